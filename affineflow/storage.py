@@ -1,0 +1,75 @@
+"""Versioned files, written whole or not at all."""
+
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from affineflow.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_JSON_BYTES = 256 * 2**20
+
+
+@contextmanager
+def written_whole(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path with the same suffix, which replaces `path` once the block ends without an error."""
+    target = Path(path)
+    temporary = target.with_name(f".{secrets.token_hex(6)}.{target.name[-100:]}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror or error}") from error
+    finally:
+        if temporary.parent.is_dir():
+            temporary.unlink(missing_ok=True)
+
+
+def stamped(kind: str, version: int, content: Mapping[str, Any]) -> dict[str, Any]:
+    """Return `content` headed by its format's name and version."""
+    return {"format": f"affineflow.{kind}", "version": version, **content}
+
+
+def stored_version(document: object, kind: str, newest: int) -> int:
+    """Return the version of a stamped document, refusing other formats and later versions."""
+    found = document.get("format") if isinstance(document, Mapping) else None
+    if not isinstance(document, Mapping) or found != f"affineflow.{kind}":
+        raise InputError(f"Expected the format 'affineflow.{kind}', found {found!r}")
+    version = document.get("version")
+    if isinstance(version, bool) or not isinstance(version, int) or version < 1:
+        raise InputError(f"The version of a stored {kind} must be a whole number from 1, not {version!r}")
+    if version > newest:
+        raise InputError(f"This {kind} has version {version}, and this release reads up to {newest}: update affineflow")
+    return version
+
+
+def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
+    """Write a document as strict JSON in UTF-8."""
+    text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False)
+    with written_whole(path) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def read_json(path: PathLike) -> Any:
+    """Read JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    source = Path(path)
+    try:
+        if source.stat().st_size > MAX_JSON_BYTES:
+            raise InputError(f"{source} is larger than the limit of {MAX_JSON_BYTES // 2**20} MB")
+        return json.loads(source.read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror or error}") from error
+    except json.JSONDecodeError as error:
+        raise InputError(f"{source}, line {error.lineno}, column {error.colno}: not JSON ({error.msg})") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{source} is not JSON in a Unicode encoding: save it as UTF-8") from error
+    except RecursionError as error:
+        raise InputError(f"{source} is nested too deeply to be one of affineflow's files") from error
