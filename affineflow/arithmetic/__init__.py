@@ -1,0 +1,6 @@
+"""Affine forms: numbers whose errors have names. Knows nothing of wind or grids."""
+
+from affineflow.arithmetic.form import AffineForm
+from affineflow.arithmetic.symbols import fresh_symbol, label_of
+
+__all__ = ["AffineForm", "fresh_symbol", "label_of"]
