@@ -1,0 +1,82 @@
+"""Checks of the numbers, names and columns that users hand to a plant."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError, suggestion
+
+
+def number(value: object, what: str, least: float = 0.0, greatest: float = math.inf) -> float:
+    """Return a finite float within the limits."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+        raise InputError(f"{what} must be a finite number, not {value!r}")
+    result = float(value)
+    if result < least:
+        raise InputError(f"{what} is {result:g}, and must not be {f'below {least:g}' if least else 'negative'}")
+    if result > greatest:
+        raise InputError(f"{what} is {result:g}, and must not be above {greatest:g}")
+    return result
+
+
+def positive(value: object, what: str) -> float:
+    if number(value, what) == 0:
+        raise InputError(f"{what} must be above zero")
+    return number(value, what)
+
+
+def share(value: object, what: str) -> float:
+    """Return a share strictly between 0 and 1."""
+    if not 0 < number(value, what) < 1:
+        raise InputError(f"{what} is a share, such as 0.95, and must lie between 0 and 1: got {value!r}")
+    return number(value, what)
+
+
+def label(value: object, what: str) -> str:
+    """Return a name that can head a symbol, in which '@' would start the identity."""
+    if not isinstance(value, str) or not value.strip() or "@" in value:
+        raise InputError(f"{what} must be text, not empty and without '@': got {value!r}")
+    return value
+
+
+def choice(value: object, what: str, known: Iterable[str]) -> None:
+    options = list(known)
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{what} must be one of {options}, not {value!r}.{suggestion(value, options)}")
+
+
+def series(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Expected a pandas DataFrame with the column {name!r}, not a {type(frame).__name__}")
+    if name not in frame:
+        raise InputError(f"The frame has no column {name!r}. It has: {', '.join(map(str, frame.columns))}")
+    if (frame.columns == name).sum() > 1:
+        raise InputError(f"The frame has the column {name!r} twice")
+    return frame[name]
+
+
+def column(frame: pd.DataFrame, name: str, least: float = -math.inf, greatest: float = math.inf) -> Floats:
+    """Return a column as floats, with NaN for its gaps. Any other value must be finite and within the limits."""
+    try:
+        values: Floats = series(frame, name).to_numpy(float, na_value=np.nan)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The column {name!r} must hold numbers: {error}") from error
+    wrong = np.flatnonzero((values < least) | (values > greatest) | np.isinf(values))
+    if len(wrong):
+        row = wrong[0]
+        raise InputError(
+            f"The column {name!r} has {len(wrong)} values that are infinite or outside {least:g} to {greatest:g}, "
+            f"the first at index {frame.index[row]}: {values[row]:g}"
+        )
+    return values
+
+
+def optional_column(frame: pd.DataFrame, name: str, least: float = -math.inf, greatest: float = math.inf) -> Floats:
+    return column(frame, name, least, greatest) if name in frame else np.full(len(frame), np.nan)

@@ -1,0 +1,154 @@
+"""What every plant shares: a name, a size, symbols, a weather group and a stored form."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from affineflow.arithmetic import AffineForm
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError, suggestion
+from affineflow.plants import checks
+from affineflow.storage import PathLike, read_json, stamped, stored_version, write_json
+
+FORMAT_VERSION = 1
+
+
+class Terms(NamedTuple):
+    """A plant's output in MW for many forecasts. `forecast` is the coefficient of ε₁, which a weather group shares."""
+
+    center: Floats
+    low: Floats
+    high: Floats
+    forecast: Floats
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Plant(ABC):
+    """A wind farm or a PV station, which turns a forecast into an affine injection. Immutable."""
+
+    name: str
+    rated_mw: float
+    weather_group: str | None = None
+    weather_share: float = 0.0
+
+    KIND: ClassVar[str]
+    #: The column of a frame that holds this plant's forecast.
+    FORECAST: ClassVar[str]
+    #: The fields that are stored as documents of their own, each with its reader.
+    PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
+
+    def __post_init__(self) -> None:
+        checks.label(self.name, "A plant's name")
+        self._set("rated_mw", checks.positive(self.rated_mw, f"rated_mw of {self.name!r}"))
+        self._set("weather_share", checks.number(self.weather_share, f"The weather share of {self.name!r}", 0, 1))
+        if self.weather_group is not None or self.weather_share:
+            checks.label(self.weather_group, "A weather group's name")
+
+    @abstractmethod
+    def power(self, forecast: float, /, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
+        """The output in MW. Forms with different `at`, any label of a moment, have independent errors."""
+
+    @abstractmethod
+    def scaled(self, rated_mw: float) -> Self:
+        """The same plant at another size."""
+
+    @abstractmethod
+    def _terms(self, frame: pd.DataFrame) -> Terms: ...
+
+    def band(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """`p_mw`, `p_mw_min` and `p_mw_max` for each row's forecast, on the frame's index. A gap gives NaN."""
+        terms = self._terms(frame)
+        return band_frame(terms.center, terms.low, terms.high, frame)
+
+    def output_mw(self, forecast: float, /, direction_degree: float | None = None, *, at: object = None) -> float:
+        """The forecast output: the centre of `power`, which lies within its bounds."""
+        return self.power(forecast, direction_degree=direction_degree, at=at).center
+
+    def renamed(self, name: str) -> Self:
+        """The same plant under another name, and so with errors of its own."""
+        return dataclasses.replace(self, name=name)
+
+    def in_weather_group(self, group: str, share: float) -> Self:
+        """The same plant with `share` of its forecast error on `<group>.weather`, which the whole group has."""
+        return dataclasses.replace(self, weather_group=group, weather_share=share)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A versioned document of JSON's types, which `plant_from_dict` reads."""
+        content = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        parts = {key: content[key].to_dict() for key in self.PARTS if content[key] is not None}
+        return stamped(self.KIND, FORMAT_VERSION, content | parts)
+
+    @classmethod
+    def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        stored_version(document, cls.KIND, FORMAT_VERSION)
+        content = stored_fields(cls, {k: v for k, v in document.items() if k not in ("format", "version")})
+        parts = {key: read(content[key]) for key, read in cls.PARTS.items() if content.get(key) is not None}
+        return cls(**(content | parts))
+
+    def save(self, path: PathLike) -> None:
+        write_json(path, self.to_dict())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        document = read_json(path)
+        try:
+            return cls.from_dict(document)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+
+    def _set(self, field: str, value: object) -> None:
+        object.__setattr__(self, field, value)
+
+    def _form(
+        self,
+        center: float,
+        causes: Mapping[str, float],
+        bounds: tuple[float, float] | None,
+        at: object,
+        made_for: str = "",
+    ) -> AffineForm:
+        """Put each cause on its symbol. The residual is another error for each forecast that it is `made_for`."""
+        moment = "" if at is None else f"@{_moment(at)}"
+        coefficients = {}
+        for cause, size in causes.items():
+            if cause == "residual":
+                coefficients[f"{self.name}.residual@{made_for}{moment}"] = size
+            elif cause == "forecast" and self.weather_group is not None:
+                shared = self.weather_share * size
+                coefficients[f"{self.weather_group}.weather{moment}"] = shared
+                coefficients[f"{self.name}.forecast{moment}"] = size - shared
+            else:
+                coefficients[f"{self.name}.{cause}{moment}"] = size
+        return AffineForm(center, coefficients, bounds)
+
+
+def band_frame(center: Floats, low: Floats, high: Floats, frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"p_mw": center, "p_mw_min": low, "p_mw_max": high}, index=frame.index)
+
+
+def stored_fields(kind: Any, content: object) -> dict[str, Any]:
+    """Return a stored dataclass's fields, after checking that none is unknown or missing."""
+    if not isinstance(content, Mapping):
+        raise InputError(f"A stored {kind.__name__} must be a JSON object, not {type(content).__name__}")
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    for key in content:
+        if key not in fields:
+            raise InputError(f"A stored {kind.__name__} has no field {key!r}.{suggestion(key, fields)}")
+    for key, field in fields.items():
+        if field.default is field.default_factory is dataclasses.MISSING and content.get(key) is None:
+            raise InputError(f"The stored {kind.__name__} lacks the field {key!r}")
+    return dict(content)
+
+
+def _moment(at: object) -> str:
+    """One text for one moment, whatever its type or time zone."""
+    if isinstance(at, datetime | np.datetime64):
+        time = pd.Timestamp(at)
+        return str(time.tz_convert("UTC") if time.tzinfo else time)
+    return str(at)

@@ -1,0 +1,28 @@
+"""Opening a stored plant of any kind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from affineflow.errors import InputError
+from affineflow.plants.plant import Plant
+from affineflow.plants.wind import WindFarm
+from affineflow.storage import PathLike, read_json
+
+_KINDS: dict[str, type[Plant]] = {f"affineflow.{kind.KIND}": kind for kind in (WindFarm,)}
+
+
+def plant_from_dict(document: Mapping[str, Any]) -> Plant:
+    """The plant whose `to_dict` gave this document."""
+    found = document.get("format") if isinstance(document, Mapping) else None
+    if not isinstance(found, str) or found not in _KINDS:
+        raise InputError(f"Expected a stored plant, whose format is one of {list(_KINDS)}, and found {found!r}")
+    return _KINDS[found].from_dict(document)
+
+
+def load_plant(path: PathLike) -> Plant:
+    """The plant that `save` wrote to this file."""
+    document = read_json(path)
+    try:
+        return plant_from_dict(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

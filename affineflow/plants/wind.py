@@ -1,0 +1,292 @@
+"""A wind farm as an affine injection, after Shao, Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Protocol, Self
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import polynomial as poly
+from numpy.typing import ArrayLike
+
+from affineflow.arithmetic import AffineForm
+from affineflow.curves.piecewise import Floats, PiecewiseCurve
+from affineflow.errors import InputError
+from affineflow.plants import checks
+from affineflow.plants.plant import Plant, Terms, band_frame
+
+Method = Literal["enclosure", "taylor"]
+
+MAX_SPEED_M_S = 150.0
+# A tangent this much flatter than the secant says nothing of the speeds around it.
+_FLAT = 0.1
+
+
+class Tabulates(Protocol):
+    def tabulate(self) -> PiecewiseCurve: ...
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class WindFarm(Plant):
+    """A wind farm whose output has the symbols `<name>.forecast`, `.terrain`, `.wake` and `.residual` (ε₁–ε₄).
+
+    `curve` is the whole farm's physical curve in MW. `forecast_error_m_s`, `terrain_m_s` and `wake_m_s` are the paper's
+    x₁–x₃; None marks a cause that is not known, and adds nothing. `polynomial`, constant term first, is the paper's
+    unbounded centre curve in MW, which only `method="taylor"` uses.
+    """
+
+    curve: PiecewiseCurve
+    cut_in_m_s: float
+    cut_out_m_s: float
+    forecast_error_m_s: float
+    terrain_m_s: float | None = None
+    wake_m_s: float | None = None
+    polynomial: tuple[float, ...] | None = None
+
+    KIND: ClassVar[str] = "wind-farm"
+    FORECAST: ClassVar[str] = "forecast_speed_m_s"
+    PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"curve": PiecewiseCurve.from_dict}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for field in ("cut_in_m_s", "cut_out_m_s", "forecast_error_m_s", "terrain_m_s", "wake_m_s"):
+            if getattr(self, field) is not None or field not in ("terrain_m_s", "wake_m_s"):
+                self._set(field, checks.number(getattr(self, field), f"{field} of {self.name!r}", 0, MAX_SPEED_M_S))
+        if self.polynomial is not None:
+            if not isinstance(self.polynomial, list | tuple | np.ndarray) or not len(self.polynomial):
+                raise InputError(f"The polynomial of {self.name!r} must be a list of numbers")
+            self._set("polynomial", tuple(checks.number(c, "A coefficient", -np.inf) for c in self.polynomial))
+        self._set("curve", _tabulated(self.curve))
+        least, greatest = self.curve.range(0.0, np.inf)
+        if least < -1e-6 * self.rated_mw or greatest > (1 + 1e-6) * self.rated_mw:
+            raise InputError(
+                f"The curve of {self.name!r} spans {least:g} to {greatest:g} MW, and must stay within 0 and rated_mw, "
+                f"{self.rated_mw:g}. WindFarm.from_curve holds it there"
+            )
+        idle = self.curve.range([-1.0, self.cut_out_m_s], [np.nextafter(self.cut_in_m_s, -1), np.inf])
+        if self.cut_in_m_s >= self.cut_out_m_s or np.any(idle):
+            raise InputError(
+                f"The curve of {self.name!r} must be zero below cut-in, {self.cut_in_m_s:g} m/s, and from a higher "
+                f"cut-out, {self.cut_out_m_s:g} m/s. WindFarm.from_curve makes it so"
+            )
+
+    @classmethod
+    def from_curve(
+        cls,
+        curve: Tabulates,
+        *,
+        name: str,
+        forecast_error_m_s: float,
+        rated_mw: float | None = None,
+        mw_per_unit: float = 1.0,
+        cut_in_m_s: float | None = None,
+        cut_out_m_s: float = 25.0,
+        **fields: Any,
+    ) -> Self:
+        """A farm around any fitted curve, held within 0 and `rated_mw` (by default its peak) between cut-in and cut-out.
+
+        `mw_per_unit` turns the curve's power into the farm's MW: 0.024 for 24 turbines and one's curve in kW.
+        `fields` are the farm's other fields, such as `terrain_m_s` and `wake_m_s`.
+        """
+        table = _tabulated(curve).scaled(checks.positive(mw_per_unit, "mw_per_unit"))
+        cut_out_m_s = checks.number(cut_out_m_s, "cut_out_m_s")
+        peak = float(f"{table.range(0.0, cut_out_m_s)[1]:.10g}")
+        if peak <= 1e-9:
+            raise InputError(f"The curve of {name!r} gives no power below the cut-out speed, {cut_out_m_s:g} m/s")
+        rated_mw = peak if rated_mw is None else checks.positive(rated_mw, "rated_mw")
+        if peak > 2 * rated_mw:
+            raise InputError(f"The curve peaks at {peak:g} MW, and rated_mw is {rated_mw:g}: is the curve in kW?")
+        table = table.clipped(0.0, rated_mw)
+        if cut_in_m_s is None:
+            cut_in_m_s = max(float(table.breaks_m_s[table.coefficients.any(axis=1)][0]), 0.0)
+        return cls(
+            name=name,
+            rated_mw=rated_mw,
+            curve=table.running(checks.number(cut_in_m_s, "cut_in_m_s"), cut_out_m_s),
+            cut_in_m_s=cut_in_m_s,
+            cut_out_m_s=cut_out_m_s,
+            forecast_error_m_s=forecast_error_m_s,
+            **fields,
+        )
+
+    @classmethod
+    def from_table(
+        cls,
+        speeds_m_s: ArrayLike,
+        turbine_kw: ArrayLike,
+        *,
+        name: str,
+        forecast_error_m_s: float,
+        turbines: int = 1,
+        cut_out_m_s: float | None = None,
+        **fields: Any,
+    ) -> Self:
+        """A farm of equal turbines from the maker's table, joined by lines. `fields` are as for `from_curve`.
+
+        The default cut-out is the last speed with power.
+        """
+        curve = PiecewiseCurve.from_table(speeds_m_s, turbine_kw)
+        if cut_out_m_s is None:
+            cut_out_m_s = float(curve.breaks_m_s[curve.coefficients[:, 0] > 0].max(initial=0.0))
+        return cls.from_curve(
+            curve.scaled(checks.positive(turbines, "turbines"), 1000),
+            name=name,
+            forecast_error_m_s=forecast_error_m_s,
+            cut_out_m_s=cut_out_m_s,
+            **fields,
+        )
+
+    @classmethod
+    def from_rated(
+        cls,
+        *,
+        name: str,
+        rated_mw: float,
+        cut_in_m_s: float,
+        rated_speed_m_s: float,
+        cut_out_m_s: float,
+        forecast_error_m_s: float,
+        exponent: int = 3,
+        **fields: Any,
+    ) -> Self:
+        """A farm by the paper's equation 2: from cut-in to rated speed, output rises as speed to the `exponent`."""
+        start, end = checks.number(cut_in_m_s, "cut_in_m_s"), checks.number(rated_speed_m_s, "rated_speed_m_s")
+        if not start < end < checks.number(cut_out_m_s, "cut_out_m_s", 0, MAX_SPEED_M_S):
+            raise InputError(f"Cut-in, rated and cut-out speed must rise: got {start:g}, {end:g} and {cut_out_m_s:g}")
+        if exponent not in range(1, 8):
+            raise InputError(f"exponent must be a whole number from 1 to 7, not {exponent!r}; from_table takes any shape")
+        rise = np.array([-(start**exponent), *[0.0] * (int(exponent) - 1), 1.0]) / (end**exponent - start**exponent)
+        pieces = PiecewiseCurve.from_polynomial(rise, start, end).coefficients.copy()
+        pieces[:, 0] = 0.0, 1.0
+        return cls.from_curve(
+            PiecewiseCurve([start, end], pieces * checks.positive(rated_mw, "rated_mw")),
+            name=name,
+            rated_mw=rated_mw,
+            cut_in_m_s=start,
+            cut_out_m_s=cut_out_m_s,
+            forecast_error_m_s=forecast_error_m_s,
+            **fields,
+        )
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The causes that are not known, as opposed to measured as zero."""
+        return tuple(cause for cause in ("terrain", "wake") if getattr(self, f"{cause}_m_s") is None)
+
+    def speed(self, forecast_speed_m_s: float, *, at: object = None) -> AffineForm:
+        """The speed at the turbines in m/s: v₀ + x₁ε₁ + x₂ε₂ + x₃ε₃."""
+        speed = self._checked_speed(forecast_speed_m_s)
+        errors = self._speed_errors()
+        reach = sum(errors.values())
+        return self._form(speed, errors, (0.0, _around(speed, reach)[1]) if speed < reach else None, at)
+
+    def power(
+        self,
+        forecast_speed_m_s: float,
+        *,
+        direction_degree: float | None = None,
+        at: object = None,
+        method: Method = "enclosure",
+    ) -> AffineForm:
+        """The output in MW. Forms with different `at`, any label of a moment, have independent errors.
+
+        "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its range there.
+        "taylor" is the paper's equation 16, which can miss the curve and pass the rating.
+        """
+        checks.choice(method, "method", ("enclosure", "taylor"))
+        speed = self._checked_speed(forecast_speed_m_s)
+        if direction_degree is not None:
+            checks.number(direction_degree, f"direction_degree of {self.name!r}", -360, 720)
+        errors = self._speed_errors()
+        reach = sum(errors.values())
+        if method == "taylor":
+            center, slope, residual = map(float, self._taylor(np.asarray(speed)))
+            bounds = None
+        else:
+            center, low, high, slope = map(float, self._enclosure(np.asarray(speed)))
+            below, above = self.curve.deviation(*_around(speed, reach), slope, speed) if low < high else (low, high)
+            residual, bounds = max(above - center, center - below), (low, high)
+        causes = {cause: slope * size for cause, size in errors.items()} | {"residual": residual}
+        return self._form(center, causes, bounds, at, f"{speed!r}{'' if bounds else ',taylor'}")
+
+    def output_mw(
+        self, forecast_speed_m_s: float, direction_degree: float | None = None, *, at: object = None
+    ) -> float:
+        """The forecast output: the centre of `power`, which lies within its bounds."""
+        return self.power(forecast_speed_m_s, direction_degree=direction_degree).center
+
+    def band(self, frame: pd.DataFrame, *, method: Method = "enclosure") -> pd.DataFrame:
+        """`p_mw`, `p_mw_min` and `p_mw_max` for each row's `forecast_speed_m_s`, on the frame's index."""
+        checks.choice(method, "method", ("enclosure", "taylor"))
+        if method == "enclosure":
+            return super().band(frame)
+        center, slope, residual = self._taylor(checks.column(frame, self.FORECAST, 0, MAX_SPEED_M_S))
+        radius = np.abs(slope) * self._reach_m_s + np.abs(residual)
+        return band_frame(center, center - radius, center + radius, frame)
+
+    def scaled(self, rated_mw: float) -> Self:
+        """The same farm at another size."""
+        factor = checks.positive(rated_mw, "rated_mw") / self.rated_mw
+        return dataclasses.replace(
+            self,
+            rated_mw=rated_mw,
+            curve=self.curve.scaled(rated_mw, self.rated_mw),
+            polynomial=self.polynomial and tuple(factor * c for c in self.polynomial),
+        )
+
+    def __repr__(self) -> str:
+        sizes = (self.forecast_error_m_s, self.terrain_m_s, self.wake_m_s)
+        causes = ", ".join(
+            f"{cause} {'not identified' if size is None else f'{size:.3f} m/s'}"
+            for cause, size in zip(("forecast", "terrain", "wake"), sizes, strict=True)
+        )
+        return f"<WindFarm {self.name!r}: {self.rated_mw:g} MW, {causes}>"
+
+    def _checked_speed(self, speed_m_s: float) -> float:
+        return checks.number(speed_m_s, f"The forecast speed of {self.name!r}", 0, MAX_SPEED_M_S) + 0.0
+
+    def _speed_errors(self) -> dict[str, float]:
+        return {"forecast": self.forecast_error_m_s, "terrain": self.terrain_m_s or 0.0, "wake": self.wake_m_s or 0.0}
+
+    @property
+    def _reach_m_s(self) -> float:
+        return sum(self._speed_errors().values())
+
+    def _terms(self, frame: pd.DataFrame) -> Terms:
+        center, low, high, slope = self._enclosure(checks.column(frame, self.FORECAST, 0, MAX_SPEED_M_S))
+        return Terms(center, low, high, slope * self.forecast_error_m_s)
+
+    def _taylor(self, speed: Floats) -> tuple[Floats, Floats, Floats]:
+        """The centre, the slope and x₄ of equation 16."""
+        value, slope, curvature = (
+            self.curve.derivative(speed, order)
+            if self.polynomial is None
+            else np.asarray(poly.polyval(speed, poly.polyder(self.polynomial, order)), float)
+            for order in range(3)
+        )
+        residual = self._reach_m_s**2 * curvature / 4
+        return value + residual, slope, residual
+
+    def _enclosure(self, speed: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The centre, the two bounds and the slope, from the physical curve."""
+        reach = self._reach_m_s
+        slowest, fastest = _around(speed, reach)
+        least, greatest = self.curve.range(slowest, fastest)
+        low, high = np.minimum(np.maximum([least, greatest], 0.0), self.rated_mw)
+        before, value, after = self.curve(np.array([slowest, speed, fastest]))
+        center = np.minimum(np.maximum(value + reach**2 / 4 * self.curve.derivative(speed, 2), low), high)
+        tangent, secant = self.curve.derivative(speed), (after - before) / (2 * reach or np.inf)
+        return center, low, high, np.where(np.abs(tangent) < _FLAT * np.abs(secant), secant, tangent)
+
+
+def _around(speed: Any, reach: float) -> tuple[Any, Any]:
+    """The ends of the speed's range, rounded outward so that a jump at an end is inside."""
+    padded = reach + 2**-50 * (speed + reach) if reach else 0.0
+    return speed - padded, speed + padded
+
+
+def _tabulated(curve: Tabulates) -> PiecewiseCurve:
+    if not hasattr(curve, "tabulate"):
+        raise InputError(f"A farm's curve must be a PiecewiseCurve or a fitted curve, not a {type(curve).__name__}")
+    return curve.tabulate()
