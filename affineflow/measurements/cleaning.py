@@ -1,0 +1,189 @@
+"""Give every row of a tidy frame a reason to be kept or left out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from affineflow.errors import InputError, suggestion
+from affineflow.measurements.faults import Record, examine
+from affineflow.measurements.schema import QUANTITIES, Flags, Floats, Integers, is_impossible, nanoseconds, possible
+
+REASONS = ("normal", "duplicate", "missing", "impossible", "stuck", "stop", "curtailment", "outlier")
+
+# What drives the power, in order of preference, with the width of a bin.
+_RESOURCES = {"wind": {"wind_speed_m_s": 0.5, "mast_speed_m_s": 0.5}, "pv": {"irradiance_w_m2": 50.0}}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cleaning:
+    """The account of a cleaning.
+
+    `frame` holds the rows as given, with a categorical `reason`. `capacity_mw` is that of the largest turbine, or of
+    the whole plant if there is no turbine column, and `capacities_mw` has each turbine's. `resource` names the column
+    against which the power was judged.
+    """
+
+    frame: pd.DataFrame
+    capacity_mw: float
+    capacities_mw: "pd.Series[float]"
+    plant: str
+    resource: str | None
+    _true_power: Flags = field(kw_only=True)
+    _false_resource: Flags = field(kw_only=True)
+
+    @cached_property
+    def counts(self) -> "pd.Series[int]":
+        """The number of rows for each reason. They add up to the frame's length."""
+        numbers = np.bincount(self.frame["reason"].cat.codes, minlength=len(REASONS))
+        return pd.Series(numbers, index=pd.Index(REASONS, name="reason"), name="rows")
+
+    @cached_property
+    def blanked(self) -> "pd.Series[int]":
+        """For each column that has any, the number of impossible values, which `normal` and `delivered` blank."""
+        columns = self.frame.columns.intersection(list(QUANTITIES))
+        numbers = {name: int(is_impossible(_numbers(self.frame, name), name).sum()) for name in columns}
+        return pd.Series({name: number for name, number in numbers.items() if number}, dtype=int, name="values")
+
+    @property
+    def normal(self) -> pd.DataFrame:
+        """The rows of normal operation, on which a power curve is fitted."""
+        return self._rows((self.frame["reason"] == "normal").to_numpy())
+
+    @property
+    def delivered(self) -> pd.DataFrame:
+        """The rows whose power reached the grid: with stops, curtailment and outliers, and with gaps in the speed."""
+        return self._rows(self._true_power)
+
+    def _rows(self, chosen: Flags) -> pd.DataFrame:
+        rows = self.frame.take(np.flatnonzero(chosen))
+        for name in self.blanked.index:
+            rows[name] = possible(_numbers(rows, name), name)
+        if self.resource and (stuck := self._false_resource[chosen]).any():
+            rows[self.resource] = np.where(stuck, np.nan, _numbers(rows, self.resource))
+        return rows
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{number} {reason}" for reason, number in self.counts.items() if number)
+        return f"Cleaning({counts}; capacity {self.capacity_mw:.4g} MW)"
+
+
+def clean(
+    frame: pd.DataFrame, *, rated_mw: float | None = None, plant: Literal["wind", "pv"] | None = None
+) -> Cleaning:
+    """Find duplicates, gaps, impossible values, stuck sensors, stops, curtailment and outliers, turbine by turbine.
+
+    Only `p_mw` is required. `rated_mw` is the rating of one turbine (of the plant, if there is no turbine column),
+    and is estimated if not given. `plant` says whether the power is judged against the speed or the irradiance; by
+    default, against the one that it follows. The frame is not changed.
+    """
+    _check(frame, rated_mw, plant)
+    power = _numbers(frame, "p_mw")
+    kind = plant or _plant_of(frame, power)
+    resource_name = next((name for name in _RESOURCES[kind] if name in frame and frame[name].notna().any()), None)
+    resource = _numbers(frame, resource_name) if resource_name else np.full(len(frame), np.nan)
+    pitch = _numbers(frame, "pitch_degree") if "pitch_degree" in frame else None
+    times, dated = _times(frame)
+
+    reason = np.full(len(frame), REASONS.index("missing"), dtype=np.int8)
+    reason[is_impossible(power, "p_mw")] = REASONS.index("impossible")
+    usable = dated & ~np.isnan(possible(power, "p_mw"))
+    true_power, false_resource = np.zeros((2, len(frame)), dtype=bool)
+    capacities = {}
+    for name, rows in _units(frame, usable, times, np.isnan(resource)):
+        if times is not None:
+            repeated = np.concatenate([[False], np.diff(times[rows]) == 0])
+            reason[rows[repeated]] = REASONS.index("duplicate")
+            rows = rows[~repeated]
+        level = resource[rows]
+        reason[rows] = REASONS.index("normal")
+        if resource_name:
+            reason[rows[np.isnan(level)]] = REASONS.index("missing")
+            reason[rows[is_impossible(level, resource_name)]] = REASONS.index("impossible")
+            level = np.maximum(possible(level, resource_name), 0) / _RESOURCES[kind][resource_name]
+        record = Record(
+            None if times is None else times[rows], power[rows], level, None if pitch is None else pitch[rows]
+        )
+        findings = examine(record, rated_mw)
+        for found, flags in reversed(findings.reasons.items()):
+            reason[rows[flags]] = REASONS.index(found)
+        true_power[rows], false_resource[rows] = ~findings.false_power, findings.false_resource
+        capacities[name] = findings.capacity_mw
+
+    capacities_mw = pd.Series(capacities, dtype=float, name="capacity_mw").rename_axis("turbine")
+    if capacities_mw.isna().all():
+        raise InputError("No row has a positive p_mw, with its time and turbine: there is nothing to clean")
+    marked = frame.copy(deep=False)
+    marked["reason"] = pd.Categorical.from_codes(reason, categories=pd.Index(REASONS))
+    return Cleaning(
+        marked,
+        float(capacities_mw.max()),
+        capacities_mw,
+        kind,
+        resource_name,
+        _true_power=true_power,
+        _false_resource=false_resource,
+    )
+
+
+def _check(frame: pd.DataFrame, rated_mw: float | None, plant: str | None) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Expected a DataFrame, not a {type(frame).__name__}: read files with read_measurements")
+    if frame.columns.has_duplicates:
+        raise InputError(f"The column {frame.columns[frame.columns.duplicated()][0]!r} appears twice")
+    if "p_mw" not in frame:
+        raise InputError(f"The measurements have no column 'p_mw'.{suggestion('p_mw', frame.columns)}")
+    if rated_mw is not None and not 0 < rated_mw < np.inf:
+        raise InputError(f"rated_mw must be positive and finite, not {rated_mw!r}")
+    if plant is not None and plant not in _RESOURCES:
+        raise InputError(f"plant must be 'wind' or 'pv', not {plant!r}")
+
+
+def _numbers(frame: pd.DataFrame, column: str) -> Floats:
+    try:
+        return frame[column].to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The column {column!r} must hold numbers: {error}") from error
+
+
+def _times(frame: pd.DataFrame) -> tuple[Integers | None, Flags]:
+    if "time" not in frame:
+        return None, np.ones(len(frame), dtype=bool)
+    times = frame["time"]
+    if not pd.api.types.is_datetime64_any_dtype(times):
+        try:
+            times = pd.to_datetime(times, utc=True, format="ISO8601")
+        except (TypeError, ValueError) as error:
+            raise InputError("The column 'time' must hold datetimes: read files with read_measurements") from error
+    return nanoseconds(times), times.notna().to_numpy()
+
+
+def _plant_of(frame: pd.DataFrame, power: Floats) -> str:
+    """A wind farm's mast may log the sun, and a PV station the wind, so see which the power follows."""
+
+    def likeness(*columns: str) -> float:
+        ranks = pd.Series(power[:200_000]).rank()
+        series = [pd.Series(_numbers(frame, name)[:200_000]).rank() for name in columns if name in frame]
+        return max((ranks.corr(other) for other in series if min(other.nunique(), ranks.nunique()) > 1), default=-1)
+
+    if "irradiance_w_m2" not in frame and "forecast_irradiance_w_m2" not in frame:
+        return "wind"
+    wind = likeness("wind_speed_m_s", "mast_speed_m_s", "forecast_speed_m_s")
+    return "pv" if likeness("irradiance_w_m2", "forecast_irradiance_w_m2") >= wind else "wind"
+
+
+def _units(
+    frame: pd.DataFrame, usable: Flags, times: Integers | None, incomplete: Flags
+) -> Iterator[tuple[object, Integers]]:
+    """Yield each turbine's usable rows in time order, with a complete row ahead of its incomplete duplicate."""
+    if "turbine" in frame and frame["turbine"].notna().any():
+        groups = frame["turbine"].groupby(frame["turbine"].array, observed=True).indices
+    else:
+        groups = {"all": np.arange(len(frame))}
+    for name, members in groups.items():
+        rows = np.asarray(members)[usable[members]]
+        if len(rows):
+            yield name, rows if times is None else rows[np.lexsort((incomplete[rows], times[rows]))]

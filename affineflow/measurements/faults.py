@@ -1,0 +1,147 @@
+"""Find the faulty and the abnormal rows of one turbine, farm or PV station."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from affineflow.measurements.capacity import estimate_capacity, spike_threshold
+from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers, usual_step_ns
+
+# Shares of the capacity.
+_STANDSTILL = 0.01
+_NOTABLE = 0.05
+_PLATEAU_RIPPLE = 0.025
+_NEAR_RATED = 0.92
+_OVERLOAD = 1.2
+_OWN_CONSUMPTION = 0.1
+
+_OUTLIER_SIGMAS = 5
+_ROWS_PER_BIN = 5
+_FEATHERED_DEGREE = 5
+
+
+class Record(NamedTuple):
+    """One unit's rows in time order. The resource (speed or irradiance) is in bin widths, and NaN where unknown."""
+
+    times_ns: Integers | None
+    power: Floats
+    resource: Floats
+    pitch_degree: Floats | None
+
+
+class Findings(NamedTuple):
+    """`reasons` is in order of precedence."""
+
+    capacity_mw: float
+    reasons: dict[str, Flags]
+    false_power: Flags
+    false_resource: Flags
+
+
+def examine(record: Record, rated_mw: float | None) -> Findings:
+    power, runs = record.power, _Runs(record)
+    producing = bool((power > 0).any())
+    capacity = rated_mw or (estimate_capacity(power) if producing else np.nan)
+    ceiling = _OVERLOAD * rated_mw if rated_mw else spike_threshold(power)
+    impossible = (power > ceiling) | (power < -_OWN_CONSUMPTION * capacity)
+    running = power > _STANDSTILL * capacity
+
+    # A calm, or a night, is constant for hours without any fault.
+    calm = (record.resource < 1) & ~running
+    frozen_resource = runs.frozen(record.resource, hours=1) & ~calm | runs.frozen(record.resource, hours=24)
+    resource = np.where(frozen_resource, np.nan, record.resource)
+    known = ~np.isnan(resource) & ~impossible
+    derated = running & (power < _NEAR_RATED * capacity)
+    plateau = runs.level(power, _PLATEAU_RIPPLE * capacity) & derated
+
+    expected = _running_curve(resource, power, known & ~(plateau & (power > 2 * _NOTABLE * capacity)), running)
+    stop = known & ~running & (expected > _NOTABLE * capacity) if producing else known
+    excess = power - expected
+    lower, upper = _scatter(resource, excess, known & ~stop & ~(plateau & (excess < -_NOTABLE * capacity)))
+    short = excess < -np.maximum(2 * lower, _NOTABLE * capacity)
+    held_back = plateau if record.pitch_degree is None else plateau | (record.pitch_degree > _FEATHERED_DEGREE)
+    too_high = excess > np.maximum(_OUTLIER_SIGMAS * upper, _NOTABLE * capacity)
+    too_low = excess < -np.maximum(_OUTLIER_SIGMAS * lower, _NOTABLE * capacity)
+    impossible |= too_high & (power > _OVERLOAD * capacity)
+
+    # A limit also holds the power constant, but never above what the wind gives.
+    unsupported = too_high & (excess > np.where(derated, 0, 0.3 * capacity))
+    frozen_power = runs.frozen(power, hours=1) & running & (runs.share(power, unsupported | frozen_resource) > 0.15)
+    reasons = {
+        "impossible": impossible,
+        "stuck": frozen_power | frozen_resource,
+        "stop": stop,
+        "curtailment": held_back & derated & short,
+        "outlier": too_high | too_low,
+    }
+    return Findings(capacity, reasons, impossible | frozen_power, frozen_resource)
+
+
+class _Runs:
+    """Stretches of consecutive rows. Rows without times count as 10 minutes apart."""
+
+    def __init__(self, record: Record) -> None:
+        times = np.arange(len(record.power)) * 10 * NS_PER_MINUTE if record.times_ns is None else record.times_ns
+        self.step_ns = usual_step_ns(times) or NS_PER_HOUR
+        self.follows = np.diff(times) <= 3 * self.step_ns
+
+    def _numbered(self, values: Floats) -> Integers:
+        return np.concatenate([[0], np.cumsum(~(self.follows & (values[1:] == values[:-1])))])
+
+    def frozen(self, values: Floats, hours: float) -> Flags:
+        """Flag a value that repeats for this long, and at least six times."""
+        run = self._numbered(values)
+        return np.asarray(np.bincount(run)[run] >= max(6, hours * NS_PER_HOUR / self.step_ns))
+
+    def share(self, values: Floats, flags: Flags) -> Floats:
+        """Return, for each row, the flagged share of its run of equal values."""
+        run = self._numbered(values)
+        return np.asarray((np.bincount(run, flags) / np.bincount(run))[run], dtype=float)
+
+    def level(self, values: Floats, ripple: float) -> Flags:
+        """Flag rows within four or more, over 40 minutes or more, that differ by less than `ripple`."""
+        width = min(max(4, 40 * NS_PER_MINUTE // self.step_ns), 240)
+        if len(values) < width:
+            return np.zeros(len(values), dtype=bool)
+        flat = np.ptp(sliding_window_view(values, width), axis=1) < ripple
+        flat &= sliding_window_view(self.follows, width - 1).all(axis=1)
+        return np.asarray(np.convolve(flat, np.ones(width)) > 0)
+
+
+def _bins(resource: Floats, usable: Flags) -> list[Integers]:
+    """Return the usable rows of each bin; a thin bin joins the next."""
+    rows = np.flatnonzero(usable)
+    numbers = resource[rows].astype(np.int16)
+    cuts = [0]
+    for end in np.cumsum(np.bincount(numbers)):
+        if end - cuts[-1] >= _ROWS_PER_BIN:
+            cuts.append(int(end))
+    return list(np.split(rows[np.argsort(numbers, kind="stable")], cuts[1:])[:-1])
+
+
+def _running_curve(resource: Floats, power: Floats, usable: Flags, running: Flags) -> Floats:
+    """Return the median power at each row's resource, with standstills left out wherever the unit can run."""
+    bins = [rows[running[rows]] if running[rows].mean() > 0.2 else rows for rows in _bins(resource, usable)]
+    if len(bins) < 3:
+        return np.full(len(power), np.nan)
+    levels = np.array([np.median(power[rows]) for rows in bins])
+    # The curve rises from its lowest point: below it, a failed sensor reads calm while the unit runs.
+    lowest = int(np.argmin(levels[: int(np.argmax(levels)) + 1]))
+    levels = np.maximum.accumulate(np.where(np.arange(len(levels)) < lowest, levels[lowest], levels))
+    knots = np.array([np.median(resource[rows]) for rows in bins])
+    expected = np.interp(resource, knots, levels)
+    # Past the last bin the curve may still rise, so a higher value there is no fault.
+    return np.where(
+        resource > knots[-1], np.clip(power, levels[-1], levels[-1] * (resource / knots[-1]) ** 3), expected
+    )
+
+
+def _scatter(resource: Floats, excess: Floats, usable: Flags) -> tuple[Floats, Floats]:
+    """Return robust standard deviations below and above the curve, at each row's resource."""
+    bins = _bins(resource, usable & ~np.isnan(excess))
+    if not bins:
+        return np.full(len(excess), np.inf), np.full(len(excess), np.inf)
+    knots = [resource[rows].mean() for rows in bins]
+    low, high = np.abs([np.quantile(excess[rows], [0.16, 0.84]) for rows in bins]).T
+    return np.interp(resource, knots, low), np.interp(resource, knots, high)

@@ -1,0 +1,73 @@
+"""The columns of a tidy frame, and the values that each can take."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Integers = NDArray[np.integer[Any]]
+
+NS_PER_MINUTE = 60 * 10**9
+NS_PER_HOUR = 60 * NS_PER_MINUTE
+
+
+class Quantity(NamedTuple):
+    kind: str
+    low: float
+    high: float
+
+
+_SPEED = Quantity("speed", 0, 75)
+_DIRECTION = Quantity("direction", -180, 360)
+_POWER = Quantity("power", -1e6, 1e6)
+_TEMPERATURE = Quantity("temperature", -70, 65)
+_IRRADIANCE = Quantity("irradiance", -20, 2000)
+
+# In order of importance: a file's first column of these says what kind of file it is.
+QUANTITIES = {
+    "p_mw": _POWER,
+    "wind_speed_m_s": _SPEED,
+    "mast_speed_m_s": _SPEED,
+    "irradiance_w_m2": _IRRADIANCE,
+    "forecast_speed_m_s": _SPEED,
+    "forecast_irradiance_w_m2": _IRRADIANCE,
+    "forecast_p_mw": _POWER,
+    "wind_direction_degree": _DIRECTION,
+    "forecast_direction_degree": _DIRECTION,
+    "temperature_c": _TEMPERATURE,
+    "forecast_temperature_c": _TEMPERATURE,
+    "pressure_hpa": Quantity("pressure", 450, 1100),
+    "air_density_kg_m3": Quantity("density", 0.5, 1.8),
+    "pitch_degree": Quantity("direction", -30, 120),
+    "turbulence_intensity": Quantity("share", 0, 3),
+    "shear_exponent": Quantity("number", -5, 5),
+}
+DIRECTIONS = ("wind_direction_degree", "forecast_direction_degree")
+
+# Read from files, and turned into a forecast's speed and direction.
+COMPONENTS = dict.fromkeys(("forecast_u_m_s", "forecast_v_m_s"), Quantity("speed", -75, 75))
+READABLE = QUANTITIES | COMPONENTS
+
+OFFSET = "utc_offset_min"
+
+
+def is_impossible(values: Floats, column: str) -> Flags:
+    """Flag values that the column's quantity cannot take. A gap is not impossible."""
+    quantity = READABLE[column]
+    return (values < quantity.low) | (values > quantity.high)
+
+
+def possible(values: Floats, column: str) -> Floats:
+    return np.where(is_impossible(values, column), np.nan, values)
+
+
+def usual_step_ns(times_ns: Integers) -> int:
+    """Return the median step of sorted, distinct times, or 0 if there is only one."""
+    return int(np.median(np.diff(times_ns))) if len(times_ns) > 1 else 0
+
+
+def nanoseconds(times: Any) -> Integers:
+    """Return a column of times as nanoseconds since 1970 in UTC."""
+    return np.asarray(times.to_numpy("datetime64[ns]")).view(np.int64)
