@@ -1,0 +1,132 @@
+"""Rank the methods on time that they have not seen."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from affineflow.curves.fitted import FittedCurve
+from affineflow.curves.maker import maker_errors, turbines_per_curve
+from affineflow.curves.methods import CURVE_METHODS, method_named
+from affineflow.curves.metrics import curve_errors
+from affineflow.curves.piecewise import PiecewiseCurve
+from affineflow.curves.rows import POWER, SPEED, usable_rows
+from affineflow.curves.training import Training, prepared
+from affineflow.errors import AffineFlowError, InputError
+
+MAKER = "maker"
+_RANKINGS = ("rmse", "mae", "smape", "nmape", "table_rmse")
+_MIN_HELD_OUT_ROWS = 10
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The methods' errors on the held-out rows.
+
+    `table` has a row per method, best first; `table_rmse_percent` is the error of its table against speed alone, which
+    is what a wind farm uses. `skipped` says why a method has no row. With a maker's curve, `maker` is that curve at the
+    plant's size, and `maker_split` the mean, MAE and RMS in MW of its error and of that error's two parts.
+    """
+
+    table: pd.DataFrame
+    curves: dict[str, FittedCurve]
+    skipped: dict[str, str]
+    notes: tuple[str, ...]
+    held_out: pd.DataFrame
+    maker: PiecewiseCurve | None = None
+    maker_split: pd.DataFrame | None = None
+
+    @property
+    def best(self) -> FittedCurve:
+        """The fitted curve that ranks highest."""
+        return next(self.curves[name] for name in self.table.index if name != MAKER)
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {len(self.curves)} curves on {len(self.held_out)} rows, best {self.best.method}>"
+
+
+def compare_curves(
+    frame: pd.DataFrame,
+    methods: Sequence[str] | None = None,
+    *,
+    held_out: float = 0.3,
+    rank_by: str = "rmse",
+    maker: PiecewiseCurve | None = None,
+    rated_mw: float | None = None,
+    cut_in_m_s: float | None = None,
+    rated_speed_m_s: float | None = None,
+    cut_out_m_s: float = 25.0,
+    conditions: Sequence[str] | None = None,
+    progress: Callable[[str], object] | None = None,
+) -> Comparison:
+    """Fit `methods` (default all) to the earlier rows, and score them all on the last share `held_out`.
+
+    `rank_by` is rmse, mae, smape, nmape or table_rmse. `maker` is one turbine's standard curve in MW. `progress` is
+    called with each method's name before it is fitted. The other arguments are those of `fit_curve`.
+    """
+    methods = CURVE_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    for name in methods:
+        method_named(name)
+    if rank_by not in _RANKINGS:
+        raise InputError(f"Methods are ranked by {', '.join(_RANKINGS)}, not by {rank_by!r}")
+    known, later = _split(usable_rows(frame), held_out)
+    data = prepared(
+        known,
+        rated_mw=rated_mw,
+        cut_in_m_s=cut_in_m_s,
+        rated_speed_m_s=rated_speed_m_s,
+        cut_out_m_s=cut_out_m_s,
+        conditions=conditions,
+    )
+    rated_mw = data.limits.rated_mw
+    scores: dict[str, dict[str, float | str]] = {}
+    maker_split = None
+    if maker is not None:
+        errors = maker_errors(frame, later, maker, rated_mw, cut_out_m_s)
+        maker = maker.scaled(turbines_per_curve(maker, rated_mw))
+        scores[MAKER] = _scores(errors.pop("maker").to_numpy(), maker, later, rated_mw) | {"conditions": ""}
+        maker_split = pd.DataFrame(
+            {"mean_mw": errors.mean(), "mae_mw": errors.abs().mean(), "rms_mw": (errors**2).mean() ** 0.5}
+        )
+
+    curves, skipped = {}, {}
+    for name in dict.fromkeys(methods):
+        if progress:
+            progress(name)
+        try:
+            curves[name], scores[name] = _tried(name, data, later)
+        except (AffineFlowError, np.linalg.LinAlgError) as error:
+            skipped[name] = str(error)
+    if not curves:
+        raise InputError("No method could be fitted. " + " ".join(f"{name}: {why}." for name, why in skipped.items()))
+    table = pd.DataFrame.from_dict(scores, orient="index", columns=list(scores[next(iter(curves))]))
+    table = table.rename_axis("method").sort_values(f"{rank_by}_percent", kind="stable")
+    return Comparison(table, curves, skipped, data.notes, later.dropna(axis="columns", how="all"), maker, maker_split)
+
+
+def _split(rows: pd.DataFrame, held_out: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if not 0 < held_out < 1:
+        raise InputError(f"The held-out share must lie between 0 and 1, not {held_out}")
+    later = round(held_out * len(rows))
+    if later < _MIN_HELD_OUT_ROWS:
+        raise InputError(
+            f"Too few points: {later} of {len(rows)} rows are held out, and a score needs {_MIN_HELD_OUT_ROWS}"
+        )
+    return rows.iloc[:-later], rows.iloc[-later:]
+
+
+def _tried(method: str, data: Training, later: pd.DataFrame) -> tuple[FittedCurve, dict[str, float | str]]:
+    started = time.perf_counter()
+    curve = FittedCurve(data, method)
+    seconds = time.perf_counter() - started
+    scores = _scores(curve.predict(later), curve.tabulate(), later, curve.rated_mw)
+    return curve, scores | {"fit_s": seconds, "conditions": " ".join(curve.conditions)}
+
+
+def _scores(
+    predicted_mw: np.ndarray, table: PiecewiseCurve, later: pd.DataFrame, rated_mw: float
+) -> dict[str, float | str]:
+    tabulated = curve_errors(table(later[SPEED]), later[POWER], rated_mw)
+    return {**curve_errors(predicted_mw, later[POWER], rated_mw), "table_rmse_percent": tabulated["rmse_percent"]}

@@ -1,0 +1,27 @@
+"""Errors of a power curve: equations 16–19 of Yang and Yang (2018), doi:10.16081/j.issn.1006-6047.2018.02.005."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from affineflow.errors import InputError
+
+
+def curve_errors(predicted_mw: ArrayLike, measured_mw: ArrayLike, rated_mw: float) -> dict[str, float]:
+    """Return MAE and RMSE in MW and in percent of `rated_mw`, and sMAPE and NMAPE in percent.
+
+    NMAPE is relative to the highest measured power. A row where both powers are zero adds no error to sMAPE.
+    """
+    predicted, measured = np.asarray(predicted_mw, dtype=float), np.asarray(measured_mw, dtype=float)
+    if predicted.shape != measured.shape or measured.size == 0:
+        raise InputError(f"Cannot score {predicted.size} predictions against {measured.size} measurements")
+    error = np.abs(predicted - measured)
+    size = (np.abs(predicted) + np.abs(measured)) / 2
+    mae, rmse, highest = float(error.mean()), float(np.sqrt(np.mean(error**2))), float(measured.max())
+    return {
+        "rmse_mw": rmse,
+        "mae_mw": mae,
+        "rmse_percent": 100 * rmse / rated_mw,
+        "mae_percent": 100 * mae / rated_mw,
+        "smape_percent": 100 * float(np.mean(error / np.where(size > 0, size, 1.0))),
+        "nmape_percent": 100 * mae / highest if highest > 0 else float("nan"),
+    }
