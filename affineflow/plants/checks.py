@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from affineflow.errors import InputError, suggestion
 
 def number(value: object, what: str, least: float = 0.0, greatest: float = math.inf) -> float:
     """Return a finite float within the limits."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1e300:
+    if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < cast(float, value) < 1e300:
         raise InputError(f"{what} must be a finite number, not {value!r}")
     result = float(value)
     if result < least:
@@ -22,6 +22,12 @@ def number(value: object, what: str, least: float = 0.0, greatest: float = math.
     if result > greatest:
         raise InputError(f"{what} is {result:g}, and must not be above {greatest:g}")
     return result
+
+
+def numbers(values: object, what: str, *, may_be_empty: bool = False) -> tuple[float, ...]:
+    if not isinstance(values, list | tuple | np.ndarray) or not (len(values) or may_be_empty):
+        raise InputError(f"{what} must be a list of numbers")
+    return tuple(number(value, what, -math.inf) for value in values)
 
 
 def positive(value: object, what: str) -> float:

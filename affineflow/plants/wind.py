@@ -14,6 +14,9 @@ from affineflow.arithmetic import AffineForm
 from affineflow.curves.piecewise import Floats, PiecewiseCurve
 from affineflow.errors import InputError
 from affineflow.plants import checks
+from affineflow.plants.calibration import Calibration
+from affineflow.plants.density import DENSITY_LIMITS, density_factor, density_of
+from affineflow.plants.fit_report import FitReport
 from affineflow.plants.plant import Plant, Terms, band_frame
 
 Method = Literal["enclosure", "taylor"]
@@ -33,7 +36,8 @@ class WindFarm(Plant):
 
     `curve` is the whole farm's physical curve in MW. `forecast_error_m_s`, `terrain_m_s` and `wake_m_s` are the paper's
     x₁–x₃; None marks a cause that is not known, and adds nothing. `polynomial`, constant term first, is the paper's
-    unbounded centre curve in MW, which only `method="taylor"` uses.
+    unbounded centre curve in MW, which only `method="taylor"` uses. `air_density_kg_m3` is the density to which a
+    density-corrected curve refers. A fitted farm has the figures of its `fit`, and may have a `calibration`.
     """
 
     curve: PiecewiseCurve
@@ -43,10 +47,17 @@ class WindFarm(Plant):
     terrain_m_s: float | None = None
     wake_m_s: float | None = None
     polynomial: tuple[float, ...] | None = None
+    air_density_kg_m3: float | None = None
+    calibration: Calibration | None = None
+    fit: FitReport | None = dataclasses.field(default=None, compare=False)
 
     KIND: ClassVar[str] = "wind-farm"
     FORECAST: ClassVar[str] = "forecast_speed_m_s"
-    PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"curve": PiecewiseCurve.from_dict}
+    PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {
+        "curve": PiecewiseCurve.from_dict,
+        "calibration": Calibration.from_dict,
+        "fit": FitReport.from_dict,
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -54,9 +65,9 @@ class WindFarm(Plant):
             if getattr(self, field) is not None or field not in ("terrain_m_s", "wake_m_s"):
                 self._set(field, checks.number(getattr(self, field), f"{field} of {self.name!r}", 0, MAX_SPEED_M_S))
         if self.polynomial is not None:
-            if not isinstance(self.polynomial, list | tuple | np.ndarray) or not len(self.polynomial):
-                raise InputError(f"The polynomial of {self.name!r} must be a list of numbers")
-            self._set("polynomial", tuple(checks.number(c, "A coefficient", -np.inf) for c in self.polynomial))
+            self._set("polynomial", checks.numbers(self.polynomial, f"The polynomial of {self.name!r}"))
+        if self.air_density_kg_m3 is not None:
+            self._set("air_density_kg_m3", checks.number(self.air_density_kg_m3, "air_density_kg_m3", *DENSITY_LIMITS))
         self._set("curve", _tabulated(self.curve))
         least, greatest = self.curve.range(0.0, np.inf)
         if least < -1e-6 * self.rated_mw or greatest > (1 + 1e-6) * self.rated_mw:
@@ -84,7 +95,7 @@ class WindFarm(Plant):
         cut_out_m_s: float = 25.0,
         **fields: Any,
     ) -> Self:
-        """A farm around any fitted curve, held within 0 and `rated_mw` (by default its peak) between cut-in and cut-out.
+        """A farm around any fitted curve, held within 0 and `rated_mw` (by default its peak) while it runs.
 
         `mw_per_unit` turns the curve's power into the farm's MW: 0.024 for 24 turbines and one's curve in kW.
         `fields` are the farm's other fields, such as `terrain_m_s` and `wake_m_s`.
@@ -155,7 +166,9 @@ class WindFarm(Plant):
         if not start < end < checks.number(cut_out_m_s, "cut_out_m_s", 0, MAX_SPEED_M_S):
             raise InputError(f"Cut-in, rated and cut-out speed must rise: got {start:g}, {end:g} and {cut_out_m_s:g}")
         if exponent not in range(1, 8):
-            raise InputError(f"exponent must be a whole number from 1 to 7, not {exponent!r}; from_table takes any shape")
+            raise InputError(
+                f"exponent must be a whole number from 1 to 7, not {exponent!r}; from_table takes any shape"
+            )
         rise = np.array([-(start**exponent), *[0.0] * (int(exponent) - 1), 1.0]) / (end**exponent - start**exponent)
         pieces = PiecewiseCurve.from_polynomial(rise, start, end).coefficients.copy()
         pieces[:, 0] = 0.0, 1.0
@@ -174,11 +187,23 @@ class WindFarm(Plant):
         """The causes that are not known, as opposed to measured as zero."""
         return tuple(cause for cause in ("terrain", "wake") if getattr(self, f"{cause}_m_s") is None)
 
-    def speed(self, forecast_speed_m_s: float, *, at: object = None) -> AffineForm:
-        """The speed at the turbines in m/s: v₀ + x₁ε₁ + x₂ε₂ + x₃ε₃."""
-        speed = self._checked_speed(forecast_speed_m_s)
+    def speed(
+        self, forecast_speed_m_s: float, *, direction_degree: float | None = None, at: object = None
+    ) -> AffineForm:
+        """The speed at the turbines in m/s: v₀ + x₁ε₁ + x₂ε₂ + x₃ε₃.
+
+        On a calibrated farm, the centre is corrected for the forecast's bias at this speed, and x₁ is its error there.
+        """
+        speed, direction = self._checked(forecast_speed_m_s, direction_degree)
         errors = self._speed_errors()
-        reach = sum(errors.values())
+        if self.calibration is not None:
+            response, level = self.calibration.for_direction(speed, direction)
+            if response.error is not None:
+                low, center, high = (max(level + float(error), 0.0) for error in response.error(level))
+                spread = errors["terrain"] + errors["wake"]
+                errors["forecast"] = max(high - center, center - low)
+                return self._form(center, errors, (max(low - spread, 0.0), high + spread), at)
+        reach = self._reach_m_s
         return self._form(speed, errors, (0.0, _around(speed, reach)[1]) if speed < reach else None, at)
 
     def power(
@@ -188,27 +213,34 @@ class WindFarm(Plant):
         direction_degree: float | None = None,
         at: object = None,
         method: Method = "enclosure",
+        air_density_kg_m3: float | None = None,
     ) -> AffineForm:
         """The output in MW. Forms with different `at`, any label of a moment, have independent errors.
 
-        "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its range there.
-        "taylor" is the paper's equation 16, which can miss the curve and pass the rating.
+        "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its range there;
+        on a calibrated farm it is the calibrated band instead, which alone uses the direction. "taylor" is the paper's
+        equation 16, which can miss the curve and pass the rating.
         """
         checks.choice(method, "method", ("enclosure", "taylor"))
-        speed = self._checked_speed(forecast_speed_m_s)
-        if direction_degree is not None:
-            checks.number(direction_degree, f"direction_degree of {self.name!r}", -360, 720)
-        errors = self._speed_errors()
-        reach = sum(errors.values())
+        speed, direction = self._checked(forecast_speed_m_s, direction_degree)
+        if air_density_kg_m3 is not None:
+            if self.air_density_kg_m3 is None:
+                raise InputError(f"The curve of {self.name!r} refers to no air density: fit it with density_correction")
+            density = checks.number(air_density_kg_m3, "air_density_kg_m3", *DENSITY_LIMITS)
+            speed *= float(density_factor(density, self.air_density_kg_m3))
         if method == "taylor":
             center, slope, residual = map(float, self._taylor(np.asarray(speed)))
-            bounds = None
-        else:
-            center, low, high, slope = map(float, self._enclosure(np.asarray(speed)))
-            below, above = self.curve.deviation(*_around(speed, reach), slope, speed) if low < high else (low, high)
-            residual, bounds = max(above - center, center - below), (low, high)
-        causes = {cause: slope * size for cause, size in errors.items()} | {"residual": residual}
-        return self._form(center, causes, bounds, at, f"{speed!r}{'' if bounds else ',taylor'}")
+            return self._form(center, self._causes(slope, residual), None, at, f"{speed!r},taylor")
+        if self.calibration is not None:
+            response, level = self.calibration.for_direction(speed, direction)
+            return self._form(*response.causes(level, self.rated_mw, self.rated_mw), at, f"{speed!r},{direction!r}")
+        center, low, high, slope = map(float, self._enclosure(np.asarray(speed)))
+        below, above = (
+            self.curve.deviation(*_around(speed, self._reach_m_s), slope, speed) if low < high else (low, low)
+        )
+        return self._form(
+            center, self._causes(slope, max(above - center, center - below)), (low, high), at, repr(speed)
+        )
 
     def output_mw(
         self, forecast_speed_m_s: float, direction_degree: float | None = None, *, at: object = None
@@ -217,11 +249,14 @@ class WindFarm(Plant):
         return self.power(forecast_speed_m_s, direction_degree=direction_degree).center
 
     def band(self, frame: pd.DataFrame, *, method: Method = "enclosure") -> pd.DataFrame:
-        """`p_mw`, `p_mw_min` and `p_mw_max` for each row's `forecast_speed_m_s`, on the frame's index."""
+        """`p_mw`, `p_mw_min` and `p_mw_max` for each row's `forecast_speed_m_s`, on the frame's index.
+
+        `forecast_direction_degree` and the air's density are used where the frame and the farm have them.
+        """
         checks.choice(method, "method", ("enclosure", "taylor"))
         if method == "enclosure":
             return super().band(frame)
-        center, slope, residual = self._taylor(checks.column(frame, self.FORECAST, 0, MAX_SPEED_M_S))
+        center, slope, residual = self._taylor(self._speeds(frame))
         radius = np.abs(slope) * self._reach_m_s + np.abs(residual)
         return band_frame(center, center - radius, center + radius, frame)
 
@@ -241,10 +276,24 @@ class WindFarm(Plant):
             f"{cause} {'not identified' if size is None else f'{size:.3f} m/s'}"
             for cause, size in zip(("forecast", "terrain", "wake"), sizes, strict=True)
         )
-        return f"<WindFarm {self.name!r}: {self.rated_mw:g} MW, {causes}>"
+        calibrated = f"; {self.calibration}" if self.calibration else ""
+        return f"<WindFarm {self.name!r}: {self.rated_mw:g} MW, {causes}{calibrated}>"
 
-    def _checked_speed(self, speed_m_s: float) -> float:
-        return checks.number(speed_m_s, f"The forecast speed of {self.name!r}", 0, MAX_SPEED_M_S) + 0.0
+    def _checked(self, speed_m_s: float, direction_degree: float | None) -> tuple[float, float | None]:
+        """A direction of NaN is a gap, as it is in a frame."""
+        speed = checks.number(speed_m_s, f"The forecast speed of {self.name!r}", 0, MAX_SPEED_M_S) + 0.0
+        if direction_degree is None or pd.isna(direction_degree) is True:
+            return speed, None
+        return speed, checks.number(direction_degree, f"direction_degree of {self.name!r}", -360, 720) % 360
+
+    def _speeds(self, frame: pd.DataFrame) -> Floats:
+        speeds = checks.column(frame, self.FORECAST, 0, MAX_SPEED_M_S)
+        if self.air_density_kg_m3 is None:
+            return speeds
+        return speeds * density_factor(density_of(frame), self.air_density_kg_m3)
+
+    def _causes(self, slope: float, residual: float) -> dict[str, float]:
+        return {cause: slope * size for cause, size in self._speed_errors().items()} | {"residual": residual}
 
     def _speed_errors(self) -> dict[str, float]:
         return {"forecast": self.forecast_error_m_s, "terrain": self.terrain_m_s or 0.0, "wake": self.wake_m_s or 0.0}
@@ -254,7 +303,11 @@ class WindFarm(Plant):
         return sum(self._speed_errors().values())
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
-        center, low, high, slope = self._enclosure(checks.column(frame, self.FORECAST, 0, MAX_SPEED_M_S))
+        speeds = self._speeds(frame)
+        if self.calibration is not None:
+            directions = checks.optional_column(frame, "forecast_direction_degree", -360, 720)
+            return self.calibration.terms(speeds, directions, self.rated_mw)
+        center, low, high, slope = self._enclosure(speeds)
         return Terms(center, low, high, slope * self.forecast_error_m_s)
 
     def _taylor(self, speed: Floats) -> tuple[Floats, Floats, Floats]:

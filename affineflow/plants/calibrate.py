@@ -1,0 +1,220 @@
+"""Fit a calibration to a plant's history: quantiles in windows of the forecast, widened by a test in time order."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError
+from affineflow.plants.calibration import Calibration, Quantiles, Response, direction_gain, harmonics
+from affineflow.plants.plant import Terms
+
+KNOTS = 21
+HARMONICS = 4
+STRETCHES = 6
+FIRST_TRAINING_SHARE = 0.4
+# A window holds at least this share of the rows, and at least this many.
+_WINDOW_SHARE, _WINDOW_ROWS = 0.015, 80
+# How hard the direction's gain is pulled toward 1, more so for higher harmonics.
+_GAIN_PENALTY = 0.02
+_DIGITS = 6
+
+
+@dataclass(frozen=True)
+class History:
+    """A row per time, in time order, with `output` as a share of the rating.
+
+    `effects` gives, per cause, what it made of each row's output, and `spreads` the size of a cause that does not vary
+    from row to row. `measured` is what the forecast tried to predict. All three, and the direction, may have gaps.
+    """
+
+    time: NDArray[np.int64]
+    forecast: Floats
+    output: Floats
+    effects: Mapping[str, Floats] = field(default_factory=dict)
+    spreads: Mapping[str, Floats] = field(default_factory=dict)
+    measured: Floats | None = None
+    direction: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> Self:
+        def taken(value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {key: column[rows] for key, column in value.items()}
+            return None if value is None else value[rows]
+
+        return type(self)(**{key: taken(value) for key, value in vars(self).items()})
+
+    def directed(self) -> Self:
+        """The rows with a direction if they are most of them, and else all rows without directions."""
+        if self.direction is not None and np.isfinite(self.direction).mean() > 0.5:
+            return self[np.isfinite(self.direction)]
+        return dataclasses.replace(self, direction=None)
+
+
+class Draft:
+    """A history sorted into overlapping windows of the forecast, from which a band of any width can be read."""
+
+    def __init__(self, history: History) -> None:
+        self.gain = np.empty(0) if history.direction is None else _fitted_gain(history, history.direction)
+        level = self.level(history)
+        order = np.argsort(level, kind="stable")
+        self._history, self._level = history[order], level[order]
+        self.knots, self._windows = _windows(self._level, KNOTS)
+
+    def level(self, history: History) -> Floats:
+        """The forecast, scaled for its direction."""
+        if history.direction is None:
+            return history.forecast
+        return history.forecast * direction_gain(self.gain, history.direction)
+
+    def terms(self, later: History, tails: Floats) -> Terms:
+        """The bands for later rows: `low`, `high` and `forecast` have a row for each share left out on either side."""
+        level, shares = self.level(later), self._shares()
+        table = self._quantiles(self._history.output, np.concatenate([tails, [0.5], 1 - tails]))
+        rows = np.array([np.interp(level, self.knots, row) for row in table])
+        low, center, high = rows[: len(tails)], rows[len(tails)], rows[len(tails) + 1 :]
+        share = np.interp(level, self.knots, shares["forecast"])
+        return Terms(center, low, high, share * np.maximum(high - center, center - low))
+
+    def response(self, tail: float) -> Response:
+        levels, measured = np.array([tail, 0.5, 1 - tail]), self._history.measured
+        error = None
+        if measured is not None and np.isfinite(measured).any():
+            error = self._rounded(self._quantiles(measured - self._level, levels))
+        shares = {cause: tuple(np.floor(row * 1e4) / 1e4) for cause, row in self._shares().items()}
+        return Response(self._rounded(self._quantiles(self._history.output, levels)), shares, error)
+
+    def _quantiles(self, values: Floats, levels: Floats) -> Floats:
+        """A row per level and a column per knot. Weibull's positions leave out the stated share of new values."""
+        known = (part[np.isfinite(part)] for part in (values[window] for window in self._windows))
+        return self._filled([np.quantile(x, levels, method="weibull") if len(x) else levels * np.nan for x in known])
+
+    def _shares(self) -> dict[str, Floats]:
+        """Causes share the radius as their standard deviations do, which is how the paper adds them."""
+        history = self._history
+        if not history.effects:
+            return {"forecast": np.ones(len(self.knots))}
+        unexplained = history.output - np.sum(list(history.effects.values()), axis=0)
+        known = np.isfinite(unexplained)
+        sizes = []
+        for window in self._windows:
+            rows = window.start + np.flatnonzero(known[window])
+            if len(rows) < 3:
+                sizes.append(np.full(len(history.effects) + len(history.spreads) + 1, np.nan))
+                continue
+            size = np.array(
+                [effect[rows].std() for effect in history.effects.values()]
+                + [spread[rows].mean() for spread in history.spreads.values()]
+                + [unexplained[rows].std()]
+            )
+            sizes.append(size / (size.sum() or 1.0))
+        return dict(zip([*history.effects, *history.spreads], self._filled(sizes)[:-1], strict=True))
+
+    def _filled(self, columns: list[Floats]) -> Floats:
+        """Give a knot without measurements the values of its neighbours."""
+        table = np.array(columns).T
+        known = np.isfinite(table[0])
+        if not known.any():
+            return np.zeros_like(table)
+        return np.array([np.interp(self.knots, self.knots[known], row[known]) for row in table])
+
+    def _rounded(self, table: Floats) -> Quantiles:
+        scale = 10**_DIGITS
+        low, center, high = (
+            f(row * scale) / scale for f, row in zip((np.floor, np.round, np.ceil), table, strict=True)
+        )
+        return Quantiles(tuple(self.knots), tuple(low), tuple(np.clip(center, low, high)), tuple(high))
+
+
+def calibrate(history: History, coverage: float) -> Calibration:
+    """Bands that held `coverage` of each later stretch of the history, as far as chance lets one tell."""
+    tail, held = tested_tail(history.directed(), coverage)
+    return calibration_at(history, tail, coverage=coverage, held=held)
+
+
+def calibration_at(history: History, tail: float, **fields: Any) -> Calibration:
+    """The calibration that leaves out the share `tail` on either side."""
+    plain, directed = Draft(dataclasses.replace(history, direction=None)).response(tail), history.directed()
+    if directed.direction is None:
+        return Calibration(plain=plain, **fields)
+    draft = Draft(directed)
+    return Calibration(plain=plain, refined=draft.response(tail), gain=tuple(draft.gain), **fields)
+
+
+def tested_tail(history: History, coverage: float) -> tuple[float, float]:
+    """The share to leave out on either side, and the coverage that it gave on rows later than those it was fitted to.
+
+    Weather lasts for days, so the stretches, not the rows, are the independent trials. The band is widened until the
+    stretches' mean coverage is within one standard error of the aim: one outage alone does not widen it for good.
+    """
+    tails, held = candidate_tails(coverage), []
+    for start, stop in stretches(history.time, coverage):
+        later = history[start:stop]
+        band = Draft(history[:start]).terms(later, tails)
+        held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
+    mean = np.mean(held, axis=0)
+    enough = mean + np.std(held, axis=0, ddof=1) / np.sqrt(len(held)) >= coverage
+    chosen = int(np.argmax(enough)) if enough.any() else -1
+    return float(tails[chosen]), round(float(mean[chosen]), 4)
+
+
+def candidate_tails(coverage: float, plants: int = 1) -> Floats:
+    """From equal tails of a single band, down to next to nothing."""
+    return (1 - coverage) / 2 * np.geomspace(1, 1 / (30 * plants), 36)
+
+
+def stretches(time: NDArray[np.int64], coverage: float) -> Iterator[tuple[int, int]]:
+    """The first and last-plus-one row of each stretch that is forecast from the rows before it."""
+    needed = max(int(np.ceil(10 / (1 - coverage) - 1e-6)), 100)
+    if len(time) < needed:
+        raise InputError(
+            f"A coverage of {100 * coverage:g} % needs at least {needed:,} times with a forecast and an output, "
+            f"and there are {len(time):,}"
+        )
+    return pairwise(np.linspace(FIRST_TRAINING_SHARE * len(time), len(time), STRETCHES + 1).astype(int).tolist())
+
+
+def _windows(level: Floats, count: int) -> tuple[Floats, list[slice]]:
+    """Knots across sorted forecasts, each the mean of the rows between its neighbours, or of more where rows are few."""
+    rows = len(level)
+    marks, step = np.linspace(*np.quantile(level, [0.001, 0.999]), count, retstep=True)
+    fewest = min(max(int(_WINDOW_SHARE * rows), _WINDOW_ROWS), rows)
+    windows = []
+    for mark in marks:
+        start, stop = level.searchsorted(mark - step), level.searchsorted(mark + step, side="right")
+        if stop - start < fewest:
+            start = np.clip((start + stop - fewest) // 2, 0, rows - fewest)
+            # Equal forecasts stay together, or their order in time would decide which of them count.
+            start, stop = level.searchsorted(level[start]), level.searchsorted(level[start + fewest - 1], side="right")
+        windows.append(slice(int(start), int(stop)))
+    knots, first = np.unique(np.round([level[window].mean() for window in windows], _DIGITS), return_index=True)
+    return knots, [windows[i] for i in first]
+
+
+def _fitted_gain(history: History, direction: Floats) -> Floats:
+    """Gauss-Newton steps on output ≈ mean curve(forecast × gain(direction)), refitting the curve at each."""
+    basis = harmonics(direction, HARMONICS)
+    basis *= history.forecast[:, None]
+    roughness = np.diag(np.tile(np.arange(1.0, HARMONICS + 1) ** 2, 2))
+    gain = np.zeros(2 * HARMONICS)
+    for _ in range(4):
+        level = history.forecast + basis @ gain
+        order = np.argsort(level)
+        knots, windows = _windows(level[order], 13)
+        if len(knots) < 2:
+            break
+        means = np.array([history.output[order[window]].mean() for window in windows])
+        slope = np.interp(level, knots, np.gradient(means, knots))
+        jacobian = basis * slope[:, None]
+        penalty = roughness * (_GAIN_PENALTY * np.sum((slope * history.forecast) ** 2) + 1e-12)
+        misfit = history.output - np.interp(level, knots, means)
+        gain += np.linalg.solve(jacobian.T @ jacobian + penalty, jacobian.T @ misfit - penalty @ gain)
+    return np.round(gain, _DIGITS)

@@ -1,0 +1,154 @@
+"""What a calibrated plant stores: quantiles of its output against its forecast, and each cause's share of them."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError
+from affineflow.plants import checks
+from affineflow.plants.plant import Terms, stored_fields
+
+Numbers = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """A lower, a middle and an upper quantile at each knot. They are joined by lines, and flat past the ends."""
+
+    knots: Numbers
+    low: Numbers
+    center: Numbers
+    high: Numbers
+
+    def __post_init__(self) -> None:
+        for field in ("knots", "low", "center", "high"):
+            object.__setattr__(self, field, checks.numbers(getattr(self, field), f"A calibration's {field}"))
+        if not len(self.knots) == len(self.low) == len(self.center) == len(self.high):
+            raise InputError("A calibration needs one low, one center and one high for each knot")
+        if np.any(np.diff(self.knots) <= 0) or np.any(np.diff([self.low, self.center, self.high], axis=0) < 0):
+            raise InputError("A calibration's knots must rise, and at each of them low ≤ center ≤ high")
+
+    def __call__(self, forecast: ArrayLike) -> tuple[Floats, Floats, Floats]:
+        at = np.asarray(forecast, float)
+        low, center, high = (np.interp(at, self.knots, row) + 0 * at for row in (self.low, self.center, self.high))
+        return np.minimum(low, center), center, np.maximum(high, center)
+
+
+@dataclass(frozen=True)
+class Response:
+    """Output, as a share of the rating, against the forecast. `shares` gives each cause's part of the radius.
+
+    The residual has what the other causes leave. `error` is that of the forecast itself, where it is measured.
+    """
+
+    output: Quantiles
+    shares: Mapping[str, Numbers]
+    error: Quantiles | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.shares, Mapping) or "forecast" not in self.shares or "residual" in self.shares:
+            raise InputError("A calibration's shares must name the cause 'forecast', and not 'residual'")
+        shares = {checks.label(k, "A cause"): checks.numbers(v, f"The share of {k}") for k, v in self.shares.items()}
+        object.__setattr__(self, "shares", shares)
+        rows = list(shares.values())
+        if {len(row) for row in rows} != {len(self.output.knots)} or np.min(rows) < 0 or np.sum(rows, 0).max() > 1.001:
+            raise InputError("A calibration needs a share per cause and knot, none negative and together at most 1")
+        if min(self.output.low) < 0:
+            raise InputError("A calibration's output must not be negative")
+
+    def __hash__(self) -> int:
+        return hash(self.output)
+
+    def causes(self, forecast: float, size_mw: float, rated_mw: float) -> tuple[float, dict[str, float], Any]:
+        """A form's centre, coefficients and bounds. Its radius is the band's longer side, and bounds cut the other."""
+        low, center, high = (min(float(share) * size_mw, rated_mw) for share in self.output(forecast))
+        radius = max(high - center, center - low) * (1 + 2**-48)
+        sizes = {k: radius * float(np.interp(forecast, self.output.knots, v)) for k, v in self.shares.items()}
+        return center, sizes | {"residual": max(radius - sum(sizes.values()), 0.0)}, (low, high)
+
+    def terms(self, forecast: Floats, size_mw: float | Floats, rated_mw: float) -> Terms:
+        low, center, high = (np.minimum(share * size_mw, rated_mw) for share in self.output(forecast))
+        share = np.interp(forecast, self.output.knots, self.shares["forecast"])
+        return Terms(center, low, high, share * np.maximum(high - center, center - low))
+
+    @classmethod
+    def from_dict(cls, document: object) -> Self:
+        fields = stored_fields(cls, document)
+        for key in ("output", "error"):
+            if fields.get(key) is not None:
+                fields[key] = Quantiles(**stored_fields(Quantiles, fields[key]))
+        return cls(**fields)
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """Bands that are meant to hold the share `coverage` of later output, from the forecast alone.
+
+    `held` is the share that they did hold in the history, each stretch of which was forecast from the times before it.
+    `jointly_with` names the plants, this one included, that the coverage is of together; it is empty for a coverage of
+    this plant alone. `plain` is for a bare forecast, and `refined` for one with its direction or the sun's position.
+    `gain` holds the Fourier coefficients, cosines first, of the factor by which direction scales a forecast speed.
+    """
+
+    coverage: float
+    held: float
+    plain: Response
+    refined: Response | None = None
+    gain: Numbers = ()
+    jointly_with: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        checks.share(self.coverage, "coverage")
+        checks.number(self.held, "held", 0, 1)
+        object.__setattr__(self, "gain", checks.numbers(self.gain, "A calibration's gain", may_be_empty=True))
+        if len(self.gain) % 2 or not isinstance(self.jointly_with, list | tuple):
+            raise InputError("A calibration's gain must be pairs of numbers, and jointly_with a list of names")
+        object.__setattr__(self, "jointly_with", tuple(checks.label(name, "A name") for name in self.jointly_with))
+
+    @property
+    def scope(self) -> str:
+        """Whether the coverage is "joint" or "separate"."""
+        return "joint" if self.jointly_with else "separate"
+
+    def for_direction(self, forecast: float, direction_degree: float | None) -> tuple[Response, float]:
+        """The response that applies, and the forecast at which to read it."""
+        if direction_degree is None or self.refined is None:
+            return self.plain, forecast
+        return self.refined, forecast * float(direction_gain(self.gain, direction_degree))
+
+    def terms(self, forecast: Floats, direction_degree: Floats, rated_mw: float) -> Terms:
+        plain = self.plain.terms(forecast, rated_mw, rated_mw)
+        if self.refined is None:
+            return plain
+        refined = self.refined.terms(forecast * direction_gain(self.gain, direction_degree), rated_mw, rated_mw)
+        return Terms(*np.where(np.isnan(direction_degree), plain, refined))
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_dict(cls, document: object) -> Self:
+        fields = stored_fields(cls, document)
+        for key in ("plain", "refined"):
+            if fields.get(key) is not None:
+                fields[key] = Response.from_dict(fields[key])
+        return cls(**fields)
+
+    def __repr__(self) -> str:
+        others = f" of {', '.join(self.jointly_with)}" if self.jointly_with else ""
+        return f"{100 * self.coverage:g} % {self.scope} coverage{others}"
+
+
+def harmonics(direction_degree: ArrayLike, count: int) -> Floats:
+    angles = np.multiply.outer(np.radians(np.asarray(direction_degree, float)), np.arange(1, count + 1))
+    return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
+
+
+def direction_gain(gain: ArrayLike, direction_degree: ArrayLike) -> Floats:
+    coefficients = np.asarray(gain, float)
+    return np.asarray(1 + (harmonics(direction_degree, len(coefficients) // 2) * coefficients).sum(axis=-1))

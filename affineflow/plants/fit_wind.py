@@ -1,0 +1,236 @@
+"""Identify a wind farm from its measurements, as Shao, Liu and Zhang (2019) do, and calibrate it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from affineflow.curves.piecewise import Floats, PiecewiseCurve
+from affineflow.errors import InputError
+from affineflow.measurements import Cleaning
+from affineflow.plants import causes, centre, checks
+from affineflow.plants.calibrate import History, calibrate
+from affineflow.plants.calibration import Calibration, Quantiles, Response
+from affineflow.plants.density import density_factor, density_of
+from affineflow.plants.fit_report import FitReport
+from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
+from affineflow.plants.wind import Tabulates, WindFarm
+
+_CHUNK_ROWS = 250_000
+
+
+def fit_wind_farm(
+    frame: pd.DataFrame | Cleaning,
+    *,
+    name: str,
+    coverage: float | None = None,
+    covers: Covers = "delivered",
+    curve: Literal["polynomial", "spline"] | Tabulates = "polynomial",
+    degree: int = 5,
+    wake_rates: "Mapping[Any, float] | pd.Series[float] | Literal['sectors'] | None" = None,
+    layout: pd.DataFrame | None = None,
+    density_correction: bool = False,
+    rated_mw: float | None = None,
+    cut_in_m_s: float | None = None,
+    cut_out_m_s: float = 25.0,
+    forecast_error_m_s: float | None = None,
+    progress: Progress | None = None,
+) -> WindFarm:
+    """Identify a farm from a tidy frame, or from its `clean`ing; doi:10.16081/j.issn.1006-6047.2019.06.014.
+
+    The frame needs `time`, `wind_speed_m_s`, `p_mw` and `forecast_speed_m_s`, and may have `turbine`, `mast_speed_m_s`,
+    `wind_direction_degree` and `forecast_direction_degree`. The figures of the fit are in the farm's `fit`.
+
+    coverage: calibrate the farm, so that its ranges hold this share of later output from the forecast alone.
+    covers: whether that is "delivered" output, with stops and curtailment, or "available" output, without.
+    curve: the centre curve, a "polynomial" of this `degree`, a monotone "spline", or a fitted curve in MW.
+    wake_rates: each turbine's, as a share of its mean speed, or "sectors" to find them in the data.
+    layout: turbine positions, from which Jensen's model gives the wake rates; see `jensen_wake_rates`.
+    density_correction: refer speeds to the mean of `air_density_kg_m3`, or of `temperature_c` and `pressure_hpa`.
+    rated_mw, cut_in_m_s: those of the whole farm; by default, what the measurements show.
+    forecast_error_m_s: x₁, for measurements without a forecast.
+    progress: is called with the name of each step as it starts.
+    """
+    checks.label(name, "A plant's name")
+    checks.choice(covers, "covers", ("delivered", "available"))
+    if coverage is not None:
+        checks.share(coverage, "coverage")
+    if isinstance(curve, str) or not hasattr(curve, "tabulate"):
+        checks.choice(curve, "curve", ("polynomial", "spline"))
+    if degree not in range(1, 10):
+        raise InputError(f"degree must be a whole number from 1 to 9, not {degree!r}")
+    if coverage is not None or forecast_error_m_s is None:
+        checks.series(frame_of(frame), WindFarm.FORECAST)
+    report = reporter(progress, len(checks.series(frame_of(frame), "p_mw")))
+
+    report("Cleaning")
+    records = Records(frame, "wind")
+    reference = _mean_density(records) if density_correction else None
+    wind = _Wind(records, reference)
+    turbines, rated_mw = len(records.units), records.rating_mw(rated_mw)
+
+    report("Sizing the causes")
+    errors = wind.mast - wind.forecast
+    if forecast_error_m_s is None:
+        if not np.isfinite(errors).any():
+            raise InputError("No time has both a measured speed and a forecast_speed_m_s, so x₁ cannot be found")
+        forecast_error_m_s = float(np.sqrt(np.nanmean(errors**2)))
+    mean_speeds = causes.turbine_mean_speeds(records, wind.speed)
+    rates = causes.turbine_wake_rates(records, wind.speed, wake_rates, layout)
+    seen = np.isfinite(mean_speeds)
+    terrain, wake = causes.terrain_and_wake_m_s(mean_speeds[seen], np.nan_to_num(rates[seen]))
+
+    report("Fitting the centre curve")
+    used = records.normal & (wind.speed < checks.positive(cut_out_m_s, "cut_out_m_s"))
+    bins = centre.bin_means(wind.speed[used], records.p_mw[used])
+    polynomial = turbines * centre.polynomial_through(bins, int(degree))
+    last = float(bins["speed_m_s"].max())
+    cut_in_m_s = centre.cut_in_of(bins) if cut_in_m_s is None else checks.number(cut_in_m_s, "cut_in_m_s", 0, last - 1)
+    if not isinstance(curve, str):
+        shape = _whole_farm(curve.tabulate(), turbines, rated_mw)
+    elif curve == "spline":
+        shape = centre.spline_curve(bins.assign(p_mw=turbines * bins["p_mw"]), cut_in_m_s, rated_mw)
+    else:
+        shape = centre.polynomial_curve(polynomial, cut_in_m_s, last, rated_mw)
+    farm = WindFarm.from_curve(
+        shape,
+        name=name,
+        rated_mw=rated_mw,
+        cut_in_m_s=cut_in_m_s,
+        cut_out_m_s=cut_out_m_s,
+        forecast_error_m_s=forecast_error_m_s,
+        terrain_m_s=terrain if seen.sum() > 1 else None,
+        wake_m_s=wake if seen.sum() > 1 and np.isfinite(rates).all() else None,
+        polynomial=polynomial if curve == "polynomial" else None,
+        air_density_kg_m3=reference,
+    )
+
+    report("Measuring the paper's band")
+    figures = FitReport.of(
+        covers,
+        cleaning=records.cleaning.counts.reset_index(),
+        bins=bins,
+        polynomials=centre.fit_statistics(bins, {3, 5, 7, int(degree)}),
+        completeness=_completeness(farm, records, {"measured": wind.speed, "forecast": wind.forecast[records.moment]}),
+        forecast_errors=causes.forecast_errors(wind.forecast, wind.mast),
+        turbines=pd.DataFrame({"turbine": records.units, "mean_speed_m_s": mean_speeds, "wake_rate": rates}),
+    )
+    farm = dataclasses.replace(farm, fit=figures)
+    if coverage is None:
+        return farm
+    report("Calibrating")
+    return calibrated(farm, calibrate(wind.history(farm, covers), coverage))
+
+
+def history_of(farm: WindFarm, records: Records, covers: Covers) -> History:
+    return _Wind(records, farm.air_density_kg_m3).history(farm, covers)
+
+
+def calibrated(farm: WindFarm, calibration: Calibration) -> WindFarm:
+    """The farm with this calibration, carried on to storms."""
+    refined = calibration.refined and _into_storms(calibration.refined, farm)
+    calibration = dataclasses.replace(calibration, plain=_into_storms(calibration.plain, farm), refined=refined)
+    return dataclasses.replace(farm, calibration=calibration)
+
+
+class _Wind:
+    """Speeds at the reference density: `speed` per row, and the others per time."""
+
+    def __init__(self, records: Records, reference_kg_m3: float | None) -> None:
+        if not records.has("wind_speed_m_s") and not records.has("mast_speed_m_s"):
+            raise InputError("A power curve needs measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'")
+        self.records = records
+        self.speed = records.column("wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s")
+        factor = np.ones(len(records.time))
+        if reference_kg_m3 is not None:
+            factor = density_factor(records.mean(density_of(records.rows)), reference_kg_m3)
+            self.speed = self.speed * factor[records.moment]
+        self.measured = records.mean(self.speed)
+        self.mast = self.measured
+        if records.has("mast_speed_m_s"):
+            self.mast = factor * records.mean(records.column("mast_speed_m_s"))
+        self.forecast = factor * records.mean(records.column(WindFarm.FORECAST))
+
+    def history(self, farm: WindFarm, covers: Covers) -> History:
+        output = np.minimum(self.records.output_mw(covers) / farm.rated_mw, 1.0)
+        slope = np.abs(farm.curve.derivative(self.measured)) / farm.rated_mw
+        history = History(
+            self.records.time,
+            self.forecast,
+            output,
+            effects={"forecast": farm.curve(self.measured) / farm.rated_mw},
+            spreads={"terrain": slope * (farm.terrain_m_s or 0.0), "wake": slope * (farm.wake_m_s or 0.0)},
+            measured=self.measured,
+            direction=self.records.direction("forecast_direction_degree"),
+        )
+        return history[np.isfinite(self.forecast + output)]
+
+
+def _mean_density(records: Records) -> float:
+    density = density_of(records.rows)
+    if np.isnan(density).all():
+        raise InputError("density_correction needs 'air_density_kg_m3', or both 'temperature_c' and 'pressure_hpa'")
+    return round(float(np.nanmean(density)), 4)
+
+
+def _whole_farm(curve: PiecewiseCurve, turbines: int, rated_mw: float) -> PiecewiseCurve:
+    """A curve that was fitted to a row per turbine is one turbine's, which its peak shows."""
+    return curve.scaled(turbines) if curve.range(0.0, np.inf)[1] < rated_mw / np.sqrt(turbines) else curve
+
+
+def _completeness(farm: WindFarm, records: Records, speeds: Mapping[str, Floats]) -> pd.DataFrame:
+    """Each row against one turbine's share of the Taylor band, a chunk at a time to keep memory flat."""
+    turbine, table = farm.scaled(farm.rated_mw / len(records.units)), []
+    for kind, speed in speeds.items():
+        bins = int(np.nanmax(speed, initial=0.0) / centre.BIN_M_S) + 1
+        least, greatest, normal_rows = np.full(bins, np.inf), np.zeros(bins), np.zeros(bins)
+        known = inside = inside_normal = width = 0.0
+        for start in range(0, len(speed), _CHUNK_ROWS):
+            rows = start + np.flatnonzero(np.isfinite(speed[start : start + _CHUNK_ROWS]))
+            band = turbine.band(pd.DataFrame({WindFarm.FORECAST: speed[rows]}), method="taylor")
+            low, high = band["p_mw_min"].to_numpy(), band["p_mw_max"].to_numpy()
+            power, normal = records.p_mw[rows], records.normal[rows]
+            held = (low <= power) & (power <= high)
+            known, inside, inside_normal = known + len(rows), inside + held.sum(), inside_normal + held[normal].sum()
+            width += (high - low)[normal].sum()
+            number = (speed[rows][normal] / centre.BIN_M_S).astype(np.intp)
+            np.minimum.at(least, number, power[normal])
+            np.maximum.at(greatest, number, power[normal])
+            normal_rows += np.bincount(number, minlength=bins)
+        spread, count = np.maximum(greatest - least, 0.0) @ normal_rows or np.nan, normal_rows.sum() or np.nan
+        table.append(
+            {
+                "at_speed": kind,
+                "completeness": inside_normal / count,
+                "completeness_delivered": inside / (known or np.nan),
+                "conservativeness": width / spread,
+                "width_of_rating": width / count / turbine.rated_mw,
+            }
+        )
+    return pd.DataFrame(table)
+
+
+def _into_storms(response: Response, farm: WindFarm) -> Response:
+    """Past the history's strongest forecasts, follow the curve: up to the rating, and down to zero around cut-out."""
+    output, error = response.output, response.error
+    last = output.knots[-1]
+    slower, bias, faster = (0.0, 0.0, 0.0) if error is None else map(float, error(last))
+    # The last window tells little of a storm's error, so allow for as much again.
+    reach = 2 * max(faster - bias, bias - slower, farm.forecast_error_m_s)
+    knots = np.arange(np.floor(last) + 1, max(farm.cut_out_m_s - bias + reach, last) + 3)
+    speeds = np.concatenate([[last], knots]) + bias
+    running = farm.curve(np.minimum(speeds, np.nextafter(farm.cut_out_m_s, 0))) / farm.rated_mw
+    gained = np.maximum.accumulate(running[1:] - running[0]).clip(min=0)
+    # Knots are 1 m/s apart, and the line to the next must not cut a corner.
+    low = np.where(speeds[1:] + reach + 1 >= farm.cut_out_m_s, 0.0, output.low[-1])
+    high = np.minimum(output.high[-1] + np.maximum(gained, (knots - last) / 10), 1.0)
+    high[speeds[1:] - reach - 1 >= farm.cut_out_m_s] = 0.0
+    center = np.clip(np.where(speeds[1:] < farm.cut_out_m_s, output.center[-1] + gained, 0.0), low, high)
+    rows = zip(dataclasses.astuple(output), (knots, low, center, high), strict=True)
+    return Response(
+        Quantiles(*((*measured, *np.round(added, 6)) for measured, added in rows)),
+        {cause: shares + shares[-1:] * len(knots) for cause, shares in response.shares.items()},
+        error,
+    )

@@ -1,0 +1,106 @@
+"""Cleaned measurements as arrays: a value per row, and the whole plant's value per time."""
+
+import sys
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError
+from affineflow.measurements import Cleaning, clean
+from affineflow.plants import checks
+
+Covers = Literal["delivered", "available"]
+Progress = Callable[[str], object]
+
+# The share of the capacity that must report before its output stands for the whole plant's.
+_QUORUM = {"delivered": 0.8, "available": 0.5}
+_LONG_ROWS = 500_000
+
+
+class Records:
+    """The rows whose power is true. `moment` numbers each row's time in `time`, and `unit` its turbine in `units`."""
+
+    def __init__(self, source: pd.DataFrame | Cleaning, plant: Literal["wind", "pv"] | None) -> None:
+        for name in ("time", "p_mw"):
+            checks.series(frame_of(source), name)
+        self.cleaning = source if isinstance(source, Cleaning) else clean(source, plant=plant)
+        capacities = self.cleaning.capacities_mw.dropna()
+        self.units, self.capacities_mw = capacities.index, capacities.to_numpy(float)
+        self.rows = self.cleaning.delivered
+        self.unit: NDArray[np.intp] = np.zeros(len(self.rows), np.intp)
+        if "turbine" in self.rows and self.rows["turbine"].notna().any():
+            codes, names = pd.factorize(self.rows["turbine"])
+            self.unit = self.units.get_indexer(pd.Index(names))[codes]
+            if (self.unit < 0).any():  # a turbine that never produced
+                self.rows, self.unit = self.rows[self.unit >= 0], self.unit[self.unit >= 0]
+        self.moment, self.time = pd.factorize(nanoseconds(self.rows["time"]), sort=True)
+        self.normal = (self.rows["reason"] == "normal").to_numpy()
+        # A still plant's own consumption is not output.
+        self.p_mw = np.maximum(self.column("p_mw"), 0.0)
+
+    def has(self, name: str) -> bool:
+        return name in self.rows and bool(self.rows[name].notna().any())
+
+    def column(self, name: str) -> Floats:
+        return checks.column(self.rows, name) if name in self.rows else np.broadcast_to(np.nan, len(self.rows))
+
+    def rating_mw(self, given: float | None) -> float:
+        shown = float(self.capacities_mw.sum())
+        if given is not None and not 0.8 * shown <= checks.positive(given, "rated_mw") <= 20 * shown:
+            raise InputError(
+                f"rated_mw is {given:g}, but the measurements reach {shown:g} MW. "
+                "It is the rating of the whole plant, and it and p_mw are both in MW"
+            )
+        return shown if given is None else float(given)
+
+    def mean(self, values: Floats) -> Floats:
+        """Per time, the mean of the rows that have a value."""
+        known = np.isfinite(values)
+        return _ratio(self._sum(np.where(known, values, 0.0)), self._sum(known))
+
+    def direction(self, name: str) -> Floats:
+        """Per time, the circular mean in degrees."""
+        if not self.has(name):
+            return np.full(len(self.time), np.nan)
+        angle = np.radians(self.column(name))
+        return np.asarray(np.degrees(np.arctan2(self.mean(np.sin(angle)), self.mean(np.cos(angle)))) % 360)
+
+    def output_mw(self, covers: Covers) -> Floats:
+        """Per time, the whole plant's output. Turbines that do not count are taken to run like the others."""
+        checks.choice(covers, "covers", _QUORUM)
+        counts = self.normal | (covers == "delivered")
+        reporting = self._sum(self.capacities_mw[self.unit] * counts) / self.capacities_mw.sum()
+        reporting = np.where(reporting >= _QUORUM[covers] - 0.01, np.round(reporting, 12), 0.0)
+        return _ratio(self._sum(self.p_mw * counts), reporting)
+
+    def _sum(self, values: Floats | NDArray[np.bool_]) -> Floats:
+        return np.asarray(np.bincount(self.moment, values, len(self.time)), float)
+
+
+def frame_of(source: pd.DataFrame | Cleaning) -> pd.DataFrame:
+    return source.frame if isinstance(source, Cleaning) else source
+
+
+def nanoseconds(times: "pd.Series[pd.Timestamp]") -> NDArray[np.int64]:
+    """Times since 1970. One without a zone is in UTC."""
+    try:
+        stamps = pd.to_datetime(times, utc=True, format="ISO8601", cache=False)
+    except (TypeError, ValueError) as error:
+        raise InputError("The column 'time' must hold datetimes: read files with read_measurements") from error
+    return stamps.to_numpy("datetime64[ns]").view(np.int64)
+
+
+def reporter(progress: Progress | None, rows: int) -> Progress:
+    """The user's callback, or else one that tells a terminal of the steps of a long job."""
+    if progress is not None:
+        return progress
+    shown = rows >= _LONG_ROWS and sys.stderr is not None and sys.stderr.isatty()
+    return lambda step: print(f"{step}...", file=sys.stderr) if shown else None
+
+
+def _ratio(above: Floats, below: Floats) -> Floats:
+    return np.asarray(above / np.where(below > 0, below, np.nan))
