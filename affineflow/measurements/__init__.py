@@ -2,6 +2,20 @@
 
 from affineflow.measurements.capacity import estimate_capacity
 from affineflow.measurements.cleaning import Cleaning, clean
+from affineflow.measurements.clock import align_clock, clock_shifts
 from affineflow.measurements.directions import circular_mean
+from affineflow.measurements.reading import Site, read_measurements, read_site, read_turbines, suggest_columns
 
-__all__ = ["Cleaning", "circular_mean", "clean", "estimate_capacity"]
+__all__ = [
+    "Cleaning",
+    "Site",
+    "align_clock",
+    "circular_mean",
+    "clean",
+    "clock_shifts",
+    "estimate_capacity",
+    "read_measurements",
+    "read_site",
+    "read_turbines",
+    "suggest_columns",
+]

@@ -180,7 +180,7 @@ def _units(
 ) -> Iterator[tuple[object, Integers]]:
     """Yield each turbine's usable rows in time order, with a complete row ahead of its incomplete duplicate."""
     if "turbine" in frame and frame["turbine"].notna().any():
-        groups = frame["turbine"].groupby(frame["turbine"].array, observed=True).indices
+        groups = frame.groupby("turbine", observed=True).indices
     else:
         groups = {"all": np.arange(len(frame))}
     for name, members in groups.items():

@@ -1,0 +1,121 @@
+"""The options with which commands read measurement files."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from affineflow.errors import InputError
+
+if TYPE_CHECKING:
+    from affineflow.measurements import Site
+
+
+def _option(*names: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel="Reading", show_default=False)
+
+
+Files = Annotated[
+    list[Path],
+    typer.Argument(help="SCADA, mast, forecast and turbine tables: CSV, TSV, Excel, Parquet, gzip or zip."),
+]
+Columns = Annotated[
+    list[str] | None,
+    _option(
+        "--column",
+        "-c",
+        metavar="NAME=HEADER",
+        help="State a column: p_mw=P_avg, forecast_speed_m_s=nwp.csv:ws, or p_mw=WT* for one per turbine. Repeatable.",
+    ),
+]
+PowerUnit = Annotated[
+    list[str] | None,
+    _option("--power-unit", metavar="UNIT", help="W, kW, MW, or % or pu of the rating. FILE=UNIT for one file."),
+]
+RatedMw = Annotated[
+    float | None, _option("--rated-mw", help="Rating of one turbine, or of the plant if the files have no turbines.")
+]
+DayFirst = Annotated[bool | None, _option("--day-first/--month-first", help="How to read 01/02/2024.")]
+Timezone = Annotated[
+    list[str] | None,
+    _option(
+        "--timezone",
+        metavar="ZONE",
+        help="Zone of times without an offset (else UTC): Europe/Berlin, +08:00. FILE=ZONE for one file.",
+    ),
+]
+IgnoreOffsets = Annotated[bool, _option("--ignore-offsets", help="Read the written clock without its UTC offsets.")]
+Decimal = Annotated[str | None, _option("--decimal", metavar="MARK", help="The decimal mark, if 1.234 is ambiguous.")]
+Missing = Annotated[
+    list[str] | None, _option("--missing", metavar="VALUE", help="A word or number that marks a gap. Repeatable.")
+]
+
+
+def read_files(
+    files: list[Path],
+    *,
+    columns: list[str] | None = None,
+    power_unit: list[str] | None = None,
+    rated_mw: float | None = None,
+    day_first: bool | None = None,
+    timezone: list[str] | None = None,
+    ignore_offsets: bool = False,
+    decimal: str | None = None,
+    missing: list[str] | None = None,
+) -> "Site":
+    """Read files as the options above say, and tell on standard error how they were understood."""
+    from affineflow.measurements import read_site
+
+    with progress_bar() as progress:
+        site = read_site(
+            files,
+            columns=_statements(columns or []),
+            power_unit=_by_file(power_unit or []),
+            rated_mw=rated_mw,
+            day_first=day_first,
+            timezone=_by_file(timezone or []),
+            ignore_offsets=ignore_offsets,
+            decimal=decimal,
+            missing_values=missing or (),
+            progress=progress,
+        )
+    told = []
+    for name, mapping in site.columns.items():
+        told.append(mapping)
+        typer.echo(f"{name}:" + (" as above" if told[-2:-1] == [mapping] else ""), err=True)
+        for column, header in mapping.items() if told[-2:-1] != [mapping] else ():
+            headers = [header] if isinstance(header, str) else header
+            typer.echo(f"  {column:26} {', '.join(headers[:5])}{', …' * (len(headers) > 5)}", err=True)
+    for note in site.notes:
+        typer.echo(f"Note: {note}", err=True)
+    return site
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Yield a function that shows a task's name and share done, if standard error is a terminal."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    parts = SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(*parts, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("", total=1.0)
+        # A task that reaches its total stops its spinner for good, and the next one follows on the same bar.
+        yield lambda name, share: bar.update(task, description=name, completed=min(share, 0.999))
+
+
+def _statements(options: list[str]) -> dict[str, list[str]]:
+    columns: dict[str, list[str]] = {}
+    for option in options:
+        name, equals, header = option.partition("=")
+        if not equals:
+            raise InputError(f"--column takes NAME=HEADER, such as p_mw=P_avg, not {option!r}")
+        columns.setdefault(name.strip(), []).extend([header] if header else [])
+    return columns
+
+
+def _by_file(options: list[str]) -> dict[str, str]:
+    return {file or "*": value for file, _, value in (option.rpartition("=") for option in options)}

@@ -1,0 +1,89 @@
+"""Small tables that come with measurements: the turbines' data, and a legend of the columns' units."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from affineflow.errors import InputError
+from affineflow.measurements.numbers import read_numbers
+from affineflow.measurements.table import Table, distinct
+from affineflow.measurements.units import PER_MW, known_unit
+from affineflow.measurements.vocabulary import legend_units_at, meaning_of, split_unit, words
+
+_TURBINE_COLUMNS = {
+    "latitude": r"lat(itude)?|breite(ngrad)?|纬度",
+    "longitude": r"lon(g(itude)?)?|länge(ngrad)?|经度",
+    "x_m": r"x|easting|rechtswert",
+    "y_m": r"y|northing|hochwert",
+    "rated_mw": r"rated( power)?|nominal power|capacity|nennleistung|额定(功率|容量)",
+    "rotor_diameter_m": r"(rotor )?diameter|rotordurchmesser|(叶轮|风轮)直径",
+    "hub_height_m": r"hub height|nabenhöhe|轮毂高度",
+}
+# Every turbine's rating lies within these watts per m² of rotor, and a wrong unit is a thousand times off.
+_SPECIFIC_POWER_W_M2 = (50, 2000)
+
+
+def _turbine_columns(table: Table) -> dict[str, int]:
+    names = [words(split_unit(header)[0]) for header in table.headers]
+    return {
+        column: position
+        for column, pattern in _TURBINE_COLUMNS.items()
+        for position, name in enumerate(names)
+        if re.fullmatch(f"({pattern})( m| 米)?", name)
+    }
+
+
+def describes_turbines(table: Table) -> bool:
+    """Whether a table has positions or ratings, and neither times nor measurements."""
+    meanings = {meaning.column for header in table.headers if (meaning := meaning_of(header))}
+    return bool(_turbine_columns(table)) and not meanings & {"time", "p_mw", "wind_speed_m_s"}
+
+
+def turbines_of(table: Table, decimal: str | None) -> pd.DataFrame:
+    """Return a row for each turbine, indexed by name."""
+    columns = _turbine_columns(table)
+    named = (
+        at for at, header in enumerate(table.headers) if (known := meaning_of(header)) and known.column == "turbine"
+    )
+    name_at = next(named, next((at for at in range(len(table.headers)) if at not in columns.values()), None))
+    if name_at is None:
+        raise InputError(f"{table.name} has no column with the turbines' names")
+    cells = table.cells([name_at, *columns.values()])
+    text, codes = distinct(cells.columns[name_at])
+    names = pd.Index(text.take(codes).to_pylist(), name="turbine")
+    if (repeated := names.duplicated() & (names != "")).any():
+        raise cells.error(name_at, np.flatnonzero(repeated), "is listed twice.")
+    large = {at: column in ("x_m", "y_m", "rated_mw") for column, at in columns.items()}
+    numbers = read_numbers(cells, large, decimal, ())
+    turbines = pd.DataFrame({column: numbers[at] for column, at in columns.items()}, index=names)[names != ""]
+    if "rated_mw" in turbines:
+        if unit := table.units[columns["rated_mw"]] or _rating_unit(turbines):
+            turbines["rated_mw"] /= PER_MW.get(unit, np.nan)
+        else:
+            table.notes.append(f"{table.name}: the rated power has no unit, and is not used")
+            del turbines["rated_mw"]
+    return turbines
+
+
+def _rating_unit(turbines: pd.DataFrame) -> str | None:
+    if "rotor_diameter_m" not in turbines:
+        return None
+    per_m2 = (turbines["rated_mw"] / (np.pi / 4 * turbines["rotor_diameter_m"] ** 2)).median()
+    low, high = _SPECIFIC_POWER_W_M2
+    return next((unit for unit in ("W", "kW", "MW") if low < per_m2 * 1e6 / PER_MW[unit] < high), None)
+
+
+def legend_of(table: Table) -> dict[str, str] | None:
+    """Return the unit of each variable, if the table is a list of variables and their units."""
+    if not (unit_at := legend_units_at(table.headers)):
+        return None
+    columns = table.cells([unit_at]).columns
+    pairs = zip(columns[0].to_pylist(), columns[unit_at].to_pylist(), strict=True)
+    return {words(str(name)): unit for name, text in pairs if (unit := known_unit(str(text)))}
+
+
+def apply_legend(legend: dict[str, str], table: Table) -> None:
+    for position, header in enumerate(table.headers):
+        name = words(header)
+        table.units[position] = table.units[position] or legend.get(name) or legend.get(name.removesuffix(" avg"))

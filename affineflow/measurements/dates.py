@@ -1,0 +1,145 @@
+"""Written dates and times to the wall clock, and the UTC offset where one is written."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from affineflow.measurements.numbers import fits
+from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers, usual_step_ns
+
+NO_TIME = np.iinfo(np.int64).min
+_NS_PER_DAY = 24 * NS_PER_HOUR
+
+_MONTHS = ["jan", "feb", "m(ar|är|rz)", "apr", "ma[yi]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]"]
+_ZONE_MINUTES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
+_STAMP = (
+    r"^(?P<a>\d{1,4})[-/.年] ?(?P<b>\d\d?)[-/.月] ?(?P<c>\d{1,4})[日.]?"
+    r"(?:(?:t|,? +|[,_-]| - )?(?P<before>上午|下午)? ?(?P<hour>\d\d?)(?:[:时](?P<minute>\d\d?)分?"
+    r"(?::?(?P<second>\d\d?(?:\.\d+)?)秒?)?)? ?(?P<after>am|pm|uhr)?)?"
+    rf" ?(?P<zone>{'|'.join(_ZONE_MINUTES)})?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?$"
+)
+_REWRITES = [
+    (r"^(mon|tue|wed|thu|fri|sat|sun|[a-z]+tag|mittwoch)[a-z]*,? ", ""),
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5"),
+    (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
+    (r"^((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:00"),
+    (r"t00:00:00 (\d)", r" \1"),  # a spreadsheet's date cell, followed by its time cell
+    (r"(:\d\d),(\d)", r"\1.\2"),
+]
+for _month, _name in enumerate(_MONTHS, 1):
+    _named = f"(?:{_name.replace('(', '(?:')})[a-zä]*\\.?"
+    for _year, _century in ((r"(\d{4})\b", ""), (r"(\d\d)\b", "20")):
+        _REWRITES += [
+            (rf"^(\d\d?)(?:st|nd|rd|th)?[-./ ]*{_named}[-/, ]*{_year}", rf"{_century}\2-{_month}-\1"),
+            (rf"^{_named} (\d\d?)(?:st|nd|rd|th)?,? {_year}", rf"{_century}\2-{_month}-\1"),
+        ]
+
+Refuse = Callable[[Flags, str], None]
+
+
+class Stamps(NamedTuple):
+    """`wall_ns` is NO_TIME where a cell is no date, and `offset_min` is NaN where none is written."""
+
+    wall_ns: Integers
+    offset_min: Floats
+    remark: str | None
+
+
+def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
+    """Parse distinct cells. `refuse` raises an error about the flagged ones, if there are any."""
+    text = pc.utf8_lower(text)
+    for pattern, replacement in _REWRITES if not fits(text, _STAMP + "|^$").all() else []:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    parts = pc.extract_regex(text, _STAMP)
+
+    def number(name: str) -> Floats:
+        digits = pc.struct_field(parts, name).fill_null("")
+        return np.asarray(pc.if_else(pc.equal(digits, ""), "0", digits).cast("float64"))
+
+    def says(name: str, pattern: str) -> Flags:
+        return fits(pc.struct_field(parts, name), pattern)
+
+    hour, minute, second = number("hour"), number("minute"), number("second")
+    afternoon = says("after", "pm") | says("before", "下午")
+    hour = np.where(afternoon | says("after", "am") | says("before", "上午"), hour % 12 + 12 * afternoon, hour)
+    clock_ns = np.round(((hour * 60 + minute) * 60 + second) * 1e9).astype(np.int64)
+    timely = np.asarray(parts.is_valid()) & (minute < 60) & (second < 61) & (clock_ns <= _NS_PER_DAY)
+
+    a, b, c = number("a"), number("b"), number("c")
+    year_first = a > 31
+    short_year = timely & ~year_first & (c < 100)
+    if day_first is None:
+        refuse(
+            short_year, "has no four-digit year. If the year is last, state day_first (--day-first or --month-first)."
+        )
+    year = np.where(year_first, a, np.where(short_year, c + np.where(c < 70, 2000, 1900), c))
+    readings = {
+        first: _wall(
+            year, np.where(year_first | first, b, a), np.where(year_first, c, a if first else b), clock_ns, timely
+        )
+        for first in (True, False)
+    }
+    remark = None
+    if day_first is None:
+        day_first, remark = _order(readings, refuse)
+    wall = readings[day_first]
+    order = "day" if day_first else "month"
+    refuse((wall == NO_TIME) & (readings[not day_first] != NO_TIME), f"is no date with the {order} first.")
+
+    offset = np.full(len(wall), np.nan)
+    for zone, minutes in _ZONE_MINUTES.items():
+        offset[says("zone", f"^{zone}$")] = minutes
+    written = (number("zone_hour") * 60 + number("zone_minute")) * np.where(says("sign", "-"), -1, 1)
+    offset = np.where(says("sign", "."), written, offset)
+    refuse(np.abs(offset) > 14 * 60, "has a UTC offset that does not exist.")
+    _add_counted(text, wall, offset)
+    return Stamps(wall, offset, remark)
+
+
+def _wall(year: Floats, month: Floats, day: Floats, clock_ns: Integers, timely: Flags) -> Integers:
+    valid = timely & (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).view("datetime64[M]")
+    days = months.astype("datetime64[D]") + (np.where(valid, day, 1) - 1).astype(np.int64).view("timedelta64[D]")
+    valid &= days.astype("datetime64[M]") == months
+    return np.where(valid, days.view(np.int64) * _NS_PER_DAY + clock_ns, NO_TIME)
+
+
+def _order(readings: dict[bool, Integers], refuse: Refuse) -> tuple[bool, str | None]:
+    """Tell whether the day comes first: from a day above 12, or else from the clock running on over midnight."""
+    dated = {first: wall != NO_TIME for first, wall in readings.items()}
+    if (dated[True] != dated[False]).any():
+        return bool(dated[True].sum() >= dated[False].sum()), None
+    differing = readings[True] != readings[False]
+    if not differing.any():
+        return True, None
+    unbroken = [first for first, wall in readings.items() if _runs_over_midnight(np.unique(wall[dated[first]]))]
+    if len(unbroken) != 1:
+        refuse(differing, "may have the day or the month first: state day_first (--day-first or --month-first).")
+    return unbroken[0], f"the {'day' if unbroken[0] else 'month'} comes first, as only then do the days follow on"
+
+
+def _runs_over_midnight(times_ns: Integers) -> bool:
+    step = usual_step_ns(times_ns)
+    day_changes = np.diff(times_ns)[np.diff(times_ns // _NS_PER_DAY) > 0]
+    return bool(step <= 6 * NS_PER_HOUR and (day_changes <= step).any() and (day_changes < 20 * _NS_PER_DAY).all())
+
+
+def _add_counted(text: Any, wall: Integers, offset: Floats) -> None:
+    """Fill in times that are counted: Unix seconds or milliseconds, or a spreadsheet's days."""
+    counted = np.flatnonzero(fits(text, r"^\d+([.,]\d*)?(e[-+]?\d+)?$"))
+    counts = np.asarray(pc.replace_substring(text.take(counted), ",", ".").cast("float64"))
+    for low, high, seconds in ((3e8, 4e9, 1.0), (3e11, 4e12, 1e-3)):
+        unix = (low < counts) & (counts < high)
+        wall[counted[unix]] = np.round(counts[unix] * seconds * 1e3).astype(np.int64) * 10**6
+        offset[counted[unix]] = 0
+    serial = (counts > 29_000) & (counts < 73_000)
+    # Six decimals of a day, as spreadsheets write them, are good to a tenth of a second; five, to half a second.
+    minutes = counts[serial] * 24 * 60
+    minutes = np.where(np.abs(minutes - np.round(minutes)) < 0.01, np.round(minutes), minutes)
+    wall[counted[serial]] = (
+        np.round(minutes * 60).astype(np.int64) * (NS_PER_MINUTE // 60) + pd.Timestamp("1899-12-30").value
+    )

@@ -1,0 +1,135 @@
+"""Several tidy frames to one: files of one kind are stacked, and other kinds are joined on by time."""
+
+from collections import defaultdict
+from itertools import combinations
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from affineflow.errors import InputError
+from affineflow.measurements.resampling import resampled
+from affineflow.measurements.schema import OFFSET, QUANTITIES, Floats, nanoseconds
+
+# Two sources of these can't both be meant, while a second thermometer or vane is just spare.
+_DECISIVE = ("wind_speed_m_s", "mast_speed_m_s", "forecast_speed_m_s", "forecast_p_mw")
+
+
+class Part(NamedTuple):
+    name: str
+    frame: pd.DataFrame
+
+
+def joined(parts: list[Part], notes: list[str]) -> pd.DataFrame:
+    """Return the rows of the most important kind of file, in time order, with the other kinds' columns."""
+    kinds = defaultdict(list)
+    for part in parts:
+        kinds[next(column for column in QUANTITIES if column in part.frame)].append(part)
+    base, *others = (_stacked(kinds[lead], lead, notes) for lead in QUANTITIES if lead in kinds)
+    frame = base.frame
+    if "time" in frame and not frame["time"].is_monotonic_increasing:
+        order = np.argsort(nanoseconds(frame["time"]), kind="stable")
+        # Column by column, so that only one is held twice.
+        frame = pd.DataFrame({name: frame.pop(name).array.take(order) for name in list(frame)}, copy=False)
+    for other in others:
+        _join(Part(base.name, frame), other, notes)
+    order_of_columns = [name for name in ("time", "turbine", *QUANTITIES, OFFSET) if name in frame]
+    return pd.DataFrame({name: frame[name] for name in order_of_columns}, copy=False)
+
+
+def _stacked(parts: list[Part], lead: str, notes: list[str]) -> Part:
+    if len(parts) == 1:
+        return parts[0]
+    for label in ("time", "turbine"):
+        having = [part.name for part in parts if label in part.frame]
+        if lacking := having and [part.name for part in parts if label not in part.frame]:
+            raise InputError(
+                f"{having[0]} and {lacking[0]} both hold {lead}, but only the first has a {label} column. "
+                f"If one holds something else, such as a forecast, state that in columns (--column)."
+            )
+    frames = [part.frame for part in parts]
+    if "turbine" not in frames[0] and _side_by_side(parts, lead):
+        names = [PurePath(part.name).name.partition(".")[0] for part in parts]
+        names = names if len(set(names)) == len(names) else [part.name for part in parts]
+        notes.append(f"Each of these files is taken as one turbine: {', '.join(names)}")
+        frames = [
+            frame.assign(turbine=pd.Categorical([name]).repeat(len(frame)))
+            for name, frame in zip(names, frames, strict=True)
+        ]
+    if "turbine" in frames[0]:
+        turbines = sorted({name for frame in frames for name in frame["turbine"].cat.categories})
+        for frame in frames:
+            frame["turbine"] = frame["turbine"].cat.set_categories(turbines)
+    stack = pd.concat(frames, ignore_index=True)
+    if OFFSET in stack:
+        stack[OFFSET] = stack[OFFSET].fillna(0).astype(np.int16)
+    return Part(f"{parts[0].name} and {len(parts) - 1} more", stack)
+
+
+def _side_by_side(parts: list[Part], lead: str) -> bool:
+    """Whether files without a turbine column are different turbines, and not periods of one record."""
+    if "time" not in parts[0].frame:
+        return lead == "p_mw"
+    if lead.startswith("forecast"):
+        return False
+    series = [part.frame.drop_duplicates("time").set_index("time")[lead].dropna() for part in parts]
+    spans = [(values.index.min(), values.index.max()) for values in series]
+    rivals, sequels = [], []
+    for first, second in combinations(range(len(parts)), 2):
+        differ = False
+        if spans[first][0] <= spans[second][1] and spans[second][0] <= spans[first][1]:
+            one, other = series[first].align(series[second], join="inner")
+            differ = (~np.isclose(one, other, rtol=1e-3)).sum() > max(1, 0.1 * len(one))
+        (rivals if differ else sequels).append(f"{parts[first].name} and {parts[second].name}")
+    if rivals and lead not in ("p_mw", "wind_speed_m_s"):
+        raise InputError(f"{rivals[0]} give different {lead} for the same times: leave one out")
+    if rivals and sequels:
+        raise InputError(
+            f"{rivals[0]} look like different turbines, but {sequels[0]} like one: add a turbine column to each file"
+        )
+    return bool(rivals)
+
+
+def _join(base: Part, other: Part, notes: list[str]) -> None:
+    for part in (base, other):
+        if "time" not in part.frame:
+            raise InputError(f"{part.name} has no time column to join the files by: state it in columns (--column)")
+    frame = base.frame
+    for column in (name for name in QUANTITIES if name in other.frame):
+        if column in frame and frame[column].notna().any():
+            if column in _DECISIVE:
+                raise InputError(
+                    f"Both {base.name} and {other.name} hold {column}. If the second is a forecast or a mast, say so "
+                    "in columns: --column 'forecast_speed_m_s=FILE:HEADER' or --column 'mast_speed_m_s=FILE:HEADER'"
+                )
+            notes.append(f"{other.name}: {column} is not used, as an earlier file has it")
+            continue
+        frame[column] = _at_rows(frame, other, column)
+        if other.frame[column].notna().any() and frame[column].isna().all():
+            raise InputError(f"{other.name} ({_period(other.frame)}) has no time of {base.name} ({_period(frame)})")
+        if column in _DECISIVE and (lacking := frame[column].isna().mean()) > 0.01:
+            notes.append(f"{other.name} gives no {column} for {lacking:.0%} of the rows")
+    keys = [label for label in ("time", "turbine") if label in other.frame]
+    if repeats := int(other.frame.duplicated(keys).sum()):
+        notes.append(f"{other.name}: {repeats:,} rows repeat a time, and are averaged with the first")
+
+
+def _at_rows(frame: pd.DataFrame, other: Part, column: str) -> Floats:
+    times, source_times = nanoseconds(frame["time"]), nanoseconds(other.frame["time"])
+    source = other.frame[column].to_numpy()
+    if "turbine" not in frame or "turbine" not in other.frame:
+        positions, onto = pd.factorize(times, sort=True)
+        return resampled(source_times, source, column, onto)[positions]
+    own, theirs = (rows.groupby("turbine", observed=True).indices for rows in (frame, other.frame))
+    if not own.keys() & theirs.keys():
+        raise InputError(f"{other.name} names other turbines ({list(theirs)[:3]}) than the power has ({list(own)[:3]})")
+    values = np.full(len(frame), np.nan)
+    for name in own.keys() & theirs.keys():
+        onto, positions = np.unique(times[own[name]], return_inverse=True)
+        values[own[name]] = resampled(source_times[theirs[name]], source[theirs[name]], column, onto)[positions]
+    return values
+
+
+def _period(frame: pd.DataFrame) -> str:
+    return f"{frame['time'].min():%Y-%m-%d %H:%M} to {frame['time'].max():%Y-%m-%d %H:%M}"

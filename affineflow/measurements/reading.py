@@ -1,0 +1,211 @@
+"""Users' files to a tidy frame."""
+
+import os
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypedDict, TypeVar, Unpack
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from affineflow.errors import InputError, suggestion
+from affineflow.measurements import companions
+from affineflow.measurements.joining import Part, joined
+from affineflow.measurements.mapping import Statements, assign, find, is_named, stated_headers
+from affineflow.measurements.sources import Progress, Shelf
+from affineflow.measurements.table import Table
+from affineflow.measurements.tidying import Conventions, tidy
+from affineflow.measurements.times import Clock, zone_named
+from affineflow.measurements.units import power_unit_named
+from affineflow.storage import PathLike
+
+Paths = PathLike | Iterable[PathLike]
+T = TypeVar("T")
+
+
+class ReadOptions(TypedDict, total=False):
+    columns: Statements | None
+    power_unit: str | Mapping[str, str] | None
+    rated_mw: float | None
+    day_first: bool | Mapping[str, bool] | None
+    timezone: str | Mapping[str, str] | None
+    ignore_offsets: bool | Mapping[str, bool]
+    decimal: str | Mapping[str, str] | None
+    missing_values: Collection[str | float]
+    progress: Progress | None
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """All that a set of files holds.
+
+    `frame` is the tidy frame. `turbines` has positions and ratings by turbine, if a file gives them. `columns` is
+    each file's mapping from tidy columns to its headers, and `notes` tell what was deduced or skipped.
+    """
+
+    frame: pd.DataFrame
+    turbines: pd.DataFrame | None
+    columns: dict[str, dict[str, str | list[str]]]
+    notes: list[str]
+
+
+def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFrame:
+    """Read CSV, TSV, Excel, Parquet, gzip or zip files into one tidy frame, in time order and not yet cleaned.
+
+    Files of one kind are stacked; masts and forecasts are brought to the times of the power. What is ambiguous is an
+    error that names the option to state. Those marked * also take a mapping from file names to values.
+
+    columns: tidy column to header, for what the headers don't tell. A header may be `file:header`, and a list or a
+        pattern such as `WT*_P` gives a column for each turbine. None leaves a column out.
+    power_unit*: "W", "kW", "MW", "GW", or "%" or "pu" of `rated_mw`.
+    rated_mw: the rating of one turbine, or of the plant if there are no turbines.
+    day_first*: whether 01/02/2024 is 1 February.
+    timezone*: the zone of times without an offset, such as "Europe/Berlin" or "+08:00". The default is UTC.
+    ignore_offsets*: read the written clock, as if it had no offsets.
+    decimal*: "." or ",".
+    missing_values: further words or numbers that mark a gap.
+    progress: called with a task's name and its share done.
+    """
+    return read_site(paths, **options).frame
+
+
+def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
+    """Read like `read_measurements`, and also return the turbines' table, the column mapping and the reader's notes."""
+    _check(options)
+    stated = stated_headers(options.get("columns") or {})
+    notes: list[str] = []
+    tables = _tables(paths, stated, notes, options.get("progress"))
+    _check_names(tables, stated, options)
+    measured, turbine_tables = _sorted_out(tables, stated)
+    layouts = [companions.turbines_of(table, _for(table, options.get("decimal"))) for table in turbine_tables]
+    turbines = pd.concat(layouts) if layouts else None
+    if not measured:
+        raise InputError(f"{tables[0].name} describes turbines or columns: give it together with the measurements")
+
+    parts, mappings = [], {}
+    for table in measured:
+        assignment = assign(table, stated)
+        if not assignment.values:
+            raise InputError(
+                f"{table.name}: none of the columns is known as power, speed or irradiance. State them in columns "
+                f"(--column 'p_mw=HEADER'). The headers are {_listed(table.headers)}"
+            )
+        per_turbine = assignment.turbine is not None or len(assignment.values.get("p_mw", ())) > 1
+        mappings[table.name] = assignment.headers(table)
+        parts.append(Part(table.name, tidy(table, assignment, _conventions(table, options, turbines, per_turbine))))
+        pa.default_memory_pool().release_unused()
+    return Site(joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)))
+
+
+def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame:
+    """Read a table of turbines, indexed by name.
+
+    Its columns are those present of `latitude`, `longitude`, `x_m`, `y_m`, `rated_mw`, `rotor_diameter_m` and
+    `hub_height_m`.
+    """
+    _check({"decimal": decimal})
+    tables = _tables(path, {}, [], None)
+    for table in filter(companions.describes_turbines, tables):
+        return companions.turbines_of(table, decimal)
+    raise InputError(
+        f"{path} is no table of turbines' positions or ratings. Its headers are {_listed(tables[0].headers)}"
+    )
+
+
+def suggest_columns(paths: Paths) -> dict[str, dict[str, str | list[str]]]:
+    """Return, for each file, the mapping from tidy columns to headers that the reader takes unless told otherwise."""
+    measured, _ = _sorted_out(_tables(paths, {}, [], None), {})
+    return {table.name: assign(table, {}).headers(table) for table in measured}
+
+
+def _tables(paths: Paths, stated: Mapping[str, list[str]], notes: list[str], progress: Progress | None) -> list[Table]:
+    given = [paths] if isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable) else list(paths)
+    if not given or isinstance(paths, pd.DataFrame) or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise InputError("Give the path of a measurement file, or a list of paths")
+    headers = [name.rpartition(":")[2] for names in stated.values() for name in names]
+    shelf = Shelf(headers, notes, progress)
+    return [table for path in dict.fromkeys(Path(path).expanduser() for path in given) for table in shelf.tables(path)]
+
+
+def _sorted_out(tables: list[Table], stated: Mapping[str, list[str]]) -> tuple[list[Table], list[Table]]:
+    """Return the tables of measurements and those of turbines, with any legend's units applied."""
+    measured, turbines = [], []
+    for table in tables:
+        if (legend := companions.legend_of(table)) is not None:
+            for other in tables:
+                companions.apply_legend(legend, other)
+        elif companions.describes_turbines(table) and not any(find(table, name) for name in stated.get("p_mw", [])):
+            turbines.append(table)
+        else:
+            measured.append(table)
+    return measured, turbines
+
+
+def _for(table: Table, option: T | Mapping[str, T] | None) -> T | None:
+    """Return an option's value for one table. In a mapping, "*" stands for the files not named."""
+    if not isinstance(option, Mapping):
+        return option
+    return next((value for name, value in option.items() if is_named(table, str(name))), option.get("*"))
+
+
+def _conventions(table: Table, options: ReadOptions, turbines: pd.DataFrame | None, per_turbine: bool) -> Conventions:
+    rated_mw = options.get("rated_mw")
+    if rated_mw is None and per_turbine and turbines is not None and "rated_mw" in turbines:
+        rated_mw = float(np.nan_to_num(turbines["rated_mw"].max())) or None
+    zone, unit = _for(table, options.get("timezone")), _for(table, options.get("power_unit"))
+    clock = Clock(
+        _for(table, options.get("day_first")),
+        None if zone is None else str(zone),
+        bool(_for(table, options.get("ignore_offsets"))),
+    )
+    gaps = options.get("missing_values") or ()
+    return Conventions(
+        clock,
+        None if unit is None else power_unit_named(unit),
+        rated_mw,
+        _for(table, options.get("decimal")),
+        [gaps] if isinstance(gaps, str | int | float) else gaps,
+    )
+
+
+def _check(options: ReadOptions) -> None:
+    known = ReadOptions.__optional_keys__
+    for name in options.keys() - known:
+        raise InputError(f"There is no reading option {name!r}.{suggestion(name, known)}")
+
+    def values(name: str) -> list[object]:
+        option = options.get(name)
+        return [value for value in (option.values() if isinstance(option, Mapping) else [option]) if value is not None]
+
+    for zone in values("timezone"):
+        zone_named(str(zone))
+    for name, allowed in (("decimal", (".", ",")), ("day_first", (True, False)), ("ignore_offsets", (True, False))):
+        for value in values(name):
+            if value not in allowed:
+                raise InputError(f"{name} must be {allowed[0]!r} or {allowed[1]!r}, not {value!r}")
+    for rating in values("rated_mw"):
+        if not isinstance(rating, int | float | np.number) or not 0 < float(rating) < np.inf:
+            raise InputError(f"rated_mw must be positive and finite, not {rating!r}")
+
+
+def _check_names(tables: list[Table], stated: Mapping[str, list[str]], options: ReadOptions) -> None:
+    """Refuse a stated header or file that is not there."""
+    headers = list(dict.fromkeys(header for table in tables for header in table.headers))
+    for target, names in stated.items():
+        for name in names:
+            if not any(find(table, name) for table in tables):
+                raise InputError(
+                    f"No file has the column {name!r}, stated for {target}.{suggestion(name, headers)} "
+                    f"The headers are {_listed(headers)}"
+                )
+    for option, value in options.items():
+        for file in value if isinstance(value, Mapping) and option != "columns" else ():
+            if file != "*" and not any(is_named(table, str(file)) for table in tables):
+                files = [Path(table.name).name for table in tables]
+                raise InputError(f"{option} names the file {file!r}, which is not read.{suggestion(file, files)}")
+
+
+def _listed(headers: list[str]) -> str:
+    return ", ".join(repr(header[:40]) for header in headers[:40] if header) + (", …" if len(headers) > 40 else "")

@@ -1,0 +1,158 @@
+"""One table to one tidy frame."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from affineflow.errors import InputError
+from affineflow.measurements.dates import NO_TIME
+from affineflow.measurements.directions import bearing_degree
+from affineflow.measurements.mapping import Assignment
+from affineflow.measurements.numbers import read_numbers
+from affineflow.measurements.schema import COMPONENTS, DIRECTIONS, OFFSET, READABLE, Floats, possible
+from affineflow.measurements.table import Cells, Table, distinct, rows_at
+from affineflow.measurements.times import Clock, read_times
+from affineflow.measurements.units import PER_MW, PER_RATED, converted, suits
+
+
+class Conventions(NamedTuple):
+    """What the user says about one table."""
+
+    clock: Clock
+    power_unit: str | None
+    rated_mw: float | None
+    decimal: str | None
+    missing_values: Collection[str | float]
+
+
+def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.DataFrame:
+    cells = table.cells(assignment.positions())
+    labels: dict[str, object] = {}
+    turbines = None if assignment.turbine is None else _turbines(cells, assignment.turbine)
+    if assignment.time:
+        codes = None if turbines is None else turbines.codes
+        times, offsets = read_times(cells, assignment.time, conventions.clock, codes)
+        if (undated := times == NO_TIME).any():
+            filled = np.any([np.asarray(column.is_valid()) for column in cells.columns.values()], axis=0)
+            if (undated & filled).any():
+                table.notes.append(f"{table.name}: skipped {rows_at(cells.lines[undated & filled])} without a time")
+            cells, times, offsets = cells.without(undated, None), times[~undated], offsets[~undated]
+            turbines = None if turbines is None else turbines[~undated]
+        labels["time"] = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")
+        if offsets.any():
+            labels[OFFSET] = offsets.astype(np.int16)
+    if turbines is not None and len(turbines.categories):
+        labels["turbine"] = turbines.remove_unused_categories()
+
+    values = _values(cells, assignment, conventions)
+    frame = _long(table, labels, values)
+    if not assignment.time:
+        frame = frame.dropna(how="all", subset=list(values)).reset_index(drop=True)
+    if frame.empty:
+        raise InputError(f"{table.name} has a header, but no rows of measurements")
+    return _with_forecast_from_components(frame)
+
+
+def _turbines(cells: Cells, position: int) -> pd.Categorical:
+    text, codes = distinct(cells.columns[position])
+    names = pd.Categorical([name or None for name in text.to_pylist()])
+    if len({name.casefold() for name in names.categories}) < len(names.categories):
+        spelling = {name.casefold(): name for name in reversed(names.dropna())}
+        names = pd.Categorical([spelling.get(name.casefold()) for name in text.to_pylist()])
+        cells.table.notes.append(f"{cells.table.name}: turbine names that differ only in case are one turbine")
+    return names.take(codes)
+
+
+def _values(cells: Cells, assignment: Assignment, conventions: Conventions) -> dict[str, dict[str, Floats]]:
+    table = cells.table
+    targets = [(target, at) for target, by_turbine in assignment.values.items() for at in by_turbine.values()]
+    for target, position in targets:
+        if not suits(unit := table.units[position], READABLE[target].kind):
+            what = "an energy: give the mean power instead" if unit == "Wh" else f"in {unit}, so it cannot be {target}"
+            raise InputError(f"{table.name}: the column {table.headers[position]!r} is {what}")
+    large = {position: READABLE[target].high > 1000 for target, position in targets}
+    numbers = read_numbers(cells, large, conventions.decimal, conventions.missing_values)
+    cells.columns.clear()
+
+    values: dict[str, dict[str, Floats]] = {}
+    for target, by_turbine in assignment.values.items():
+        kind = READABLE[target].kind
+        if kind == "power":
+            per_mw = _units_per_mw(table, target, assignment, numbers, conventions)
+            values[target] = {name: numbers[at] / per_mw[at] for name, at in by_turbine.items()}
+        else:
+            values[target] = {name: converted(numbers[at], kind, table.units[at]) for name, at in by_turbine.items()}
+        if target in DIRECTIONS:
+            values[target] = {name: np.where((x < 0) & (x >= -180), x + 360, x) for name, x in values[target].items()}
+    return values
+
+
+def _units_per_mw(
+    table: Table, target: str, assignment: Assignment, numbers: Mapping[int, Floats], conventions: Conventions
+) -> dict[int, float]:
+    positions, stated, rated_mw = list(assignment.values[target].values()), conventions.power_unit, conventions.rated_mw
+    factors = {}
+    for position in positions:
+        written, column = table.units[position], f"{table.name}: the column {table.headers[position]!r}"
+        if written and stated and written != stated and target == "p_mw":
+            raise InputError(f"{column} says that it is in {written}, but power_unit (--power-unit) says {stated}")
+        unit = written or stated or _unit_by_rating(table, position, [numbers[at] for at in positions], rated_mw)
+        if unit in PER_RATED and not rated_mw:
+            table.notes.append(f"{column} is a share of the rated power, taken as 1 MW: state rated_mw (--rated-mw)")
+        factors[position] = PER_RATED[unit] / (rated_mw or 1.0) if unit in PER_RATED else PER_MW[unit]
+    return factors
+
+
+def _unit_by_rating(table: Table, position: int, columns: list[Floats], rated_mw: float | None) -> str:
+    """Return the one unit in which the power comes near the rating. Without a rating, none can be told."""
+    power = np.concatenate([column[column > 0] for column in columns])
+    if not len(power):
+        return "MW"
+    peak = float(np.quantile(power, 0.995))
+    column = f"{table.name}: the column {table.headers[position]!r}"
+    if rated_mw:
+        fitting = [unit for unit in ("W", "kW", "MW") if 0.3 < peak / PER_MW[unit] / rated_mw < 1.2]
+        # A share of the rating looks the same for a turbine of about 100 kW or 1 MW.
+        as_share = [full for full in PER_RATED.values() if 0.9 < peak / full < 1.1]
+        if fitting and all(abs(PER_MW[fitting[0]] * rated_mw / full - 1) < 1e-9 for full in as_share):
+            table.notes.append(f"{column} is in {fitting[0]}, as only that fits the rated {rated_mw:g} MW")
+            return fitting[0]
+    raise InputError(
+        f"{column} does not say its unit, and reaches about {peak:,.6g}: "
+        "state power_unit (--power-unit) as W, kW, MW, % or pu"
+    )
+
+
+def _long(table: Table, labels: dict[str, object], values: dict[str, dict[str, Floats]]) -> pd.DataFrame:
+    """Return a row for each time and turbine, also where the table has a column for each turbine."""
+    shared = {target: by_turbine[""] for target, by_turbine in values.items() if "" in by_turbine}
+    frame = pd.DataFrame(labels | shared, copy=False)
+    wide = {target: by_turbine for target, by_turbine in values.items() if target not in shared}
+    if not wide:
+        return frame
+    if "turbine" in labels:
+        raise InputError(f"{table.name} has a turbine column and several columns of {next(iter(wide))}: state one")
+    if "p_mw" in shared:
+        raise InputError(
+            f"{table.name} has one column of power and several of {next(iter(wide))}: state one in columns (--column)"
+        )
+    names = sorted({name for by_turbine in wide.values() for name in by_turbine})
+    if not set.intersection(*map(set, wide.values())):
+        raise InputError(f"{table.name}: the columns of {' and '.join(wide)} name different turbines: {names[:8]}")
+    count = len(next(iter(next(iter(wide.values())).values())))
+    frame = frame.reindex(range(count)).take(np.repeat(np.arange(count), len(names))).reset_index(drop=True)
+    frame["turbine"] = pd.Categorical.from_codes(np.tile(np.arange(len(names)), count), pd.Index(names))
+    for target, by_turbine in wide.items():
+        frame[target] = np.column_stack([by_turbine.get(name, np.full(count, np.nan)) for name in names]).ravel()
+    return frame
+
+
+def _with_forecast_from_components(frame: pd.DataFrame) -> pd.DataFrame:
+    if not all(name in frame for name in COMPONENTS):
+        return frame
+    east, north = (possible(frame.pop(name).to_numpy(), name) for name in COMPONENTS)
+    # A wind's direction is where it comes from.
+    derived = {"forecast_speed_m_s": np.hypot(east, north), "forecast_direction_degree": bearing_degree(-east, -north)}
+    return frame.assign(**{name: values for name, values in derived.items() if name not in frame})
