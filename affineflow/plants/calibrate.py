@@ -1,10 +1,10 @@
 """Fit a calibration to a plant's history: quantiles in windows of the forecast, widened by a test in time order."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,13 @@ _WINDOW_SHARE, _WINDOW_ROWS = 0.015, 80
 # How hard the direction's gain is pulled toward 1, more so for higher harmonics.
 _GAIN_PENALTY = 0.02
 _DIGITS = 6
+
+
+class Width(NamedTuple):
+    """A band leaves out the share `tail` on either side, and then lies `factor` times as far from its centre."""
+
+    tail: float
+    factor: float
 
 
 @dataclass(frozen=True)
@@ -75,22 +82,31 @@ class Draft:
             return history.forecast
         return history.forecast * direction_gain(self.gain, history.direction)
 
-    def terms(self, later: History, tails: Floats) -> Terms:
-        """The bands for later rows: `low`, `high` and `forecast` have a row for each share left out on either side."""
-        level, shares = self.level(later), self._shares()
-        table = self._quantiles(self._history.output, np.concatenate([tails, [0.5], 1 - tails]))
-        rows = np.array([np.interp(level, self.knots, row) for row in table])
-        low, center, high = rows[: len(tails)], rows[len(tails)], rows[len(tails) + 1 :]
-        share = np.interp(level, self.knots, shares["forecast"])
+    def terms(self, later: History, widths: Sequence[Width]) -> Terms:
+        """The bands for later rows, with a row for each width."""
+        level = self.level(later)
+        low, center, high = (
+            np.array([np.interp(level, self.knots, row) for row in rows]) for rows in self._output_bands(widths)
+        )
+        share = np.interp(level, self.knots, self._shares()["forecast"])
         return Terms(center, low, high, share * np.maximum(high - center, center - low))
 
-    def response(self, tail: float) -> Response:
-        levels, measured = np.array([tail, 0.5, 1 - tail]), self._history.measured
-        error = None
+    def response(self, width: Width) -> Response:
+        measured, error = self._history.measured, None
         if measured is not None and np.isfinite(measured).any():
-            error = self._rounded(self._quantiles(measured - self._level, levels))
+            error = self._rounded(self._bands(measured - self._level, [width]))
         shares = {cause: tuple(np.floor(row * 1e4) / 1e4) for cause, row in self._shares().items()}
-        return Response(self._rounded(self._quantiles(self._history.output, levels)), shares, error)
+        return Response(self._rounded(self._output_bands([width])), shares, error)
+
+    def _output_bands(self, widths: Sequence[Width]) -> Floats:
+        return np.clip(self._bands(self._history.output, widths), 0.0, max(self._history.output.max(), 1.0))
+
+    def _bands(self, values: Floats, widths: Sequence[Width]) -> Floats:
+        """Low, centre and high, by width and knot."""
+        tails, factors = np.array(widths).T
+        levels = np.concatenate([tails, np.full_like(tails, 0.5), 1 - tails])
+        table = self._quantiles(values, levels).reshape(3, len(tails), -1)
+        return np.asarray(table + (factors[:, None] - 1) * (table - table[1]))
 
     def _quantiles(self, values: Floats, levels: Floats) -> Floats:
         """A row per level and a column per knot. Weibull's positions leave out the stated share of new values."""
@@ -126,66 +142,66 @@ class Draft:
             return np.zeros_like(table)
         return np.array([np.interp(self.knots, self.knots[known], row[known]) for row in table])
 
-    def _rounded(self, table: Floats) -> Quantiles:
-        scale = 10**_DIGITS
-        low, center, high = (
-            f(row * scale) / scale for f, row in zip((np.floor, np.round, np.ceil), table, strict=True)
-        )
-        return Quantiles(tuple(self.knots), tuple(low), tuple(np.clip(center, low, high)), tuple(high))
+    def _rounded(self, band: Floats) -> Quantiles:
+        """A single band, rounded outward so that it is short to store."""
+        scale = 10.0**_DIGITS
+        low, center, high = band[:, 0] * scale
+        rows = np.array([np.floor(low), np.round(center), np.ceil(high)]) / scale
+        return Quantiles(tuple(self.knots), *map(tuple, rows))
 
 
 def calibrate(history: History, coverage: float) -> Calibration:
-    """Bands that held `coverage` of each later stretch of the history, as far as chance lets one tell."""
-    tail, held = tested_tail(history.directed(), coverage)
-    return calibration_at(history, tail, coverage=coverage, held=held)
+    """Bands that held `coverage` of the later stretches of the history, each forecast from the rows before it.
+
+    Weather lasts for days, so the stretches, not the rows, are the independent trials. The band is widened until their
+    mean coverage is within one standard error of the aim: one outage alone does not widen it for good.
+    """
+    rows, widths, held = history.directed(), candidate_widths(coverage), []
+    for start, stop in stretches(len(rows), coverage):
+        later = rows[start:stop]
+        band = Draft(rows[:start]).terms(later, widths)
+        held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
+    mean = np.mean(held, axis=0)
+    chosen = narrowest(mean + np.std(held, axis=0, ddof=1) / np.sqrt(len(held)), coverage)
+    return calibration_at(history, widths[chosen], coverage=coverage, held=round(float(mean[chosen]), 4))
 
 
-def calibration_at(history: History, tail: float, **fields: Any) -> Calibration:
-    """The calibration that leaves out the share `tail` on either side."""
-    plain, directed = Draft(dataclasses.replace(history, direction=None)).response(tail), history.directed()
+def calibration_at(history: History, width: Width, **fields: Any) -> Calibration:
+    plain, directed = Draft(dataclasses.replace(history, direction=None)).response(width), history.directed()
     if directed.direction is None:
         return Calibration(plain=plain, **fields)
     draft = Draft(directed)
-    return Calibration(plain=plain, refined=draft.response(tail), gain=tuple(draft.gain), **fields)
+    return Calibration(plain=plain, refined=draft.response(width), gain=tuple(draft.gain), **fields)
 
 
-def tested_tail(history: History, coverage: float) -> tuple[float, float]:
-    """The share to leave out on either side, and the coverage that it gave on rows later than those it was fitted to.
-
-    Weather lasts for days, so the stretches, not the rows, are the independent trials. The band is widened until the
-    stretches' mean coverage is within one standard error of the aim: one outage alone does not widen it for good.
-    """
-    tails, held = candidate_tails(coverage), []
-    for start, stop in stretches(history.time, coverage):
-        later = history[start:stop]
-        band = Draft(history[:start]).terms(later, tails)
-        held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
-    mean = np.mean(held, axis=0)
-    enough = mean + np.std(held, axis=0, ddof=1) / np.sqrt(len(held)) >= coverage
-    chosen = int(np.argmax(enough)) if enough.any() else -1
-    return float(tails[chosen]), round(float(mean[chosen]), 4)
+def candidate_widths(coverage: float, plants: int = 1) -> list[Width]:
+    """Ever wider bands: from one plant's equal tails to Bonferroni's for all the plants, and then stretched."""
+    tails = (1 - coverage) / 2 * np.geomspace(1, 1 / plants, 1 if plants == 1 else 16)
+    factors = 1 + np.geomspace(0.01, 2, 32)
+    return [Width(tail, 1.0) for tail in tails] + [Width(tails[-1], factor) for factor in factors]
 
 
-def candidate_tails(coverage: float, plants: int = 1) -> Floats:
-    """From equal tails of a single band, down to next to nothing."""
-    return (1 - coverage) / 2 * np.geomspace(1, 1 / (30 * plants), 36)
+def narrowest(held: Floats, coverage: float) -> int:
+    """The first width that held enough, or if none did, the first that held most."""
+    return int(np.argmax(held >= min(coverage, held.max())))
 
 
-def stretches(time: NDArray[np.int64], coverage: float) -> Iterator[tuple[int, int]]:
+def stretches(rows: int, coverage: float) -> Iterator[tuple[int, int]]:
     """The first and last-plus-one row of each stretch that is forecast from the rows before it."""
     needed = max(int(np.ceil(10 / (1 - coverage) - 1e-6)), 100)
-    if len(time) < needed:
+    if rows < needed:
         raise InputError(
             f"A coverage of {100 * coverage:g} % needs at least {needed:,} times with a forecast and an output, "
-            f"and there are {len(time):,}"
+            f"and there are {rows:,}"
         )
-    return pairwise(np.linspace(FIRST_TRAINING_SHARE * len(time), len(time), STRETCHES + 1).astype(int).tolist())
+    return pairwise(np.linspace(FIRST_TRAINING_SHARE * rows, rows, STRETCHES + 1).astype(int).tolist())
 
 
 def _windows(level: Floats, count: int) -> tuple[Floats, list[slice]]:
-    """Knots across sorted forecasts, each the mean of the rows between its neighbours, or of more where rows are few."""
+    """Windows of sorted forecasts, two steps wide, or wider where rows are few. A knot is its window's mean."""
     rows = len(level)
-    marks, step = np.linspace(*np.quantile(level, [0.001, 0.999]), count, retstep=True)
+    least, greatest = np.quantile(level, [0.001, 0.999]).tolist()
+    marks, step = np.linspace(least, greatest, count, retstep=True)
     fewest = min(max(int(_WINDOW_SHARE * rows), _WINDOW_ROWS), rows)
     windows = []
     for mark in marks:

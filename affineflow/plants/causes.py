@@ -34,7 +34,7 @@ def forecast_errors(forecast_m_s: Floats, measured_m_s: Floats) -> pd.DataFrame:
 
 
 def turbine_mean_speeds(records: Records, speed_m_s: Floats) -> Floats:
-    """Each turbine's mean, as its lead over the farm at the same times, so that a gap in a windy month is no terrain."""
+    """Each turbine's mean, as its lead over the farm at the same times, so that its gaps do not pass for terrain."""
     farm = records.mean(speed_m_s)
     lead = speed_m_s - farm[records.moment]
     known = np.isfinite(lead)

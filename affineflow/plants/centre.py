@@ -1,5 +1,7 @@
 """A farm's centre curve, fitted through the means of 0.5 m/s bins."""
 
+import math
+
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
@@ -62,7 +64,7 @@ def polynomial_curve(coefficients: Floats, start_m_s: float, last_m_s: float, ra
 
 def spline_curve(bins: pd.DataFrame, start_m_s: float, rated_mw: float) -> PiecewiseCurve:
     """A cubic spline that never falls: its B-spline coefficients are sums of steps that are not negative."""
-    from scipy.interpolate import BSpline, PPoly
+    from scipy.interpolate import BSpline
     from scipy.optimize import nnls
 
     running = bins[bins["speed_m_s"] >= start_m_s]
@@ -76,7 +78,7 @@ def spline_curve(bins: pd.DataFrame, start_m_s: float, rated_mw: float) -> Piece
     smoothing = 0.05 * np.diff(np.eye(len(sums))[1:], axis=0)
     steps, _ = nnls(np.vstack([design * weights[:, None], smoothing]), np.pad(powers * weights, (0, len(smoothing))))
     spline = BSpline(knots, sums @ steps, 3)
-    pieces = np.asarray(PPoly.from_spline(spline).c, float)[::-1].T[3:-3]
+    pieces = np.array([spline(inner[:-1], order) / math.factorial(order) for order in range(4)]).T
     return _continued(PiecewiseCurve(inner, np.vstack([pieces, [steps.sum(), 0, 0, 0]])), rated_mw)
 
 

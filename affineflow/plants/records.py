@@ -73,9 +73,9 @@ class Records:
         """Per time, the whole plant's output. Turbines that do not count are taken to run like the others."""
         checks.choice(covers, "covers", _QUORUM)
         counts = self.normal | (covers == "delivered")
-        reporting = self._sum(self.capacities_mw[self.unit] * counts) / self.capacities_mw.sum()
+        reporting = self._sum(np.where(counts, self.capacities_mw[self.unit], 0.0)) / self.capacities_mw.sum()
         reporting = np.where(reporting >= _QUORUM[covers] - 0.01, np.round(reporting, 12), 0.0)
-        return _ratio(self._sum(self.p_mw * counts), reporting)
+        return _ratio(self._sum(np.where(counts, self.p_mw, 0.0)), reporting)
 
     def _sum(self, values: Floats | NDArray[np.bool_]) -> Floats:
         return np.asarray(np.bincount(self.moment, values, len(self.time)), float)

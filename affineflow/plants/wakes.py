@@ -45,7 +45,7 @@ def jensen_wake_rates(
 
 
 def sector_wake_rates(speed_sums: Floats, free_sums: Floats) -> Floats:
-    """Wake rates from each turbine's (row's) summed speeds per direction sector, and the farm's free speeds beside them.
+    """Wake rates from speeds summed by turbine and direction sector, and the farm's free speeds summed alike.
 
     Terrain moves a turbine's speed ratio in all sectors, and wakes lower it in some. So the ratio that a turbine
     reaches or passes a quarter of the time is taken as its free one, and what it falls short of that as its wake.
@@ -67,7 +67,7 @@ def _layout(layout: pd.DataFrame) -> tuple[Floats, Floats, Floats, "pd.Index[str
         east, north = _EARTH_RADIUS_M * np.cos(latitude.mean()) * longitude, _EARTH_RADIUS_M * latitude
     else:
         east, north = checks.column(layout, "x_m"), checks.column(layout, "y_m")
-    names = pd.Index(layout["turbine"] if "turbine" in layout else layout.index, name="turbine")
+    names = pd.Index(layout.get("turbine", layout.index), name="turbine")
     if not 0 < len(names) <= MAX_TURBINES:
         raise InputError(f"A layout has from 1 to {MAX_TURBINES:,} turbines, not {len(names):,}")
     for flawed, flaw in (
