@@ -39,7 +39,7 @@ class Cleaning:
     def counts(self) -> "pd.Series[int]":
         """The number of rows for each reason. They add up to the frame's length."""
         numbers = np.bincount(self.frame["reason"].cat.codes, minlength=len(REASONS))
-        return pd.Series(numbers, index=pd.Index(REASONS, name="reason"), name="rows")
+        return pd.Series(numbers, index=pd.Index(REASONS, name="reason"), name="rows", dtype=int)
 
     @cached_property
     def blanked(self) -> "pd.Series[int]":

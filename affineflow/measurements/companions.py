@@ -56,7 +56,8 @@ def turbines_of(table: Table, decimal: str | None) -> pd.DataFrame:
         raise cells.error(name_at, np.flatnonzero(repeated), "is listed twice.")
     large = {at: column in ("x_m", "y_m", "rated_mw") for column, at in columns.items()}
     numbers = read_numbers(cells, large, decimal, ())
-    turbines = pd.DataFrame({column: numbers[at] for column, at in columns.items()}, index=names)[names != ""]
+    turbines = pd.DataFrame({column: numbers[at] for column, at in columns.items()}, index=names)
+    turbines = turbines.drop(index="", errors="ignore").dropna(how="all")
     if "rated_mw" in turbines:
         if unit := table.units[columns["rated_mw"]] or _rating_unit(turbines):
             turbines["rated_mw"] /= PER_MW.get(unit, np.nan)

@@ -65,7 +65,7 @@ def _encoding(name: str, opener: Opener) -> str:
         odd, even = block[1::2].count(0), block[::2].count(0)
         if max(odd, even) > len(block) / 4 and min(odd, even) < len(block) / 50:
             return "utf-16-le" if odd > even else "utf-16-be"
-        if block.rstrip(b"\0").count(0):
+        if len(re.findall(rb"[\x01-\x08\x0e-\x19]", block)) > len(block) / 100:
             raise InputError(f"{name} is not a table: expected CSV, TSV, Excel (.xlsx), Parquet, gzip or zip")
         block += stream.read(_BLOCK_BYTES)
     # Later text that is not ASCII is at most a remark or a name, which the ragged reader takes as Western.
@@ -93,7 +93,7 @@ def _lines(name: str, stream: IO[bytes], encoding: str) -> Iterator[str]:
     while line := text.readline(MAX_LINE_CHARACTERS):
         if len(line) == MAX_LINE_CHARACTERS:
             raise InputError(f"{name} has a line longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
-        yield line.lstrip("\ufeff")
+        yield line.lstrip("\ufeff").replace("\0", "")
 
 
 def _grid(lines: Iterable[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -127,8 +127,9 @@ def _load_regular(opener: Opener, form: _Format, positions: list[int]) -> tuple[
             text.readline()
         while block := text.read(_BLOCK_BYTES) + text.readline(MAX_LINE_CHARACTERS):
             tables.append(pyarrow.csv.read_csv(pa.BufferReader(block.encode()), *options))
-            if len(tables[-1]) != block.count("\n") + (not block.endswith("\n")):
-                raise pa.ArrowInvalid("A quote spans lines, and may have swallowed rows")
+            # A quote that spans lines may have swallowed rows, and loggers pad with NUL after a power cut.
+            if len(tables[-1]) != block.count("\n") + (not block.endswith("\n")) or "\0" in block:
+                raise pa.ArrowInvalid("Irregular lines")
     table = pa.concat_tables(tables)
     return table.columns, np.arange(len(table), dtype=np.int32) + form.lines_before_data + 1
 

@@ -31,7 +31,7 @@ def joined(parts: list[Part], notes: list[str]) -> pd.DataFrame:
     if "time" in frame and not frame["time"].is_monotonic_increasing:
         order = np.argsort(nanoseconds(frame["time"]), kind="stable")
         # Column by column, so that only one is held twice.
-        frame = pd.DataFrame({name: frame.pop(name).array.take(order) for name in list(frame)}, copy=False)
+        frame = pd.DataFrame({name: frame.pop(name).array.take(order) for name in list(frame.columns)}, copy=False)
     for other in others:
         _join(Part(base.name, frame), other, notes)
     order_of_columns = [name for name in ("time", "turbine", *QUANTITIES, OFFSET) if name in frame]
@@ -75,7 +75,7 @@ def _side_by_side(parts: list[Part], lead: str) -> bool:
         return False
     series = [part.frame.drop_duplicates("time").set_index("time")[lead].dropna() for part in parts]
     spans = [(values.index.min(), values.index.max()) for values in series]
-    rivals, sequels = [], []
+    rivals, sequels = list[str](), list[str]()
     for first, second in combinations(range(len(parts)), 2):
         differ = False
         if spans[first][0] <= spans[second][1] and spans[second][0] <= spans[first][1]:

@@ -16,6 +16,8 @@ from affineflow.measurements.vocabulary import Meaning, meaning_of
 Statements = Mapping[str, str | Sequence[str] | None]
 
 TARGETS = ("time", "turbine", *READABLE)
+# Two booms at one height, or two thermometers, tell the same; two of these need not.
+_DECISIVE = ("p_mw", "wind_speed_m_s", "forecast_speed_m_s", "forecast_p_mw")
 _CALENDAR = ("year", "month", "day", "hour", "minute")
 _AS_FORECAST = {
     "p_mw": "forecast_p_mw",
@@ -24,23 +26,25 @@ _AS_FORECAST = {
     "irradiance_w_m2": "forecast_irradiance_w_m2",
     "temperature_c": "forecast_temperature_c",
 }
-# Public data sets whose headers don't say what they hold, or mislead. A table must have all of a layout's headers.
-_PUBLISHED_LAYOUTS = [
-    {  # Longyuan Power's forecasting contest
+# Public data sets whose headers don't say what they hold, or mislead. Each is known by any of its own headers.
+_PUBLISHED_LAYOUTS = {
+    # Longyuan Power's forecasting contest
+    ("YD15", "PREPOWER", "ROUND(A.WS,1)"): {
         "YD15": "p_mw",
         "PREPOWER": "forecast_p_mw",
         "ROUND(A.WS,1)": "wind_speed_m_s",
         "WINDSPEED": "forecast_speed_m_s",
         "WINDDIRECTION": "forecast_direction_degree",
     },
-    {  # Yu Ding, Data Science for Wind Energy
+    # Yu Ding, Data Science for Wind Energy
+    ("S_b", "y (% relative to rated power)"): {
         "V": "wind_speed_m_s",
         "D": "wind_direction_degree",
         "I": "turbulence_intensity",
         "S_b": "shear_exponent",
-        "y": "p_mw",
+        "y (% relative to rated power)": "p_mw",
     },
-]
+}
 
 
 @dataclass
@@ -99,7 +103,7 @@ def assign(table: Table, stated: Mapping[str, list[str]]) -> Assignment:
     settled = {target for target in stated if found[target] or not stated[target]}
     taken = {position for positions in found.values() for position in positions}
     suggested: dict[str, dict[int, Meaning]] = defaultdict(dict)
-    for position, meaning in _meanings(table).items():
+    for position, meaning in _meanings(table, {target for target in found if found[target]}).items():
         if position not in taken and meaning.column not in settled:
             suggested[meaning.column][position] = meaning
 
@@ -116,31 +120,20 @@ def assign(table: Table, stated: Mapping[str, list[str]]) -> Assignment:
     return result
 
 
-def _meanings(table: Table) -> dict[int, Meaning]:
+def _meanings(table: Table, stated: set[str]) -> dict[int, Meaning]:
     """Return the tidy column that each header suggests, given the others and the table's name."""
     meanings = {at: meaning for at, header in enumerate(table.headers) if (meaning := meaning_of(header))}
     meanings |= _turbines_named_only(table, meanings)
     exact = {at: header.lower() for at, header in enumerate(table.headers) if header.lower() in READABLE}
-    for layout in _PUBLISHED_LAYOUTS:
-        if all(find(table, header) for header in layout):
-            exact |= {find(table, header)[0]: target for header, target in layout.items()}
+    spelt = {vocabulary.words(header): position for position, header in enumerate(table.headers)}
+    for own_headers, layout in _PUBLISHED_LAYOUTS.items():
+        if any(vocabulary.words(header) in spelt for header in own_headers):
+            exact |= {
+                spelt[name]: target for header, target in layout.items() if (name := vocabulary.words(header)) in spelt
+            }
 
     columns = {meaning.column for meaning in meanings.values()} | set(exact.values())
-    title = vocabulary.words(PurePath(table.name).name)
-    kind = "forecast" if vocabulary.FORECAST.search(title) else "mast" if vocabulary.MAST.search(title) else ""
-    if "p_mw" in columns:
-        # The name of a file of measured power, such as "power-and-forecast.csv", says nothing of its columns.
-        marked = any(meaning.source == "forecast" for meaning in meanings.values())
-        kind = (
-            "forecast"
-            if kind == "forecast" and not marked and not columns & {"wind_speed_m_s", "forecast_speed_m_s"}
-            else ""
-        )
-    elif COMPONENTS.keys() <= columns:
-        kind = kind or "forecast"
-    elif len({meaning.height_m for meaning in meanings.values() if meaning.column == "wind_speed_m_s"}) > 1:
-        kind = kind or "mast"
-
+    kind = _kind_of(table, meanings, columns, stated)
     for position, meaning in meanings.items():
         source = meaning.source or kind
         if source == "forecast":
@@ -154,6 +147,22 @@ def _meanings(table: Table) -> dict[int, Meaning]:
         for position, meaning in meanings.items()
         if meaning.column not in READABLE or suits(table.units[position], READABLE[meaning.column].kind)
     }
+
+
+def _kind_of(table: Table, meanings: Mapping[int, Meaning], columns: set[str], stated: set[str]) -> str:
+    """Return "forecast" or "mast" if the whole table is one, else ""."""
+    title = vocabulary.words(PurePath(table.name).name)
+    if "p_mw" in columns | stated:
+        # "power-forecast.csv" is a forecast, but not if it also holds a speed or a column marked as the forecast.
+        marked = any(meaning.source == "forecast" for meaning in meanings.values())
+        alone = not (marked or stated or columns & set(_DECISIVE) - {"p_mw"})
+        return "forecast" if alone and vocabulary.FORECAST.search(title) else ""
+    if stated & {"wind_speed_m_s", "mast_speed_m_s", "irradiance_w_m2"}:
+        return ""
+    if vocabulary.FORECAST.search(title) or COMPONENTS.keys() <= columns or any("forecast" in name for name in stated):
+        return "forecast"
+    heights = {meaning.height_m for meaning in meanings.values() if meaning.column == "wind_speed_m_s"}
+    return "mast" if vocabulary.MAST.search(title) or len(heights) > 1 else ""
 
 
 def _turbines_named_only(table: Table, meanings: Mapping[int, Meaning]) -> dict[int, Meaning]:
@@ -204,9 +213,7 @@ def _best(table: Table, target: str, meanings: Mapping[int, Meaning]) -> dict[st
     candidates = by_turbine.get("") or list(meanings)
     rank = {at: (meanings[at].source != "forecast", meanings[at].height_m) for at in candidates}
     best = [position for position in candidates if rank[position] == max(rank.values())]
-    # Two booms at one height, or two thermometers, tell the same; two powers or speeds need not.
-    decisive = target in ("p_mw", "wind_speed_m_s", "forecast_speed_m_s", "forecast_p_mw")
-    return {"": _single(table, target, best) if decisive else best[0]}
+    return {"": _single(table, target, best) if target in _DECISIVE else min(best, key=table.headers.__getitem__)}
 
 
 def _by_turbine(table: Table, target: str, positions: list[int]) -> dict[str, int]:

@@ -23,7 +23,10 @@ Grid = Sequence[Sequence[str]]
 Loader = Callable[[list[int]], tuple[list[Column], Integers]]
 
 _VALUE = re.compile(r"['=\"\s]*[-+−]?[.,]?\d[\d\s.,:/'+TZEe年月日时分-]*\"?")
-_REMARK = r"(?i)^\s*(#\s|#$|//|(grand |sub)?(totals?|sum|summe|gesamt|average|mean|mittelwert|m(in|ax)(imum)?)\b|合计|总计|平均)"
+_REMARK = (
+    r"(?i)^\s*(#\s|#$|//|合计|总计|平均"
+    r"|(grand |sub)?(totals?|sum|summe|gesamt|average|mean|mittelwert|minimum|maximum)\b)"
+)
 
 
 @dataclass
@@ -129,7 +132,7 @@ def layout(name: str, grid: Grid, stated: Collection[str]) -> tuple[list[str], l
         if any(_VALUE.fullmatch(plain(cell)) and plain(cell) != "1/min" for cell in row):
             break
         # TOA5 files follow the units with a row of statistics.
-        if any(known_unit(plain(cell)) or cell.strip() in ("Avg", "Smp") for cell in row):
+        if any(known_unit(plain(cell)) or cell.strip() in ("Avg", "Smp", "m", "[m]", "(m)") for cell in row):
             start = number
             for position, cell in enumerate(row[: len(units)]):
                 units[position] = units[position] or known_unit(plain(cell))

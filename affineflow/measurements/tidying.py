@@ -35,6 +35,8 @@ def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.D
         codes = None if turbines is None else turbines.codes
         times, offsets = read_times(cells, assignment.time, conventions.clock, codes)
         if (undated := times == NO_TIME).any():
+            if undated.all():
+                raise InputError(f"{table.name}: the column {table.headers[assignment.time[0]]!r} holds no times")
             filled = np.any([np.asarray(column.is_valid()) for column in cells.columns.values()], axis=0)
             if (undated & filled).any():
                 table.notes.append(f"{table.name}: skipped {rows_at(cells.lines[undated & filled])} without a time")
@@ -57,11 +59,11 @@ def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.D
 
 def _turbines(cells: Cells, position: int) -> pd.Categorical:
     text, codes = distinct(cells.columns[position])
-    names = pd.Categorical([name or None for name in text.to_pylist()])
-    if len({name.casefold() for name in names.categories}) < len(names.categories):
-        spelling = {name.casefold(): name for name in reversed(names.dropna())}
-        names = pd.Categorical([spelling.get(name.casefold()) for name in text.to_pylist()])
+    written: list[str] = text.to_pylist()
+    spelling = {name.casefold(): name for name in reversed(written)}
+    if len(spelling) < len(set(written)):
         cells.table.notes.append(f"{cells.table.name}: turbine names that differ only in case are one turbine")
+    names = pd.Categorical([spelling[name.casefold()] or None for name in written])
     return names.take(codes)
 
 

@@ -10,8 +10,8 @@ from affineflow.measurements.units import known_unit
 
 # The first pattern that fits a whole header, once its qualifiers are set aside, names the column.
 _NAMES = {
-    "time": r"(data ?|valid |local |start |target )?time( ?stamp)?|date ?time|date and time|ts|dat(um)? ?(und )?(uhr)?zeit"
-    r"|(uhr)?zeit(stempel|punkt)?|(日期|数据|统计|采集|记录)?时间戳?|时刻",
+    "time": r"(data ?|valid |local |start |target )?time( ?stamp)?|date ?time|date and time|ts"
+    r"|dat(um)? ?(und )?(uhr)?zeit|(uhr)?zeit(stempel|punkt)?|(日期|数据|统计|采集|记录)?时间戳?|时刻",
     "date": r"date|datum|日期",
     "year": r"year|yyyy|jahr|年",
     "month": r"month|monat|月",
@@ -47,13 +47,13 @@ _MEASURED = re.compile(r"\b(measured|actual|observed|obs|lmd|nacelle|gemessene?|
 _FILLER = re.compile(
     r"\b(avg|ave|average|mean|mittel(wert)?|mittlere|hub( height)?|at|utc|\d+ min)\b|平均值?|轮毂(高度)?|ø"
 )
-_HEIGHT = re.compile(r"\b(\d{1,3}) (?:m\b(?: (?:[nsew]{1,2}|[ab])\b)?|米(?:高度)?)|(?<=^[uvt] )(2|10|100)$")
+_HEIGHT = re.compile(r"\b(\d{1,3}) (?:m(?: ?(?:[nsew]{1,2}|[ab]))?\b|米(?:高度)?)|(?<=^[uvt] )(2|10|100)$")
 _TURBINE_TAG = re.compile(r"(\b[a-z]{1,7} |风机 |机组 )?\d+( \d+)?( 号?(风机|机组|机)|( 号))?")
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 
 
 class Meaning(NamedTuple):
-    """`column` is a tidy name as if measured; `source` is "forecast", "mast", "measured" or "" if the header is mute."""
+    """`column` is a tidy name as if measured. `source` is "forecast", "mast", "measured", or "" if not said."""
 
     column: str
     source: str = ""
