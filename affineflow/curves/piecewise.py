@@ -61,7 +61,9 @@ class PiecewiseCurve:
         """
         speeds, values = _finite(speeds_m_s, "speeds_m_s", 1), _finite(powers, "powers", 1)
         if len(speeds) != len(values) or len(speeds) < 2:
-            raise InputError(f"A table needs two speeds or more, each with a power: got {len(speeds)} and {len(values)}")
+            raise InputError(
+                f"A table needs two speeds or more, each with a power: got {len(speeds)} and {len(values)}"
+            )
         _require_rising(speeds)
         rows: Floats
         if interpolation == "linear":

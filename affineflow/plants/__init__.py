@@ -1,10 +1,34 @@
-"""Wind farms and PV stations as affine injections."""
+"""Wind farms and PV stations as affine injections: identification, calibration and backtests."""
 
+from affineflow.plants.backtests import Backtest, FleetBacktest, backtest, backtest_fleet
 from affineflow.plants.fit_wind import fit_wind_farm
+from affineflow.plants.fleet import Fleet, describe_coverage, fit_wind_farms
 from affineflow.plants.fujian import fujian_farm
 from affineflow.plants.plant import Plant
+from affineflow.plants.power_forecast import ForecastPlant, fit_power_forecast, power_from_quantiles
+from affineflow.plants.pv import PvPlant, fit_pv_plant
 from affineflow.plants.stored import load_plant, plant_from_dict
 from affineflow.plants.wakes import jensen_wake_rates
 from affineflow.plants.wind import WindFarm
 
-__all__ = ["Plant", "WindFarm", "fit_wind_farm", "fujian_farm", "jensen_wake_rates", "load_plant", "plant_from_dict"]
+__all__ = [
+    "Backtest",
+    "Fleet",
+    "FleetBacktest",
+    "ForecastPlant",
+    "Plant",
+    "PvPlant",
+    "WindFarm",
+    "backtest",
+    "backtest_fleet",
+    "describe_coverage",
+    "fit_power_forecast",
+    "fit_pv_plant",
+    "fit_wind_farm",
+    "fit_wind_farms",
+    "fujian_farm",
+    "jensen_wake_rates",
+    "load_plant",
+    "plant_from_dict",
+    "power_from_quantiles",
+]

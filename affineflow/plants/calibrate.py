@@ -186,14 +186,13 @@ def narrowest(held: Floats, coverage: float) -> int:
     return int(np.argmax(held >= min(coverage, held.max())))
 
 
-def stretches(rows: int, coverage: float) -> Iterator[tuple[int, int]]:
+def stretches(
+    rows: int, coverage: float, what: str = "times with a forecast and an output"
+) -> Iterator[tuple[int, int]]:
     """The first and last-plus-one row of each stretch that is forecast from the rows before it."""
     needed = max(int(np.ceil(10 / (1 - coverage) - 1e-6)), 100)
     if rows < needed:
-        raise InputError(
-            f"A coverage of {100 * coverage:g} % needs at least {needed:,} times with a forecast and an output, "
-            f"and there are {rows:,}"
-        )
+        raise InputError(f"A coverage of {100 * coverage:g} % needs at least {needed:,} {what}, and there are {rows:,}")
     return pairwise(np.linspace(FIRST_TRAINING_SHARE * rows, rows, STRETCHES + 1).astype(int).tolist())
 
 

@@ -106,9 +106,9 @@ class Calibration:
         checks.share(self.coverage, "coverage")
         checks.number(self.held, "held", 0, 1)
         object.__setattr__(self, "gain", checks.numbers(self.gain, "A calibration's gain", may_be_empty=True))
-        if len(self.gain) % 2 or not isinstance(self.jointly_with, list | tuple):
-            raise InputError("A calibration's gain must be pairs of numbers, and jointly_with a list of names")
-        object.__setattr__(self, "jointly_with", tuple(checks.label(name, "A name") for name in self.jointly_with))
+        object.__setattr__(self, "jointly_with", checks.labels(self.jointly_with, "jointly_with"))
+        if len(self.gain) % 2:
+            raise InputError("A calibration's gain needs as many sines as cosines")
 
     @property
     def scope(self) -> str:

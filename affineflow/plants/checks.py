@@ -50,6 +50,12 @@ def label(value: object, what: str) -> str:
     return value
 
 
+def labels(values: object, what: str) -> tuple[str, ...]:
+    if not isinstance(values, list | tuple):
+        raise InputError(f"{what} must be a list of names")
+    return tuple(label(value, f"A name in {what}") for value in values)
+
+
 def choice(value: object, what: str, known: Iterable[str]) -> None:
     options = list(known)
     if not isinstance(value, str) or value not in options:

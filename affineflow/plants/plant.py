@@ -114,7 +114,7 @@ class Plant(ABC):
         made_for: str = "",
     ) -> AffineForm:
         """Put each cause on its symbol. The residual is another error for each forecast that it is `made_for`."""
-        moment = "" if at is None else f"@{_moment(at)}"
+        moment = moment_suffix(at)
         coefficients = {}
         for cause, size in causes.items():
             if cause == "residual":
@@ -146,9 +146,9 @@ def stored_fields(kind: Any, content: object) -> dict[str, Any]:
     return dict(content)
 
 
-def _moment(at: object) -> str:
-    """One text for one moment, whatever its type or time zone."""
+def moment_suffix(at: object) -> str:
+    """The identity that a moment adds to a symbol: the same for one time, whatever its type or zone."""
     if isinstance(at, datetime | np.datetime64):
         time = pd.Timestamp(at)
-        return str(time.tz_convert("UTC") if time.tzinfo else time)
-    return str(at)
+        at = time.tz_convert("UTC") if time.tzinfo else time.tz_localize("UTC")
+    return "" if at is None else f"@{at}"

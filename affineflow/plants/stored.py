@@ -5,10 +5,12 @@ from typing import Any
 
 from affineflow.errors import InputError
 from affineflow.plants.plant import Plant
+from affineflow.plants.power_forecast import ForecastPlant
+from affineflow.plants.pv import PvPlant
 from affineflow.plants.wind import WindFarm
 from affineflow.storage import PathLike, read_json
 
-_KINDS: dict[str, type[Plant]] = {f"affineflow.{kind.KIND}": kind for kind in (WindFarm,)}
+_KINDS: dict[str, type[Plant]] = {f"affineflow.{kind.KIND}": kind for kind in (WindFarm, PvPlant, ForecastPlant)}
 
 
 def plant_from_dict(document: Mapping[str, Any]) -> Plant:

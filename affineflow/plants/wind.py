@@ -270,6 +270,11 @@ class WindFarm(Plant):
             polynomial=self.polynomial and tuple(factor * c for c in self.polynomial),
         )
 
+    def in_weather_group(self, group: str, share: float) -> Self:
+        """As for any plant. A joint coverage rests on the fitted groups, so it becomes a separate one."""
+        separate = self.calibration and dataclasses.replace(self.calibration, jointly_with=())
+        return dataclasses.replace(self, weather_group=group, weather_share=share, calibration=separate)
+
     def __repr__(self) -> str:
         sizes = (self.forecast_error_m_s, self.terrain_m_s, self.wake_m_s)
         causes = ", ".join(

@@ -1,0 +1,220 @@
+"""Score bands on times later than those they were fitted to."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import reduce
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError
+from affineflow.plants import checks
+from affineflow.plants.density import density_of
+from affineflow.plants.envelopes import kde_envelope
+from affineflow.plants.fit_wind import fit_wind_farm
+from affineflow.plants.fleet import admitted, fit_wind_farms
+from affineflow.plants.plant import Plant, band_frame
+from affineflow.plants.power_forecast import ForecastPlant, fit_power_forecast
+from affineflow.plants.pv import PvPlant, fit_pv_plant
+from affineflow.plants.records import Covers, Progress, Records, nanoseconds, reporter
+from affineflow.plants.wind import WindFarm
+
+Kind = Literal["wind", "pv", "power"]
+Start = float | str | datetime | None
+
+_KINDS: dict[str, tuple[Callable[..., Plant], str]] = {
+    "wind": (fit_wind_farm, WindFarm.FORECAST),
+    "pv": (fit_pv_plant, PvPlant.FORECAST),
+    "power": (fit_power_forecast, ForecastPlant.FORECAST),
+}
+_KDE_LEVELS = 0.9, 0.99
+_TOLERANCE_MW = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """`rows` has a row per method and later time: `forecast`, `p_mw_measured`, the band, and whether it `held`.
+
+    Each table gives coverage, mean width and the interval score, which is the width plus 2 / (1 − `coverage`) times any
+    miss. Lower is better.
+    """
+
+    rows: pd.DataFrame
+    coverage: float
+
+    @property
+    def overall(self) -> pd.DataFrame:
+        return self._scores()
+
+    @property
+    def by_month(self) -> pd.DataFrame:
+        return self._scores(self.rows["time"].dt.tz_localize(None).dt.to_period("M").rename("month"))
+
+    @property
+    def by_forecast(self) -> pd.DataFrame:
+        """By the start of round bins of the forecast, which for a wind farm is its speed."""
+        step = _round_step(self.rows["forecast"].max() / 12)
+        return self._scores(self.rows["forecast"] // step * step)
+
+    def __repr__(self) -> str:
+        return f"Bands for {100 * self.coverage:g} % on later times\n{self.overall.round(3).to_string()}"
+
+    def _scores(self, *keys: "pd.Series[Any]") -> pd.DataFrame:
+        low, high, measured = (self.rows[name] for name in ("p_mw_min", "p_mw_max", "p_mw_measured"))
+        miss = (low - measured).clip(lower=0) + (measured - high).clip(lower=0)
+        table = self.rows.assign(width=high - low, score=high - low + 2 / (1 - self.coverage) * miss)
+        return table.groupby([self.rows["method"], *keys], observed=True).agg(
+            times=("held", "size"), coverage=("held", "mean"), width_mw=("width", "mean"), score_mw=("score", "mean")
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FleetBacktest:
+    """`held` has a row per later time, a column per farm, and `together`: whether their forms admit all the outputs."""
+
+    held: pd.DataFrame
+    coverage: float
+    scope: str
+
+    @property
+    def overall(self) -> "pd.Series[float]":
+        return self.held.mean().rename("coverage")
+
+    @property
+    def by_month(self) -> pd.DataFrame:
+        months = pd.DatetimeIndex(self.held.index).tz_localize(None).to_period("M")
+        return self.held.groupby(months.rename("month")).mean()
+
+    def __repr__(self) -> str:
+        return f"{100 * self.coverage:g} % {self.scope} coverage on later times\n{self.overall.round(3).to_string()}"
+
+
+def backtest(
+    frame: pd.DataFrame,
+    *,
+    kind: Kind = "wind",
+    coverage: float = 0.95,
+    monthly: bool = False,
+    start: Start = None,
+    covers: Covers = "delivered",
+    progress: Progress | None = None,
+    **options: Any,
+) -> Backtest:
+    """Fit on the times before `start` and score the rest from the forecast alone, or refit before each month.
+
+    `start` is a time, or a share of the times: by default 0.7, or 0.25 if `monthly`. The calibrated band stands beside
+    kernel-density envelopes at 90 and 99 % and, for wind, the paper's Taylor band. `kind` chooses `fit_wind_farm`,
+    `fit_pv_plant` or `fit_power_forecast`, and `options` go to it. A PV station is scored by day only.
+    """
+    checks.choice(kind, "kind", _KINDS)
+    fit, forecast = _KINDS[kind]
+    options = {"name": "backtest", **options, **({"progress": lambda _: None} if kind == "wind" else {})}
+    seen, report = observed(frame, kind, covers), reporter(progress, len(frame))
+    parts = []
+    for first, rows in periods(seen["time"], start, monthly):
+        report(f"Fitting on the times before {first:%Y-%m-%d}")
+        plant = fit(before(frame, first), coverage=coverage, covers=covers, **options)
+        later, earlier = seen[rows], seen[seen["time"] < first]
+        if isinstance(plant, PvPlant):
+            later, earlier = (x[plant.sky(x["time"].to_numpy("datetime64[ns]")).day] for x in (later, earlier))
+        bands = {"calibrated": plant.band(later)}
+        if isinstance(plant, WindFarm):
+            bands["paper"] = plant.band(later, method="taylor")
+        bin_width = 0.5 if kind == "wind" else earlier[forecast].max() / 30
+        for level in _KDE_LEVELS:
+            low, center, high = kde_envelope(earlier[forecast], earlier["p_mw"], level, bin_width)(later[forecast])
+            bands[f"kde {100 * level:g}"] = band_frame(center, low, high, later)
+        facts = {"time": later["time"], "forecast": later[forecast], "p_mw_measured": later["p_mw"]}
+        # Every method may use what is known beforehand: output is neither negative nor above the rating.
+        parts += [band.clip(0, plant.rated_mw).assign(method=method, **facts) for method, band in bands.items()]
+    table = pd.concat(parts, ignore_index=True)
+    table["method"] = pd.Categorical(table["method"], categories=table["method"].unique())
+    table["held"] = _inside(table["p_mw_measured"], table)
+    return Backtest(table[["method", *facts, "p_mw", "p_mw_min", "p_mw_max", "held"]], coverage)
+
+
+def backtest_fleet(
+    frames: Mapping[str, pd.DataFrame],
+    *,
+    coverage: float = 0.95,
+    joint: bool = True,
+    monthly: bool = False,
+    start: Start = None,
+    covers: Covers = "delivered",
+    progress: Progress | None = None,
+    **options: Any,
+) -> FleetBacktest:
+    """`backtest` for `fit_wind_farms`: how often each farm's band held, and how often all forms held together."""
+    if not isinstance(frames, Mapping) or len(frames) < 2 or "together" in frames:
+        raise InputError("frames must map the names of two farms or more, none of them 'together', to measurements")
+    seen, report = simultaneous(frames, covers), reporter(progress, sum(map(len, frames.values())))
+    time, parts = next(iter(seen.values()))["time"], []
+    for first, rows in periods(time, start, monthly):
+        report(f"Fitting on the times before {first:%Y-%m-%d}")
+        earlier = {name: before(frame, first) for name, frame in frames.items()}
+        fleet = fit_wind_farms(earlier, coverage=coverage, joint=joint, covers=covers, **options)
+        later = {name: table[rows] for name, table in seen.items()}
+        held = pd.DataFrame({name: _inside(table["p_mw"], fleet[name].band(table)) for name, table in later.items()})
+        terms = [fleet[name]._terms(table) for name, table in later.items()]
+        outputs: list[Floats] = [table["p_mw"].to_numpy() for table in later.values()]
+        parts.append(held.assign(together=admitted(list(fleet.values()), terms, outputs)).set_index(time[rows]))
+    return FleetBacktest(pd.concat(parts), coverage, fleet.scope)
+
+
+def observed(frame: pd.DataFrame, kind: Kind, covers: Covers) -> pd.DataFrame:
+    """A row per time that has both the forecast and the whole plant's output."""
+    forecast = _KINDS[kind][1]
+    checks.series(frame, forecast)
+    records = Records(frame, None if kind == "power" else kind)
+    table = pd.DataFrame(
+        {
+            "time": pd.to_datetime(records.time, utc=True),
+            forecast: records.mean(records.column(forecast)),
+            "forecast_direction_degree": records.direction("forecast_direction_degree"),
+            "air_density_kg_m3": records.mean(density_of(records.rows)),
+            "p_mw": records.output_mw(covers),
+        }
+    )
+    return table.dropna(subset=[forecast, "p_mw"], ignore_index=True)
+
+
+def simultaneous(frames: Mapping[str, pd.DataFrame], covers: Covers) -> dict[str, pd.DataFrame]:
+    """Each farm's `observed` rows at the times that all farms have."""
+    seen = {name: observed(frame, "wind", covers) for name, frame in frames.items()}
+    common = reduce(pd.Index.intersection, (pd.Index(table["time"]) for table in seen.values()))
+    return {name: table[table["time"].isin(common)].reset_index(drop=True) for name, table in seen.items()}
+
+
+def periods(time: "pd.Series[Any]", start: Start, monthly: bool) -> Iterator[tuple[pd.Timestamp, "pd.Series[bool]"]]:
+    """The start of each period to score, and its rows. Months are those of UTC."""
+    if time.empty:
+        raise InputError("No time has both a forecast and an output, of every plant given")
+    start = (0.25 if monthly else 0.7) if start is None else start
+    if isinstance(start, Real):
+        first = time.iloc[int(checks.share(start, "start") * len(time))]
+    else:
+        first = pd.to_datetime(start, utc=True, format="ISO8601", errors="coerce")
+    if pd.isna(first) or not time.iloc[0] < first <= time.iloc[-1]:
+        raise InputError(f"start is {start!r}, and must be a share, or a time from {time.iloc[0]} to {time.iloc[-1]}")
+    months = list(pd.date_range(first.normalize(), time.iloc[-1], freq="MS")) if monthly else []
+    starts = [first, *(month for month in months if month > first)]
+    for begin, end in zip(starts, [*starts[1:], time.iloc[-1] + pd.Timedelta(seconds=1)], strict=True):
+        if (rows := (time >= begin) & (time < end)).any():
+            yield begin, rows
+
+
+def before(frame: pd.DataFrame, time: pd.Timestamp) -> pd.DataFrame:
+    return frame[nanoseconds(frame["time"]) < time.value]
+
+
+def _inside(measured: "pd.Series[float]", band: pd.DataFrame) -> "pd.Series[bool]":
+    return (band["p_mw_min"] - _TOLERANCE_MW <= measured) & (measured <= band["p_mw_max"] + _TOLERANCE_MW)
+
+
+def _round_step(least: float) -> float:
+    power = 10 ** np.floor(np.log10(max(least, 1e-9)))
+    return float(next(power * factor for factor in (1, 2, 5, 10) if power * factor >= least))

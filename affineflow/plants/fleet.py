@@ -1,0 +1,227 @@
+"""Several wind farms fitted together: shared weather symbols, and a coverage that holds for all at once."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError, suggestion
+from affineflow.measurements import Cleaning, clean
+from affineflow.plants import checks
+from affineflow.plants.calibrate import (
+    Draft,
+    History,
+    Width,
+    calibrate,
+    calibration_at,
+    candidate_widths,
+    narrowest,
+    stretches,
+)
+from affineflow.plants.fit_wind import calibrated, fit_wind_farm, history_of
+from affineflow.plants.plant import Plant, Terms
+from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
+from affineflow.plants.wind import WindFarm
+
+MAX_FARMS = 200
+# Farms whose errors correlate less than this on average keep their weather apart, which only widens grid ranges.
+_LEAST_CORRELATION = 0.2
+_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fleet(Mapping[str, WindFarm]):
+    """Calibrated farms by name, with the `correlations` of their errors.
+
+    `scope` says whether `coverage` is "joint", of all farms at once, or "separate", of each alone.
+    """
+
+    farms: Mapping[str, WindFarm]
+    coverage: float
+    scope: str
+    correlations: pd.DataFrame
+
+    def __getitem__(self, name: str) -> WindFarm:
+        return self.farms[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.farms)
+
+    def __len__(self) -> int:
+        return len(self.farms)
+
+    def __repr__(self) -> str:
+        promise = "all farms at once" if self.scope == "joint" else "each farm alone, and less for all at once"
+        weather = {name: (farm.weather_group or "-", farm.weather_share) for name, farm in self.items()}
+        table = pd.DataFrame(weather, index=["weather_group", "weather_share"]).T.join(self.correlations.round(2))
+        return f"{100 * self.coverage:g} % {self.scope} coverage: {promise}\n{table.to_string()}"
+
+
+def fit_wind_farms(
+    frames: Mapping[str, pd.DataFrame | Cleaning],
+    *,
+    coverage: float = 0.95,
+    joint: bool = True,
+    covers: Covers = "delivered",
+    per_farm: Mapping[str, Mapping[str, Any]] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Fleet:
+    """Fit farms from simultaneous histories, given by name. Farms whose errors correlate share a weather symbol.
+
+    With `joint`, all farms' outputs lie within their forms together, shared symbols included, in the share `coverage`
+    of later times. Without, that holds for each alone. `options`, and those `per_farm`, go to `fit_wind_farm`.
+    """
+    checks.share(coverage, "coverage")
+    if not isinstance(frames, Mapping) or not 2 <= len(frames) <= MAX_FARMS:
+        raise InputError(f"frames must map the names of 2 to {MAX_FARMS} farms to their measurements")
+    for name in per_farm or {}:
+        if name not in frames:
+            raise InputError(f"per_farm names {name!r}, which has no measurements.{suggestion(name, frames)}")
+    report = reporter(progress, sum(len(frame_of(frame)) for frame in frames.values()))
+    farms, histories = [], []
+    for name, frame in frames.items():
+        report(f"Fitting {name}")
+        try:
+            cleaning = frame if isinstance(frame, Cleaning) else clean(frame, plant="wind")
+            own = {**options, **(per_farm or {}).get(name, {})}
+            farms.append(fit_wind_farm(cleaning, name=name, covers=covers, progress=lambda _: None, **own))
+            histories.append(history_of(farms[-1], Records(cleaning, "wind"), covers))
+        except InputError as error:
+            raise InputError(f"Farm {name!r}: {error}") from error
+
+    report("Calibrating")
+    directed = [history.directed() for history in histories]
+    common = reduce(np.intersect1d, (history.time for history in directed))
+    folds = list(stretches(len(common), coverage, "times at which every farm has a forecast and an output"))
+    correlations, forecast_parts = _errors(directed, common, coverage)
+    farms = _grouped(farms, correlations, forecast_parts)
+    if joint:
+        farms, width, held = _joint_width(farms, directed, [common[slice(*fold)] for fold in folds], coverage)
+        fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": tuple(frames)}
+        calibrations = [calibration_at(history, width, **fields) for history in histories]
+    else:
+        calibrations = [calibrate(history, coverage) for history in histories]
+    return Fleet(
+        dict(zip(frames, map(calibrated, farms, calibrations), strict=True)),
+        coverage,
+        "joint" if joint else "separate",
+        pd.DataFrame(correlations, index=list(frames), columns=list(frames)),
+    )
+
+
+def describe_coverage(plants: Iterable[Plant]) -> str:
+    """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once."""
+    calibrations: dict[str, Any] = {plant.name: getattr(plant, "calibration", None) for plant in plants}
+    if not calibrations:
+        return "There are no plants, so the ranges hold for the stated inputs."
+    if loose := [name for name, calibration in calibrations.items() if calibration is None]:
+        return f"Not calibrated: {', '.join(loose)}. The ranges hold for the stated errors, which real output can pass."
+    misses = {c.jointly_with if name in c.jointly_with else name: 1 - c.coverage for name, c in calibrations.items()}
+    together = f"{100 * max(1 - sum(misses.values()), 0):.4g} %"
+    if len(calibrations) == 1:
+        return f"Calibrated to hold {together} of the time."
+    if len(misses) == 1:
+        return f"Joint coverage: calibrated to hold {together} of the time for all {len(calibrations)} plants at once."
+    each = " or ".join(sorted({f"{100 * c.coverage:g} %" for c in calibrations.values()}))
+    return f"Separate coverage: {each} for each plant or fleet, and as little as {together} for all at once."
+
+
+def admitted(plants: Sequence[Plant], terms: Sequence[Terms], outputs: Sequence[Floats]) -> NDArray[np.bool_]:
+    """Whether one value of each symbol gives every plant its output, within its bounds."""
+    inside: Any = True
+    weather: dict[str | None, tuple[Any, Any]] = {}
+    for plant, band, output in zip(plants, terms, outputs, strict=True):
+        inside = inside & (band.low - _TOLERANCE <= output) & (output <= band.high + _TOLERANCE)
+        shared = plant.weather_share * band.forecast
+        own = np.maximum(band.high - band.center, band.center - band.low) - np.abs(shared) + _TOLERANCE
+        # The plant's own symbols reach its output only if the weather's lies between these two.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ends = (output - band.center - own) / shared, (output - band.center + own) / shared
+        least, greatest = weather.get(plant.weather_group, (-1.0, 1.0))
+        weather[plant.weather_group] = np.fmax(least, np.minimum(*ends)), np.fmin(greatest, np.maximum(*ends))
+    for least, greatest in weather.values():
+        inside = inside & (least <= greatest)
+    return np.asarray(inside)
+
+
+def _at(history: History, times: NDArray[np.int64]) -> History:
+    return history[history.time.searchsorted(times)]
+
+
+def _errors(histories: list[History], common: NDArray[np.int64], coverage: float) -> tuple[Floats, Floats]:
+    """The correlations of the farms' errors, and the part of each farm's radius that is on its forecast symbol."""
+    errors, parts = [], []
+    for history in histories:
+        rows = _at(history, common)
+        band = Draft(history).terms(rows, candidate_widths(coverage)[:1])
+        errors.append(rows.output - band.center[0])
+        parts.append(band.forecast.sum() / (np.maximum(band.high - band.center, band.center - band.low).sum() or 1.0))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlations = np.nan_to_num(np.corrcoef(errors))
+    np.fill_diagonal(correlations, 1.0)
+    return correlations, np.array(parts)
+
+
+def _grouped(farms: list[WindFarm], correlations: Floats, forecast_parts: Floats) -> list[WindFarm]:
+    """Cluster the farms, and give each cluster one factor.
+
+    A farm with the loading λ has √(1 − λ²) of its error left once the weather is known, so the rest is shared.
+    """
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    tree = linkage(np.maximum(1 - correlations[np.triu_indices(len(farms), 1)], 0.0), "average")
+    clusters, grouped = fcluster(tree, 1 - _LEAST_CORRELATION, "distance"), list(farms)
+    for cluster in np.flatnonzero(np.bincount(clusters) > 1):
+        members = np.flatnonzero(clusters == cluster)
+        names = [farms[i].name for i in members]
+        group = "+".join(names) if len(names) <= 3 else f"{names[0]}+{len(names) - 1} more"
+        for i, loading in zip(members, _loadings(correlations[np.ix_(members, members)]), strict=True):
+            share = (1 - np.sqrt(1 - loading**2)) / (forecast_parts[i] or 1.0)
+            grouped[i] = farms[i].in_weather_group(group, round(min(float(share), 1.0), 3))
+    return grouped
+
+
+def _loadings(correlations: Floats) -> Floats:
+    """One factor, by iterated principal axes."""
+    reduced, loadings = correlations.copy(), np.ones(len(correlations))
+    for _ in range(50):
+        np.fill_diagonal(reduced, loadings**2)
+        values, vectors = np.linalg.eigh(reduced)
+        loadings = np.clip(np.sqrt(values[-1]) * vectors[:, -1] * np.sign(vectors[:, -1].sum()), 0.0, 1.0)
+    return loadings
+
+
+def _joint_width(
+    farms: list[WindFarm], histories: list[History], folds: list[NDArray[np.int64]], coverage: float
+) -> tuple[list[WindFarm], Width, float]:
+    """The narrowest width that held all farms at once in the later stretches, each forecast from the times before it.
+
+    A shared symbol rules out that one farm is far up while its neighbour is far down. Where that happens too often for
+    any width to make up for it, the farms share less.
+    """
+    widths = candidate_widths(coverage, len(farms))
+    trials = [[dataclasses.replace(f, weather_share=f.weather_share * kept) for f in farms] for kept in (1, 0.5, 0)]
+    hits = np.zeros((len(trials), len(widths)))
+    for times in folds:
+        later = [_at(history, times) for history in histories]
+        terms = [
+            Draft(history[: history.time.searchsorted(times[0])]).terms(rows, widths)
+            for history, rows in zip(histories, later, strict=True)
+        ]
+        hits += [admitted(trial, terms, [rows.output for rows in later]).sum(axis=1) for trial in trials]
+    held = hits / sum(map(len, folds))
+    chosen = [narrowest(row, coverage) for row in held]
+    usable = (
+        k
+        for k, i in enumerate(chosen)
+        if held[k, i] >= min(coverage, held.max()) and widths[i].factor <= 1.15 * widths[chosen[-1]].factor
+    )
+    best = next(usable, len(trials) - 1)
+    return trials[best], widths[chosen[best]], float(held[best, chosen[best]])

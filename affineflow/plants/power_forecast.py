@@ -1,0 +1,122 @@
+"""Plants whose forecast comes in MW: calibrated on its history, or taken from its own quantiles."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from affineflow.arithmetic import AffineForm
+from affineflow.errors import InputError
+from affineflow.measurements import Cleaning
+from affineflow.plants import checks
+from affineflow.plants.calibrate import History, calibrate
+from affineflow.plants.calibration import Calibration, Quantiles, Response
+from affineflow.plants.plant import Plant, Terms, moment_suffix
+from affineflow.plants.records import Covers, Records, frame_of
+
+# A forecast further outside 0 to 1 of the rating than this is in another unit, or for another plant.
+_FORECAST_LIMITS = -0.1, 2.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ForecastPlant(Plant):
+    """A plant that is forecast in MW. Its whole error is on `<name>.forecast`, as no other cause can be told apart."""
+
+    calibration: Calibration
+
+    KIND: ClassVar[str] = "forecast-plant"
+    FORECAST: ClassVar[str] = "forecast_p_mw"
+    PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"calibration": Calibration.from_dict}
+
+    def power(self, forecast_p_mw: float, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
+        """The output in MW. Forms with different `at` have independent errors. The wind's direction is not used."""
+        forecast = checks.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._limits_mw)
+        causes = self.calibration.plain.causes(forecast / self.rated_mw, self.rated_mw, self.rated_mw)
+        return self._form(*causes, at, repr(forecast))
+
+    def scaled(self, rated_mw: float) -> Self:
+        """The same plant at another size, for forecasts of that size."""
+        return dataclasses.replace(self, rated_mw=rated_mw)
+
+    def __repr__(self) -> str:
+        return f"<ForecastPlant {self.name!r}: {self.rated_mw:g} MW; {self.calibration}>"
+
+    @property
+    def _limits_mw(self) -> tuple[float, float]:
+        return _FORECAST_LIMITS[0] * self.rated_mw, _FORECAST_LIMITS[1] * self.rated_mw
+
+    def _terms(self, frame: pd.DataFrame) -> Terms:
+        forecast = checks.column(frame, self.FORECAST, *self._limits_mw)
+        return self.calibration.plain.terms(forecast / self.rated_mw, self.rated_mw, self.rated_mw)
+
+
+def fit_power_forecast(
+    frame: pd.DataFrame | Cleaning,
+    *,
+    name: str,
+    coverage: float = 0.95,
+    covers: Covers = "delivered",
+    rated_mw: float | None = None,
+) -> ForecastPlant:
+    """Calibrate a forecast in MW on its history: `time`, `p_mw` and the whole plant's `forecast_p_mw`.
+
+    See `fit_wind_farm` for the arguments.
+    """
+    checks.label(name, "A plant's name")
+    checks.share(coverage, "coverage")
+    checks.series(frame_of(frame), ForecastPlant.FORECAST)
+    records = Records(frame, None)
+    rated_mw = records.rating_mw(rated_mw)
+    forecast = records.mean(records.column(ForecastPlant.FORECAST)) / rated_mw
+    output = np.minimum(records.output_mw(covers) / rated_mw, 1.0)
+    plausible = (forecast >= _FORECAST_LIMITS[0]) & (forecast <= _FORECAST_LIMITS[1])
+    if plausible.sum() < 0.9 * np.isfinite(forecast).sum():
+        raise InputError(f"forecast_p_mw is often far outside 0 to the {rated_mw:g} MW of {name!r}: is it in MW?")
+    calibration = calibrate(History(records.time, forecast, output)[plausible & np.isfinite(output)], coverage)
+    calibration = dataclasses.replace(calibration, plain=_to_both_ends(calibration.plain))
+    return ForecastPlant(name=name, rated_mw=rated_mw, calibration=calibration)
+
+
+def power_from_quantiles(
+    quantiles_mw: Mapping[float, float], *, name: str, coverage: float | None = None, at: object = None
+) -> AffineForm:
+    """A forecast's own quantiles, such as `{0.05: 3.1, 0.5: 7.0, 0.95: 9.2}`, as a form on `<name>.forecast`.
+
+    The centre is the median, and the bounds are the central `coverage`, by default the outermost quantiles. Levels in
+    between are interpolated. The form is as reliable as the quantiles are.
+    """
+    if not hasattr(quantiles_mw, "items") or len(quantiles_mw) < 2:
+        raise InputError("quantiles_mw must map at least two levels, such as 0.05 and 0.95, to outputs in MW")
+    levels, outputs = np.array(
+        sorted(
+            (checks.number(level, "A quantile's level, a share,", 0, 1), checks.number(p, f"Quantile {level}", -np.inf))
+            for level, p in quantiles_mw.items()
+        )
+    ).T
+    for i in np.flatnonzero(np.diff(outputs) < 0):
+        raise InputError(f"The quantiles of {name!r} cross: that at {levels[i + 1]:g} is below that at {levels[i]:g}")
+    tail = levels[0] if coverage is None else (1 - checks.share(coverage, "coverage")) / 2
+    wanted = [tail, 0.5, levels[-1] if coverage is None else 1 - tail]
+    if min(wanted) < levels[0] - 1e-9 or max(wanted) > levels[-1] + 1e-9:
+        raise InputError(
+            f"The quantiles of {name!r} run from {levels[0]:g} to {levels[-1]:g}, "
+            f"and must reach from {min(wanted):g} to {max(wanted):g}"
+        )
+    low, center, high = np.interp(wanted, levels, outputs).tolist()
+    radius = max(high - center, center - low) * (1 + 2**-48)
+    symbol = f"{checks.label(name, 'name')}.forecast{moment_suffix(at)}"
+    return AffineForm(center, {symbol: radius}, (low, high))
+
+
+def _to_both_ends(response: Response) -> Response:
+    """Past the history's forecasts, open the band toward zero and toward the rating."""
+    rows = list(zip(*dataclasses.astuple(response.output), strict=True))
+    (first, _, _, high), (last, low, center, _) = rows[0], rows[-1]
+    if first > 0.05:
+        rows.insert(0, (0.0, 0.0, 0.0, high))
+    if last < 0.95:
+        rows.append((1.0, low, min(center + 1 - last, 1.0), 1.0))
+    return Response(Quantiles(*zip(*rows, strict=True)), {"forecast": (1.0,) * len(rows)})

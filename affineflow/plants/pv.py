@@ -1,0 +1,205 @@
+"""A PV station as an affine injection, calibrated as a wind farm is."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from affineflow.arithmetic import AffineForm
+from affineflow.curves.piecewise import Floats
+from affineflow.errors import InputError
+from affineflow.measurements import Cleaning
+from affineflow.plants import checks
+from affineflow.plants.calibrate import History, calibrate
+from affineflow.plants.calibration import Calibration
+from affineflow.plants.plant import Plant, Terms
+from affineflow.plants.records import Covers, Records, frame_of, nanoseconds
+from affineflow.plants.sun import ClearSky, clear_sky
+
+# Forecasts dip a little below zero at night.
+IRRADIANCE_LIMITS_W_M2 = -20.0, 2000.0
+# Added to the clear sky, so that ratios to it stay finite at dawn.
+_TWILIGHT_W_M2 = 30.0
+_BIN_W_M2 = 50.0
+_MOST_ENERGY_AT_NIGHT = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class PvPlant(Plant):
+    """A PV station whose output has the symbols `<name>.forecast`, `.temperature` and `.residual`.
+
+    `tilted_share` says how far the station's output follows the clear sky on its panels rather than on the ground.
+    `unidentified` names the causes that the measurements could not tell apart.
+    """
+
+    latitude: float
+    longitude: float
+    calibration: Calibration
+    tilt_degree: float = 0.0
+    azimuth_degree: float = 180.0
+    tilted_share: float = 0.0
+    unidentified: tuple[str, ...] = ()
+
+    KIND: ClassVar[str] = "pv-plant"
+    FORECAST: ClassVar[str] = "forecast_irradiance_w_m2"
+    PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"calibration": Calibration.from_dict}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for field, value in _site(self.latitude, self.longitude, self.tilt_degree, self.azimuth_degree).items():
+            self._set(field, value)
+        checks.number(self.tilted_share, "tilted_share", 0, 1)
+        self._set("unidentified", checks.labels(self.unidentified, "unidentified"))
+
+    def power(
+        self, forecast_irradiance_w_m2: float, *, direction_degree: float | None = None, at: object = None
+    ) -> AffineForm:
+        """The output in MW for a forecast of global horizontal irradiance. The wind's direction is not used.
+
+        If `at` is a date with a time (UTC unless it has a zone), the sun's position narrows the band, and it is zero at
+        night. With any other `at`, the band comes from the forecast alone, and is zero where that is.
+        """
+        what = f"The forecast irradiance of {self.name!r}"
+        forecast = max(checks.number(forecast_irradiance_w_m2, what, *IRRADIANCE_LIMITS_W_M2), 0.0)
+        response, level, size, time = self.calibration.plain, forecast, float(forecast > 0), _time_of(at)
+        if time is not None and self.calibration.refined is not None:
+            levels, sizes = _against_sky(np.array([forecast]), self.sky(np.array([time])), self.tilted_share)
+            response, level, size = self.calibration.refined, float(levels[0]), float(sizes[0])
+        return self._form(*response.causes(level, size * self.rated_mw, self.rated_mw), at, repr(forecast))
+
+    def scaled(self, rated_mw: float) -> Self:
+        """The same station at another size."""
+        return dataclasses.replace(self, rated_mw=rated_mw)
+
+    def sky(self, time: NDArray[np.datetime64]) -> ClearSky:
+        """Whether it is day, and the clear sky's irradiance, at times in UTC."""
+        return clear_sky(time, self.latitude, self.longitude, self.tilt_degree, self.azimuth_degree)
+
+    def __repr__(self) -> str:
+        unknown = "".join(f", {cause} not identified" for cause in self.unidentified)
+        return f"<PvPlant {self.name!r}: {self.rated_mw:g} MW{unknown}; {self.calibration}>"
+
+    def _terms(self, frame: pd.DataFrame) -> Terms:
+        forecast = np.maximum(checks.column(frame, self.FORECAST, *IRRADIANCE_LIMITS_W_M2), 0.0)
+        plain = self.calibration.plain.terms(forecast, np.sign(forecast) * self.rated_mw, self.rated_mw)
+        if "time" not in frame or self.calibration.refined is None:
+            return plain
+        time = nanoseconds(frame["time"]).view("datetime64[ns]")
+        level, size = _against_sky(forecast, self.sky(time), self.tilted_share)
+        refined = self.calibration.refined.terms(level, size * self.rated_mw, self.rated_mw)
+        return Terms(*np.where(np.isnat(time), plain, refined))
+
+
+def fit_pv_plant(
+    frame: pd.DataFrame | Cleaning,
+    *,
+    name: str,
+    latitude: float,
+    longitude: float,
+    coverage: float = 0.95,
+    covers: Covers = "delivered",
+    tilt_degree: float = 0.0,
+    azimuth_degree: float = 180.0,
+    rated_mw: float | None = None,
+) -> PvPlant:
+    """Calibrate a PV station, so that its ranges hold `coverage` of later daytime output.
+
+    The frame needs `time` (UTC unless it has a zone), `p_mw` and `forecast_irradiance_w_m2`. A measured
+    `irradiance_w_m2` tells the forecast's error from the rest, and `temperature_c` tells that cause too. Latitude and
+    longitude are in degrees north and east, and the panels' azimuth is clockwise from north. See `fit_wind_farm` for
+    the other arguments.
+    """
+    checks.label(name, "A plant's name")
+    checks.share(coverage, "coverage")
+    site = _site(latitude, longitude, tilt_degree, azimuth_degree)
+    checks.series(frame_of(frame), PvPlant.FORECAST)
+    records = Records(frame, "pv")
+    rated_mw = records.rating_mw(rated_mw)
+    output = np.minimum(records.output_mw(covers) / rated_mw, 1.0)
+    forecast = np.maximum(records.mean(records.column(PvPlant.FORECAST)), 0.0)
+    sky = clear_sky(records.time.view("datetime64[ns]"), **site)
+    if (at_night := np.nansum(output[~sky.day]) / (np.nansum(output) or 1.0)) > _MOST_ENERGY_AT_NIGHT:
+        raise InputError(
+            f"{at_night:.0%} of the energy of {name!r} comes at night, at {latitude:g}° N, {longitude:g}° E. "
+            "Check the position, and give the times their zone: those without one count as UTC"
+        )
+    known = np.isfinite(output + forecast)
+    effects = _effects(records, output)
+    plain = calibrate(History(records.time, forecast, output, effects)[known & (forecast > 0)], coverage)
+
+    tilted_share = (
+        _tilted_share(forecast[known], output[known], ClearSky(*(x[known] for x in sky))) if tilt_degree else 0
+    )
+    level, size = _against_sky(forecast, sky, tilted_share)
+    size = np.where(sky.day, size, 1.0)
+    history = History(records.time, level, output / size, {cause: effect / size for cause, effect in effects.items()})
+    refined = calibrate(history[known & sky.day], coverage)
+    measured, warmed = bool(effects), bool(effects) and records.has("temperature_c")
+    return PvPlant(
+        name=name,
+        rated_mw=rated_mw,
+        calibration=dataclasses.replace(refined, plain=plain.plain, refined=refined.plain),
+        tilted_share=tilted_share,
+        unidentified=("temperature",) * (not warmed) + ("residual",) * (not measured),
+        latitude=latitude,
+        longitude=longitude,
+        tilt_degree=tilt_degree,
+        azimuth_degree=azimuth_degree,
+    )
+
+
+def _site(latitude: float, longitude: float, tilt_degree: float, azimuth_degree: float) -> dict[str, float]:
+    return {
+        "latitude": checks.number(latitude, "latitude", -90, 90),
+        "longitude": checks.number(longitude, "longitude", -180, 360),
+        "tilt_degree": checks.number(tilt_degree, "tilt_degree", 0, 90),
+        "azimuth_degree": checks.number(azimuth_degree, "azimuth_degree", 0, 360),
+    }
+
+
+def _against_sky(forecast_w_m2: Floats, sky: ClearSky, tilted_share: float) -> tuple[Floats, Floats]:
+    """The forecast's clear-sky index, and the clear sky in kW/m², which is zero at night."""
+    horizontal = sky.horizontal_w_m2 + _TWILIGHT_W_M2
+    light = horizontal + tilted_share * (sky.tilted_w_m2 - sky.horizontal_w_m2)
+    return forecast_w_m2 / horizontal, np.where(sky.day, light / 1000, 0.0)
+
+
+def _tilted_share(forecast_w_m2: Floats, output: Floats, sky: ClearSky) -> float:
+    """Haze and cloud spread the light, so a real station lies between the horizontal and the tilted clear sky."""
+    from scipy.optimize import nnls
+
+    index, _ = _against_sky(forecast_w_m2, sky, 0.0)
+    weights, _ = nnls(np.column_stack([index * sky.horizontal_w_m2, index * sky.tilted_w_m2]), output)
+    return round(float(weights[1] / (weights.sum() or 1.0)), 3)
+
+
+def _effects(records: Records, output: Floats) -> dict[str, Floats]:
+    """What the measured light makes of the output, by bin means, and what the air's temperature adds to that."""
+    light = records.mean(records.column("irradiance_w_m2"))
+    normal = np.isfinite(light + output) & (records.mean(records.normal.astype(float)) == 1)
+    if not normal.any():
+        return {}
+    bins = pd.DataFrame({"light": light[normal], "output": output[normal]}).groupby(light[normal] // _BIN_W_M2).mean()
+    expected = np.interp(light, bins["light"], bins["output"])
+    warmth = records.mean(records.column("temperature_c"))
+    rows = normal & np.isfinite(warmth) & (expected > 0)
+    if not rows.any():
+        return {"forecast": expected, "temperature": 0 * expected}
+    heat = expected * np.nan_to_num(warmth - np.average(warmth[rows], weights=expected[rows] ** 2))
+    slope = heat[rows] @ (output - expected)[rows] / (heat[rows] @ heat[rows] or 1.0)
+    return {"forecast": expected, "temperature": slope * heat}
+
+
+def _time_of(at: object) -> np.datetime64 | None:
+    """The time in UTC, if the label of a moment is one."""
+    if isinstance(at, str) and re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d", at):
+        at = pd.to_datetime(at, errors="coerce")
+    if not isinstance(at, datetime | np.datetime64) or pd.isna(at):
+        return None
+    return np.datetime64(pd.Timestamp(at).value, "ns")
