@@ -65,7 +65,7 @@ class FittedCurve:
         if self._of_farm and has_several_turbines(wind):
             raise InputError("This curve is a whole farm's, and the rows are its turbines': pass farm_rows(frame)")
         derived = [DENSITY] if "temperature_c" in wind else []
-        require(wind, [name for name in self._seen if name not in derived], f"The {self.method} curve")
+        require(wind, [name for name in (SPEED, *self.conditions) if name not in derived], f"The {self.method} curve")
         return self._power(numeric_rows(wind))
 
     def tabulate(self) -> PiecewiseCurve:

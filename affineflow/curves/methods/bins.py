@@ -72,7 +72,7 @@ def _rotor_equivalent_share(exponent: Floats) -> Floats:
 
 
 def _zero_turbulence_curve(speed: Floats, intensity: Floats, power: Floats) -> Callable[[Floats, Floats], Floats]:
-    """Fit the broken line whose mean over normally distributed speeds gives the measured powers, and return that mean."""
+    """Fit the broken line whose mean over normally spread speeds is the measured power, and return that mean."""
     if np.median(intensity) > 0.6:
         raise InputError(f"The column {TURBULENCE!r} must be a fraction such as 0.12, not a percentage")
     knots = np.arange(max(speed.min() - 1, 0), speed.max() + 1, BIN_WIDTH_M_S)
@@ -83,7 +83,7 @@ def _zero_turbulence_curve(speed: Floats, intensity: Floats, power: Floats) -> C
         z = (speed[:, None] - knots) / deviation
         ramps = deviation * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
         steps = -np.diff(ramps, axis=1) / BIN_WIDTH_M_S
-        return -np.diff(steps, axis=1, prepend=1.0, append=0.0)
+        return np.asarray(-np.diff(steps, axis=1, prepend=1.0, append=0.0))
 
     every = len(speed) // 100_000 + 1
     design = basis(speed[::every], intensity[::every])

@@ -39,7 +39,7 @@ def c_means(data: Training) -> Model:
             found, previous = weight.T @ points / weight.sum(axis=0)[:, None], found
             if np.abs(found - previous).max() < 1e-5:
                 break
-        return found
+        return np.asarray(found)
 
     return _rules(data, centres, _inverse_membership)
 

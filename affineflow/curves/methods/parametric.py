@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.optimize import differential_evolution, least_squares
+from scipy.optimize import Bounds, differential_evolution, least_squares
 from scipy.special import expit
 
 from affineflow.curves.rows import Floats
@@ -37,17 +37,13 @@ def _fitted(
     evolve: bool = False,
 ) -> Model:
     misfit = _misfit(formula, _narrow_bins(data))
+
+    def cost(values: Floats) -> float:
+        return float(np.sum(misfit(values) ** 2))
+
     low, high = np.transpose(bounds or [(-np.inf, np.inf)] * len(start))
     if evolve:
-        values = differential_evolution(
-            lambda values: float(np.sum(misfit(values) ** 2)),
-            list(zip(low, high, strict=True)),
-            tol=1e-3,
-            atol=1e-10,
-            maxiter=300,
-            popsize=10,
-            seed=0,
-        ).x
+        values = differential_evolution(cost, Bounds(low, high), tol=1e-3, atol=1e-10, maxiter=300, seed=0).x
     else:
         values = least_squares(misfit, np.clip(list(start.values()), low, high), bounds=(low, high), x_scale="jac").x
     named = dict(zip(start, map(float, values), strict=True))

@@ -65,12 +65,12 @@ def probabilistic(data: Training) -> Model:
 def copula(data: Training) -> Model:
     """Estimate the copula's density with a kernel on normal scores, and take the mean power given speed."""
     count = len(data.power)
-    edges = np.linspace(*ndtri(np.array([0.5, count + 0.5]) / (count + 1)), 501)
+    edges = np.linspace(-1, 1, 501) * ndtri((count + 0.5) / (count + 1))
     ranks = ndtr((edges[1:] + edges[:-1]) / 2)
     # Ties in power, at zero and at rated, are spread over their ranks; ties in speed stay together.
     scores = ndtri(np.stack([rankdata(data.speed), rankdata(data.power, "ordinal")]) / (count + 1))
     bandwidth = 0.15 * count ** (-1 / 6)
-    density = gaussian_filter(np.histogram2d(*scores, bins=(edges, edges))[0], bandwidth / (edges[1] - edges[0]))
+    density = gaussian_filter(np.histogram2d(scores[0], scores[1], bins=edges)[0], bandwidth / (edges[1] - edges[0]))
     seen = density.sum(axis=1) > 0
     power = density[seen] @ np.quantile(data.power, ranks) / density[seen].sum(axis=1)
     speed, which = np.unique(np.quantile(data.speed, ranks[seen]), return_inverse=True)

@@ -17,7 +17,11 @@ _MIN_ROWS_PER_PIECE = 10
 
 
 def plain(data: Training) -> Model:
-    data = data.having(data.conditions).thinned(_MAX_ROWS)
+    return _machine(data.having(data.conditions))
+
+
+def _machine(data: Training) -> Model:
+    data = data.thinned(_MAX_ROWS)
     features = Features.of(data, weight=0.25)
     machine = scikit_learn("svm").SVR(C=0.5, gamma=1.0, epsilon=0.01)
     return features.model(machine.fit(features(data.rows), data.power), rough=False)
@@ -30,9 +34,9 @@ def piecewise(data: Training) -> Model:
     for side, rows in (("above", above.sum()), ("below", (~above).sum())):
         if rows < _MIN_ROWS_PER_PIECE:
             raise InputError(
-                f"Too few points {side} rated speed ({split:.1f} m/s): {rows} rows, and {_MIN_ROWS_PER_PIECE} are needed"
+                f"Too few points {side} rated speed ({split:.1f} m/s): {rows} of {_MIN_ROWS_PER_PIECE} needed"
             )
-    ramp, plateau = plain(data.where(~above)), plain(data.where(above))
+    ramp, plateau = _machine(data.where(~above)), _machine(data.where(above))
 
     def predict(rows: pd.DataFrame) -> Floats:
         power = np.empty(len(rows))

@@ -1,0 +1,142 @@
+"""A farm curve's error as transfer plus dispersion: Yang and Dai (2020), doi:10.16081/j.epae.202011003."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from affineflow.curves.rows import SPEED, Floats, has_several_turbines, require, usual_step
+from affineflow.curves.training import BIN_WIDTH_M_S
+from affineflow.errors import InputError
+from affineflow.plants.diagnostics.conversions import CONVERSIONS, Turbines, accuracy
+
+ERRORS = ("total", "transfer", "dispersion", "scatter", "curve_difference")
+RELATIONS = ("cancel", "reinforce", "neutral")
+# Wind rises or falls when it changes by this much from one row to the next.
+TREND_M_S = 0.5
+_MAX_SIZES = 12
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, repr=False)
+class ErrorDecomposition:
+    """Errors are measured less converted power, and percentages are of the farm's `rated_mw`.
+
+    `series` has, for each time, the speeds' mean and spread, the three conversions, and the errors in MW:
+    total = transfer + dispersion, and transfer = scatter + curve_difference. `relation` says whether transfer and
+    dispersion cancel (opposite signs), reinforce (equal signs) or are neutral (one is zero).
+    `accuracy` scores the conversions, and `by_size` does so for farms of the turbines most like the mean.
+    `by_speed` and `by_trend` are indexed by the lower edge of 0.5 m/s bins.
+    """
+
+    series: pd.DataFrame
+    accuracy: pd.DataFrame
+    by_speed: pd.DataFrame
+    by_trend: pd.DataFrame
+    by_size: pd.DataFrame
+    rated_mw: float
+
+    @property
+    def shares(self) -> "pd.Series[float]":
+        """The percentage of times at which the two errors cancel, reinforce or are neutral."""
+        return 100 * self.series["relation"].value_counts(normalize=True, sort=False).rename("percent")
+
+    def __repr__(self) -> str:
+        return f"<ErrorDecomposition of {len(self.series)} times: errors cancel at {self.shares['cancel']:.0f} %>"
+
+
+def decompose_errors(
+    frame: pd.DataFrame, *, rated_mw: float | None = None, cut_out_m_s: float = 25.0, held_out: float = 0.0
+) -> ErrorDecomposition:
+    """Analyse a farm's curve from `time`, `turbine`, `wind_speed_m_s` and `p_mw` of normal running.
+
+    `rated_mw` is one turbine's. Curves are splines through 0.5 m/s bins. They are scored on the times that they are
+    fitted to, unless `held_out` keeps a last share of the times for that.
+    """
+    require(frame, ["time", SPEED], "The error decomposition")
+    if not has_several_turbines(frame):
+        raise InputError("The error decomposition needs rows of two turbines or more, named in the column 'turbine'")
+    if not 0 <= held_out < 1:
+        raise InputError(f"The held-out share must be from 0 to below 1, not {held_out}")
+    turbines = Turbines.of(frame, rated_mw, cut_out_m_s, held_out)
+    farm_mw = float(turbines.rated_mw.sum())
+    series = _with_errors(turbines.converted(list(turbines.speed)), farm_mw)
+    return ErrorDecomposition(
+        series,
+        accuracy(series, farm_mw),
+        _by_speed(series, farm_mw),
+        _by_trend(series, turbines),
+        _by_size(turbines),
+        farm_mw,
+    )
+
+
+def _with_errors(converted: pd.DataFrame, rated_mw: float) -> pd.DataFrame:
+    measured, own, each, mean = (converted[f"{name}_mw"] for name in ("measured", *CONVERSIONS))
+    transfer, dispersion = measured - each, each - mean
+    neutral = np.minimum(transfer.abs(), dispersion.abs()) <= _ROUNDING * rated_mw
+    relation = np.select([neutral, transfer * dispersion < 0], ["neutral", "cancel"], "reinforce")
+    return converted.assign(
+        total_mw=measured - mean,
+        transfer_mw=transfer,
+        dispersion_mw=dispersion,
+        scatter_mw=measured - own,
+        curve_difference_mw=own - each,
+        relation=pd.Categorical(relation, RELATIONS),
+    )
+
+
+def _lower_edges(speed: Floats) -> Floats:
+    return np.floor(speed / BIN_WIDTH_M_S) * BIN_WIDTH_M_S
+
+
+def _by_speed(series: pd.DataFrame, rated_mw: float) -> pd.DataFrame:
+    edges = _lower_edges(series[SPEED].to_numpy())
+    columns = {"rows": series.groupby(edges).size()}
+    for relation in RELATIONS:
+        columns[f"{relation}_percent"] = 100 * (series["relation"] == relation).groupby(edges).mean()
+    for name in ERRORS:
+        error = 100 * series[f"{name}_mw"] / rated_mw
+        by_bin = error.groupby(edges)
+        statistics = {
+            "positive": 100 * (error > 100 * _ROUNDING).groupby(edges).mean(),
+            "mean": by_bin.mean(),
+            "q1": by_bin.quantile(0.25),
+            "median": by_bin.median(),
+            "q3": by_bin.quantile(0.75),
+            "std": by_bin.std(ddof=0),
+            "rms": (error**2).groupby(edges).mean() ** 0.5,
+        }
+        columns |= {f"{name}_{statistic}_percent": values for statistic, values in statistics.items()}
+    return pd.DataFrame(columns).rename_axis("from_speed_m_s")
+
+
+def _by_trend(series: pd.DataFrame, turbines: Turbines) -> pd.DataFrame:
+    """Return the mean error in rising and falling wind, of the farm's curve and of the turbines' own."""
+    step = usual_step(pd.DatetimeIndex(turbines.speed.index))
+    scatter = ((turbines.power - turbines.own_curve) / turbines.rated_mw).loc[series.index]
+    scopes = {
+        "farm": (series[[SPEED]], series[["total_mw"]] / turbines.rated_mw.sum()),
+        "turbine": (turbines.speed.loc[series.index], scatter),
+    }
+    columns: dict[str, pd.Series] = {}
+    for scope, (speed, error) in scopes.items():
+        change = speed.to_numpy() - speed.reindex(pd.DatetimeIndex(speed.index) - step).to_numpy()
+        for trend, chosen in (("rising", change >= TREND_M_S), ("falling", change <= -TREND_M_S)):
+            by_bin = pd.Series(100 * error.to_numpy()[chosen]).groupby(_lower_edges(speed.to_numpy()[chosen]))
+            columns |= {f"{scope}_{trend}_rows": by_bin.size(), f"{scope}_{trend}_percent": by_bin.mean()}
+    table = pd.DataFrame(columns).sort_index().rename_axis("from_speed_m_s")
+    return table.assign(**{name: table[name].fillna(0).astype(int) for name in columns if name.endswith("_rows")})
+
+
+def _by_size(turbines: Turbines) -> pd.DataFrame:
+    grades = turbines.grey_grades()
+    rows = {}
+    for size in np.unique(np.linspace(1, len(grades), _MAX_SIZES).round().astype(int)):
+        names = list(grades.index[:size])
+        rated_mw = float(turbines.rated_mw[names].sum())
+        scores = accuracy(turbines.converted(names), rated_mw)
+        rows[size] = {"last_added": names[-1], "grey_grade": grades.iloc[size - 1], "rated_mw": rated_mw} | {
+            f"{name}_{score}": scores.loc[name, score] for score in scores.columns for name in CONVERSIONS
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("turbines")

@@ -1,0 +1,172 @@
+"""The improvable-output coefficient θ and lost energy: sections 3 and 4.3 of Liu and others (2019)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from affineflow.curves.rows import POWER, SPEED, usual_step
+from affineflow.errors import InputError
+from affineflow.measurements import Cleaning
+from affineflow.plants.diagnostics import theory
+from affineflow.plants.diagnostics.episodes import LOSSES, STATES, Indices, Record, find_episodes
+
+_HOUR = pd.Timedelta(hours=1)
+# A model is fitted once more if this share of the rows that it learnt from turn out to lie in losses.
+_REFIT_SHARE = 0.02
+_EPISODE_COLUMNS = ["turbine", "state", "start", "end", "hours", "mean_theta_percent", "mean_p_mw", "lost_mwh"]
+
+
+@dataclass(frozen=True, repr=False)
+class Losses:
+    """What each turbine could have produced, against what it did.
+
+    θ is the distance between theoretical and measured power, in percent of the turbine's rating. `rows` has both
+    powers, θ and a state for each turbine and time with a speed, and `daily` sums them up per turbine and day.
+    `episodes` lists when a turbine is curtailed, degraded, stopped, or above its theoretical power. `energy` has a row
+    per turbine and one for the farm; its `remainder_mwh` is the shortfall outside episodes: brief faults and the
+    model's own error. `notes` say where a turbine's model is weak, or why it has none.
+    """
+
+    rows: pd.DataFrame
+    daily: pd.DataFrame
+    episodes: pd.DataFrame
+    energy: pd.DataFrame
+    threshold_percent: float
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return f"<Losses: {self.energy['lost_mwh'].iloc[-1]:.4g} MWh in {len(self.episodes)} episodes>"
+
+
+def find_losses(
+    measurements: pd.DataFrame | Cleaning,
+    *,
+    rated_mw: float | None = None,
+    rated_speed_m_s: float | None = None,
+    cut_out_m_s: float = 25.0,
+    conditions: Sequence[str] | None = None,
+    threshold_percent: float = 5.0,
+    min_hours: float = 1.0,
+    reference_until: object = None,
+    progress: Callable[[str], object] | None = None,
+) -> Losses:
+    """Fit each turbine's theoretical power to its normal running, and find where θ stays above the threshold.
+
+    `measurements` are uncleaned rows with `time`, `wind_speed_m_s` and `p_mw`, or their `Cleaning`. `rated_mw` is one
+    turbine's. The models use direction and all other conditions at hand, or those in `conditions`. They learn from
+    all times, or from those before `reference_until`, which a loss that lasts for months needs to stand out.
+    """
+    if not 0 < threshold_percent < 100 or not 0 < min_hours < np.inf:
+        raise InputError(
+            f"The threshold ({threshold_percent} %) must be within 0–100 and the duration ({min_hours} h) positive"
+        )
+    cleaning = theory.cleaned(measurements, rated_mw, "Finding losses")
+    results, episodes, energy, notes = [], [], {}, []
+
+    def assessed(rows: pd.DataFrame, rating: float, step_h: float) -> tuple[pd.DataFrame, list[Indices], str | None]:
+        data = theory.normal_running(rows, rating, rated_speed_m_s, cut_out_m_s, conditions)
+        curve, note = theory.theoretical_curve(data)
+        theoretical = curve.predict(rows)
+        hours = ((rows["time"] - rows["time"].iloc[0]) / _HOUR).to_numpy()
+        record = Record(hours, theoretical / rating, rows[POWER].to_numpy() / rating, step_h)
+        state, found = find_episodes(record, threshold_percent / 100, min_hours)
+        result = rows[["time", SPEED, POWER]].assign(
+            theoretical_mw=theoretical,
+            theta_percent=100 * np.abs(record.deficit),
+            state=pd.Categorical.from_codes(state, pd.Index(STATES)),
+        )
+        return result, found, note
+
+    for name, delivered, capacity_mw in theory.each_turbine(cleaning):
+        if progress:
+            progress(str(name))
+        rows = delivered.dropna(subset=SPEED)
+        if reference_until is not None:
+            rows = rows.assign(normal=rows["normal"] & (rows["time"] < theory.moment(reference_until, rows["time"])))
+        try:
+            step_h = usual_step(pd.DatetimeIndex(delivered["time"])) / _HOUR
+            result, found, note = assessed(rows, rated_mw or capacity_mw, step_h)
+            if (lossy := result["state"].isin(LOSSES))[rows["normal"]].mean() > _REFIT_SHARE:
+                result, found, note = assessed(
+                    rows.assign(normal=rows["normal"] & ~lossy), rated_mw or capacity_mw, step_h
+                )
+        except InputError as error:
+            notes.append(f"Turbine {name} is left out. {error}")
+            continue
+        doubts = [note, _noise_note(result["theta_percent"][rows["normal"]], threshold_percent)]
+        notes += [f"Turbine {name}: {doubt}" for doubt in doubts if doubt]
+        result.insert(1, "turbine", pd.Series(name, result.index))
+        results.append(result.assign(hours=step_h))
+        episodes += [_episode(result.iloc[episode], step_h) for episode in found]
+        energy[name] = _energy(result, step_h) | {"hours_without_speed": step_h * (len(delivered) - len(rows))}
+    if not results:
+        raise InputError("No theoretical power could be fitted. " + ". ".join(notes[:3]))
+
+    everything = pd.concat(results, ignore_index=True)
+    totals = pd.DataFrame.from_dict(energy, orient="index")
+    totals = pd.concat([totals, totals.sum().to_frame(theory.FARM).T]).rename_axis("turbine")
+    totals.insert(6, "lost_percent", 100 * totals["lost_mwh"] / totals["theoretical_mwh"])
+    daily = _daily(everything, threshold_percent)
+    table = pd.DataFrame(episodes, columns=_EPISODE_COLUMNS)
+    return Losses(everything.drop(columns="hours"), daily, table, totals, threshold_percent, tuple(notes))
+
+
+def _noise_note(normal_theta: "pd.Series[float]", threshold_percent: float) -> str | None:
+    """The paper sets its threshold at twice the model's mean error."""
+    error = normal_theta.mean()
+    if 2 * error <= threshold_percent:
+        return None
+    return (
+        f"θ averages {error:.1f} % in normal running, so a threshold of {threshold_percent:g} % takes some of the "
+        f"model's own error for losses: raise it to {np.ceil(3 * error):.0f} % or more"
+    )
+
+
+def _shortfall_mw(rows: pd.DataFrame) -> "pd.Series[float]":
+    """What an idle turbine draws from the grid is no wind left unused."""
+    return rows["theoretical_mw"] - rows[POWER].clip(lower=0)
+
+
+def _episode(rows: pd.DataFrame, step_h: float) -> tuple[object, ...]:
+    first = rows.iloc[0]
+    end = rows["time"].iloc[-1] + (step_h * _HOUR).round("ms")
+    means = rows["theta_percent"].mean(), rows[POWER].mean()
+    return (
+        first["turbine"],
+        first["state"],
+        first["time"],
+        end,
+        step_h * len(rows),
+        *means,
+        step_h * _shortfall_mw(rows).sum(),
+    )
+
+
+def _energy(rows: pd.DataFrame, step_h: float) -> dict[str, float]:
+    theoretical, delivered = step_h * rows["theoretical_mw"].sum(), step_h * rows[POWER].sum()
+    lost = {f"{state}_mwh": step_h * _shortfall_mw(rows)[rows["state"] == state].sum() for state in LOSSES}
+    return {
+        "theoretical_mwh": theoretical,
+        "delivered_mwh": delivered,
+        **lost,
+        "lost_mwh": sum(lost.values()),
+        "remainder_mwh": theoretical - delivered - sum(lost.values()),
+        "hours": step_h * len(rows),
+    }
+
+
+def _daily(rows: pd.DataFrame, threshold_percent: float) -> pd.DataFrame:
+    rows = rows.assign(
+        day=rows["time"].dt.tz_localize(None).dt.normalize(),
+        high=rows["hours"] * (rows["theta_percent"] > threshold_percent),
+        lost=rows["hours"] * _shortfall_mw(rows) * rows["state"].isin(LOSSES),
+    )
+    return rows.groupby(["turbine", "day"]).agg(
+        mean_theta_percent=("theta_percent", "mean"),
+        max_theta_percent=("theta_percent", "max"),
+        hours=("hours", "sum"),
+        hours_above_threshold=("high", "sum"),
+        lost_mwh=("lost", "sum"),
+    )
