@@ -82,6 +82,8 @@ def clean(
     """
     _check(frame, rated_mw, plant)
     power = _numbers(frame, "p_mw")
+    if rated_mw:
+        _check_rating(power, rated_mw)
     kind = plant or _plant_of(frame, power)
     resource_name = next((name for name in _RESOURCES[kind] if name in frame and frame[name].notna().any()), None)
     resource = _numbers(frame, resource_name) if resource_name else np.full(len(frame), np.nan)
@@ -140,6 +142,16 @@ def _check(frame: pd.DataFrame, rated_mw: float | None, plant: str | None) -> No
         raise InputError(f"rated_mw must be positive and finite, not {rated_mw!r}")
     if plant is not None and plant not in _RESOURCES:
         raise InputError(f"plant must be 'wind' or 'pv', not {plant!r}")
+
+
+def _check_rating(power: Floats, rated_mw: float) -> None:
+    """A wrong rating would turn most rows into faults, or hide them all."""
+    produced = power[(power > 0) & (power < np.inf)]
+    if len(produced) and not 0.1 < (usual_peak := np.quantile(produced, 0.9)) / rated_mw < 1.2:
+        raise InputError(
+            f"rated_mw is {rated_mw:g}, but p_mw often reaches {usual_peak:.4g}. Check the power's unit; "
+            "the rating is that of one turbine if there are turbines, else of the plant."
+        )
 
 
 def _numbers(frame: pd.DataFrame, column: str) -> Floats:

@@ -24,7 +24,7 @@ _STAMP = (
 _REWRITES = [
     (r"^(mon|tue|wed|thu|fri|sat|sun|[a-z]+tag|mittwoch)[a-z]*,? ", ""),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
-    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5"),
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)(\b|z)", r"\1-\2-\3 \4:\5\6"),
     (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
     (r"^((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:00"),
     (r"t00:00:00 (\d)", r" \1"),  # a spreadsheet's date cell, followed by its time cell

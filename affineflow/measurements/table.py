@@ -128,6 +128,8 @@ def layout(name: str, grid: Grid, stated: Collection[str]) -> tuple[list[str], l
         headers = _under(headers, [plain(cell) for cell in grid[at - 1]])
     units = [split_unit(header)[1] for header in headers]
     start = at + 1
+    if legend_units_at(headers):
+        return headers, units, start
     for number, row in enumerate(grid[at + 1 : at + 6], at + 2):
         if any(_VALUE.fullmatch(plain(cell)) and plain(cell) != "1/min" for cell in row):
             break

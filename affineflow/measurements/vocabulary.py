@@ -40,14 +40,14 @@ _PATTERNS = {name: re.compile(pattern) for name, pattern in _NAMES.items()}
 
 FORECAST = re.compile(
     r"\b(forecast(ed|s)?|fcst|fc|nwp|pred(icted|iction)?|era|merra|gfs|ecmwf|reanalysis)\b"
-    r"|(prognose|vorhersage)n?|预[报测]"
+    r"|s?(prognose|vorhersage)n?|预[报测]"
 )
 MAST = re.compile(r"\b((met ?|mess)?mast|tower|lidar|sodar)\b|测风塔")
 _MEASURED = re.compile(r"\b(measured|actual|observed|obs|lmd|nacelle|gemessene?|gondel|ist)\b|实[测际]|机舱")
 _FILLER = re.compile(
     r"\b(avg|ave|average|mean|mittel(wert)?|mittlere|hub( height)?|at|utc|\d+ min)\b|平均值?|轮毂(高度)?|ø"
 )
-_HEIGHT = re.compile(r"\b(\d{1,3}) (?:m(?: ?(?:[nsew]{1,2}|[ab]))?\b|米(?:高度)?)|(?<=^[uvt] )(2|10|100)$")
+_HEIGHT = re.compile(r"\b(\d{1,3}) (?:m(?: ?(?:[nsew]{1,2}|[ab]))?\b|米(?:高度)?)|(?<=^[uv] )(10|100)$")
 _TURBINE_TAG = re.compile(r"(\b[a-z]{1,7} |风机 |机组 )?\d+( \d+)?( 号?(风机|机组|机)|( 号))?")
 _BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
 

@@ -1,0 +1,97 @@
+import openpyxl
+import pytest
+
+from affineflow.errors import InputError
+from affineflow.measurements import read_measurements, read_site, read_turbines, suggest_columns
+
+
+@pytest.mark.parametrize(
+    ("header", "column"),
+    [
+        ("LV ActivePower (kW)", "p_mw"),
+        ("Patv", "p_mw"),
+        ("实际功率(MW)", "p_mw"),
+        ("预测功率", "forecast_p_mw"),
+        ("Leistungsprognose [MW]", "forecast_p_mw"),
+        ("WindSpeed_avg", "wind_speed_m_s"),
+        ("Wind speed (m/s)", "wind_speed_m_s"),
+        ("Mittlere Windgeschwindigkeit in m/s", "wind_speed_m_s"),
+        ("NWP wind speed 100 m", "forecast_speed_m_s"),
+        ("预报风速", "forecast_speed_m_s"),
+        ("测风塔70米风速", "mast_speed_m_s"),
+        ("MetMast_WS", "mast_speed_m_s"),
+        ("Windrichtung (°)", "wind_direction_degree"),
+        ("Ambient temperature ℃", "temperature_c"),
+        ("GHI forecast", "forecast_irradiance_w_m2"),
+        ("风机编号", "turbine"),
+        ("Reactive power", None),
+        ("Power factor", None),
+        ("Power (kVAr)", None),
+        ("Production (kWh)", None),
+        ("Theoretical_Power_Curve (KWh)", None),
+        ("Speed (rpm)", None),
+        ("Wind speed max", None),
+        ("Ws_std", None),
+        ("Gearbox temperature", None),
+        ("Blindleistung", None),
+    ],
+)
+def test_suggestions(write, header, column):
+    (mapping,) = suggest_columns(write(f"time,{header}\n2024-01-01,1\n")).values()
+    assert list(mapping) == ["time", column][: 1 + bool(column)]
+
+
+def test_a_statement_settles_rivals(write):
+    path = write("time,power_kw,active power (kW),speed\n2024-01-01,100,200,5\n")
+    with pytest.raises(InputError, match=r"p_mw may be any of 'power_kw', 'active power \(kW\)'"):
+        read_measurements(path)
+    frame = read_measurements(path, columns={"p_mw": "Active Power", "forecast_speed_m_s": "speed"})
+    assert frame.drop(columns="time").to_dict("list") == {"p_mw": [0.2], "forecast_speed_m_s": [5]}
+    assert "wind_speed_m_s" not in read_measurements(path, columns={"p_mw": "power_kw", "wind_speed_m_s": None})
+
+
+def test_a_published_layout_is_known_by_part_of_it(write):
+    (mapping,) = suggest_columns(write("DATATIME,WINDSPEED,PREPOWER\n2024-01-01,1,1\n")).values()
+    assert mapping["forecast_speed_m_s"] == "WINDSPEED"
+
+
+def assert_two_turbines(frame, names):
+    rows = frame[["turbine", "p_mw", "wind_speed_m_s"]].to_numpy().tolist()
+    assert rows == [[names[0], 0.1, 5], [names[1], 0.2, 6]]
+
+
+@pytest.mark.parametrize(
+    ("headers", "names", "columns"),
+    [
+        ("time,WT01_Power_kW,WT01_WindSpeed,WT02_Power_kW,WT02_WindSpeed,Power_kW", ["WT01", "WT02"], None),
+        ("time,P_1 [kW],ws_1,P_2 [kW],ws_2,x", ["1", "2"], None),
+        ("时间,1号风机功率(kW),1号风机风速,2号风机功率(kW),2号风机风速,x", ["1号风机", "2号风机"], None),
+        (",WEA 1,,WEA 2,,\nZeit,Leistung (kW),Wind,Leistung (kW),Wind,x", ["WEA 1", "WEA 2"], None),
+        ("time,a.out kW,a.v,b.out kW,b.v,x", ["a", "b"], {"p_mw": "*.out", "wind_speed_m_s": ["a.v", "b.v"]}),
+    ],
+)
+def test_a_column_per_turbine(write, headers, names, columns):
+    assert_two_turbines(read_measurements(write(headers + "\n2024-01-01,100,5,200,6,300\n"), columns=columns), names)
+
+
+def test_a_sheet_per_quantity(tmp_path):
+    book = openpyxl.Workbook()
+    for title, values in {"Power (kW)": [100, 200], "Wind speed": [5, 6]}.items():
+        sheet = book.create_sheet(title)
+        sheet.append(["Time", "T1", "T2"])
+        sheet.append(["2024-01-01", *values])
+    book.save(tmp_path / "book.xlsx")
+    assert_two_turbines(read_measurements(tmp_path / "book.xlsx"), ["T1", "T2"])
+
+
+def test_companions_tell_the_power_unit(write):
+    scada = write("turbine,time,P_avg\n007,2024-01-01,2900\n")
+    table = write("Turbine;X;Y;Rated power;Rotor diameter\n;m;m;;m\n007;1200,5;0;3000;110\n", "layout.csv")
+    legend = write("Variable;Meaning;Unit\nP;Power;kW\nWs;Wind speed;m/s\n", "legend.csv")
+    assert read_measurements([scada, legend])["p_mw"].tolist() == [2.9]
+    site = read_site([table, scada])
+    assert site.frame["p_mw"].tolist() == [2.9]
+    assert site.turbines.loc["007"].to_dict() == {"x_m": 1200.5, "y_m": 0, "rated_mw": 3, "rotor_diameter_m": 110}
+    assert read_turbines(table).equals(site.turbines)
+    with pytest.raises(InputError, match="together with the measurements"):
+        read_measurements(table)

@@ -1,0 +1,100 @@
+import pandas as pd
+import pytest
+
+from affineflow.errors import InputError
+from affineflow.measurements import read_measurements
+
+
+@pytest.fixture
+def read_times(write):
+    def read(stamps, header="time", **options):
+        rows = "".join(f"{stamp};{number}\n" for number, stamp in enumerate(stamps))
+        frame = read_measurements(write(f"{header};p_mw\n{rows}"), **options)
+        return frame.sort_values("p_mw")["time"].dt.strftime("%Y-%m-%d %H:%M").tolist()
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        "2024-03-15T14:30:00Z",
+        "2024-03-15 22:30:00.000+0800",
+        "2024-03-15T09:00-05:30",
+        "2024-03-15 15:30 MEZ",
+        "2024/3/15 下午2:30",
+        "15.03.2024, 14:30",
+        "3/15/2024 2:30 PM",
+        "15-Mar-24 14:30",
+        "15. März 2024 14:30 Uhr",
+        "Friday, March 15, 2024 2:30 pm",
+        "202403151430",
+        "20240315T143000Z",
+        "1710513000",
+        "1710513000000",
+        "45366,604167",
+    ],
+)
+def test_spellings(read_times, stamp):
+    assert read_times([stamp]) == ["2024-03-15 14:30"]
+
+
+def test_midnight(read_times):
+    assert read_times(["2024-02-29 24:00", "2024-03-01 12:00 AM", "2024-03-01"]) == ["2024-03-01 00:00"] * 3
+
+
+def test_times_in_parts(read_times):
+    assert read_times(["2024;3;5;4;0"], "Year;Month;Day;Hour;Minute") == ["2024-03-05 04:00"]
+    assert read_times(["2024-03-05;4"], "Date;Hour") == ["2024-03-05 04:00"]
+
+
+def test_day_or_month_is_deduced_or_asked(read_times):
+    assert read_times(["01/02/2024 00:00", "13/02/2024 00:00"])[0] == "2024-02-01 00:00"
+    assert read_times(["01/02/2024 23:40", "01/02/2024 23:50", "01/03/2024 00:00"])[0] == "2024-01-02 23:40"
+    ambiguous = ["01/02/2024 10:00", "01/02/2024 10:10"]
+    with pytest.raises(InputError, match=r"line 2.*'01/02/2024 10:00' may have the day or the month first"):
+        read_times(ambiguous)
+    assert read_times(ambiguous, day_first=False)[0] == "2024-01-02 10:00"
+
+
+@pytest.mark.parametrize("step", ["10min", "1h"])
+@pytest.mark.parametrize("night", ["2024-03-30 22:00", "2024-10-26 22:00"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_summer_time(read_times, night, step, order):
+    truth = pd.date_range(night, pd.Timestamp(night) + pd.Timedelta("6h"), freq=step, tz="UTC")[::order]
+    local = truth.tz_convert("Europe/Berlin")
+    expected = truth.strftime("%Y-%m-%d %H:%M").tolist()
+    assert read_times(local.strftime("%Y-%m-%d %H:%M"), timezone="Europe/Berlin") == expected
+    assert read_times(local) == expected
+
+
+def test_each_turbine_repeats_the_autumn_hour(write):
+    rows = "".join(f"{name},2024-10-27 02:{minute},1\n" for name in "AB" for minute in ("00", "30", "00", "30"))
+    frame = read_measurements(write("turbine,time,p_mw\n" + rows), timezone="Europe/Berlin")
+    assert frame.groupby("time").size().tolist() == [2, 2, 2, 2]
+    assert frame["utc_offset_min"].tolist() == [120] * 4 + [60] * 4
+
+
+def test_zones(read_times):
+    assert read_times(["2024-03-15 08:00"], "Time (UTC+8)") == ["2024-03-15 00:00"]
+    assert read_times(["2024-03-15 08:00"], timezone="-03:00") == ["2024-03-15 11:00"]
+    assert read_times(["2024-03-15 08:00+02:00"], ignore_offsets=True) == ["2024-03-15 08:00"]
+
+
+@pytest.mark.parametrize(
+    ("stamps", "options", "message"),
+    [
+        (["13/01/2024", "14/01/2024", "01/15/2024"], {}, "line 4.*no date with the day first"),
+        (["13/01/2024"], {"day_first": False}, "month first"),
+        (["2024-02-30 00:00"], {}, "is not a date"),
+        (["2024-01-01 00:00", "soon", "2024-01-01 00:20"], {}, "line 3.*'soon'"),
+        (["10:00", "10:10"], {}, "is not a date"),
+        (["13/01/24 00:00"], {}, "four-digit year"),
+        (["2024-01-01 00:00Z", "2024-01-01 01:10"], {}, "line 3.*no UTC offset"),
+        (["2024-03-31 02:30"], {"timezone": "Europe/Berlin"}, "does not exist in Europe/Berlin"),
+        (["2024-01-01"], {"timezone": "Europe/Berln"}, "Did you mean 'Europe/Berlin'"),
+    ],
+)
+def test_bad_times_are_named(read_times, stamps, options, message):
+    with pytest.raises(InputError, match=message):
+        read_times(stamps, **options)
