@@ -89,7 +89,7 @@ def compare_curves(
         scores[MAKER] = _scores(errors.pop("maker").to_numpy(), maker, later, rated_mw) | {"conditions": ""}
         maker_split = pd.DataFrame(
             {"mean_mw": errors.mean(), "mae_mw": errors.abs().mean(), "rms_mw": (errors**2).mean() ** 0.5}
-        )
+        ).rename_axis("error")
 
     curves, skipped = {}, {}
     for name in dict.fromkeys(methods):

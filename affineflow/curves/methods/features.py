@@ -16,7 +16,7 @@ def scikit_learn(module: str) -> Any:
     try:
         return import_module(f"sklearn.{module}")
     except ImportError as error:
-        raise MissingExtraError.of("This curve method", "learn") from error
+        raise MissingExtraError.of("Machine learning", "learn") from error
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,15 @@ class Baselines:
     table: pd.DataFrame
     skipped: dict[str, str]
 
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each method's RMSE: the mean over the turbines, and the farm's."""
+        rmse = self.table["rmse_percent"]
+        of_farm = rmse.index.get_level_values("turbine") == theory.FARM
+        scopes = {"per turbine": rmse[~of_farm], theory.FARM: rmse[of_farm]}
+        means = [scores.groupby("method", sort=False).mean().rename(scope) for scope, scores in scopes.items()]
+        return pd.concat(means, axis="columns")
+
     def __repr__(self) -> str:
         return f"<Baselines: {len(self.table)} scores, skipped {list(self.skipped)}>"
 

@@ -37,8 +37,9 @@ def each_turbine(cleaning: Cleaning) -> Iterator[tuple[object, pd.DataFrame, flo
     if "turbine" not in delivered or delivered["turbine"].isna().all():
         yield PLANT, rows.sort_values("time"), cleaning.capacity_mw
         return
+    ratings = cleaning.capacities_mw.fillna(cleaning.capacity_mw).to_dict()
     for name, own in rows.groupby(delivered["turbine"].to_numpy()):
-        yield name, own.sort_values("time"), float(cleaning.capacities_mw.to_dict()[name])
+        yield name, own.sort_values("time"), float(ratings[name])
 
 
 def normal_running(

@@ -1,0 +1,158 @@
+"""The plots and tables of a farm's diagnosis."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from affineflow.plants.diagnostics import Baselines, ErrorDecomposition, Losses
+from affineflow.report.curves import write_results
+from affineflow.storage import PathLike
+
+_MIN_ROWS_DRAWN = 20
+_MAX_TURBINES_NAMED = 30
+_BIN_MIDDLE_M_S = 0.25
+_ERROR_COLOURS = {"total": "k", "transfer": "C0", "dispersion": "C1"}
+_STATE_COLOURS = {"curtailed": "C1", "degraded": "C4", "stopped": "C3"}
+_CONVERSION_LABELS = {
+    "turbine_curves": "a curve per turbine",
+    "farm_curve_each_speed": "farm curve at each speed",
+    "farm_curve_mean_speed": "farm curve at mean speed",
+}
+_SPEED_LABEL = "Wind speed (m/s)"
+
+
+def plot_errors(errors: ErrorDecomposition) -> Figure:
+    """Draw the errors by speed, how they combine, dispersion over time, rising against falling wind, and farm size."""
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    spread, size, shares, dispersion, trend, farm_size = figure.subplots(2, 3).ravel()
+    bins = errors.by_speed[errors.by_speed["rows"] >= _MIN_ROWS_DRAWN]
+    speed = bins.index.to_numpy() + _BIN_MIDDLE_M_S
+    for name, colour in _ERROR_COLOURS.items():
+        size.plot(speed, bins[f"{name}_rms_percent"], color=colour, label=name)
+        if name != "total":
+            spread.plot(speed, bins[f"{name}_median_percent"], color=colour, label=name)
+            spread.fill_between(speed, bins[f"{name}_q1_percent"], bins[f"{name}_q3_percent"], color=colour, alpha=0.2)
+    spread.axhline(0, color="0.5", linewidth=0.6)
+    spread.set(title="Median and quartiles of the errors", xlabel=_SPEED_LABEL, ylabel="% of rated")
+    size.set(title="RMS of the errors", xlabel=_SPEED_LABEL, ylabel="% of rated")
+    relations = list(errors.shares.index)
+    shares.stackplot(
+        speed,
+        bins[[f"{name}_percent" for name in relations]].T,
+        labels=relations,
+        colors=["C2", "C3", "0.8"],
+        alpha=0.7,
+    )
+    shares.set(title="Transfer against dispersion error", xlabel=_SPEED_LABEL, ylabel="% of times", ylim=(0, 100))
+
+    over_time = errors.series["speed_spread_m_s"]
+    for period, label, colour in (("h", "hourly mean", "0.8"), ("D", "daily mean", "C1")):
+        dispersion.plot(over_time.resample(period).mean(), color=colour, linewidth=0.8, label=label)
+    dispersion.set(title=f"Spread of speeds: mean {over_time.mean():.2f} m/s", ylabel="m/s")
+    _date_axis(dispersion)
+
+    for scope, style in (("farm", "-"), ("turbine", "--")):
+        for name, colour in (("rising", "C3"), ("falling", "C0")):
+            known = errors.by_trend[errors.by_trend[f"{scope}_{name}_rows"] >= _MIN_ROWS_DRAWN]
+            middle = known.index.to_numpy() + _BIN_MIDDLE_M_S
+            trend.plot(middle, known[f"{scope}_{name}_percent"], style, color=colour, label=f"{scope}, {name}")
+    trend.axhline(0, color="0.5", linewidth=0.6)
+    trend.set(title="Mean error in rising and falling wind", xlabel=_SPEED_LABEL, ylabel="% of rated")
+    for name, label in _CONVERSION_LABELS.items():
+        farm_size.plot(errors.by_size[f"{name}_rmse_percent"], "o-", markersize=3, label=label)
+    farm_size.set(title="RMSE against farm size", xlabel="Turbines", ylabel="% of rated", xticks=errors.by_size.index)
+    for axes in figure.axes:
+        axes.legend(fontsize=8)
+    return figure
+
+
+def plot_losses(losses: Losses) -> Figure:
+    """Draw θ by turbine and day, lost energy by turbine, and the costliest episode of each kind."""
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    panels = figure.subplot_mosaic([["daily", "daily", "energy"], list(_STATE_COLOURS)])
+    daily, energy = panels["daily"], panels["energy"]
+    by_turbine = losses.energy.iloc[:-1]
+    theta = losses.daily["mean_theta_percent"].unstack("turbine").asfreq("D").reindex(columns=by_turbine.index)
+    days = pd.date_range(theta.index[0], periods=len(theta) + 1)
+    places = np.arange(len(by_turbine))
+    cells = daily.pcolormesh(
+        days, np.arange(len(places) + 1) - 0.5, theta.T, cmap="YlOrRd", vmin=0, vmax=3 * losses.threshold_percent
+    )
+    figure.colorbar(cells, ax=daily, label="% of rated", extend="max", pad=0.01)
+    daily.set(title="Daily mean of θ")
+    _date_axis(daily)
+    stacked = np.zeros(len(places))
+    for state, colour in _STATE_COLOURS.items():
+        energy.barh(places, by_turbine[f"{state}_mwh"], left=stacked, color=colour, label=state)
+        stacked += by_turbine[f"{state}_mwh"].to_numpy()
+        _draw_episode(panels[state], losses, state)
+    energy.set(title="Lost energy", xlabel="MWh", xlim=(0, 1.45 * stacked.max() or 1))
+    energy.legend(fontsize=8, loc="upper right")
+    every = len(places) // _MAX_TURBINES_NAMED + 1
+    for axes in (daily, energy):
+        axes.set_yticks(places[::every], list(map(str, by_turbine.index[::every])), fontsize=8, parse_math=False)
+        axes.set_ylim(len(places) - 0.5, -0.5)
+    return figure
+
+
+def write_diagnosis(
+    folder: PathLike, losses: Losses | None, errors: ErrorDecomposition | None, baselines: Baselines | None
+) -> list[Path]:
+    """Write the tables and plots of the parts that are given, and return their paths."""
+    results: dict[str, pd.DataFrame | Figure] = {}
+    if losses is not None:
+        results |= {
+            "energy.csv": losses.energy,
+            "episodes.csv": losses.episodes,
+            "daily.csv": losses.daily,
+            "theoretical-power.csv": losses.rows,
+            "losses.png": plot_losses(losses),
+        }
+    if baselines is not None:
+        results["baselines.csv"] = baselines.table
+    if errors is not None:
+        results |= {
+            "conversions.csv": errors.accuracy,
+            "errors-by-time.csv": errors.series,
+            "errors-by-speed.csv": errors.by_speed,
+            "errors-by-trend.csv": errors.by_trend,
+            "errors-by-size.csv": errors.by_size,
+            "errors.png": plot_errors(errors),
+        }
+    return write_results(results, folder)
+
+
+def _draw_episode(axes: Axes, losses: Losses, state: str) -> None:
+    episodes = losses.episodes[losses.episodes["state"] == state]
+    if episodes.empty:
+        axes.text(0.5, 0.5, f"No turbine is {state}", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return
+    worst = episodes.sort_values("lost_mwh").iloc[-1]
+    margin = max((worst["end"] - worst["start"]) / 4, pd.Timedelta(hours=2))
+    rows = losses.rows[losses.rows["turbine"] == worst["turbine"]]
+    rows = rows[rows["time"].between(worst["start"] - margin, worst["end"] + margin)]
+    axes.plot(rows["time"], rows["theoretical_mw"], color="C0", linewidth=1, label="theoretical")
+    axes.plot(rows["time"], rows["p_mw"], color="k", linewidth=1, label="measured")
+    axes.fill_between(
+        rows["time"],
+        rows["p_mw"],
+        rows["theoretical_mw"],
+        where=list(rows["state"] == state),
+        color=_STATE_COLOURS[state],
+        alpha=0.4,
+    )
+    axes.set_title(f"{worst['turbine']} {state}: {worst['lost_mwh']:.3g} MWh", parse_math=False)
+    axes.set(ylabel="Power (MW)")
+    axes.legend(fontsize=8)
+    _date_axis(axes)
+
+
+def _date_axis(axes: Axes) -> None:
+    locator = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
