@@ -39,14 +39,14 @@ class Cleaning:
     def counts(self) -> "pd.Series[int]":
         """The number of rows for each reason. They add up to the frame's length."""
         numbers = np.bincount(self.frame["reason"].cat.codes, minlength=len(REASONS))
-        return pd.Series(numbers, index=pd.Index(REASONS, name="reason"), name="rows", dtype=int)
+        return pd.Series(numbers, index=pd.Index(REASONS, name="reason"), name="rows").astype(int)
 
     @cached_property
     def blanked(self) -> "pd.Series[int]":
         """For each column that has any, the number of impossible values, which `normal` and `delivered` blank."""
         columns = self.frame.columns.intersection(list(QUANTITIES))
         numbers = {name: int(is_impossible(_numbers(self.frame, name), name).sum()) for name in columns}
-        return pd.Series({name: number for name, number in numbers.items() if number}, dtype=int, name="values")
+        return pd.Series({name: number for name, number in numbers.items() if number}, name="values").astype(int)
 
     @property
     def normal(self) -> pd.DataFrame:

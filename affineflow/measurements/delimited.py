@@ -68,7 +68,6 @@ def _encoding(name: str, opener: Opener) -> str:
         if len(re.findall(rb"[\x01-\x08\x0e-\x19]", block)) > len(block) / 100:
             raise InputError(f"{name} is not a table: expected CSV, TSV, Excel (.xlsx), Parquet, gzip or zip")
         block += stream.read(_BLOCK_BYTES)
-    # Later text that is not ASCII is at most a remark or a name, which the ragged reader takes as Western.
     if _decodes(block, "utf-8"):
         return "utf-8"
     # Chinese comes in runs of high bytes; an umlaut or a degree sign stands alone.

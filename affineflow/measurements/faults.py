@@ -12,11 +12,13 @@ from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Fl
 _STANDSTILL = 0.01
 _NOTABLE = 0.05
 _PLATEAU_RIPPLE = 0.025
+_BELOW_PITCHING = 0.85
 _NEAR_RATED = 0.92
 _OVERLOAD = 1.2
 _OWN_CONSUMPTION = 0.1
 
 _OUTLIER_SIGMAS = 5
+_STEADY_RESOURCE = 0.02
 _ROWS_PER_BIN = 5
 _FEATHERED_DEGREE = 5
 
@@ -60,8 +62,13 @@ def examine(record: Record, rated_mw: float | None) -> Findings:
     excess = power - expected
     lower, upper = _scatter(resource, excess, known & ~stop & ~(plateau & (excess < -_NOTABLE * capacity)))
     short = excess < -np.maximum(2 * lower, _NOTABLE * capacity)
-    held_back = plateau if record.pitch_degree is None else plateau | (record.pitch_degree > _FEATHERED_DEGREE)
+    # Under a steady wind or a clear noon, the power is level without any limit, so it must lack more.
+    steady = runs.level(np.log1p(resource), _STEADY_RESOURCE)
+    held_back = plateau & (~steady | (excess < -3 * _NOTABLE * capacity))
+    if record.pitch_degree is not None:
+        held_back |= (record.pitch_degree > _FEATHERED_DEGREE) & (power < _BELOW_PITCHING * capacity)
     too_high = excess > np.maximum(_OUTLIER_SIGMAS * upper, _NOTABLE * capacity)
+    too_high |= (resource < 1) & (excess > 2 * _NOTABLE * capacity)
     too_low = excess < -np.maximum(_OUTLIER_SIGMAS * lower, _NOTABLE * capacity)
     impossible |= too_high & (power > _OVERLOAD * capacity)
 
@@ -104,8 +111,10 @@ class _Runs:
         width = min(max(4, 40 * NS_PER_MINUTE // self.step_ns), 240)
         if len(values) < width:
             return np.zeros(len(values), dtype=bool)
-        flat = np.ptp(sliding_window_view(values, width), axis=1) < ripple
-        flat &= sliding_window_view(self.follows, width - 1).all(axis=1)
+        # Reducing over the few shifted copies is much faster than over each short window.
+        copies = sliding_window_view(values, len(values) - width + 1)
+        flat = copies.max(axis=0) - copies.min(axis=0) < ripple
+        flat &= sliding_window_view(self.follows, len(flat)).all(axis=0)
         return np.asarray(np.convolve(flat, np.ones(width)) > 0)
 
 
@@ -120,16 +129,21 @@ def _bins(resource: Floats, usable: Flags) -> list[Integers]:
     return list(np.split(rows[np.argsort(numbers, kind="stable")], cuts[1:])[:-1])
 
 
+def _ranked(values: Floats, shares: float | Floats) -> Floats:
+    """Quantiles without the overhead of `np.quantile`, which dominates on thousands of small bins."""
+    return np.asarray(np.interp(shares * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def _running_curve(resource: Floats, power: Floats, usable: Flags, running: Flags) -> Floats:
     """Return the median power at each row's resource, with standstills left out wherever the unit can run."""
     bins = [rows[running[rows]] if running[rows].mean() > 0.2 else rows for rows in _bins(resource, usable)]
     if len(bins) < 3:
         return np.full(len(power), np.nan)
-    levels = np.array([np.median(power[rows]) for rows in bins])
+    levels = np.array([_ranked(power[rows], 0.5) for rows in bins])
     # The curve rises from its lowest point: below it, a failed sensor reads calm while the unit runs.
     lowest = int(np.argmin(levels[: int(np.argmax(levels)) + 1]))
     levels = np.maximum.accumulate(np.where(np.arange(len(levels)) < lowest, levels[lowest], levels))
-    knots = np.array([np.median(resource[rows]) for rows in bins])
+    knots = np.array([_ranked(resource[rows], 0.5) for rows in bins])
     expected = np.interp(resource, knots, levels)
     # Past the last bin the curve may still rise, so a higher value there is no fault.
     return np.where(
@@ -143,5 +157,5 @@ def _scatter(resource: Floats, excess: Floats, usable: Flags) -> tuple[Floats, F
     if not bins:
         return np.full(len(excess), np.inf), np.full(len(excess), np.inf)
     knots = [resource[rows].mean() for rows in bins]
-    low, high = np.abs([np.quantile(excess[rows], [0.16, 0.84]) for rows in bins]).T
+    low, high = np.abs([_ranked(excess[rows], np.array([0.16, 0.84])) for rows in bins]).T
     return np.interp(resource, knots, low), np.interp(resource, knots, high)

@@ -112,7 +112,7 @@ def _join(base: Part, other: Part, notes: list[str]) -> None:
             notes.append(f"{other.name} gives no {column} for {lacking:.0%} of the rows")
     keys = [label for label in ("time", "turbine") if label in other.frame]
     if repeats := int(other.frame.duplicated(keys).sum()):
-        notes.append(f"{other.name}: {repeats:,} rows repeat a time, and are averaged with the first")
+        notes.append(f"{other.name}: {repeats:,} rows repeat a time, and are averaged: give one forecast for each time")
 
 
 def _at_rows(frame: pd.DataFrame, other: Part, column: str) -> Floats:

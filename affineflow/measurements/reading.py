@@ -95,6 +95,8 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
         per_turbine = assignment.turbine is not None or len(assignment.values.get("p_mw", ())) > 1
         mappings[table.name] = assignment.headers(table)
         parts.append(Part(table.name, tidy(table, assignment, _conventions(table, options, turbines, per_turbine))))
+        if "turbine" not in stated:
+            _check_one_plant(parts[-1])
         pa.default_memory_pool().release_unused()
     return Site(joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)))
 
@@ -205,6 +207,17 @@ def _check_names(tables: list[Table], stated: Mapping[str, list[str]], options: 
             if file != "*" and not any(is_named(table, str(file)) for table in tables):
                 files = [Path(table.name).name for table in tables]
                 raise InputError(f"{option} names the file {file!r}, which is not read.{suggestion(file, files)}")
+
+
+def _check_one_plant(part: Part) -> None:
+    """Turbines whose column goes unrecognised would pass for duplicates, and all but one would be dropped."""
+    if "turbine" not in part.frame and {"time", "p_mw"} <= set(part.frame.columns):
+        times = part.frame[["time", "p_mw"]].dropna().drop_duplicates()["time"]
+        if (repeats := times.duplicated().sum()) > max(10, 0.2 * len(times)):
+            raise InputError(
+                f"{part.name}: {repeats:,} rows repeat a time with another power. If they are turbines, state their "
+                "column (--column turbine=HEADER); if they are duplicates, state that there is none (--column turbine=)"
+            )
 
 
 def _listed(headers: list[str]) -> str:

@@ -95,10 +95,11 @@ def _units_per_mw(
     table: Table, target: str, assignment: Assignment, numbers: Mapping[int, Floats], conventions: Conventions
 ) -> dict[int, float]:
     positions, stated, rated_mw = list(assignment.values[target].values()), conventions.power_unit, conventions.rated_mw
+    forecast_lacks_unit = any(not table.units[at] for at in assignment.values.get("forecast_p_mw", {}).values())
     factors = {}
     for position in positions:
         written, column = table.units[position], f"{table.name}: the column {table.headers[position]!r}"
-        if written and stated and written != stated and target == "p_mw":
+        if written and stated and written != stated and target == "p_mw" and not forecast_lacks_unit:
             raise InputError(f"{column} says that it is in {written}, but power_unit (--power-unit) says {stated}")
         unit = written or stated or _unit_by_rating(table, position, [numbers[at] for at in positions], rated_mw)
         if unit in PER_RATED and not rated_mw:

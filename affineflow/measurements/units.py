@@ -23,6 +23,9 @@ _SPELLINGS = {
     "km/h": r"km/?h|kph",
     "knots": r"kn|kts?|knots?",
     "mph": r"mph",
+    "ft/s": r"ft/s",
+    "Beaufort": r"bft|beaufort",
+    "steps of a unit": r"0[.,]0*1[a-z°].*",
     "°": r"°|deg(rees?)?|grad|度",
     "rad": r"rad(ians?)?",
     "°C": r"(°|deg(rees?)?)?c|cel[sc]ius",
@@ -41,7 +44,7 @@ _PATTERNS = {unit: re.compile(pattern) for unit, pattern in _SPELLINGS.items()}
 PER_MW = {"W": 1e6, "kW": 1e3, "MW": 1.0, "10MW": 0.1, "GW": 1e-3}
 PER_RATED = {"%": 100.0, "pu": 1.0}
 _FACTORS = {
-    "speed": {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704},
+    "speed": {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704, "ft/s": 0.3048},
     "direction": {"°": 1.0, "rad": 180 / math.pi},
     "irradiance": {"W/m²": 1.0, "kW/m²": 1e3},
     "density": {"kg/m³": 1.0},

@@ -35,6 +35,7 @@ FAULTS = {
     "exact limit": ({"p_mw": 0.4}, "curtailment", True),
     "pitched out": ({"p_mw": 0.3 + 30 * RIPPLE, "pitch_degree": 12.0}, "curtailment", True),
     "erratic": ({"p_mw": 0.2 + 30 * RIPPLE}, "outlier", True),
+    "calm while running": ({"wind_speed_m_s": 0.01 + RIPPLE}, "outlier", True),
     "iced anemometer": ({"wind_speed_m_s": 3.3}, "stuck", True),
     "frozen logger": ({"wind_speed_m_s": 10.0, "p_mw": 1.14}, "stuck", False),
     "spike": ({"p_mw": 3.1}, "impossible", False),

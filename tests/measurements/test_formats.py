@@ -147,6 +147,7 @@ def test_weather_units(write):
         (PLAIN.replace("kW", "kWh"), {"columns": {"p_mw": "power"}}, "energy"),
         (PLAIN, {"columns": {"p_mw": "powr (kW)"}}, r"Did you mean 'power \(kW\)'"),
         (PLAIN, {"columns": {"power": "p_mw"}}, "p_mw=power"),
+        ("speed,p_mw\n0.1 m/s,MW\n55,1\n", {"columns": {"wind_speed_m_s": "speed"}}, "steps of a unit"),
         (PLAIN, {"dayfirst": True}, "Did you mean 'day_first'"),
         (PLAIN, {"timezone": {"date.csv": "UTC"}}, "Did you mean 'data.csv'"),
         (PLAIN, {"rated_mw": -1}, "positive"),

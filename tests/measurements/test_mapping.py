@@ -55,6 +55,14 @@ def test_a_published_layout_is_known_by_part_of_it(write):
     assert mapping["forecast_speed_m_s"] == "WINDSPEED"
 
 
+def test_turbines_do_not_pass_for_duplicates(write):
+    path = write("time,device,p_mw\n" + "".join(f"2024-01-{day},{n},{n}\n" for day in range(1, 20) for n in (1, 2)))
+    with pytest.raises(InputError, match="19 rows repeat a time with another power"):
+        read_measurements(path)
+    assert read_measurements(path, columns={"turbine": "device"})["turbine"].nunique() == 2
+    assert len(read_measurements(path, columns={"turbine": None})) == 38
+
+
 def assert_two_turbines(frame, names):
     rows = frame[["turbine", "p_mw", "wind_speed_m_s"]].to_numpy().tolist()
     assert rows == [[names[0], 0.1, 5], [names[1], 0.2, 6]]

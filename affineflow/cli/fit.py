@@ -1,0 +1,229 @@
+"""`affineflow fit`: from raw measurement files to a plant model."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from affineflow.cli import _account, _reading
+from affineflow.errors import InputError
+
+if TYPE_CHECKING:
+    from affineflow.measurements import Cleaning, Site
+    from affineflow.plants import Plant
+
+
+class Kind(StrEnum):
+    wind = "wind"
+    pv = "pv"
+    power = "power"
+
+
+class Covers(StrEnum):
+    delivered = "delivered"
+    available = "available"
+
+
+class Curve(StrEnum):
+    polynomial = "polynomial"
+    spline = "spline"
+
+
+class Wakes(StrEnum):
+    layout = "layout"
+    sectors = "sectors"
+    none = "none"
+
+
+_FORECASTS = {Kind.wind: "forecast_speed_m_s", Kind.pv: "forecast_irradiance_w_m2", Kind.power: "forecast_p_mw"}
+
+
+def _wind(*names: str, help: str) -> Any:
+    return typer.Option(*names, help=help, rich_help_panel="Wind")
+
+
+def _pv(help: str) -> Any:
+    return typer.Option(help=help, rich_help_panel="PV")
+
+
+def fit(
+    files: _reading.Files,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="The model file, else NAME.json.")] = None,
+    name: Annotated[str | None, typer.Option(help="The plant's name, else the model's or the first file's.")] = None,
+    kind: Annotated[
+        Kind | None, typer.Option(help="The forecast: of wind, for pv, or of power in MW. Else, what the files hold.")
+    ] = None,
+    coverage: Annotated[float, typer.Option(help="The share of later output that the ranges are to hold.")] = 0.95,
+    covers: Annotated[
+        Covers, typer.Option(help="Power as delivered, with stops and curtailment, or as available, without.")
+    ] = Covers.delivered,
+    backtest: Annotated[
+        bool, typer.Option("--backtest", help="Also fit on the first 70 %, and score the rest.")
+    ] = False,
+    monthly: Annotated[bool, typer.Option("--monthly", help="Backtest with a new fit before each month.")] = False,
+    report: Annotated[Path | None, typer.Option(help="A folder for the plots and the tables.")] = None,
+    align_clock: Annotated[
+        bool, typer.Option("--align-clock", help="Undo a shift against the forecast's clock.")
+    ] = False,
+    curve: Annotated[Curve | None, _wind(help="The centre curve, else the polynomial.")] = None,
+    wakes: Annotated[Wakes | None, _wind(help="Where wake rates come from, else the layout if it is given.")] = None,
+    density_correction: Annotated[
+        bool, _wind("--density-correction", help="Refer speeds to the mean density.")
+    ] = False,
+    cut_out_m_s: Annotated[float | None, _wind(help="The cut-out speed, else 25.")] = None,
+    paper: Annotated[bool, _wind("--paper", help="Keep the paper's band, with no calibration.")] = False,
+    forecast_error_m_s: Annotated[float | None, _wind(help="For --paper on files without a forecast.")] = None,
+    latitude: Annotated[float | None, _pv("Degrees north.")] = None,
+    longitude: Annotated[float | None, _pv("Degrees east.")] = None,
+    tilt_degree: Annotated[float | None, _pv("The panels' tilt, else 0.")] = None,
+    azimuth_degree: Annotated[float | None, _pv("The panels' direction, clockwise from north, else 180.")] = None,
+    columns: _reading.Columns = None,
+    power_unit: _reading.PowerUnit = None,
+    rated_mw: _reading.RatedMw = None,
+    day_first: _reading.DayFirst = None,
+    timezone: _reading.Timezone = None,
+    ignore_offsets: _reading.IgnoreOffsets = False,
+    decimal: _reading.Decimal = None,
+    missing: _reading.Missing = None,
+) -> None:
+    """Read and clean measurement files, and fit a wind or PV model whose ranges keep a stated coverage."""
+    from affineflow import measurements, plants
+
+    name = name or (output.stem if output else files[0].name.partition(".")[0])
+    output = output or Path(f"{name}.json")
+    if output.is_dir() or any(output.resolve() == file.resolve() for file in files):
+        raise InputError(f"--output {output} is a folder or one of the files to read: name a file for the model")
+    if paper and forecast_error_m_s is not None and (backtest or monthly):
+        raise InputError("A backtest finds the forecast's error in the files: leave out --forecast-error-m-s")
+    if not 0 < coverage < 1:
+        raise InputError(f"--coverage is a share between 0 and 1, such as 0.95, not {coverage:g}")
+
+    site = _reading.read_files(
+        files,
+        columns=columns,
+        power_unit=power_unit,
+        rated_mw=rated_mw,
+        day_first=day_first,
+        timezone=timezone,
+        ignore_offsets=ignore_offsets,
+        decimal=decimal,
+        missing=missing,
+    )
+    _require(site, "p_mw", "time")
+    _account.show_clock(measurements.clock_shifts(site.frame), align_clock)
+    frame = measurements.align_clock(site.frame) if align_clock else site.frame
+    with _reading.progress_bar() as progress:
+        progress("Cleaning", 0)
+        plant: Literal["wind", "pv"] | None = "wind" if kind is Kind.wind else "pv" if kind is Kind.pv else None
+        cleaning = measurements.clean(frame, rated_mw=rated_mw, plant=plant)
+    _account.show_cleaning(cleaning)
+    if report:
+        _account.save_cleaning(report, cleaning)
+
+    kind = kind or _kind_of(cleaning, paper)
+    options = _options_of(
+        kind,
+        wind={
+            "curve": curve and curve.value,
+            "wakes": wakes,
+            "density_correction": density_correction or None,
+            "cut_out_m_s": cut_out_m_s,
+            "paper": paper or None,
+            "forecast_error_m_s": forecast_error_m_s,
+        },
+        pv={"latitude": latitude, "longitude": longitude, "tilt_degree": tilt_degree, "azimuth_degree": azimuth_degree},
+    )
+    options |= {"name": name, "covers": covers.value, "rated_mw": _plant_rating_mw(site, cleaning, rated_mw)}
+    if kind is Kind.wind:
+        options.pop("paper", None)
+        options |= _wake_options(site, cleaning, options.pop("wakes", None))
+    if not (paper and forecast_error_m_s is not None):
+        _require(site, _FORECASTS[kind])
+
+    model = _fitted(kind, cleaning, options | {"coverage": None if paper else coverage})
+    typer.echo(f"\n{repr(model).strip('<>')}\n{plants.describe_coverage([model])}")
+    model.save(output)
+    typer.echo(f"Saved {output}")
+
+    if backtest or monthly:
+        with _reading.progress_bar() as progress:
+            scores = plants.backtest(
+                frame,
+                kind=kind.value,
+                coverage=coverage,
+                monthly=monthly,
+                progress=lambda step: progress(step, 0.5),
+                **options,
+            )
+        typer.echo(f"\n{scores}")
+        if report:
+            _account.save_backtest(report, scores)
+    if report:
+        _account.save_fit(report, model, cleaning)
+        typer.echo(f"Plots and tables are in {report}")
+
+
+def _fitted(kind: Kind, cleaning: "Cleaning", options: dict[str, Any]) -> "Plant":
+    from affineflow import plants
+
+    with _reading.progress_bar() as progress:
+        progress("Fitting", 0)
+        if kind is Kind.wind:
+            return plants.fit_wind_farm(cleaning, progress=lambda step: progress(step, 0.5), **options)
+        if kind is Kind.pv:
+            return plants.fit_pv_plant(cleaning, **options)
+        return plants.fit_power_forecast(cleaning, **options)
+
+
+def _require(site: "Site", *columns: str) -> None:
+    for column in columns:
+        if column not in site.frame:
+            other = ", give the forecast's file too, or use --paper with --forecast-error-m-s" * ("speed" in column)
+            raise InputError(f"No file has a column that is known as {column}: use --column {column}=HEADER{other}")
+
+
+def _kind_of(cleaning: "Cleaning", paper: bool) -> Kind:
+    kind, frame = Kind(cleaning.plant), cleaning.frame
+    lacking = _FORECASTS[kind] not in frame or (kind is Kind.wind and cleaning.resource is None)
+    return Kind.power if lacking and "forecast_p_mw" in frame and not paper else kind
+
+
+def _options_of(kind: Kind, **by_kind: dict[str, Any]) -> dict[str, Any]:
+    """Return the options given for this kind of plant, and refuse those of another."""
+    given = {owner: {key: x for key, x in options.items() if x is not None} for owner, options in by_kind.items()}
+    for owner, options in given.items():
+        if options and owner != kind:
+            raise InputError(f"--{next(iter(options)).replace('_', '-')} needs --kind {owner}, and this fit is {kind}")
+    if kind is Kind.pv and not {"latitude", "longitude"} <= given["pv"].keys():
+        raise InputError("A PV station needs --latitude and --longitude, to know where the sun is")
+    return given.get(kind, {})
+
+
+def _plant_rating_mw(site: "Site", cleaning: "Cleaning", rated_mw: float | None) -> float | None:
+    turbines = cleaning.capacities_mw.dropna().index
+    if rated_mw is not None:
+        return rated_mw * len(turbines)
+    if site.turbines is None or "rated_mw" not in site.turbines:
+        return None
+    ratings = site.turbines["rated_mw"]
+    ratings = ratings[~ratings.index.duplicated()].reindex(turbines) if "turbine" in site.frame else ratings
+    return float(ratings.sum()) if ratings.notna().all() else None
+
+
+def _wake_options(site: "Site", cleaning: "Cleaning", wakes: Wakes | None) -> dict[str, Any]:
+    if wakes is Wakes.sectors:
+        return {"wake_rates": "sectors"}
+    known = set(site.frame.columns) | set(() if site.turbines is None else site.turbines.columns)
+    needs = {
+        "a file of the turbines' positions": {"latitude", "longitude"} <= known or {"x_m", "y_m"} <= known,
+        "rotor diameters": "rotor_diameter_m" in known,
+        "wind directions": bool({"wind_direction_degree", "forecast_direction_degree"} & known),
+        "measurements of each turbine": len(cleaning.capacities_mw) > 1,
+    }
+    lacking = " and ".join(need for need, met in needs.items() if not met)
+    if lacking and wakes is Wakes.layout:
+        raise InputError(f"--wakes layout needs {lacking}")
+    if lacking and wakes is None and site.turbines is not None:
+        typer.echo(f"Note: wake rates need {lacking}", err=True)
+    return {} if lacking or wakes is Wakes.none else {"layout": site.turbines}
