@@ -264,10 +264,10 @@ def _roots(row: Any, width: float) -> list[float]:
         return []
     scaled = row * width ** np.arange(len(row))
     found = poly.polyroots(poly.polytrim(scaled, 2**-52 * np.abs(scaled).max()))
-    near = found.real[np.abs(found.imag) < 1e-3]
+    near = found.real[(np.abs(found.imag) < 1e-3) & (np.abs(found.real) < 2)]
     # A tiny leading coefficient spoils the eigenvalues, and Newton's method mends them.
     for _ in range(3):
         value, slope = poly.polyval(near, scaled), poly.polyval(near, poly.polyder(scaled))
-        better = near - value / np.where(slope == 0, inf, slope)
+        better = near - value / np.where(np.abs(slope) > np.abs(value), slope, inf)
         near = np.where(np.abs(poly.polyval(better, scaled)) < np.abs(value), better, near)
     return [float(x * width) for x in near if 0 < x < 1]

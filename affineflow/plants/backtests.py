@@ -13,7 +13,6 @@ import pandas as pd
 from affineflow.curves.piecewise import Floats
 from affineflow.errors import InputError
 from affineflow.plants import checks
-from affineflow.plants.density import density_of
 from affineflow.plants.envelopes import kde_envelope
 from affineflow.plants.fit_wind import fit_wind_farm
 from affineflow.plants.fleet import admitted, fit_wind_farms
@@ -175,7 +174,7 @@ def observed(frame: pd.DataFrame, kind: Kind, covers: Covers) -> pd.DataFrame:
             "time": pd.to_datetime(records.time, utc=True),
             forecast: records.mean(records.column(forecast)),
             "forecast_direction_degree": records.direction("forecast_direction_degree"),
-            "air_density_kg_m3": records.mean(density_of(records.rows)),
+            "air_density_kg_m3": records.density_kg_m3(),
             "p_mw": records.output_mw(covers),
         }
     )

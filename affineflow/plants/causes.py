@@ -74,14 +74,15 @@ def _direction(records: Records) -> Floats:
 
 
 def _from_sectors(records: Records, speed_m_s: Floats) -> Floats:
-    direction, free = _direction(records), np.zeros(len(records.time))
-    np.maximum.at(free, records.moment, np.where(records.normal, np.nan_to_num(speed_m_s), 0.0))
-    telling = np.isfinite(direction) & (free >= _WAKE_SPEEDS_M_S[0]) & (free <= _WAKE_SPEEDS_M_S[1])
+    direction, farm = _direction(records), records.mean(np.where(records.normal, speed_m_s, np.nan))
+    telling = np.isfinite(direction) & (farm >= _WAKE_SPEEDS_M_S[0]) & (farm <= _WAKE_SPEEDS_M_S[1])
     rows = telling[records.moment] & records.normal & np.isfinite(speed_m_s)
     sector = np.round(np.nan_to_num(direction) * SECTORS / 360).astype(np.intp) % SECTORS
     cell, shape = records.unit[rows] * SECTORS + sector[records.moment[rows]], (len(records.units), SECTORS)
-    speeds, frees = (
+    speeds, farms = (
         np.asarray(np.bincount(cell, values, shape[0] * SECTORS), float).reshape(shape)
-        for values in (speed_m_s[rows], free[records.moment[rows]])
+        for values in (speed_m_s[rows], farm[records.moment[rows]])
     )
-    return sector_wake_rates(speeds, frees)
+    if not speeds.any():
+        raise InputError("Wake rates from sectors need normal operation with a direction, at 4 to 12 m/s")
+    return sector_wake_rates(speeds, farms)

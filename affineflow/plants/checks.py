@@ -72,14 +72,18 @@ def series(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
     return frame[name]
 
 
-def column(frame: pd.DataFrame, name: str, least: float = -math.inf, greatest: float = math.inf) -> Floats:
-    """Return a column as floats, with NaN for its gaps. Any other value must be finite and within the limits."""
+def floats(frame: pd.DataFrame, name: str) -> Floats:
+    """Return a column as floats, with NaN for its gaps."""
+    cells = series(frame, name)
     try:
-        values: Floats = series(frame, name).to_numpy(float, na_value=np.nan)
-    except InputError:
-        raise
+        return cells.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The column {name!r} must hold numbers: {error}") from error
+
+
+def column(frame: pd.DataFrame, name: str, least: float = -math.inf, greatest: float = math.inf) -> Floats:
+    """Return `floats`, of which any that is not a gap must be finite and within the limits."""
+    values = floats(frame, name)
     wrong = np.flatnonzero((values < least) | (values > greatest) | np.isinf(values))
     if len(wrong):
         row = wrong[0]

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from affineflow.curves.piecewise import Floats
 from affineflow.plants import checks
 
+DENSITY_COLUMNS = "air_density_kg_m3", "temperature_c", "pressure_hpa"
 DENSITY_LIMITS = 0.5, 1.8
 _GAS_CONSTANT_J_KG_K = 287.05
 

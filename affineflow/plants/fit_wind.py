@@ -13,7 +13,7 @@ from affineflow.measurements import Cleaning
 from affineflow.plants import causes, centre, checks
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
-from affineflow.plants.density import density_factor, density_of
+from affineflow.plants.density import density_factor
 from affineflow.plants.fit_report import FitReport
 from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
 from affineflow.plants.wind import Tabulates, WindFarm
@@ -102,7 +102,7 @@ def fit_wind_farm(
         cut_out_m_s=cut_out_m_s,
         forecast_error_m_s=forecast_error_m_s,
         terrain_m_s=terrain if seen.sum() > 1 else None,
-        wake_m_s=wake if seen.sum() > 1 and np.isfinite(rates).all() else None,
+        wake_m_s=wake if seen.sum() > 1 and np.isfinite(rates).any() else None,
         polynomial=polynomial if curve == "polynomial" else None,
         air_density_kg_m3=reference,
     )
@@ -145,7 +145,7 @@ class _Wind:
         self.speed = records.column("wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s")
         factor = np.ones(len(records.time))
         if reference_kg_m3 is not None:
-            factor = density_factor(records.mean(density_of(records.rows)), reference_kg_m3)
+            factor = density_factor(records.density_kg_m3(), reference_kg_m3)
             self.speed = self.speed * factor[records.moment]
         self.measured = records.mean(self.speed)
         self.mast = self.measured
@@ -169,7 +169,7 @@ class _Wind:
 
 
 def _mean_density(records: Records) -> float:
-    density = density_of(records.rows)
+    density = records.density_kg_m3()
     if np.isnan(density).all():
         raise InputError("density_correction needs 'air_density_kg_m3', or both 'temperature_c' and 'pressure_hpa'")
     return round(float(np.nanmean(density)), 4)

@@ -1,5 +1,6 @@
 """Cleaned measurements as arrays: a value per row, and the whole plant's value per time."""
 
+import dataclasses
 import sys
 from collections.abc import Callable
 from typing import Literal
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 from affineflow.curves.piecewise import Floats
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning, clean
+from affineflow.measurements.schema import possible
 from affineflow.plants import checks
+from affineflow.plants.density import DENSITY_COLUMNS, density_of
 
 Covers = Literal["delivered", "available"]
 Progress = Callable[[str], object]
@@ -30,23 +33,37 @@ class Records:
         self.cleaning = source if isinstance(source, Cleaning) else clean(source, plant=plant)
         capacities = self.cleaning.capacities_mw.dropna()
         self.units, self.capacities_mw = capacities.index, capacities.to_numpy(float)
-        self.rows = self.cleaning.delivered
-        self.unit: NDArray[np.intp] = np.zeros(len(self.rows), np.intp)
-        if "turbine" in self.rows and self.rows["turbine"].notna().any():
-            codes, names = pd.factorize(self.rows["turbine"])
-            self.unit = self.units.get_indexer(pd.Index(names))[codes]
-            if (self.unit < 0).any():  # a turbine that never produced
-                self.rows, self.unit = self.rows[self.unit >= 0], self.unit[self.unit >= 0]
-        self.moment, self.time = pd.factorize(nanoseconds(self.rows["time"]), sort=True)
-        self.normal = (self.rows["reason"] == "normal").to_numpy()
+        frame, resource = self.cleaning.frame, self.cleaning.resource
+        # Copy one column, not the whole frame; the others are taken when they are needed.
+        narrow = frame[[resource] if resource else []].reset_index(drop=True)
+        delivered = dataclasses.replace(self.cleaning, frame=narrow).delivered
+        self._rows = delivered.index.to_numpy(np.int32)
+        self.unit: NDArray[np.int32] = np.zeros(len(delivered), np.int32)
+        if "turbine" in frame and frame["turbine"].notna().any():
+            codes, names = pd.factorize(frame["turbine"])
+            self.unit = self.units.get_indexer(pd.Index(names)).astype(np.int32)[codes[self._rows]]
+        produced = self.unit >= 0
+        self._rows, self.unit = self._rows[produced], self.unit[produced]
+        self._resource = {name: delivered[name].to_numpy(float, na_value=np.nan)[produced] for name in narrow.columns}
+        self.moment, self.time = pd.factorize(nanoseconds(frame["time"])[self._rows], sort=True)
+        self.normal = (frame["reason"] == "normal").to_numpy()[self._rows]
         # A still plant's own consumption is not output.
         self.p_mw = np.maximum(self.column("p_mw"), 0.0)
 
     def has(self, name: str) -> bool:
-        return name in self.rows and bool(self.rows[name].notna().any())
+        return name in self.cleaning.frame and bool(np.isfinite(self.column(name)).any())
 
     def column(self, name: str) -> Floats:
-        return checks.column(self.rows, name) if name in self.rows else np.broadcast_to(np.nan, len(self.rows))
+        """A value per row, with NaN for what is missing, impossible or stuck."""
+        if name not in self.cleaning.frame:
+            return np.broadcast_to(np.nan, len(self._rows))
+        if name in self._resource:
+            return self._resource[name]
+        return possible(checks.floats(self.cleaning.frame, name)[self._rows], name)
+
+    def density_kg_m3(self) -> Floats:
+        """Per time, the air's density."""
+        return density_of(pd.DataFrame({name: self.mean(self.column(name)) for name in DENSITY_COLUMNS}))
 
     def rating_mw(self, given: float | None) -> float:
         shown = float(self.capacities_mw.sum())

@@ -44,18 +44,24 @@ def jensen_wake_rates(
     return pd.Series(rates, index=names, name="wake_rate")
 
 
-def sector_wake_rates(speed_sums: Floats, free_sums: Floats) -> Floats:
-    """Wake rates from speeds summed by turbine and direction sector, and the farm's free speeds summed alike.
+def sector_wake_rates(speed_sums: Floats, farm_sums: Floats) -> Floats:
+    """Wake rates from speeds summed by turbine and direction sector, and the farm's mean speed summed alike.
 
-    Terrain moves a turbine's speed ratio in all sectors, and wakes lower it in some. So the ratio that a turbine
-    reaches or passes a quarter of the time is taken as its free one, and what it falls short of that as its wake.
+    Terrain scales a turbine's speed in every sector, and wakes lower it in some. So a turbine's terrain is the share of
+    the free wind that it reaches a quarter of the time, and a sector's free wind is what its best turbines see once
+    terrain is divided out. The two are found in turn, and what a turbine falls short of them is wake.
     """
-    rates = np.zeros(len(speed_sums))
-    for turbine, (speeds, free) in enumerate(zip(speed_sums, free_sums, strict=True)):
-        if (seen := free > 0).any():
-            ratios, weights = speeds[seen] / free[seen], free[seen]
-            unwaked = np.quantile(ratios, 0.75, weights=weights, method="inverted_cdf")
-            rates[turbine] = np.average(np.maximum(1 - ratios / unwaked, 0), weights=weights) if unwaked else 0.0
+    seen = farm_sums > 0
+    ratios, rates = speed_sums / np.where(seen, farm_sums, np.inf), np.full(len(speed_sums), np.nan)
+    turbines = ratios.any(axis=1)
+    ratios, weights = ratios[turbines], farm_sums[turbines]
+    terrain = np.average(ratios, weights=weights, axis=1, keepdims=True)
+    for _ in range(8):
+        free = np.quantile(ratios / terrain, 0.9, axis=0, method="higher")
+        shares = ratios / np.where(free > 0, free, np.inf)
+        terrain = np.quantile(shares, 0.75, axis=1, weights=weights, method="inverted_cdf", keepdims=True)
+        terrain = np.maximum(terrain, 1e-6)
+    rates[turbines] = np.average(np.maximum(1 - shares / terrain, 0), weights=weights, axis=1)
     return rates
 
 
