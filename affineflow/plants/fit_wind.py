@@ -224,13 +224,16 @@ def _into_storms(response: Response, farm: WindFarm) -> Response:
     running = farm.curve(np.minimum(speeds, np.nextafter(farm.cut_out_m_s, 0))) / farm.rated_mw
     gained = np.maximum.accumulate(running[1:] - running[0]).clip(min=0)
     # Knots are 1 m/s apart, and the line to the next must not cut a corner.
-    low = np.where(speeds[1:] + reach + 1 >= farm.cut_out_m_s, 0.0, output.low[-1])
+    may_stop = speeds[1:] + reach + 1 >= farm.cut_out_m_s
+    low = np.where(may_stop, 0.0, output.low[-1])
     high = np.minimum(output.high[-1] + np.maximum(gained, (knots - last) / 10), 1.0)
     high[speeds[1:] - reach - 1 >= farm.cut_out_m_s] = 0.0
     center = np.clip(np.where(speeds[1:] < farm.cut_out_m_s, output.center[-1] + gained, 0.0), low, high)
     rows = zip(dataclasses.astuple(output), (knots, low, center, high), strict=True)
+    # One farm may cut out while its neighbour runs, so there a farm in a weather group keeps its error to itself.
+    named = ~(may_stop & (farm.weather_group is not None))
     return Response(
         Quantiles(*((*measured, *np.round(added, 6)) for measured, added in rows)),
-        {cause: shares + shares[-1:] * len(knots) for cause, shares in response.shares.items()},
+        {cause: (*shares, *(shares[-1] * named)) for cause, shares in response.shares.items()},
         error,
     )

@@ -32,6 +32,11 @@ def test_only_neighbours_share_the_weather(fleet):
     assert (a - b).radius < 0.8 * (a + b).radius
 
 
+def test_one_neighbour_may_cut_out_while_the_other_runs(fleet):
+    a, b = fleet["a"].power(23), fleet["b"].power(26)
+    assert (a - b).interval == pytest.approx((-fleet["b"].rated_mw, fleet["a"].rated_mw))
+
+
 def test_admitted_outputs_are_those_that_the_forms_can_reach(fleet):
     forms = [farm.power(v) for farm, v in zip(fleet.values(), (7, 9, 8), strict=True)]
     symbols = sorted({name for form in forms for name in form.coefficients})
