@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 _PACKAGES = {
     "arithmetic": ["AffineForm"],
     "plants": ["WindFarm", "fit_wind_farm", "fujian_farm"],
-    "grid": ["attach_wind_farm", "create_wind_farm", "run_interval_pf", "set_forecast"],
+    "grid": ["attach_wind_farm", "create_wind_farm", "run_interval_pf", "set_forecast", "PreparedNetwork", "IntervalResult", "create_plant", "uncertain_loads", "wind_farms"],
 }
 _HOME = {name: package for package, names in _PACKAGES.items() for name in names}
 

@@ -1,0 +1,24 @@
+"""pandapower networks in, tables of proven ranges out."""
+
+from affineflow.grid.farms import (
+    attach_wind_farm,
+    create_plant,
+    create_wind_farm,
+    set_forecast,
+    wind_farms,
+)
+from affineflow.grid.loads import uncertain_loads
+from affineflow.grid.prepared import PreparedNetwork, run_interval_pf
+from affineflow.grid.result import IntervalResult
+
+__all__ = [
+    "IntervalResult",
+    "PreparedNetwork",
+    "attach_wind_farm",
+    "create_plant",
+    "create_wind_farm",
+    "run_interval_pf",
+    "set_forecast",
+    "uncertain_loads",
+    "wind_farms",
+]

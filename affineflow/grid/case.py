@@ -1,0 +1,162 @@
+"""From the values of a net's cells, over one box, to what its buses are told to do."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from affineflow.errors import InputError, UnsupportedError
+from affineflow.grid.cells import column_or
+from affineflow.grid.model import Model
+from affineflow.grid.placement import Placement
+from affineflow.solver.dispatch import Dispatch
+from affineflow.solver.expansion import Expansion, combination
+from affineflow.solver.network import VoltageCurve
+from affineflow.solver.numerics import Floats, Indices
+from affineflow.solver.relaxations import clipped, replaced, times_monotone
+
+UNLIMITED = 1e9
+
+
+def _taken(cells: Expansion, positions: Indices, otherwise: Floats) -> Expansion:
+    """Return cells, exactly, with constants where a position is -1."""
+    missing = np.flatnonzero(positions < 0)
+    if len(missing) == len(positions):
+        return Expansion.of(otherwise)
+    return replaced(cells[positions], missing, Expansion.of(otherwise[missing])) if len(missing) else cells[positions]
+
+
+class Case:
+    """A model with values for its cells. Farms that follow a curve replace their sgens' q_mvar."""
+
+    def __init__(self, model: Model, cells: Expansion, farms: Sequence[Placement] = ()) -> None:
+        self.model, self.given = model, cells
+        self.voltage_farms: list[tuple[int, VoltageCurve]] = []
+        for farm in farms:
+            p_cell, q_cell = (model.cells.position(("sgen", farm.sgen, column)) for column in ("p_mw", "q_mvar"))
+            if not model.is_live_cell[p_cell]:
+                continue
+            if farm.reactive.cos_phi_of_p is not None:
+                cells = replaced(cells, np.array([q_cell]), self._follow_power(farm, cells[p_cell : p_cell + 1]))
+            elif farm.reactive.q_of_u is not None:
+                self.voltage_farms.append((q_cell, self._voltage_curve(farm, q_cell)))
+                cells = replaced(cells, np.array([q_cell]), Expansion.of(np.zeros(1)))
+        self.unclipped = cells
+        if model.options["enforce_p_lims"]:
+            cells = self._held(self._held(cells, "gen", "p_mw"), "sgen", "p_mw")
+        # The results show an sgen's Q within its limit columns, while the solver sees its capability curve.
+        self.shown = self._held(cells, "sgen", "q_mvar") if model.options["enforce_q_lims"] else cells
+        self.cells = (
+            self._held(cells, "sgen", "q_mvar", by_curve=True) if len(model.sgen_capability.rows) else self.shown
+        )
+
+    @staticmethod
+    def _follow_power(farm: Placement, p_mw: Expansion) -> Expansion:
+        rated_mw, knots = farm.plant.rated_mw, np.array(farm.reactive.cos_phi_of_p)[:, 0]
+        return times_monotone(p_mw, rated_mw * knots, lambda power: farm.reactive.q_per_p_at(power / rated_mw))
+
+    def _voltage_curve(self, farm: Placement, q_cell: int) -> VoltageCurve:
+        model, row = self.model, self.model.net.sgen.loc[farm.sgen]
+        bus = int(model.nodes(np.array([row["bus"]]))[0])
+        if bus in model.units.controlled or model.zip_shares[:, model.buses + bus].any():
+            raise UnsupportedError(
+                f"Farm {farm.plant.name!r} follows Q(U) at a bus whose voltage is held or that has a ZIP load: "
+                "give it a bus of its own."
+            )
+        vm_pu, share = np.array(farm.reactive.q_of_u).T
+        q_mvar = share * farm.plant.rated_mw
+        cut = q_mvar.min() < row.get("min_q_mvar", np.nan) or q_mvar.max() > row.get("max_q_mvar", np.nan)
+        follows_curve = model.net.sgen.index.get_loc(farm.sgen) in model.sgen_capability.rows
+        if follows_curve or (cut and model.options["enforce_q_lims"]):
+            raise UnsupportedError(f"The Q limits of farm {farm.plant.name!r} cut its q_of_u: put them in that curve.")
+        return VoltageCurve(bus, vm_pu, q_mvar * model.cell_scaling[q_cell] / model.base_mva)
+
+    def _held(self, cells: Expansion, element: str, column: str, *, by_curve: bool = False) -> Expansion:
+        """Return the cells with a column held within its limits."""
+        model, table = self.model, self.model.net[element]
+        ends = column_or(table, f"min_{column}", -UNLIMITED), column_or(table, f"max_{column}", UNLIMITED)
+        limits = [Expansion.of(end) for end in (np.minimum(*ends), np.maximum(*ends))]
+        if by_curve:
+            capability, p_mw = model.sgen_capability, self.unclipped[model.cells.block(element, "p_mw")]
+            limits = [capability.limit(side, p_mw, limits[side], capability.rows) for side in (0, 1)]
+        block = model.cells.block(element, column)
+        rows = np.flatnonzero((limits[0].center > -UNLIMITED) | (limits[1].center < UNLIMITED))
+        if len(rows) == 0:
+            return cells
+        return replaced(cells, block[rows], clipped(cells[block[rows]], limits[0][rows], limits[1][rows]))
+
+    @cached_property
+    def unit_p_pu(self) -> Expansion:
+        units = self.model.units
+        return _taken(self.cells, units.p_cell, units.p_mw) * (units.scaling / self.model.base_mva)
+
+    @cached_property
+    def unit_q_limits_pu(self) -> tuple[Expansion, Expansion]:
+        model, units = self.model, self.model.units
+        p_mw = self.unclipped[model.cells.block("gen", "p_mw")]
+        lower, upper = (
+            units.capability.limit(side, p_mw, Expansion.of(fixed), units.capable, model.options["delta"])
+            for side, fixed in enumerate((units.q_min_mvar, units.q_max_mvar))
+        )
+        moving = units.capable[(lower.radius + upper.radius)[units.capable] > 1e-6]
+        if len(moving := moving[units.shares_bus[moving]]):
+            raise UnsupportedError(
+                f"{units.names(moving)} has an uncertain p_mw, a capability curve and another unit on its bus: "
+                "give it a bus of its own."
+            )
+        return lower * (1 / model.base_mva), upper * (1 / model.base_mva)
+
+    def _agreed(self, values: Expansion, chosen: Expansion, units: Indices, what: str) -> None:
+        """Refuse setpoints on one bus that can differ, as pandapower does."""
+        if len(units):
+            apart = values[units] - chosen[self.model.units.position[units]]
+            differ = np.abs(apart.center) + apart.radius > 2e-8 + 2e-5 * np.abs(values.center[units])
+            if differ.any():
+                names = self.model.units.names(units[differ])
+                raise InputError(f"The {what} of {names} can differ from another on its bus: give them the same form.")
+
+    @cached_property
+    def dispatch(self) -> Dispatch:
+        model, units = self.model, self.model.units
+        setpoints = _taken(self.cells, units.vm_cell, units.vm_pu)
+        vm_setpoint = setpoints[units.last]
+        self._agreed(setpoints, vm_setpoint, np.flatnonzero(units.shares_bus), "vm_pu")
+        va_degree = _taken(self.cells, units.bus_angle_cell, np.degrees(model.start.unknowns[units.controlled]))
+        if len(sharing := np.flatnonzero(units.shares_bus & (units.angle_cell >= 0))):
+            self._agreed(self.cells[units.angle_cell], va_degree, sharing, "va_degree")
+        # pandapower's angles wrap, so a setpoint is taken to the turn that its solution is in.
+        turns = np.round((model.start.unknowns[units.controlled] - np.radians(va_degree.center)) / (2 * np.pi))
+        limits = self.unit_q_limits_pu if len(units.limited) else (Expansion.of(np.zeros(units.count)),) * 2
+        q_min, q_max = (limit.mapped(units.per_bus) if len(units.limited) else limit for limit in limits)
+        demand = self.cells.mapped(model.demand_matrix)
+        return Dispatch(
+            network=model.network,
+            demand=demand + model.fixed_demand if model.fixed_demand.any() else demand,
+            zip_shares=model.zip_shares,
+            controlled=units.controlled,
+            is_slack=units.is_slack,
+            generation=self.unit_p_pu.mapped(units.per_bus),
+            vm_setpoint=vm_setpoint,
+            angle_setpoint=combination([(np.pi / 180, va_degree)], offset=2 * np.pi * turns),
+            limited=units.limited,
+            q_min=q_min,
+            q_max=q_max,
+            curves=self._curves(),
+        )
+
+    def _curves(self) -> tuple[VoltageCurve, ...]:
+        """Return one curve per bus."""
+        merged = []
+        for bus in {curve.bus for _, curve in self.voltage_farms}:
+            curves = [curve for _, curve in self.voltage_farms if curve.bus == bus]
+            vm_pu = np.unique(np.concatenate([curve.vm_pu for curve in curves]))
+            merged.append(VoltageCurve(bus, vm_pu, np.sum([np.interp(vm_pu, c.vm_pu, c.q_pu) for c in curves], axis=0)))
+        return tuple(merged)
+
+    def kink_weights(self) -> Floats:
+        """Return how much each coordinate moves the cells that were given a band around a kink, in per unit."""
+        kinks = (self.cells.remainder - self.given.remainder) / self.model.base_mva
+        moved = np.abs(self.given.linear)
+        for element in ("sgen",) if kinks.max(initial=0) > 1e-9 else ():
+            moved[self.model.cells.block(element, "q_mvar")] += moved[self.model.cells.block(element, "p_mw")]
+        return np.asarray((kinks * (kinks > 1e-9) / np.maximum(moved.sum(axis=1), 1e-300)) @ moved)

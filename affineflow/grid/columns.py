@@ -1,0 +1,256 @@
+"""pandapower's result columns, each as a quantity of a solution."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from affineflow.grid.cells import DEMANDS, column_or
+from affineflow.grid.model import FIXED_DEMANDS
+from affineflow.grid.solution import Solution
+from affineflow.grid.units import summing
+from affineflow.solver.expansion import Expansion, combination, stacked
+from affineflow.solver.flows import FROM, TO
+from affineflow.solver.numerics import Floats, Indices
+from affineflow.solver.quantities import Largest, Picked, Quantity
+
+Column = Callable[[Solution], Quantity]
+P, Q = 0, 1
+POWERS = {P: "p_mw", Q: "q_mvar"}
+
+
+def _picked(solution: Solution, whole: Quantity, rows: Indices, scale: Floats | float = 1.0) -> Quantity:
+    """Rows of -1 are dead and give zero, as do those without a finite scale, for which pandapower's value stands."""
+    live = (rows >= 0) & np.isfinite(scale)
+    if not live.any():
+        return solution.smooth(Expansion.of(np.zeros(len(rows))))
+    return Picked(whole, np.where(live, rows, 0), np.where(live, scale, 0.0))
+
+
+def _rows(whole: Expansion, rows: Indices, scale: Floats | float = 1.0) -> Expansion:
+    return whole[rows] * ((rows >= 0) * scale) if len(whole) else Expansion.of(np.zeros(len(rows)))
+
+
+def _voltage(solution: Solution, nodes: Indices, is_angle: bool) -> Quantity:
+    return _picked(solution, solution.va, nodes, 180 / np.pi) if is_angle else _picked(solution, solution.vm, nodes)
+
+
+def _end_voltage(element: str, winding: int, end: int, is_angle: bool, solution: Solution) -> Quantity:
+    return _voltage(solution, solution.model.branches(element, winding)[1][:, end], is_angle)
+
+
+def _end_power(element: str, winding: int, end: int, part: int, solution: Solution) -> Quantity:
+    model = solution.model
+    return _picked(solution, solution.power(end)[part], model.branches(element, winding)[0], model.base_mva)
+
+
+def _end_current(element: str, winding: int, end: int, solution: Solution, scale: Floats | float = 1.0) -> Quantity:
+    rows, _, base_kv = solution.model.branches(element, winding)
+    return _picked(
+        solution, solution.current(end), rows, scale * solution.model.base_mva / np.sqrt(3) / base_kv[:, end]
+    )
+
+
+def _larger_current(element: str, solution: Solution, scale: Floats | float = 1.0) -> Quantity:
+    return Largest([_end_current(element, 0, end, solution, scale) for end in (FROM, TO)])
+
+
+def _loss(element: str, part: int, solution: Solution) -> Quantity:
+    model = solution.model
+    if element != "trafo3w":
+        return _picked(solution, solution.loss()[part], model.branches(element)[0], model.base_mva)
+    # The terminals' sum is the windings' losses and whatever the star point's own shunt takes.
+    losses, star = solution.loss()[part].expansion(), model.branches(element)[1][:, TO]
+    shunt = model.network.shunt[star].conj()
+    parts = [_rows(losses, model.branches(element, winding)[0]) for winding in range(3)]
+    parts.append(_rows(solution.vm_squared, star, (shunt.real, shunt.imag)[part]))
+    return solution.smooth(combination([(model.base_mva, part) for part in parts]))
+
+
+def _line_loading(solution: Solution) -> Quantity:
+    line = solution.model.net.line
+    rating_ka = np.prod([line[column].to_numpy(float) for column in ("max_i_ka", "df", "parallel")], axis=0)
+    return _larger_current("line", solution, 100 / rating_ka)
+
+
+def _trafo_loading(element: str, sides: dict[str, tuple[int, int]], solution: Solution) -> Quantity:
+    model, table, parts = solution.model, solution.model.net[element], []
+    for side, (winding, end) in sides.items():
+        rating = [f"sn_{side}_mva"] if element == "trafo3w" else ["sn_mva", "df", "parallel"]
+        percent = 100 / np.prod([table[column].to_numpy(float) for column in rating], axis=0)
+        if model.options["trafo_loading"] == "current":
+            rated_kv = table[f"vn_{side}_kv"].to_numpy(float)
+            parts.append(_end_current(element, winding, end, solution, np.sqrt(3) * rated_kv * percent))
+        else:
+            rows = model.branches(element, winding)[0]
+            parts.append(_picked(solution, solution.apparent_power(end), rows, model.base_mva * percent))
+    return Largest(parts)
+
+
+def _branch_columns(element: str, sides: dict[str, tuple[int, int]], voltages: bool = True) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
+    for side, place in sides.items():
+        columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = (partial(_end_power, element, *place, x) for x in (P, Q))
+    columns["pl_mw"], columns["ql_mvar"] = partial(_loss, element, P), partial(_loss, element, Q)
+    columns |= {f"i_{side}_ka": partial(_end_current, element, *place) for side, place in sides.items()}
+    if element == "line":
+        columns["i_ka"] = partial(_larger_current, element)
+    for side, place in sides.items() if voltages else ():
+        columns[f"vm_{side}_pu"] = partial(_end_voltage, element, *place, False)
+        columns[f"va_{side}_degree"] = partial(_end_voltage, element, *place, True)
+    return columns
+
+
+def _internal_voltage(element: str) -> dict[str, Column]:
+    return {
+        "va_internal_degree": partial(_end_voltage, element, 0, TO, True),
+        "vm_internal_pu": partial(_end_voltage, element, 0, TO, False),
+    }
+
+
+def _element_power(element: str, part: int, solution: Solution) -> Expansion:
+    """Return an element's power in MW or Mvar, in its own sign."""
+    model, table = solution.model, solution.model.net[element]
+    if element in FIXED_DEMANDS:
+        return Expansion.of(np.nan_to_num(model.solved(element, POWERS[part])))
+    if element in ("gen", "ext_grid"):
+        return _rows((solution.unit_p, solution.unit_q)[part], model.units.of[element], model.base_mva)
+    nodes = np.where(model.is_live(element), model.nodes_of(element), -1)
+    if element == "shunt":
+        at_nominal = np.nan_to_num(model.solved(element, POWERS[part]) / model.solved(element, "vm_pu") ** 2)
+        return _rows(solution.vm_squared, nodes, at_nominal)
+    power = solution.shown_cells[model.cells.block(element, DEMANDS[element][1 + part])]
+    if element == "load" and model.options["voltage_depend_loads"]:
+        current, impedance = (column_or(table, f"const_{kind}_{'pq'[part]}_percent", 0.0) / 100 for kind in "iz")
+        factor = _rows(solution.vm.expansion(), nodes, current) + _rows(solution.vm_squared, nodes, impedance)
+        return power * (factor + (1 - current - impedance))
+    if element in ("ward", "xward"):
+        power += _rows(solution.vm_squared, nodes, column_or(table, ("pz_mw", "qz_mvar")[part], 0.0))
+    if element == "xward":
+        power += _rows(solution.power(FROM)[part].expansion(), model.branches(element)[0], model.base_mva)
+    return power
+
+
+_BUS_SIGNS = {name: sign for name, (sign, _, _) in DEMANDS.items()} | FIXED_DEMANDS
+_BUS_SIGNS |= {"shunt": 1.0, "gen": -1.0, "ext_grid": -1.0}
+
+
+def _bus_power(part: int, solution: Solution) -> Quantity:
+    net = solution.model.net
+    present = [element for element in _BUS_SIGNS if len(net[element])]
+    buses = net.bus.index.get_indexer(np.concatenate([net[element]["bus"].to_numpy() for element in present]))
+    signs = np.concatenate([np.full(len(net[element]), _BUS_SIGNS[element]) for element in present])
+    powers = stacked([_element_power(element, part, solution) for element in present])
+    return solution.smooth(powers.mapped(summing(buses, len(net.bus), signs)))
+
+
+def _power_columns(element: str) -> dict[str, Column]:
+    def column(part: int, solution: Solution) -> Quantity:
+        if element == "gen" and part == Q:
+            return _picked(solution, solution.limited_unit_q, solution.model.units.of[element], solution.model.base_mva)
+        return solution.smooth(_element_power(element, part, solution))
+
+    return {name: partial(column, part) for part, name in POWERS.items()}
+
+
+def _own_voltage(element: str, is_angle: bool, solution: Solution) -> Quantity:
+    return _voltage(solution, solution.model.nodes_of(element), is_angle)
+
+
+def _unit_voltage(kind: str, is_angle: bool, solution: Solution) -> Quantity:
+    units = solution.model.units
+    return _voltage(
+        solution, np.where(units.of[kind] >= 0, units.controlled[units.position[units.of[kind]]], -1), is_angle
+    )
+
+
+def _dcline_power(sides: tuple[str, ...], part: int, solution: Solution) -> Quantity:
+    power, model = (solution.unit_p, solution.unit_q)[part], solution.model
+    return solution.smooth(combination([(-model.base_mva, _rows(power, model.units.of[f"dcline_{x}"])) for x in sides]))
+
+
+def _switch_current(solution: Solution, is_loading: bool = False) -> Quantity:
+    """A switch shows the current of its line, of its side of a transformer, or its own if it has an impedance."""
+    model, switch, parts = solution.model, solution.model.net.switch, []
+    rows, base_kv = np.full((2, len(switch)), -1), np.ones((2, len(switch)))
+    for kind, element in (("l", "line"), ("t", "trafo"), ("b", "switch")):
+        mine = np.flatnonzero(model.switch_is_branch if kind == "b" else switch["et"].to_numpy() == kind)
+        branches, _, bases = model.branches(element)
+        found = (
+            np.arange(len(mine)) if kind == "b" else model.net[element].index.get_indexer(switch["element"].iloc[mine])
+        )
+        for end, side in enumerate(("hv_bus", "lv_bus")):
+            shows = kind != "t" or model.net.trafo[side].to_numpy()[found] == switch["bus"].to_numpy()[mine]
+            rows[end, mine], base_kv[end, mine] = np.where(shows, branches[found], -1), bases[found, end]
+    scale = switch["closed"].to_numpy(bool) * (100 / column_or(switch, "in_ka", np.nan) if is_loading else 1.0)
+    for end in (FROM, TO):
+        parts.append(
+            _picked(solution, solution.current(end), rows[end], scale * model.base_mva / np.sqrt(3) / base_kv[end])
+        )
+    return Largest(parts)
+
+
+def _switch_power(end: int, part: int, solution: Solution) -> Quantity:
+    model = solution.model
+    rows = np.full(len(model.net.switch), -1)
+    rows[model.switch_is_branch] = model.branches("switch")[0]
+    return _picked(solution, solution.power(end)[part], rows, model.base_mva)
+
+
+def _total_loss(part: int, solution: Solution) -> Quantity:
+    model = solution.model
+    rows = [model.branches(element)[0] for element in ("line", "trafo", "impedance", "switch")]
+    weights = np.zeros(model.network.branches + 1)
+    weights[np.concatenate(rows)] = model.base_mva
+    total = solution.loss()[part].expansion().mapped(summing(np.zeros(len(weights) - 1, np.intp), 1, weights[:-1]))
+    if count := len(model.net.trafo3w):
+        total += _loss("trafo3w", part, solution).expansion().mapped(summing(np.zeros(count, np.intp), 1))
+    return solution.smooth(total)
+
+
+_ENDS, _TWO_WINDINGS = {"from": (0, FROM), "to": (0, TO)}, {"hv": (0, FROM), "lv": (0, TO)}
+_THREE_WINDINGS = {"hv": (0, FROM), "mv": (1, TO), "lv": (2, TO)}
+
+TABLES: dict[str, dict[str, Column]] = {
+    "bus": {
+        "vm_pu": partial(_own_voltage, "bus", False),
+        "va_degree": partial(_own_voltage, "bus", True),
+        **{name: partial(_bus_power, part) for part, name in POWERS.items()},
+    },
+    "line": _branch_columns("line", _ENDS) | {"loading_percent": _line_loading},
+    "trafo": _branch_columns("trafo", _TWO_WINDINGS)
+    | {"loading_percent": partial(_trafo_loading, "trafo", _TWO_WINDINGS)},
+    "trafo3w": {
+        **_branch_columns("trafo3w", _THREE_WINDINGS),
+        **_internal_voltage("trafo3w"),
+        "loading_percent": partial(_trafo_loading, "trafo3w", _THREE_WINDINGS),
+    },
+    "impedance": _branch_columns("impedance", _ENDS, voltages=False),
+    "gen": {
+        **_power_columns("gen"),
+        "va_degree": partial(_unit_voltage, "gen", True),
+        "vm_pu": partial(_unit_voltage, "gen", False),
+    },
+    **{element: _power_columns(element) for element in ("ext_grid", "load", "sgen", "storage", *FIXED_DEMANDS)},
+    **{x: _power_columns(x) | {"vm_pu": partial(_own_voltage, x, False)} for x in ("shunt", "ward")},
+    "xward": _power_columns("xward") | {"vm_pu": partial(_own_voltage, "xward", False)} | _internal_voltage("xward"),
+    "dcline": {
+        **{f"p_{side}_mw": partial(_dcline_power, (side,), P) for side in _ENDS},
+        **{f"q_{side}_mvar": partial(_dcline_power, (side,), Q) for side in _ENDS},
+        "pl_mw": partial(_dcline_power, tuple(_ENDS), P),
+        **{f"vm_{side}_pu": partial(_unit_voltage, f"dcline_{side}", False) for side in _ENDS},
+        **{f"va_{side}_degree": partial(_unit_voltage, f"dcline_{side}", True) for side in _ENDS},
+    },
+    "switch": {
+        "i_ka": _switch_current,
+        "loading_percent": partial(_switch_current, is_loading=True),
+        **{f"p_{side}_mw": partial(_switch_power, end, P) for side, (_, end) in _ENDS.items()},
+        **{f"q_{side}_mvar": partial(_switch_power, end, Q) for side, (_, end) in _ENDS.items()},
+    },
+    "losses": {name: partial(_total_loss, part) for part, name in POWERS.items()},
+}
+
+
+def quantity(solution: Solution, element: str, column: str) -> Quantity:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return TABLES[element][column](solution)

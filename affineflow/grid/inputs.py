@@ -1,0 +1,127 @@
+"""The uncertain inputs of one run: checked, joined with the farms', and turned into coordinates."""
+
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from affineflow.arithmetic import AffineForm, label_of
+from affineflow.errors import InputError, suggestion
+from affineflow.grid.cells import Cell, Cells
+from affineflow.grid.placement import Placement
+from affineflow.solver.coordinates import Coordinates, EmptyBoxError
+from affineflow.solver.expansion import Expansion
+from affineflow.solver.numerics import Floats, Mask
+from affineflow.solver.relaxations import replaced
+
+MAX_PROBLEMS_SHOWN = 20
+MAX_SYMBOLS = 20_000
+
+
+def farm_and_cause(symbol: str) -> tuple[str, str]:
+    """Split a label `<farm>.<cause>`. A label without a dot is both."""
+    farm, _, cause = label_of(symbol).rpartition(".")
+    return farm or cause, cause
+
+
+def _only(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[Cell, AffineForm]:
+    wanted = {names} if isinstance(names, str) else set(names)
+    symbols = {symbol for form in forms.values() for symbol in form.coefficients}
+    answers_to = {symbol: {symbol, label_of(symbol), *farm_and_cause(symbol)} for symbol in symbols}
+    known = set().union(*answers_to.values())
+    for name in sorted(wanted - known, key=str):
+        raise InputError(f"only: no symbol, farm or cause is named {name!r}.{suggestion(name, known)}")
+    return {
+        cell: AffineForm(
+            form.center,
+            {symbol: size for symbol, size in form.coefficients.items() if answers_to[symbol] & wanted},
+            form.bounds,
+            rounding=form.rounding,
+        )
+        for cell, form in forms.items()
+    }
+
+
+def gathered(
+    cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Placement], only: Iterable[str] | None
+) -> dict[Cell, AffineForm]:
+    """Return the user's inputs and the farms', reporting every bad input at once."""
+    if not isinstance(inputs, Mapping | None):
+        raise InputError(f"inputs must map (element, index, column) to an AffineForm, not be a {type(inputs).__name__}")
+    forms, owners, problems = {}, {}, []
+    for farm in farms:
+        owners["sgen", farm.sgen, "p_mw"] = owners["sgen", farm.sgen, "q_mvar"] = farm.plant.name
+        forms["sgen", farm.sgen, "p_mw"] = farm.power
+        if farm.reactive.power_factor is not None:
+            forms["sgen", farm.sgen, "q_mvar"] = farm.power * farm.reactive.q_per_p
+    for key, value in (inputs or {}).items():
+        problem = cells.problem(key)
+        if problem is None and key in owners:
+            problem = f"this cell belongs to the farm {owners[key]!r}: use set_forecast."
+        if problem is None and not (
+            isinstance(value, AffineForm) or (isinstance(value, Real) and math.isfinite(value))
+        ):
+            problem = f"expected an AffineForm or a finite number, not {value!r}."
+        if problem is None:
+            forms[key] = value if isinstance(value, AffineForm) else AffineForm(float(value), {})
+        else:
+            problems.append(f"Input {key!r}: {problem}")
+    if problems:
+        more = [f"... and {len(problems) - MAX_PROBLEMS_SHOWN} more."] * (len(problems) > MAX_PROBLEMS_SHOWN)
+        raise InputError("\n".join(problems[:MAX_PROBLEMS_SHOWN] + more))
+    return forms if only is None else _only(forms, only)
+
+
+def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm]) -> Floats:
+    """Return the cells' values with each input at its centre, cut to its bounds."""
+    nominal = values.copy()
+    for cell, form in forms.items():
+        low, high = form.bounds or (form.center, form.center)
+        nominal[cells.position(cell)] = min(max(form.center, low), high)
+    return nominal
+
+
+class Inputs:
+    """All cells of a net as functions of the symbols."""
+
+    def __init__(self, cells: Cells, is_live: Mask, values: Floats, forms: Mapping[Cell, AffineForm]) -> None:
+        self.values = nominal_values(cells, values, forms)
+        if len(unknown := np.flatnonzero(is_live & ~np.isfinite(self.values))):
+            raise InputError(f"The cells {[cells.name(i) for i in unknown[:MAX_PROBLEMS_SHOWN]]} are not finite.")
+        self.nominal = Expansion.of(np.where(is_live, self.values, 0.0))
+        self.ignored = [cell for cell in forms if not is_live[cells.position(cell)]]
+        live = {cell: form for cell, form in forms.items() if is_live[cells.position(cell)]}
+        self._positions = np.array([cells.position(cell) for cell in live], np.intp)
+
+        order = {symbol: None for form in live.values() for symbol in form.coefficients}
+        if len(order) > MAX_SYMBOLS:
+            raise InputError(f"The inputs have {len(order)} symbols, and the limit is {MAX_SYMBOLS}: merge some.")
+        self.symbols = list(order)
+        column = {symbol: i for i, symbol in enumerate(order)}
+        sizes = np.array([size for form in live.values() for size in form.coefficients.values()], float)
+        columns = np.array([column[symbol] for form in live.values() for symbol in form.coefficients], np.intp)
+        starts = np.cumsum([0] + [len(form.coefficients) for form in live.values()])
+        self._coefficients = sparse.csr_array((sizes, columns, starts), shape=(len(live), len(order)))
+        rows = [(form.center, form.rounding, *(form.bounds or (-np.inf, np.inf))) for form in live.values()]
+        self._center, error, *self._bounds = np.array(rows, float).reshape(-1, 4).T
+        try:
+            self.coordinates = Coordinates(self._center, self._coefficients, error, *self._bounds)
+        except EmptyBoxError as empty:
+            names = [list(live)[row] for row in empty.rows[:MAX_PROBLEMS_SHOWN]]
+            raise InputError(f"No point of the symbols keeps the inputs {names} within their bounds.") from None
+
+    def cells(self, inputs: Expansion) -> Expansion:
+        """Return all cells, given the uncertain ones."""
+        return replaced(self.nominal, self._positions, inputs)
+
+    def tangent(self, step: float) -> Expansion:
+        """Return the cells over a box of half-width `step` around their nominal values."""
+        return self.cells(Expansion.of(self.nominal.center[self._positions], self.coordinates.matrix * step))
+
+    def values_at(self, symbols: Floats) -> Floats:
+        values = self.values.copy()
+        values[self._positions] = np.clip(self._center + self._coefficients @ symbols, *self._bounds)
+        return values

@@ -1,0 +1,83 @@
+"""Running pandapower on a copy of the user's net, after refusing what cannot be enclosed."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from affineflow.errors import ConvergenceError, InputError, UnsupportedError, suggestion
+
+Net = Any  # pandapower's net is a dictionary of tables, without types
+
+OPTIONS = (
+    "algorithm", "calculate_voltage_angles", "check_connectivity", "consider_line_temperature", "delta_q",
+    "distributed_slack", "enforce_p_lims", "enforce_q_lims", "init", "init_va_degree", "init_vm_pu", "lightsim2grid",
+    "max_iteration", "neglect_open_switch_branches", "numba", "only_v_results", "permc_spec", "recycle", "run_control",
+    "switch_rx_ratio", "tdpf", "tdpf_delay_s", "tdpf_update_r_theta", "tolerance_mva", "trafo3w_losses",
+    "trafo_loading", "trafo_model", "use_umfpack", "v_debug", "voltage_depend_loads",
+)  # fmt: skip
+
+_HOLDS_VOLTAGE = "a gen with p_mw=0 at its bus, or a shunt at its operating point"
+_DC_LINK = "a dcline, or a gen or sgen at each converter's bus"
+_REPLACEMENTS = {
+    "svc": _HOLDS_VOLTAGE,
+    "ssc": _HOLDS_VOLTAGE,
+    "tcsc": "an impedance at its operating point",
+    "vsc": _DC_LINK,
+    "vsc_stacked": _DC_LINK,
+    "vsc_bipolar": _DC_LINK,
+}
+
+
+def check_net(net: Net) -> None:
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"Expected a pandapower network, not a {type(net).__name__}")
+
+
+def check_options(options: Mapping[str, Any], own: tuple[str, ...]) -> None:
+    unknown = [f"Unknown option {name!r}.{suggestion(name, OPTIONS + own)}" for name in options if name not in OPTIONS]
+    if unknown:
+        raise InputError(" ".join(unknown))
+
+
+def refuse_unsupported(net: Net, options: Mapping[str, Any]) -> None:
+    reasons = []
+    for element, replacement in _REPLACEMENTS.items():
+        if element in net and len(net[element]) and net[element].in_service.any():
+            live = net[element].index[net[element].in_service.astype(bool)].tolist()
+            reasons.append(f"{element} {live} is not supported: take it out of service and model it as {replacement}.")
+    if options.get("tdpf") or net.get("user_pf_options", {}).get("tdpf"):
+        reasons.append("tdpf is not supported: set the lines' temperatures and pass consider_line_temperature=True.")
+    if reasons:
+        raise UnsupportedError(" ".join(reasons))
+
+
+def working_copy(net: Net) -> Net:
+    """Return a copy that runpp may change, and that later edits of `net` do not reach. A deep copy costs more."""
+    working = type(net).__new__(type(net))
+    vars(working).update(vars(net))
+    for key, value in net.items():
+        is_written = isinstance(value, pd.DataFrame) and (len(value.index) > 0 or key in ("gen", "res_gen"))
+        working[key] = value.copy() if is_written and not key.startswith("_") else value
+    working["user_pf_options"] = dict(net.get("user_pf_options", {}))
+    if len(net.controller):
+        working.controller["object"] = [copy.deepcopy(controller) for controller in net.controller["object"]]
+    return working
+
+
+def run(working: Net, options: Mapping[str, Any], where: str) -> None:
+    """Run pandapower's power flow in place, turning its failures into errors that say `where` they happened."""
+    # lightsim2grid solves the same equations, but rejects some networks that pandapower's own solver takes.
+    fixed = {"lightsim2grid": False, "only_v_results": False, "recycle": None}
+    try:
+        with np.errstate(all="ignore"):
+            pp.runpp(working, **{**options, **fixed})
+    except (pp.LoadflowNotConverged, pp.ControllerNotConverged) as error:
+        raise ConvergenceError(f"The power flow does not converge {where}: {error}") from error
+    except (UserWarning, ValueError, KeyError, IndexError, TypeError, NotImplementedError, ArithmeticError) as error:
+        raise InputError(f"pandapower cannot solve the network {where}: {error!r}") from error
+    except pp.ppException as error:
+        raise InputError(f"pandapower cannot solve the network {where}: {error}") from error

@@ -1,0 +1,153 @@
+"""A circuit with uncertain inputs, and the proven pieces of its box."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from affineflow.errors import ConvergenceError, InputError
+from affineflow.grid.circuit import AT_THE_CENTRE, Circuit, Starts
+from affineflow.grid.columns import quantity
+from affineflow.grid.inputs import Inputs
+from affineflow.grid.placement import Placement
+from affineflow.grid.solution import Solution
+from affineflow.solver.coordinates import Box
+from affineflow.solver.expansion import Expansion
+from affineflow.solver.numerics import ROUNDING, Floats, NoSolutionError, NotProvenError
+from affineflow.solver.refinement import Ends, UnsolvedPointError
+
+End = Literal["min", "max"]
+
+# Bus voltages and branch differences, times coordinates: each such array takes 8 bytes for one of these.
+MAX_COEFFICIENTS = 100_000_000
+# Small enough that no kink lies within it, unless the nominal point is on one.
+TANGENT_STEP = 1e-8
+
+
+class Piece:
+    """A part of the box, and solutions of which one holds at each of its admissible points."""
+
+    def __init__(self, box: Box, solutions: list[Solution], starts: Starts, is_linked: bool) -> None:
+        self.box, self.solutions, self.starts = box, solutions, starts
+        self._count = len(box.low)
+        self.is_smooth = len(solutions) == 1 and solutions[0].state.features.linear.shape[1] == self._count
+        self._reaches_every_point = self.is_smooth and not is_linked
+        self._ranges: dict[tuple[str, str], Floats] = {}
+
+    def forget(self) -> None:
+        """Free the memory of everything but the states and the ranges found."""
+        self.solutions = [solution.fresh() for solution in self.solutions]
+
+    def range(self, element: str, column: str) -> Floats:
+        """Return the lower and the upper ends."""
+        if (element, column) not in self._ranges:
+            ends = np.array([quantity(solution, element, column).bounds[:2] for solution in self.solutions])
+            self._ranges[element, column] = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+        return self._ranges[element, column]
+
+    def ends(self, element: str, column: str) -> Ends:
+        """Return the negated lower ends and the upper ends, as two rows of each array."""
+        found = []
+        for solution in self.solutions:
+            values = quantity(solution, element, column)
+            low, high, *points = values.bounds
+            if not self.is_smooth:
+                points = [point * (np.arange(point.shape[1]) < self._count) for point in points]
+            (at_low, low_error), (at_high, high_error) = (values.at(np.arange(len(low)), point) for point in points)
+            found.append([[-low, high], [-at_low, at_high], [low_error, high_error]])
+        outer, value, error = np.array(found).transpose(1, 0, 2, 3)
+        self._ranges[element, column] = outer.max(axis=0) * [[-1], [1]]
+        inner = value[0] - error[0] if self._reaches_every_point else np.full(value.shape[1:], -np.inf)
+        return Ends(outer.max(axis=0), np.minimum(value, outer - error).min(axis=0), inner)
+
+    def best_points(self, element: str, column: str, end: End) -> list[tuple[Floats, Floats, Floats]]:
+        """For each solution, return every row's bound, its best point, and what each coordinate weighs there."""
+        found = []
+        for solution in self.solutions:
+            values = quantity(solution, element, column)
+            bounds = values.bounds
+            bound, point = (bounds.high, bounds.high_point) if end == "max" else (-bounds.low, bounds.low_point)
+            weights = np.abs(values.expansion().linear[:, : self._count]) / np.maximum(self.box.half, 1e-300)
+            point = np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box)
+            found.append((bound, point, weights))
+        return found
+
+    def deviation(self, element: str, column: str, center: Floats, slopes: Floats) -> Floats:
+        """Bound each row's distance from center + slopes @ coordinates."""
+        size = np.abs(center) + np.abs(slopes).sum(axis=1)
+        plane = Expansion.of(
+            center + slopes @ self.box.middle, slopes * self.box.half, ROUNDING * (1 + self._count) * size
+        )
+        apart = [(quantity(x, element, column).expansion() - plane).bounds(x.link)[:2] for x in self.solutions]
+        return np.asarray(np.abs(apart).max(axis=(0, 1)))
+
+    def split_weights(self) -> Floats:
+        weights = np.zeros(self._count)
+        for solution in self.solutions:
+            weights += solution.state.nonlinear_weights()[: self._count] / 6
+            weights += solution.case.kink_weights() + solution.outcome.sway
+            if not self.is_smooth and not np.any(solution.outcome.sway):
+                weights += np.abs(solution.state.rho.linear[:, : self._count]).max(axis=0)
+        return weights
+
+
+class Problem:
+    def __init__(self, circuit: Circuit, inputs: Inputs, farms: Sequence[Placement]) -> None:
+        self.circuit, self.inputs, self.farms = circuit, inputs, farms
+        self.model, self.coordinates = circuit.model, inputs.coordinates
+        count, features = len(self.coordinates.box.low), len(self.model.network.features)
+        if count * features > MAX_COEFFICIENTS:
+            raise InputError(
+                f"{count} independent symbols are too many for {self.model.buses} buses: the limit there is "
+                f"{MAX_COEFFICIENTS // features}. Let loads move by zone."
+            )
+        self.starts = dict(circuit.starts)
+        try:
+            self.nominal = circuit.solve(inputs.nominal, farms, self.starts)
+        except NotProvenError as error:
+            raise ConvergenceError(f"No solution was found {AT_THE_CENTRE}: {error}") from error
+        circuit.starts = self.starts
+
+    @cached_property
+    def _tangent(self) -> Solution:
+        return self.circuit.solve(self.inputs.tangent(TANGENT_STEP), self.farms, dict(self.starts))
+
+    def slopes(self, element: str, column: str) -> Floats:
+        """Return the derivatives by the coordinates at the nominal point."""
+        return quantity(self._tangent, element, column).expansion().linear / TANGENT_STEP
+
+    def solve_at(self, symbols: Floats, starts: Starts | None = None) -> Solution:
+        cells = Expansion.of(np.where(self.model.is_live_cell, self.inputs.values_at(symbols), 0.0))
+        try:
+            return self.circuit.solve(cells, self.farms, dict(starts or self.starts))
+        except NoSolutionError as error:
+            raise UnsolvedPointError(str(error), symbols) from error
+
+    def admissible(self, point: Floats, weights: Floats | None = None) -> Floats:
+        """Return the admissible symbols nearest to a point of the box."""
+        symbols = self.coordinates.nearest(point, weights)
+        if symbols is None:
+            raise NotProvenError("no admissible point was found")
+        return symbols
+
+    def enclose(self, box: Box, parent: Piece | None) -> Piece:
+        starts = dict(parent.starts if parent else self.starts)
+        cells = self.inputs.cells(self.coordinates.inputs(box))
+        with np.errstate(all="ignore"):
+            solutions = self.circuit.enclose(cells, self.farms, self.coordinates.link(box), starts)
+        return Piece(box, solutions, starts, self.coordinates.is_linked)
+
+    def split_weights(self, box: Box) -> Floats:
+        """Rank a failed box's coordinates, after looking for a point without a solution in its most stressed corners."""
+        try:
+            tangent = self.circuit.solve(self.inputs.cells(self.coordinates.inputs(box)), self.farms, dict(self.starts))
+        except NotProvenError:
+            self.solve_at(self.admissible(box.middle))
+            return box.half
+        state = tangent.state
+        for linear in (state.rho.linear, state.angle.linear):
+            direction = np.sign(linear[np.abs(linear).sum(axis=1).argmax()])
+            for sign in (-1, 1):
+                self.solve_at(self.admissible(box.middle + sign * direction * box.half))
+        return state.nonlinear_weights()

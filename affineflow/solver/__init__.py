@@ -1,0 +1,1 @@
+"""The enclosure of a power flow and its refinement, on plain arrays. Nothing here is public."""

@@ -1,0 +1,92 @@
+"""What the buses are told to do, and which reactive limits are in force."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from affineflow.solver.expansion import Expansion, stacked
+from affineflow.solver.network import Network, Schedule, Term, VoltageCurve
+from affineflow.solver.numerics import Floats, Indices, Mask, absolute_sums
+
+FREE, AT_MAX, AT_MIN = range(3)
+
+# For each of the three states above, the controlled buses that may be in it.
+Regime = Mask
+
+
+def is_undecided(regime: Regime) -> Mask:
+    return np.asarray(regime.sum(axis=0) > 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    """Demand per balance row, and the units that hold a voltage, summed per *controlled* bus. All in per unit."""
+
+    network: Network
+    demand: Expansion
+    zip_shares: Floats  # the constant-current and the constant-impedance share of each row's demand
+    controlled: Indices
+    is_slack: Mask  # such a bus keeps its voltage whatever its units' limits
+    generation: Expansion
+    vm_setpoint: Expansion
+    angle_setpoint: Expansion
+    limited: Indices  # positions in `controlled` whose reactive limits are enforced
+    q_min: Expansion
+    q_max: Expansion
+    curves: tuple[VoltageCurve, ...]
+
+    @property
+    def coordinates(self) -> int:
+        return int(self.demand.linear.shape[1])
+
+    @property
+    def unlimited(self) -> Regime:
+        """The regime of the first pass, in which every unit holds its voltage."""
+        return np.arange(3)[:, None] == np.full(len(self.controlled), FREE)
+
+    @cached_property
+    def has_zip_load(self) -> Mask:
+        return np.asarray(self.zip_shares.any(axis=0).reshape(2, -1).any(axis=0)[self.controlled])
+
+    @cached_property
+    def has_fixed_q(self) -> Mask:
+        is_constant = absolute_sums(self.q_min.linear) + absolute_sums(self.q_max.linear) == 0
+        remainder = self.q_min.remainder + self.q_max.remainder
+        return np.asarray(is_constant & (self.q_min.center == self.q_max.center) & (remainder < 1e-12))
+
+    def _consumed(self, rows: Indices, demand: Expansion) -> list[Term]:
+        current, impedance = self.zip_shares[:, rows]
+        shares = {2: 1 - current - impedance, 1: current, 0: impedance}
+        return [Term(rows, exponent, demand * -share) for exponent, share in shares.items() if share.any()]
+
+    def schedule(self, regime: Regime) -> Schedule:
+        """Return the equations without any reactive power for undecided buses and voltage curves."""
+        network, n = self.network, self.network.buses
+        decided = ~is_undecided(regime)
+        held = np.flatnonzero(regime[FREE] & decided | self.is_slack)
+        at_max, at_min = (np.flatnonzero(regime[state] & decided & ~self.is_slack) for state in (AT_MAX, AT_MIN))
+        distributed = len(network.slack_buses) > 0
+        fixed_angle = np.flatnonzero(self.is_slack & (not distributed))
+
+        balanced = np.ones(network.unknowns, bool)
+        balanced[np.r_[self.controlled[fixed_angle], n + self.controlled[held], -1]] = False
+        rows = np.flatnonzero(balanced)
+        terms = self._consumed(rows, self.demand[rows])
+
+        feeding = balanced[self.controlled]
+        at_limit = np.concatenate([at_max, at_min])
+        if len(at_limit):
+            # pandapower turns a limited unit into negative load, which the bus's ZIP factor then scales.
+            feeding[at_limit] = False
+            powers = stacked([self.generation[at_limit], self.q_max[at_max], self.q_min[at_min]])
+            terms += self._consumed(np.r_[self.controlled[at_limit], n + self.controlled[at_limit]], -powers)
+        terms.append(Term(self.controlled[feeding], 2, self.generation[np.flatnonzero(feeding)]))
+        terms.append(Term(n + self.controlled[held], 1, self.vm_setpoint[held]))
+        terms.append(Term(n + self.controlled[held], 0, Expansion.of(np.full(len(held), -1.0))))
+        if distributed:
+            reference = np.flatnonzero(self.controlled == network.reference_bus)
+            terms.append(Term(np.array([network.unknowns - 1]), 0, self.angle_setpoint[reference]))
+        else:
+            terms.append(Term(self.controlled[fixed_angle], 0, self.angle_setpoint[fixed_angle]))
+        return Schedule(balanced, tuple(terms))

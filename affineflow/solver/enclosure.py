@@ -1,0 +1,148 @@
+"""The solution of the power flow over a box, as a second-order expansion with a proven remainder."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from affineflow.solver import newton
+from affineflow.solver.expansion import NO_STRONG, Expansion
+from affineflow.solver.network import Network, Schedule
+from affineflow.solver.newton import OperatingPoint, Start
+from affineflow.solver.nonlinearity import Nonlinearity, Parts
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, absolute_sums
+from affineflow.solver.quadratics import NO_LINK, extremes
+from affineflow.solver.remainder import Remainder
+
+# Quadratic coefficients kept for one quantity on all branches. Past it, only the strongest coordinates get any.
+QUADRATIC_BUDGET = 2_500_000
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The network's features, as deviations from an operating point. Without `proof` they are a tangent only."""
+
+    point: OperatingPoint
+    features: Expansion
+    start: Start
+    proof: Remainder | None = None
+
+    @property
+    def network(self) -> Network:
+        return self.point.network
+
+    @property
+    def angle(self) -> Expansion:
+        return self.features[: self.network.buses]
+
+    @property
+    def rho(self) -> Expansion:
+        return self.features[self.network.buses : self.network.unknowns - 1]
+
+    def across(self, branches: Indices | slice) -> tuple[Expansion, Expansion]:
+        """Return the branches' Δρ and Δθ."""
+        first, count = self.network.unknowns, self.network.branches
+        return self.features[first : first + count][branches], self.features[first + count :][branches]
+
+    def vm_pu(self, buses: Indices) -> Expansion:
+        return self.rho[buses].exp() * self.point.vm_pu[buses]
+
+    def narrowed(self, first: int, middle: Floats, half: Floats) -> "State":
+        return replace(self, features=self.features.narrowed(first, middle, half))
+
+    def nonlinear_weights(self) -> Floats:
+        """Estimate how much each coordinate adds to the terms of third order."""
+        return _nonlinear_weights(self.point, self.features.linear)
+
+
+def _nonlinear_weights(point: OperatingPoint, linear: Floats) -> Floats:
+    across = np.abs(linear[point.network.unknowns :])
+    return np.asarray(np.tile(np.abs(point.transfer[:, 0]), 2) * across.sum(axis=1) ** 2 @ across)
+
+
+def _features(network: Network, unknowns: Floats) -> Floats:
+    plus, minus = network.features[network.unknowns :].T
+    return np.concatenate([unknowns, unknowns[plus] - unknowns[minus]])
+
+
+def _first_order_sides(point: OperatingPoint) -> Floats:
+    sides = np.zeros((point.network.unknowns, max(term.value.linear.shape[1] for term in point.schedule.terms)))
+    for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
+        sides[term.rows, : term.value.linear.shape[1]] += term.value.linear * scale[:, None]
+    return sides
+
+
+def tangent(network: Network, schedule: Schedule, start: Start) -> State:
+    """Return the solution at the centre and its first derivatives, with no proof."""
+    point, factors = newton.solve(network, schedule, start)
+    linear = _first_order_sides(point)
+    if linear.shape[1]:
+        factors = point.factors
+        linear = factors.solve(linear)
+    features = Expansion.of(np.zeros(len(network.features)), _features(network, linear))
+    return State(point, features, Start(point.unknowns, factors, schedule.balanced))
+
+
+def _strongest(point: OperatingPoint, linear: Floats, candidates: int) -> Indices:
+    affordable = int(np.sqrt(2 * QUADRATIC_BUDGET / max(point.network.branches, point.network.buses)))
+    if candidates <= affordable:
+        return np.arange(candidates) if candidates else NO_STRONG
+    return np.sort(np.argsort(-_nonlinear_weights(point, linear)[:candidates])[:affordable])
+
+
+def _defect(point: OperatingPoint, solution_size: Floats) -> Floats:
+    """Bound each row's error that is no source: residuals of the solves, inputs' remainders, and rounding."""
+    network = point.network
+    inputs, size = np.zeros(network.unknowns), np.abs(point.supply).sum(axis=0)
+    for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
+        inputs[term.rows] += term.value.remainder * scale
+        size[term.rows] += term.value.size * scale
+    size += network.row_sums(np.abs(point.coupling)) + network.own_admittance_size * point.schedule.balanced
+    size += ~point.schedule.balanced * np.abs(point.unknowns[network.row_bus])
+    # The coefficients' own errors multiply 1, the unknowns, and exponentials of deviations.
+    largest = float(solution_size[:-1].max())
+    growth = np.exp(3 * min(largest, 2.0)) + 4 * largest + np.abs(point.unknowns[:-1]).max()
+    rounding = (ROUNDING + EPSILON * network.row_degree) * size * growth
+    return np.asarray((inputs + rounding + point.factors.residual_bound(solution_size)) * (1 + ROUNDING))
+
+
+def enclose(network: Network, schedule: Schedule, start: Start, candidates: int) -> State:
+    """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError.
+
+    Only the first `candidates` coordinates may get quadratic terms.
+    """
+    first_order = tangent(network, schedule, start)
+    point, linear = first_order.point, first_order.features.linear
+    rows, count = network.unknowns, len(network.features)
+    nonlinearity, factors = Nonlinearity(point), point.factors
+    strong = _strongest(point, linear, candidates)
+
+    drivers = nonlinearity.driver_values.on(NO_STRONG, linear.shape[1])
+    strong_linear = np.concatenate([linear.take(strong, axis=1), drivers.linear.take(strong, axis=1)])
+    weak = np.delete(np.arange(linear.shape[1]), strong)
+    rest = np.concatenate([absolute_sums(part.take(weak, axis=1)) for part in (linear, drivers.linear)])
+    rest[count:] += drivers.remainder
+    reach = absolute_sums(strong_linear)
+
+    quadratic = _features(network, factors.solve(-nonlinearity.second_order(strong_linear)))
+    no_linear = np.zeros((count, len(strong)))
+    low, high, _, _ = extremes(no_linear, quadratic, np.arange(len(strong)), NO_LINK, 0.02 * reach[:count])
+    middle = np.zeros(len(reach))
+    middle[:count] = (low + high) / 2
+    rest[:count] += (high - low) / 2
+    parts = Parts(strong_linear, reach, middle, rest)
+
+    sides = nonlinearity.economised(parts)
+    sides[:, 0] += point.mismatch
+    correction = _features(network, factors.solve(-sides))
+    correction_size = absolute_sums(correction)
+    size = first_order.features.size + absolute_sums(quadratic) + correction_size
+    # A difference of two stored coefficients is rounded, as are the sums of coefficients below.
+    rounding = ROUNDING * size
+    whole_rest = rest.copy()
+    whole_rest[:count] += correction_size + rounding
+    proof = Remainder(network, factors, nonlinearity, parts, whole_rest * (1 + ROUNDING), _defect(point, size[:rows]))
+
+    linear = linear.copy()
+    linear[:, strong] += correction[:, 1:]
+    features = Expansion(correction[:, 0].copy(), linear, quadratic, strong, proof.radius + rounding, size)
+    return State(point, features, Start(point.unknowns, factors, schedule.balanced), proof)

@@ -1,0 +1,51 @@
+"""Array types, the compiler's settings and the constants of the rounding analysis."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+# Twice the unit roundoff, so that n * EPSILON exceeds the relative error of n operations in any order.
+EPSILON = 2.0**-52
+# The relative error of a short formula, elementary functions included.
+ROUNDING = 16 * EPSILON
+# More than underflow can lose, and large enough that its square is a normal number.
+TINY = 1e-100
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function, with a cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
+    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return cast(_Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return cast(_Function, numba.njit(**options)(function))
+
+
+@kernel
+def absolute_sums(matrix: Floats) -> Floats:
+    """Return an upper bound on each row's sum of magnitudes."""
+    sums = np.empty(len(matrix))
+    for row in range(len(matrix)):
+        total = 0.0
+        for column in range(matrix.shape[1]):
+            total += abs(matrix[row, column])
+        sums[row] = total * (1 + (matrix.shape[1] + 1) * EPSILON)
+    return sums
+
+
+class NotProvenError(Exception):
+    """No enclosure was proven for a box. A smaller box may still succeed."""
+
+
+class NoSolutionError(NotProvenError):
+    """Newton's method found no solution at the centre of a box."""

@@ -1,0 +1,118 @@
+"""pandapower's passes over the reactive limits, at one point or over a box.
+
+Each pass solves the power flow, fixes every unit that is beyond a limit at that limit, and never frees it.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from affineflow.solver import newton
+from affineflow.solver.bands import Banded, Characteristic, VoltageCurves
+from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, Dispatch, Regime, is_undecided
+from affineflow.solver.enclosure import State, tangent
+from affineflow.solver.newton import Start
+from affineflow.solver.numerics import Floats, Mask, NoSolutionError, NotProvenError
+from affineflow.solver.switching import Pass, Switching, reactive_output
+
+# Buses that no band suits are followed case by case. Past this many passes in one box, the box is split instead.
+MAX_PASSES_PER_BOX = 64
+
+
+class Outcome(NamedTuple):
+    """A state in which the passes may end, and where to start the first pass nearby."""
+
+    state: State
+    regime: Regime
+    first_pass: Start
+    sway: Floats | float = 0.0  # how much each coordinate moves the units that may or may not reach a limit
+
+
+def solve_passes(dispatch: Dispatch, start: Start) -> Outcome:
+    """Return the outcome at the centre of the box, with first derivatives and no proof."""
+    regime, limited, first_pass = dispatch.unlimited, dispatch.limited, None
+    while True:
+        state = tangent(dispatch.network, dispatch.schedule(regime)._replace(curves=dispatch.curves), start)
+        start, first_pass = state.start, first_pass or state.start
+        free = limited[regime[FREE, limited]]
+        if len(free) == 0:
+            return Outcome(state, regime, first_pass)
+        output = reactive_output(dispatch, state, free).center
+        over, under = free[output > dispatch.q_max.center[free]], free[output < dispatch.q_min.center[free]]
+        if len(over) + len(under) == 0:
+            return Outcome(state, regime, first_pass)
+        regime[FREE, over] = regime[FREE, under] = False
+        regime[AT_MAX, over] = regime[AT_MIN, under] = True
+
+
+def _after(dispatch: Dispatch, regime: Regime, outcome: Pass) -> Regime:
+    following, limited = regime.copy(), dispatch.limited
+    following[1:, limited] |= regime[FREE, limited] & (outcome.high > 0).reshape(2, -1)
+    following[FREE, limited] &= ~(outcome.low > 0).reshape(2, -1).any(axis=0)
+    # A unit whose limits are equal ends at that value from either side.
+    following[:, limited[dispatch.has_fixed_q[limited]]] = np.arange(3)[:, None] == AT_MAX
+    return following
+
+
+def _sway(outcome: Pass) -> Floats:
+    kink = np.maximum(np.minimum(outcome.high, -outcome.low), 0) / np.maximum(outcome.high - outcome.low, 1e-300)
+    return kink @ np.abs(outcome.excess.linear)
+
+
+def _cases(regime: Regime, by_case: Mask) -> list[Regime]:
+    positions = np.flatnonzero(is_undecided(regime) & by_case)
+    if 2 ** len(positions) > MAX_PASSES_PER_BOX:
+        raise NotProvenError("too many units may reach a reactive limit")
+    cases = []
+    for states in itertools.product(*(np.flatnonzero(regime[:, position]) for position in positions)):
+        cases.append(regime.copy())
+        cases[-1][:, positions] = np.arange(3)[:, None] == np.array(states, int)
+    return cases
+
+
+def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> list[Outcome]:
+    network, outcomes = dispatch.network, []
+    curves: list[Characteristic] = []
+    if dispatch.curves:
+        schedule = dispatch.schedule(dispatch.unlimited)._replace(curves=dispatch.curves)
+        curves.append(VoltageCurves(dispatch.curves, newton.solve(network, schedule, first_pass)[0].vm_pu))
+    pending: list[tuple[Regime, tuple[Pass, ...], bool, Start]] = [(dispatch.unlimited, (), False, first_pass)]
+    for _ in range(MAX_PASSES_PER_BOX):
+        regime, history, covers_later_passes, start = pending.pop()
+        switching = Switching(dispatch, regime, history, covers_later_passes) if len(dispatch.limited) else None
+        kinds = [*curves, switching] if switching and len(switching.buses) else curves
+        banded = Banded(network, dispatch.schedule(regime), kinds, dispatch.coordinates)
+        try:
+            state = banded.enclose(start)
+        except NoSolutionError as error:
+            # A band's middle, or a case that the centre is not in, need not have a solution.
+            raise NotProvenError(str(error)) if kinds or history else error from None
+        first_pass = first_pass if history else state.start
+        if switching is None:
+            return [Outcome(state, regime, first_pass)]
+        outcome = switching.outcome(state)
+        for case in _cases(_after(dispatch, regime, outcome), by_case):
+            unchanged = np.array_equal(case, regime)
+            if unchanged and (covers_later_passes or len(switching.buses) == 0):
+                switching.keep_last_passes(outcome)
+                sway = sum(_sway(earlier) for earlier in (*history, outcome))
+                outcomes.append(Outcome(banded.narrowed(banded.narrowed(state)), regime, first_pass, sway))
+            else:
+                pending.append((case, (*history, outcome), unchanged, state.start))
+        if not pending:
+            return outcomes
+    raise NotProvenError("too many units may reach a reactive limit")
+
+
+def enclose_passes(dispatch: Dispatch, start: Start) -> list[Outcome]:
+    """Return proven states, one of which holds the passes' end at each point of the box."""
+    by_case = dispatch.is_slack | dispatch.has_zip_load
+    try:
+        return _enclose_passes(dispatch, start, by_case)
+    except NoSolutionError:
+        raise
+    except NotProvenError:
+        if not 0 < (~by_case[dispatch.limited]).sum() <= 6:
+            raise
+    return _enclose_passes(dispatch, start, np.ones_like(by_case))

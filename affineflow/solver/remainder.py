@@ -1,0 +1,130 @@
+"""The proof that a solution exists near the polynomial, and the bound on its distance.
+
+The distance is written as X t: X holds the computed solutions for the sources' columns, and t the sources'
+values. The equations hold where t equals minus what the polynomial leaves over, the residuals of X included.
+If |t| <= n implies that this leftover is within n as well, Brouwer's theorem gives such a t.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from affineflow.solver.factors import Factors
+from affineflow.solver.network import Network
+from affineflow.solver.nonlinearity import Nonlinearity, Parts
+from affineflow.solver.numerics import ROUNDING, TINY, Floats, NotProvenError
+
+MAX_PASSES = 16
+# No enclosure is sought in which a voltage or a branch's angle moves by more than this.
+MAX_DEVIATION = 1.5
+# Branch sources get columns of their own until this share of their total is covered, or the budget is spent.
+OWN_COLUMN_SHARE = 0.97
+OWN_COLUMN_BUDGET = 1_500_000  # columns times rows
+# A further pass is made while it could take this share off the summed widths.
+WORTH_A_PASS = 2e-3
+
+
+class Remainder:
+    """A proven bound, `radius`, on each of the network's features."""
+
+    def __init__(
+        self, network: Network, factors: Factors, nonlinearity: Nonlinearity, parts: Parts, rest: Floats, defect: Floats
+    ) -> None:
+        """`rest` bounds the features' rests without the remainder; `defect` is each row's known error."""
+        self._network, self._factors, self._nonlinearity = network, factors, nonlinearity
+        self._parts, self._rest, self._defect = parts, rest, defect
+        rows, features = network.unknowns, len(network.features)
+
+        self._lumped = np.abs(nonlinearity.column_values[rows:])
+        mass = nonlinearity.leftover(parts, rest)[rows:] * self._lumped.sum(axis=1)
+        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8)]
+        self._own = order[: np.searchsorted(np.cumsum(mass[order]), OWN_COLUMN_SHARE * mass.sum()) + 1]
+        self._lumped[self._own] = 0.0
+        self._columns = np.r_[np.arange(rows), rows + self._own]
+
+        self._size = (parts.reach + np.abs(parts.middle) + rest)[:features]
+        # Summed widths are judged apart for angles, voltages and the two kinds of difference.
+        self._kinds = np.repeat(np.arange(5), [network.buses, network.buses, 1, network.branches, network.branches])
+        self.radius = self._prove()
+
+    def _sources(self, radius: Floats) -> Floats:
+        """Bound the sources' values, given a bound on the remainder of the features."""
+        rows = self._network.unknowns
+        rest = self._rest.copy()
+        rest[: len(radius)] += radius
+        leftover = self._nonlinearity.leftover(self._parts, rest)
+        lumped = self._network.row_sums((self._lumped * leftover[rows:, None]).reshape(4, -1, 4).sum(axis=0))
+        own_rows = leftover[:rows] + lumped + self._defect + self._factors.residual_bound(radius[:rows])
+        return np.concatenate([own_rows * (1 + ROUNDING * (1 + self._network.row_degree)), leftover[rows:][self._own]])
+
+    def _spread(self, first: Floats, second: Floats) -> Floats:
+        rows, values = self._nonlinearity.column_rows[self._columns], self._nonlinearity.column_values[self._columns]
+        return self._factors.spread(rows, values, np.stack([first, second]), self._network.features)
+
+    def _is_small(self, radius: Floats) -> bool:
+        rows = self._network.unknowns
+        size = self._size + radius
+        moved = np.concatenate([size[self._network.buses : rows - 1], size[rows:]])
+        return bool(moved.max() < MAX_DEVIATION and size[: self._network.buses].max() < 1e3)
+
+    def _prove(self) -> Floats:
+        """Each pass streams a bound on the sources and a direction in which to widen it, and tries their sums."""
+        estimate, probe = np.zeros(len(self._size)), np.full(len(self._size), 1e-4)
+        proven = None
+        for _ in range(MAX_PASSES):
+            if not self._is_small(estimate):
+                break
+            base = self._sources(estimate)
+            widening = np.maximum(self._sources(estimate + probe) - base, 0) + 1e-9 * base + TINY
+            radius, growth = self._spread(base, widening)
+            if proven is not None:
+                # The solution is known to exist, and its sources lie within `base`.
+                gain, proven = np.maximum(proven - radius, 0), np.minimum(proven, radius)
+            else:
+                gain, proven = self._widened(base, widening, radius, growth)
+            if proven is None:
+                probe = np.maximum(radius - estimate, 0) + 0.01 * radius + 1e-6 * radius.max()
+                estimate = radius
+                continue
+            widths = np.bincount(self._kinds, self._size + proven)
+            if (np.bincount(self._kinds, gain) <= WORTH_A_PASS * widths + 1e-9).all():
+                break
+            estimate = proven
+        if proven is None:
+            raise NotProvenError("the remainder of the power flow's expansion could not be bounded")
+        return proven
+
+    def _widened(self, base: Floats, widening: Floats, radius: Floats, growth: Floats) -> tuple[Floats, Floats | None]:
+        """Find a share of the widening at which the sources map into themselves. Return its part and the whole."""
+        share, last = 0.0, (0.0, 0.0)
+        for attempt in range(8):
+            trial = (radius + share * growth) * (1 + ROUNDING)
+            if not self._is_small(trial):
+                break
+            sources = self._sources(trial) * (1 + ROUNDING)
+            if (sources <= base + share * widening).all():
+                return share * growth, trial
+            needed = float(((sources - base) / widening).max())
+            slope = (needed - last[1]) / (share - last[0]) if attempt and share > last[0] else 0.0
+            if not slope < 0.98:
+                break
+            share, last = 1.02 * (share + (needed - share) / (1 - slope)) + 1e-6, (share, needed)
+        return growth, None
+
+    @cached_property
+    def is_unique(self) -> bool:
+        """Whether the same map is shown to contract, so that the features' ranges hold no second solution.
+
+        The bound on the sources is convex in the radius, so a forward difference exceeds its derivative,
+        which in turn bounds the true sources' Lipschitz constants over the whole range.
+        """
+        base = self._sources(self.radius)
+        direction = 1e-3 * (self.radius + 1e-3 * self.radius.max())
+        for _ in range(MAX_PASSES):
+            slope = self._sources(self.radius + direction) * (1 + 1e-12) - base + TINY
+            image = self._spread(slope, slope)[0]
+            if (image < direction).all():
+                return True
+            direction = image + 0.05 * direction
+            direction *= 1e-3 * self.radius.max() / direction.max()
+        return False
