@@ -10,7 +10,16 @@ import pandas as pd
 
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements.faults import Record, examine
-from affineflow.measurements.schema import QUANTITIES, Flags, Floats, Integers, is_impossible, nanoseconds, possible
+from affineflow.measurements.schema import (
+    QUANTITIES,
+    Flags,
+    Floats,
+    Integers,
+    datetimes,
+    is_impossible,
+    nanoseconds,
+    possible,
+)
 
 REASONS = ("normal", "duplicate", "missing", "impossible", "stuck", "stop", "curtailment", "outlier")
 
@@ -164,12 +173,7 @@ def _numbers(frame: pd.DataFrame, column: str) -> Floats:
 def _times(frame: pd.DataFrame) -> tuple[Integers | None, Flags]:
     if "time" not in frame:
         return None, np.ones(len(frame), dtype=bool)
-    times = frame["time"]
-    if not pd.api.types.is_datetime64_any_dtype(times):
-        try:
-            times = pd.to_datetime(times, utc=True, format="ISO8601")
-        except (TypeError, ValueError) as error:
-            raise InputError("The column 'time' must hold datetimes: read files with read_measurements") from error
+    times = datetimes(frame)
     return nanoseconds(times), times.notna().to_numpy()
 
 
@@ -192,7 +196,7 @@ def _units(
 ) -> Iterator[tuple[object, Integers]]:
     """Yield each turbine's usable rows in time order, with a complete row ahead of its incomplete duplicate."""
     if "turbine" in frame and frame["turbine"].notna().any():
-        groups = frame.groupby("turbine", observed=True).indices
+        groups = frame[["turbine"]].reset_index(drop=True).groupby("turbine", observed=True).indices
     else:
         groups = {"all": np.arange(len(frame))}
     for name, members in groups.items():

@@ -12,6 +12,7 @@ from affineflow.measurements.schema import (
     QUANTITIES,
     Floats,
     Integers,
+    datetimes,
     nanoseconds,
     possible,
     usual_step_ns,
@@ -45,7 +46,7 @@ def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
     found = {}
     if pair and "time" in frame and frame["time"].nunique() > 1:
         frame = frame if frame["time"].notna().all() else frame[frame["time"].notna()]
-        positions, times = pd.factorize(nanoseconds(frame["time"]), sort=True)
+        positions, times = pd.factorize(nanoseconds(datetimes(frame)), sort=True)
         step = max(usual_step_ns(times), 5 * NS_PER_MINUTE)
         # Long gaps are closed up, so that one stray date doesn't make the series huge.
         slots = np.round((times - times[0]) / step).astype(np.int64)
@@ -70,6 +71,7 @@ def align_clock(frame: pd.DataFrame) -> pd.DataFrame:
         minutes[offsets == offset] = shift_min
     if not minutes.any():
         return frame.copy()
+    frame = frame.assign(time=datetimes(frame)).reset_index(drop=True)
     aligned = frame.assign(time=frame["time"] + pd.to_timedelta(minutes, unit="min"))
     dated = frame["time"].notna().to_numpy()
     positions, onto = pd.factorize(nanoseconds(aligned["time"])[dated], sort=True)

@@ -21,7 +21,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 MAX_LINE_CHARACTERS = 2**20
 _BLOCK_BYTES = 2**22
-_BATCH_ROWS = 20_000
+_MAX_CELL_LINES = 1000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,7 +41,7 @@ class _Format(NamedTuple):
 def delimited_table(name: str, opener: Opener, stated: Collection[str], notes: list[str]) -> Table:
     encoding = _encoding(name, opener)
     with opener() as stream:
-        head = list(islice(_lines(name, stream, encoding), HEAD_ROWS))
+        head = list(islice(_lines(name, _text(stream, encoding)), HEAD_ROWS))
     grids = {separator: _grid(head, separator) for separator in ",;\t|"}
     separator = max(grids, key=lambda separator: header_row(grids[separator][0], stated)[1])
     grid, last_lines = grids[separator]
@@ -49,10 +49,8 @@ def delimited_table(name: str, opener: Opener, stated: Collection[str], notes: l
     form = _Format(encoding, separator, len(headers), last_lines[start - 1])
 
     def load(positions: list[int]) -> tuple[list[Column], Integers]:
-        try:
-            return _load_regular(opener, form, positions)
-        except (pa.ArrowInvalid, UnicodeError):
-            return _load_ragged(name, opener, form, positions, notes)
+        with opener() as stream:
+            return _load(name, _text(stream, encoding), form, positions, notes)
 
     return Table(name, headers, units, load, notes, comma_separated=separator == ",")
 
@@ -86,13 +84,21 @@ def _decodes(block: bytes, encoding: str) -> bool:
     return True
 
 
-def _lines(name: str, stream: IO[bytes], encoding: str) -> Iterator[str]:
+def _text(stream: IO[bytes], encoding: str) -> IO[str]:
     # Bytes that don't decode stay distinct, and can't pass for a number.
-    text = io.TextIOWrapper(stream, encoding, errors="backslashreplace", newline=None)
+    return io.TextIOWrapper(stream, encoding, errors="backslashreplace", newline=None)
+
+
+def _lines(name: str, text: IO[str]) -> Iterator[str]:
     while line := text.readline(MAX_LINE_CHARACTERS):
         if len(line) == MAX_LINE_CHARACTERS:
             raise InputError(f"{name} has a line longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
-        yield line.lstrip("\ufeff").replace("\0", "")
+        yield _printable(line)
+
+
+def _printable(text: str) -> str:
+    """Joined files have byte-order marks in the middle, and loggers pad with NUL after a power cut."""
+    return text.replace("\ufeff", "").replace("\0", "")
 
 
 def _grid(lines: Iterable[str], separator: str) -> tuple[list[list[str]], list[int]]:
@@ -108,51 +114,66 @@ def _grid(lines: Iterable[str], separator: str) -> tuple[list[list[str]], list[i
     return rows, last_lines
 
 
-def _load_regular(opener: Opener, form: _Format, positions: list[int]) -> tuple[list[Column], Integers]:
-    """The fast reader, for files in which each line is a row of the header's width."""
-    names = [str(position) for position in range(form.width)]
-    types = {names[position]: pa.string() for position in positions}
-    options = (
-        pyarrow.csv.ReadOptions(column_names=names, block_size=8 * _BLOCK_BYTES, use_threads=False),
-        pyarrow.csv.ParseOptions(delimiter=form.separator, ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(
-            include_columns=list(types), column_types=types, null_values=[""], strings_can_be_null=True
-        ),
-    )
-    tables = [pa.schema(types).empty_table()]
-    with opener() as stream:
-        text = io.TextIOWrapper(stream, form.encoding, newline=None)
-        for _ in range(form.lines_before_data):
-            text.readline()
-        while block := text.read(_BLOCK_BYTES) + text.readline(MAX_LINE_CHARACTERS):
-            tables.append(pyarrow.csv.read_csv(pa.BufferReader(block.encode()), *options))
-            # A quote that spans lines may have swallowed rows, and loggers pad with NUL after a power cut.
-            if len(tables[-1]) != block.count("\n") + (not block.endswith("\n")) or "\0" in block:
-                raise pa.ArrowInvalid("Irregular lines")
-    table = pa.concat_tables(tables)
-    return table.columns, np.arange(len(table), dtype=np.int32) + form.lines_before_data + 1
-
-
-def _load_ragged(
-    name: str, opener: Opener, form: _Format, positions: list[int], notes: list[str]
+def _load(
+    name: str, text: IO[str], form: _Format, positions: list[int], notes: list[str]
 ) -> tuple[list[Column], Integers]:
-    """The patient reader, for files with footers, trailing separators or rows cut short."""
-    chunks: list[list[Column]] = [[] for _ in positions]
-    lines, short = [np.empty(0, dtype=np.int32)], list[int]()
-    with opener() as stream:
-        rows = _rows(name, islice(_lines(name, stream, form.encoding), form.lines_before_data, None), form, short)
-        while batch := [(line, [row[at] or None for at in positions]) for line, row in islice(rows, _BATCH_ROWS)]:
-            lines.append(np.array([line for line, _ in batch], dtype=np.int32))
-            for chunk, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
-                chunk.append(pa.array(cells, pa.string()))
+    """Read block by block, so that an odd line slows down only its own block."""
+    schema = pa.schema({str(position): pa.string() for position in positions})
+    tables, lines, short = [schema.empty_table()], [np.empty(0, dtype=np.int32)], list[int]()
+    first_line = 1 + len(list(islice(_lines(name, text), form.lines_before_data)))
+    for block in _blocks(name, text):
+        count = block.count("\n")
+        table = _regular(block, form, schema)
+        if table is None:
+            table = _regular(block.replace(form.separator + "\n", "\n"), form, schema)
+        # A quote that spans lines may have swallowed rows.
+        if table is not None and len(table) == count:
+            tables.append(table)
+            lines.append(np.arange(first_line, first_line + count, dtype=np.int32))
+        else:
+            rows = list(_rows(name, io.StringIO(block), form, first_line, short))
+            tables.append(pa.table([[row[at] or None for _, row in rows] for at in positions], schema=schema))
+            lines.append(np.array([line for line, _ in rows], dtype=np.int32))
+        first_line += count
     if short:
         notes.append(f"{name}: {rows_at(short)} with fewer cells than the header; the last ones count as empty")
-    return [pa.chunked_array(chunk, pa.string()) for chunk in chunks], np.concatenate(lines)
+    return pa.concat_tables(tables).columns, np.concatenate(lines)
 
 
-def _rows(name: str, lines: Iterable[str], form: _Format, short: list[int]) -> Iterator[tuple[int, list[str]]]:
+def _blocks(name: str, text: IO[str]) -> Iterator[str]:
+    """Yield whole lines, ending outside quotes."""
+    lines = _lines(name, text)
+    while block := _printable(text.read(_BLOCK_BYTES)) + next(lines, ""):
+        rest = []
+        for line in islice(lines, _MAX_CELL_LINES) if block.count('"') % 2 else ():
+            rest.append(line)
+            if line.count('"') % 2:
+                break
+        yield "".join([block, *rest]).removesuffix("\n") + "\n"
+
+
+def _regular(block: str, form: _Format, schema: pa.Schema) -> pa.Table | None:
+    """The fast parser, which gives up unless every row has the header's width."""
+    encoded, names = block.encode(), [str(position) for position in range(form.width)]
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(encoded),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=len(encoded) + 1, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=form.separator, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                include_columns=schema.names, column_types=schema, null_values=[""], strings_can_be_null=True
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def _rows(
+    name: str, lines: Iterable[str], form: _Format, first_line: int, short: list[int]
+) -> Iterator[tuple[int, list[str]]]:
+    """The patient parser, for footers, remarks and rows cut short. Yields each row with its line."""
     reader = csv.reader(lines, delimiter=form.separator, skipinitialspace=True, strict=True)
-    line = form.lines_before_data + 1
+    line = first_line
     try:
         for row in reader:
             remark = len(row) > 0 and row[0].startswith("#") and not re.match(r"#(\d|N/A)", row[0])
@@ -165,6 +186,6 @@ def _rows(name: str, lines: Iterable[str], form: _Format, short: list[int]) -> I
                 if 1 < len(row) < form.width:
                     short.append(line)
                 yield line, row + [""] * (form.width - len(row))
-            line = form.lines_before_data + reader.line_num + 1
+            line = first_line + reader.line_num
     except csv.Error as error:
         raise InputError(f"{name}, line {line}: a quote is misplaced or not closed ({error})") from error

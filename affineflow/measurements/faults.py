@@ -50,7 +50,7 @@ def examine(record: Record, rated_mw: float | None) -> Findings:
     running = power > _STANDSTILL * capacity
 
     # A calm, or a night, is constant for hours without any fault.
-    calm = (record.resource < 1) & ~running
+    calm = (record.resource < 2) & ~running
     frozen_resource = runs.frozen(record.resource, hours=1) & ~calm | runs.frozen(record.resource, hours=24)
     resource = np.where(frozen_resource, np.nan, record.resource)
     known = ~np.isnan(resource) & ~impossible

@@ -36,9 +36,9 @@ def read_numbers(
     undecided: dict[int, _Text] = {}
     marks: set[str] = set()
     for position, can_be_large in large.items():
-        if decimal != "," and (quick := _plainly_written(cells.columns[position])) is not None:
-            values[position] = quick
-            marks.add(".")
+        if quick := _plainly_written(cells.columns[position], decimal):
+            values[position] = quick[0]
+            marks.update(quick[1])
             continue
         text = _Text(cells, position, gaps)
         if mark := decimal or text.decimal_mark(can_be_large):
@@ -53,15 +53,19 @@ def read_numbers(
     return values
 
 
-def _plainly_written(column: Column) -> Floats | None:
-    """The fast path: typed numbers, or text whose first rows prove a decimal point."""
+def _plainly_written(column: Column, decimal: str | None) -> tuple[Floats, str] | None:
+    """The fast path, for typed numbers, or bare ones whose first rows prove their decimal mark, which is returned."""
+    mark = ""
     if pa.types.is_string(column.type):
-        if not fits(column[:2000], r"^-?(0\.\d+|\d+\.(\d\d?|\d{4,}))$").any():
+        proofs = {mark: rf"^-?(0[{mark}]\d+|\d+[{mark}](\d\d?|\d{{4,}}))$" for mark in decimal or ".,"}
+        mark = next((mark for mark, proof in proofs.items() if fits(column[:2000], proof).any()), "")
+        if not mark or (mark == "," and pc.any(pc.match_substring(column, ".")).as_py()):
             return None
+        column = pc.replace_substring(column, ",", ".") if mark == "," else column
     elif not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
         return None
     try:
-        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy())
+        return np.asarray(column.cast(pa.float64(), safe=False).to_numpy()), mark
     except pa.ArrowInvalid:
         return None
 

@@ -3,7 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
+
+from affineflow.errors import InputError
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -66,6 +69,16 @@ def possible(values: Floats, column: str) -> Floats:
 def usual_step_ns(times_ns: Integers) -> int:
     """Return the median step of sorted, distinct times, or 0 if there is only one."""
     return int(np.median(np.diff(times_ns))) if len(times_ns) > 1 else 0
+
+
+def datetimes(frame: pd.DataFrame) -> "pd.Series[pd.Timestamp]":
+    """Return a frame's times, which may also be text in ISO 8601."""
+    if pd.api.types.is_datetime64_any_dtype(frame["time"]):
+        return frame["time"]
+    try:
+        return pd.to_datetime(frame["time"], utc=True, format="ISO8601")
+    except (TypeError, ValueError) as error:
+        raise InputError("The column 'time' must hold datetimes: read files with read_measurements") from error
 
 
 def nanoseconds(times: Any) -> Integers:

@@ -88,6 +88,11 @@ def test_an_impossible_temperature_costs_only_its_cell(frame):
     assert cleaning.frame["temperature_c"][0] == -273.2
 
 
+def test_any_index_and_times_as_text(frame):
+    unusual = frame.assign(time=frame["time"].astype(str)).set_index("turbine", drop=False)
+    assert clean(unusual).counts.equals(clean(frame).counts)
+
+
 def test_power_alone_and_rows_without_times(frame):
     assert clean(frame[["p_mw"]]).counts["normal"] == len(frame)
     frame.loc[windy(frame), "p_mw"] = 0

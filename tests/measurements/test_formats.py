@@ -93,6 +93,15 @@ def test_blocks_end_at_lines_and_progress_reaches_the_end(write, monkeypatch):
     assert shares[-1] == 1
 
 
+@pytest.mark.parametrize("block_bytes", [7, 50, 10_000])
+def test_lines_are_counted_across_blocks_and_cells_of_several_lines(write, monkeypatch, block_bytes):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", block_bytes)
+    text = "speed,p_mw,log\n" + '5,1,"gearbox\n6,2,checked"\n7,3,\n' * 10
+    assert read_measurements(write(text))["p_mw"].tolist() == [1, 3] * 10
+    with pytest.raises(InputError, match="line 32, column 'speed'"):
+        read_measurements(write(text + "x,1,\n"))
+
+
 def test_sentinels_are_gaps_only_clear_of_the_other_values(write):
     site = read_site(write("speed,power_kw\n-999,9999\nn/a,12000.5\n99.9,-9999\n7.5,--\n"))
     np.testing.assert_array_equal(site.frame["wind_speed_m_s"], [np.nan, np.nan, 7.5])
