@@ -14,7 +14,6 @@ from affineflow.errors import InputError
 from affineflow.plants.calibration import Calibration, Quantiles, Response, direction_gain, harmonics
 from affineflow.plants.plant import Terms
 
-KNOTS = 21
 HARMONICS = 4
 STRETCHES = 6
 FIRST_TRAINING_SHARE = 0.4
@@ -22,6 +21,9 @@ FIRST_TRAINING_SHARE = 0.4
 _WINDOW_SHARE, _WINDOW_ROWS = 0.015, 80
 # How hard the direction's gain is pulled toward 1, more so for higher harmonics.
 _GAIN_PENALTY = 0.02
+# Knots lie this many standard errors of the forecast apart, within these counts.
+_KNOT_STEP, _KNOT_COUNTS = 0.4, (13, 61)
+_SPAN = 0.001, 0.999
 _DIGITS = 6
 
 
@@ -74,7 +76,7 @@ class Draft:
         level = self.level(history)
         order = np.argsort(level, kind="stable")
         self._history, self._level = history[order], level[order]
-        self.knots, self._windows = _windows(self._level, KNOTS)
+        self.knots, self._windows = _windows(self._level, _knot_count(self._level, self._history.output))
 
     def level(self, history: History) -> Floats:
         """The forecast, scaled for its direction."""
@@ -196,10 +198,19 @@ def stretches(
     return pairwise(np.linspace(FIRST_TRAINING_SHARE * rows, rows, STRETCHES + 1).astype(int).tolist())
 
 
+def _knot_count(level: Floats, output: Floats) -> int:
+    """A sharper forecast supports closer knots. Its error is judged from the share of the variance that it explains."""
+    knots, windows = _windows(level, _KNOT_COUNTS[1])
+    expected = np.interp(level, knots, [output[window].mean() for window in windows])
+    error = level.std() * np.std(output - expected) / (expected.std() or 1.0)
+    span = np.ptp(np.quantile(level, _SPAN))
+    return int(np.clip(span / (_KNOT_STEP * error + 1e-9), *_KNOT_COUNTS))
+
+
 def _windows(level: Floats, count: int) -> tuple[Floats, list[slice]]:
     """Windows of sorted forecasts, two steps wide, or wider where rows are few. A knot is its window's mean."""
     rows = len(level)
-    least, greatest = np.quantile(level, [0.001, 0.999]).tolist()
+    least, greatest = np.quantile(level, _SPAN).tolist()
     marks, step = np.linspace(least, greatest, count, retstep=True)
     fewest = min(max(int(_WINDOW_SHARE * rows), _WINDOW_ROWS), rows)
     windows = []

@@ -70,6 +70,8 @@ def fit_wind_farm(
     reference = _mean_density(records) if density_correction else None
     wind = _Wind(records, reference)
     turbines, rated_mw = len(records.units), records.rating_mw(rated_mw)
+    if turbines > 1 and len(records.time) > 0.9 * len(records.unit):
+        raise InputError("The turbines' rows hardly ever share a time: round the column 'time' to their common step")
 
     report("Sizing the causes")
     errors = wind.mast - wind.forecast

@@ -26,6 +26,12 @@ def test_the_band_is_the_true_quantiles_for_each_direction(farm):
         assert farm.speed(forecast, direction_degree=direction).center == pytest.approx(speed, abs=0.2)
 
 
+def test_a_sharp_forecast_gets_a_sharp_band():
+    farm = fit_wind_farm(simulated(20_000, error=0.4), name="a", coverage=0.95)
+    truth = np.ptp(turbine_mw(8 + np.array([-1.96, 1.96]) * np.hypot(0.4, 0.15)))
+    assert np.ptp(farm.power(8).interval) == pytest.approx(truth, rel=0.15)
+
+
 def test_it_holds_on_new_data_with_and_without_a_direction(farm):
     later = simulated(20_000, seed=1, **TRUTH)
     bands = [farm.band(frame) for frame in (later, later.drop(columns="forecast_direction_degree"))]

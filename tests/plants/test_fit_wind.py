@@ -109,6 +109,7 @@ def test_progress_names_each_step(frame):
         (lambda f: f.assign(wind_speed_m_s=np.nan), {}, "measured speeds"),
         (lambda f: f.assign(forecast_speed_m_s=np.nan), {}, "No time has both"),
         (lambda f: f[f.wind_speed_m_s.between(6, 7)], {}, "needs 7 speed bins"),
+        (lambda f: f.assign(time=f.time + pd.to_timedelta(f.index % 4, "s")), {}, "hardly ever share a time"),
         (lambda f: f[:600], {"coverage": 0.95}, "at least 200 times"),
         (lambda f: f, {"coverage": 95}, "such as 0.95"),
         (lambda f: f, {"covers": "availible"}, "Did you mean 'available'"),
