@@ -1,0 +1,69 @@
+"""What every study does before it starts, and around each run."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+
+from affineflow.errors import AffineFlowError, NotVerifiedWarning
+from affineflow.grid import IntervalResult, pandapower_run
+from affineflow.grid.cells import Cells
+from affineflow.grid.inputs import farm_and_cause, gathered, nominal_values
+from affineflow.grid.pandapower_run import Net
+from affineflow.grid.placement import placements
+from affineflow.studies.verdicts import Inputs
+
+
+def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], own: tuple[str, ...]) -> Net:
+    """Return a copy of the net, after refusing what would fail every run of a study."""
+    pandapower_run.check_net(net)
+    pandapower_run.check_options(options, own)
+    pandapower_run.refuse_unsupported(net, options)
+    gathered(Cells(net), inputs, placements(net).values(), None)
+    working = pandapower_run.working_copy(net)
+    # SimBench keeps a year of profiles in the net, which no run needs.
+    for key in ("profiles", "_ppc"):
+        if key in working:
+            working[key] = None
+    return working
+
+
+def at_nominal(net: Net, inputs: Inputs | None) -> Net:
+    """Return a copy with the inputs' nominal values in their cells, from where a prepared network starts."""
+    working, cells = pandapower_run.working_copy(net), Cells(net)
+    cells.write(working, nominal_values(cells, cells.read(net), gathered(cells, inputs, (), None)))
+    return working
+
+
+def keywords(function: Any) -> tuple[str, ...]:
+    return tuple(function.__kwdefaults__)
+
+
+@contextmanager
+def statuses_for_warnings() -> Iterator[None]:
+    """A study reports a run that is not verified in its table."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NotVerifiedWarning)
+        yield
+
+
+def reason_of(error: Exception) -> str:
+    return str(error) if isinstance(error, AffineFlowError) else f"{type(error).__name__}: {error}"
+
+
+def voltage_gens(net: Net, farm: str) -> "pd.Index[Any]":
+    """Return the gens through which a farm holds its voltage."""
+    index: pd.Index[Any] = net.gen.index[net.gen["name"].isin([f"{farm} voltage control"])]
+    return index
+
+
+def main_causes(result: IntervalResult, element: str, column: str) -> list[str]:
+    """Return, for each row, the symbol that moves it most. The loads' symbols count as one cause, "load"."""
+    impacts = result.impacts(element, column).abs()
+    labels = ["load" if farm_and_cause(label)[1] == "load" else label for label in impacts.columns]
+    summed = impacts.T.groupby(labels, sort=False).sum().T
+    _, low, high = result.table(element, column).to_numpy().T
+    moves = (high - low > 1e-8 * (1 + abs(high))) & (len(result.symbols) > 0)
+    return [cause if it_moves else "" for cause, it_moves in zip(summed.idxmax(axis=1), moves, strict=True)]

@@ -1,0 +1,121 @@
+"""A study's limits, and the verdict on one result."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from affineflow.errors import InputError
+from affineflow.grid import IntervalResult
+from affineflow.grid.cells import column_or
+from affineflow.grid.pandapower_run import Net
+from affineflow.grid.problem import End
+from affineflow.grid.violations import CHECKS, PLACEHOLDERS, Limit
+from affineflow.solver.numerics import Floats, Indices
+
+SAFE, VIOLATED, UNDECIDED, NOT_VERIFIED, FAILED = "safe", "violated", "undecided", "not verified", "failed"
+
+
+class Check(NamedTuple):
+    """One end of one element's range."""
+
+    element: str
+    label: int
+    column: str
+    end: End
+
+    def __str__(self) -> str:
+        return f"{self.end}_{self.column} of {self.element} {self.label}"
+
+
+def verdict_of(statuses: Iterable[str]) -> str:
+    found = set(statuses)
+    return VIOLATED if VIOLATED in found else SAFE if found == {SAFE} else UNDECIDED
+
+
+def name_of(net: Net, element: str, index: int) -> str:
+    """Return an element's name as text, empty if it has none."""
+    name = net[element].at[index, "name"] if element in net and "name" in net[element] else None
+    return "" if pd.isna(name) else str(name)
+
+
+def _limits(net: Net, element: str, name: str, given: Any) -> Floats:
+    table = net[element]
+    limits = column_or(table, name, np.nan)
+    limits[limits == PLACEHOLDERS.get(name, 0.0)] = np.nan
+    if given is None:
+        return limits
+    by_index = isinstance(given, Mapping | pd.Series)
+    try:
+        chosen = pd.Series(given, dtype=float) if by_index else pd.Series(float(given), table.index)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a number, or a mapping from index to number: {error}") from error
+    if not by_index and np.isnan(float(given)):
+        raise InputError(f"{name} must be a number, not nan")
+    known = {index for other, column, _ in CHECKS if name.endswith(column) for index in net[other].index}
+    if unknown := [index for index in chosen.index if index not in known]:
+        raise InputError(f"{name}: the net has no {'bus' if element == 'bus' else 'branch'} {unknown[:10]}")
+    values = chosen.reindex(table.index).to_numpy(float)
+    return np.where(np.isnan(values), limits, values)
+
+
+class Limits:
+    """Every voltage and loading limit of a net, as one vector. Lower limits and their values are negated.
+
+    A limit is NaN where there is none, and infinite where it is waived.
+    """
+
+    def __init__(self, net: Net, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: Limit) -> None:
+        given = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
+        self._kinds = [kind for kind in CHECKS if len(net[kind[0]])]
+        self.checks = [
+            Check(x, index, column, end) for x, column, end in self._kinds for index in net[x].index.tolist()
+        ]
+        self.sign = np.array([1.0 if check.end == "max" else -1.0 for check in self.checks])
+        parts = [_limits(net, x, f"{end}_{column}", given[f"{end}_{column}"]) for x, column, end in self._kinds]
+        if len(crossed := net.bus.index[parts[0] > parts[1]]):
+            raise InputError(f"min_vm_pu is above max_vm_pu at the buses {crossed[:10].tolist()}")
+        self.limit: Floats = self.sign * np.concatenate(parts)
+        #: What makes a voltage and a loading comparable: 1 % of nominal voltage counts as 10 % of a rating.
+        self.unit = np.array([0.1 if check.column == "vm_pu" else 100.0 for check in self.checks])
+        self._in_service = np.concatenate([net[x]["in_service"].to_numpy(bool) for x, _, _ in self._kinds])
+
+    def ends(self, result: IntervalResult, outage: tuple[str, int] | None = None) -> tuple[Floats, Floats]:
+        """Return the nominal values and the proven ends: -inf for an element out of use, NaN for one with no rating."""
+        tables = {x: result.table(x, column).to_numpy() for x, column in {kind[:2] for kind in self._kinds}}
+        parts, in_use = [], []
+        for element, _, end in self._kinds:
+            parts.append(tables[element][:, [0, 2 if end == "max" else 1]])
+            in_use.append(~np.isnan(parts[-1][:, 0]))
+            if element != "bus" and not in_use[-1].all():
+                current = result.table(element, "i_from_ka" if element == "line" else "i_hv_ka").to_numpy()[:, 0]
+                in_use[-1] = ~np.isnan(current)
+        used = self._in_service & np.concatenate(in_use)
+        if outage is not None:
+            used &= [check[:2] != outage for check in self.checks]
+        value, end = np.where(used, self.sign * np.concatenate(parts).T, -np.inf)
+        return value, end
+
+    def lacking(self, ends: Floats) -> Indices:
+        """Return the checks of elements in use that have no limit, or no rating to hold it against."""
+        return np.flatnonzero((np.isnan(self.limit) | np.isnan(ends)) & (ends != -np.inf) & (self.limit != np.inf))
+
+    def passed(self, values: Floats) -> Indices:
+        """Return the checks whose limit the values pass, the worst first."""
+        rows = np.flatnonzero(values > self.limit)
+        return rows[np.argsort(np.round((self.limit[rows] - values[rows]) / self.unit[rows], 9), kind="stable")]
+
+    def describe_lacking(self, rows: Indices) -> str:
+        others = f", nor for {len(rows) - 1} more" * (len(rows) > 1)
+        return (
+            f"No limit or rating is given for {self.checks[rows[0]]}{others}. "
+            "Give min_vm_pu, max_vm_pu and max_loading_percent; an infinite one leaves the element unchecked."
+        )
+
+    def describe(self, row: int, value: float, verb: str) -> str:
+        check, sign = self.checks[row], self.sign[row]
+        return (
+            f"{check.column} of {check.element} {check.label} {verb} {sign * value:.5g}, "
+            f"{'above' if sign > 0 else 'below'} its limit of {sign * self.limit[row]:.5g}."
+        )

@@ -1,0 +1,67 @@
+"""What runs in a worker: it is sent a study once, keeps it, and then gets only the items to work on."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+from affineflow.studies.common import statuses_for_warnings
+
+# A worker of someone else's executor is not told when a study ends, so it keeps only the latest few.
+MAX_KEPT_JOBS = 4
+
+
+class Job(Protocol):
+    """A study that can be sent to another process."""
+
+    def start(self) -> Callable[[Any], Any]:
+        """Return the function that works on one item. It may keep state, and is used by one thread."""
+
+
+_jobs: dict[str, tuple[Job, dict[int, Callable[[Any], Any]]]] = {}
+_lock = threading.Lock()
+
+
+def keep(key: str, job: Job) -> None:
+    with _lock:
+        _jobs.setdefault(key, (job, {}))
+        for old in list(_jobs)[:-MAX_KEPT_JOBS]:
+            del _jobs[old]
+
+
+def forget(key: str) -> None:
+    with _lock:
+        _jobs.pop(key, None)
+
+
+def work(key: str, items: Sequence[Any], job: Job | None) -> tuple[list[Any], float] | None:
+    """Return the items' results and the seconds that they took, or None to ask for the job."""
+    if job is not None:
+        keep(key, job)
+    if (kept := _jobs.get(key)) is None:
+        return None
+    job, by_thread = kept
+    if (thread := threading.get_ident()) not in by_thread:
+        by_thread[thread] = job.start()
+    started = time.perf_counter()
+    with statuses_for_warnings():
+        return [by_thread[thread](item) for item in items], time.perf_counter() - started
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def start_local_worker(key: str, job: Job) -> None:
+    from threadpoolctl import threadpool_limits
+
+    # Ctrl-C reaches the whole process group, and it is the parent that winds the work down.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threadpool_limits(1)
+    keep(key, job)
