@@ -24,6 +24,8 @@ _GAIN_PENALTY = 0.02
 # Knots lie this many standard errors of the forecast apart, within these counts.
 _KNOT_STEP, _KNOT_COUNTS = 0.4, (13, 61)
 _SPAN = 0.001, 0.999
+# A one-sided t-test at about 10 %, over six stretches.
+_STANDARD_ERRORS = 1.5
 _DIGITS = 6
 
 
@@ -156,7 +158,7 @@ def calibrate(history: History, coverage: float) -> Calibration:
     """Bands that held `coverage` of the later stretches of the history, each forecast from the rows before it.
 
     Weather lasts for days, so the stretches, not the rows, are the independent trials. The band is widened until their
-    mean coverage is within one standard error of the aim: one outage alone does not widen it for good.
+    mean coverage is no further below the aim than chance explains: one outage alone does not widen it for good.
     """
     rows, widths, held = history.directed(), candidate_widths(coverage), []
     for start, stop in stretches(len(rows), coverage):
@@ -164,7 +166,7 @@ def calibrate(history: History, coverage: float) -> Calibration:
         band = Draft(rows[:start]).terms(later, widths)
         held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
     mean = np.mean(held, axis=0)
-    chosen = narrowest(mean + np.std(held, axis=0, ddof=1) / np.sqrt(len(held)), coverage)
+    chosen = narrowest(mean + _STANDARD_ERRORS * np.std(held, axis=0, ddof=1) / np.sqrt(len(held)), coverage)
     return calibration_at(history, widths[chosen], coverage=coverage, held=round(float(mean[chosen]), 4))
 
 

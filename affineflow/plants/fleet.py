@@ -32,6 +32,8 @@ from affineflow.plants.wind import WindFarm
 MAX_FARMS = 200
 # Farms whose errors correlate less than this on average keep their weather apart, which only widens grid ranges.
 _LEAST_CORRELATION = 0.2
+# How much further the bands may be stretched to keep a shared symbol.
+_PRICE_OF_SHARING = 1.15
 _TOLERANCE = 1e-9
 
 
@@ -221,7 +223,7 @@ def _joint_width(
     usable = (
         k
         for k, i in enumerate(chosen)
-        if held[k, i] >= min(coverage, held.max()) and widths[i].factor <= 1.15 * widths[chosen[-1]].factor
+        if held[k, i] >= min(coverage, held.max()) and widths[i].factor <= _PRICE_OF_SHARING * widths[chosen[-1]].factor
     )
     best = next(usable, len(trials) - 1)
     return trials[best], widths[chosen[best]], float(held[best, chosen[best]])
