@@ -77,10 +77,10 @@ def compare(
     if cleaning.resource:
         rows = rows.assign(wind_speed_m_s=rows[cleaning.resource])
     ratings = cleaning.capacities_mw
-    if len(ratings) > 1:
-        running = ratings.index.isin(rows["turbine"].unique())
-        _curves.tell([f"Turbine {idle} never runs normally, and is left out" for idle in ratings.index[~running]], {})
-        ratings = ratings[running]
+    if "turbine" in frame:
+        idle = set(frame["turbine"].dropna().unique()) - set(rows["turbine"].unique())
+        _curves.tell([f"Turbine {each} never runs normally, and is left out" for each in sorted(idle)], {})
+        ratings = ratings.drop(list(idle), errors="ignore")
     with _curves.steps("Fitting", len(method or CURVE_METHODS)) as progress:
         comparison = compare_curves(
             rows,

@@ -184,7 +184,7 @@ def _check_limits(rated_mw: float | None, cut_in: float | None, rated_speed: flo
 
 
 def _check_bins(bins: Bins, rated_mw: float) -> list[str]:
-    """Refuse bins that cannot carry a curve, and return a note for each gap that is bridged."""
+    """Refuse bins that cannot carry a curve, and return a note if gaps are bridged."""
     if len(bins.speed) < MIN_BINS:
         raise InputError(
             f"Too few points: {len(bins.speed)} speed bins of {BIN_WIDTH_M_S} m/s hold {MIN_ROWS_PER_BIN} rows "
@@ -196,15 +196,17 @@ def _check_bins(bins: Bins, rated_mw: float) -> list[str]:
             f"{rated_mw:.4g} MW: check the unit of {POWER!r}"
         )
     number = bin_numbers(bins.speed)
-    notes = []
+    gaps = []
     for before in np.flatnonzero(np.diff(number) > 1):
         low, high = (number[before] + 0.5) * BIN_WIDTH_M_S, (number[before + 1] - 0.5) * BIN_WIDTH_M_S
-        gap = f"Empty bins from {low:g} to {high:g} m/s (fewer than {MIN_ROWS_PER_BIN} rows each)"
+        gaps.append(f"from {low:g} to {high:g} m/s")
         rise = bins.power[before + 1] - bins.power[before]
         if rise > 0.5:
-            raise InputError(f"{gap} hide {rise:.0%} of the rise to rated power, which is too much to bridge")
-        notes.append(f"{gap} are bridged from their neighbours")
-    return notes
+            raise InputError(f"Empty bins {gaps[-1]} hide {rise:.0%} of the rise to rated power: too much to bridge")
+    if not gaps:
+        return []
+    listed = " and ".join(gaps[:3]) + (f", and {len(gaps) - 3} more" if len(gaps) > 3 else "")
+    return [f"Empty bins {listed} (fewer than {MIN_ROWS_PER_BIN} rows each) are bridged from their neighbours"]
 
 
 def _cut_in(bins: Bins) -> float:

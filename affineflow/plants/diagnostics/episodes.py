@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import erfcx
 
 from affineflow.curves.rows import Floats
 
@@ -92,6 +93,21 @@ def find_episodes(record: Record, threshold: float, min_hours: float) -> tuple[N
         for rows in record.runs(np.flatnonzero(state == kind), _CAP_LULL_H if kind == CURTAILED else _LULL_H)
     ]
     return state, sorted(episodes, key=lambda rows: rows[0])
+
+
+def available_power(record: Record, state: NDArray[np.int8], normal: NDArray[np.bool_]) -> Floats:
+    """Return theoretical power, raised in curtailed rows to its mean given that the wind sufficed to reach the cap.
+
+    The model's error is taken as normally distributed, with the spread that it has in normal running at that power.
+    """
+    level = np.round(10 * record.theoretical[normal]).astype(int)
+    rows = np.bincount(level)
+    seen = np.flatnonzero(rows)
+    # The mean absolute error resists the faults that are left among the normal rows.
+    spreads = np.sqrt(np.pi / 2) * np.bincount(level, np.abs(record.deficit[normal]))[seen] / rows[seen]
+    spread = np.maximum(np.interp(record.theoretical, seen / 10, spreads), 1e-9)
+    gain = spread * np.sqrt(2 / np.pi) / erfcx(-np.minimum(record.deficit / spread, 10) / np.sqrt(2))
+    return np.where(state == CURTAILED, np.minimum(record.theoretical + gain, 1.0), record.theoretical)
 
 
 def _follows_the_wind(record: Record, rows: Indices) -> bool:

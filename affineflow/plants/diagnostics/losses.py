@@ -1,7 +1,9 @@
 """The improvable-output coefficient θ and lost energy: sections 3 and 4.3 of Liu and others (2019)."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +12,9 @@ from affineflow.curves.rows import POWER, SPEED, usual_step
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants.diagnostics import theory
-from affineflow.plants.diagnostics.episodes import LOSSES, STATES, Indices, Record, find_episodes
+from affineflow.plants.diagnostics.episodes import LOSSES, STATES, Indices, Record, available_power, find_episodes
 
 _HOUR = pd.Timedelta(hours=1)
-# A model is fitted once more if this share of the rows that it learnt from turn out to lie in losses.
-_REFIT_SHARE = 0.02
 _EPISODE_COLUMNS = ["turbine", "state", "start", "end", "hours", "mean_theta_percent", "mean_p_mw", "lost_mwh"]
 
 
@@ -38,6 +38,20 @@ class Losses:
 
     def __repr__(self) -> str:
         return f"<Losses: {self.energy['lost_mwh'].iloc[-1]:.4g} MWh in {len(self.episodes)} episodes>"
+
+
+class _Assessment(NamedTuple):
+    rows: pd.DataFrame
+    episodes: list[Indices]
+    note: str | None
+
+    def faulty_times(self) -> "pd.Series[bool]":
+        """Flag losses from start to end: the rows below a cap alone would be a sample biased to low power."""
+        faulty = pd.Series(False, self.rows.index)
+        for episode in self.episodes:
+            if self.rows["state"].iloc[episode[0]] in LOSSES:
+                faulty.iloc[episode[0] : episode[-1] + 1] = True
+        return faulty
 
 
 def find_losses(
@@ -65,36 +79,38 @@ def find_losses(
     cleaning = theory.cleaned(measurements, rated_mw, "Finding losses")
     results, episodes, energy, notes = [], [], {}, []
 
-    def assessed(rows: pd.DataFrame, rating: float, step_h: float) -> tuple[pd.DataFrame, list[Indices], str | None]:
+    def assessed(rows: pd.DataFrame, rating: float, step_h: float) -> _Assessment:
         data = theory.normal_running(rows, rating, rated_speed_m_s, cut_out_m_s, conditions)
         curve, note = theory.theoretical_curve(data)
-        theoretical = curve.predict(rows)
         hours = ((rows["time"] - rows["time"].iloc[0]) / _HOUR).to_numpy()
-        record = Record(hours, theoretical / rating, rows[POWER].to_numpy() / rating, step_h)
+        record = Record(hours, curve.predict(rows) / rating, rows[POWER].to_numpy() / rating, step_h)
         state, found = find_episodes(record, threshold_percent / 100, min_hours)
+        theoretical = available_power(record, state, rows["normal"].to_numpy())
         result = rows[["time", SPEED, POWER]].assign(
-            theoretical_mw=theoretical,
-            theta_percent=100 * np.abs(record.deficit),
+            theoretical_mw=rating * theoretical,
+            theta_percent=100 * np.abs(theoretical - record.measured),
             state=pd.Categorical.from_codes(state, pd.Index(STATES)),
         )
-        return result, found, note
+        return _Assessment(result, found, note)
 
     for name, delivered, capacity_mw in theory.each_turbine(cleaning):
         if progress:
             progress(str(name))
-        rows = delivered.dropna(subset=SPEED)
+        rows, rating = delivered.dropna(subset=SPEED), rated_mw or capacity_mw
         if reference_until is not None:
             rows = rows.assign(normal=rows["normal"] & (rows["time"] < theory.moment(reference_until, rows["time"])))
         try:
             step_h = usual_step(pd.DatetimeIndex(delivered["time"])) / _HOUR
-            result, found, note = assessed(rows, rated_mw or capacity_mw, step_h)
-            if (lossy := result["state"].isin(LOSSES))[rows["normal"]].mean() > _REFIT_SHARE:
-                result, found, note = assessed(
-                    rows.assign(normal=rows["normal"] & ~lossy), rated_mw or capacity_mw, step_h
-                )
+            assessment = assessed(rows, rating, step_h)
         except InputError as error:
             notes.append(f"Turbine {name} is left out. {error}")
             continue
+        # Cleaning lets mild faults pass, and the model has learnt from them: fit it again without those times.
+        normal = rows["normal"] & ~assessment.faulty_times()
+        if not normal.equals(rows["normal"]):
+            with suppress(InputError):
+                assessment = assessed(rows.assign(normal=normal), rating, step_h)
+        result, found, note = assessment
         doubts = [note, _noise_note(result["theta_percent"][rows["normal"]], threshold_percent)]
         notes += [f"Turbine {name}: {doubt}" for doubt in doubts if doubt]
         result.insert(1, "turbine", pd.Series(name, result.index))

@@ -4,6 +4,7 @@ Liu, Shao, Wang and Zhao (2019), Acta Energiae Solaris Sinica 40(3), 673–680.
 """
 
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 
 import pandas as pd
 
@@ -66,7 +67,7 @@ def theoretical_curve(data: Training) -> tuple[FittedCurve, str | None]:
 def moment(value: object, like: "pd.Series[pd.Timestamp]") -> pd.Timestamp:
     """Return a user's time on the clock of the measurements."""
     try:
-        time = pd.Timestamp(pd.to_datetime(str(value), format="ISO8601"))
+        time = pd.Timestamp(datetime.fromisoformat(str(value)))
     except ValueError as error:
         raise InputError(f"Cannot read {value!r} as a time: write it as 2024-03-31 or 2024-03-31T14:00") from error
     return time.tz_localize(like.dt.tz) if time.tz is None or like.dt.tz is None else time
