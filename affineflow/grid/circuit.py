@@ -109,7 +109,9 @@ class Circuit:
                     raise NotProvenError("the tap controllers may take too many positions")
                 case = Case(self._model_at(positions), cells, farms)
                 outcomes = enclose_passes(case.dispatch, self._start(starts, positions))
-                solutions[positions] = [Solution(case, outcome, link) for outcome in outcomes]
+                solutions[positions] = [
+                    Solution(case, outcome, outcome.link if len(outcome.link.offset) else link) for outcome in outcomes
+                ]
                 starts[positions] = outcomes[0].first_pass
             if not self.control.taps:
                 return solutions[positions]

@@ -103,12 +103,12 @@ class Banded:
     def enclose(self, start: Start) -> State:
         """Return a proven state that holds the solution with the true curves."""
         if not self._kinds:
-            return enclose(self._network, self._schedule, start, self._coordinates)
+            return enclose(self._network, self._schedule, start)
         for _ in range(ESTIMATES):
             state = tangent(self._network, self._with_bands(), start)
             start, self.bands = state.start, [band.inflated(0.1) for band in self._needed(state, keep_slope=False)]
         for attempt in range(MAX_ATTEMPTS):
-            state = enclose(self._network, self._with_bands(), start, self._coordinates)
+            state = enclose(self._network, self._with_bands(), start)
             needed = self._needed(state, keep_slope=True)
             pairs = zip(self.bands, needed, strict=True)
             if all(((used.low <= band.low) & (band.high <= used.high)).all() for used, band in pairs):
@@ -118,13 +118,13 @@ class Banded:
         raise NotProvenError("the reactive power of buses that may switch their control could not be bounded")
 
     def _restricted(self, state: State, needed: Sequence[Band]) -> State:
-        middle, half = [], []
+        middle, half = [np.zeros(self._coordinates)], [np.ones(self._coordinates)]
         for i, (used, band) in enumerate(zip(self.bands, needed, strict=True)):
             low, high = (np.clip(end, used.low, used.high) for end in (band.low, band.high))
             self.bands[i] = Band(used.slope, low, high)
             middle.append((self.bands[i].middle - used.middle) / used.half)
             half.append(self.bands[i].half / used.half)
-        return state.narrowed(self._coordinates, np.concatenate(middle), np.concatenate(half))
+        return state.narrowed(np.concatenate(middle), np.concatenate(half))
 
     def narrowed(self, state: State) -> State:
         """Restrict a proven state to the values of ζ that the true solution can have."""

@@ -12,10 +12,7 @@ from scipy import sparse
 
 from affineflow.solver.expansion import Expansion
 from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices
-from affineflow.solver.quadratics import NO_LINK, Link
-
-# A link with more entries than this costs more than it gains, and is left unused.
-MAX_LINK_ENTRIES = 20_000
+from affineflow.solver.quadratics import MAX_LINK_ENTRIES, NO_LINK, Link
 
 
 class EmptyBoxError(Exception):

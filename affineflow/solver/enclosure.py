@@ -46,8 +46,8 @@ class State:
     def vm_pu(self, buses: Indices) -> Expansion:
         return self.rho[buses].exp() * self.point.vm_pu[buses]
 
-    def narrowed(self, first: int, middle: Floats, half: Floats) -> "State":
-        return replace(self, features=self.features.narrowed(first, middle, half))
+    def narrowed(self, middle: Floats, half: Floats) -> "State":
+        return replace(self, features=self.features.narrowed(middle, half))
 
     def nonlinear_weights(self) -> Floats:
         """Estimate how much each coordinate adds to the terms of third order."""
@@ -82,11 +82,12 @@ def tangent(network: Network, schedule: Schedule, start: Start) -> State:
     return State(point, features, Start(point.unknowns, factors, schedule.balanced))
 
 
-def _strongest(point: OperatingPoint, linear: Floats, candidates: int) -> Indices:
+def _strongest(point: OperatingPoint, linear: Floats) -> Indices:
+    candidates = linear.shape[1]
     affordable = int(np.sqrt(2 * QUADRATIC_BUDGET / max(point.network.branches, point.network.buses)))
     if candidates <= affordable:
         return np.arange(candidates) if candidates else NO_STRONG
-    return np.sort(np.argsort(-_nonlinear_weights(point, linear)[:candidates])[:affordable])
+    return np.sort(np.argsort(-_nonlinear_weights(point, linear))[:affordable])
 
 
 def _defect(point: OperatingPoint, solution_size: Floats) -> Floats:
@@ -105,16 +106,13 @@ def _defect(point: OperatingPoint, solution_size: Floats) -> Floats:
     return np.asarray((inputs + rounding + point.factors.residual_bound(solution_size)) * (1 + ROUNDING))
 
 
-def enclose(network: Network, schedule: Schedule, start: Start, candidates: int) -> State:
-    """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError.
-
-    Only the first `candidates` coordinates may get quadratic terms.
-    """
+def enclose(network: Network, schedule: Schedule, start: Start) -> State:
+    """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
     first_order = tangent(network, schedule, start)
     point, linear = first_order.point, first_order.features.linear
     rows, count = network.unknowns, len(network.features)
     nonlinearity, factors = Nonlinearity(point), point.factors
-    strong = _strongest(point, linear, candidates)
+    strong = _strongest(point, linear)
 
     drivers = nonlinearity.driver_values.on(NO_STRONG, linear.shape[1])
     strong_linear = np.concatenate([linear.take(strong, axis=1), drivers.linear.take(strong, axis=1)])
@@ -125,7 +123,7 @@ def enclose(network: Network, schedule: Schedule, start: Start, candidates: int)
 
     quadratic = _features(network, factors.solve(-nonlinearity.second_order(strong_linear)))
     no_linear = np.zeros((count, len(strong)))
-    low, high, _, _ = extremes(no_linear, quadratic, np.arange(len(strong)), NO_LINK, 0.02 * reach[:count])
+    low, high, _, _ = extremes(no_linear, quadratic, np.arange(len(strong)), NO_LINK, 0.03 * reach[:count])
     middle = np.zeros(len(reach))
     middle[:count] = (low + high) / 2
     rest[:count] += (high - low) / 2

@@ -141,18 +141,24 @@ class Expansion:
         series = combination([(scale, variation), (scale / 2, variation * variation)], offset=scale)
         return series.blurred(scale * radius**3 / 6 * np.exp(radius / 4) * (1 + ROUNDING))
 
-    def narrowed(self, first: int, middle: Floats, half: Floats) -> "Expansion":
-        """Return the expansion on middle ± half of the coordinates from `first` on, none of which is strong."""
-        tail, linear = self.linear[:, first:], self.linear.copy()
-        linear[:, first:] *= half
-        remainder = self.remainder + (len(half) * EPSILON + ROUNDING) * self.size
-        return Expansion(self.center + tail @ middle, linear, self.quadratic, self.strong, remainder, self.size)
+    def narrowed(self, middle: Floats, half: Floats) -> "Expansion":
+        """Return the expansion on the part middle ± half of the box, which becomes the new box."""
+        i, j = self.strong[np.array(np.triu_indices(len(self.strong)))]
+        pairs, to_linear = np.arange(len(i)), np.zeros((len(i), len(middle)))
+        to_linear[pairs, i] += middle[j]
+        to_linear[pairs, j] += middle[i]
+        center = self.center + self.linear @ middle + self.quadratic @ (middle[i] * middle[j])
+        linear, quadratic = (self.linear + self.quadratic @ to_linear) * half, self.quadratic * (half[i] * half[j])
+        remainder = self.remainder + ((len(i) + len(middle)) * EPSILON + ROUNDING) * self.size
+        return Expansion(center, linear, quadratic, self.strong, remainder, self.size)
 
     def truncated(self, coordinates: int) -> "Expansion":
-        """Return the expansion with the later coordinates, none of which is strong, moved to the remainder."""
-        kept, dropped = (np.ascontiguousarray(part) for part in np.split(self.linear, [coordinates], axis=1))
+        """Return the expansion with all terms in later coordinates moved to the remainder."""
+        kept = self.strong[np.triu_indices(len(self.strong))[1]] < coordinates
+        dropped = np.concatenate([self.linear[:, coordinates:], self.quadratic.compress(~kept, axis=1)], axis=1)
+        linear, quadratic = self.linear[:, :coordinates].copy(), self.quadratic.compress(kept, axis=1)
         remainder = (self.remainder + absolute_sums(dropped)) * (1 + ROUNDING)
-        return Expansion(self.center, kept, self.quadratic, self.strong, remainder, self.size)
+        return Expansion(self.center, linear, quadratic, self.strong[self.strong < coordinates], remainder, self.size)
 
     def bounds(self, link: Link = NO_LINK) -> Bounds:
         """Return the range of each row over the box, or over its part that the link admits."""

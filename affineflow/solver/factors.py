@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from affineflow.solver.numerics import EPSILON, Floats, Indices, NotProvenError, kernel
+from affineflow.solver.lanes import LANES, add_scaled, load, store, weighted_size, zeros
+from affineflow.solver.numerics import EPSILON, Floats, Indices, Mask, NotProvenError, kernel
 
-# Right-hand sides per sweep: a few vector registers wide, and small enough to stay in the cache.
-LANES = 32
+_CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
 
 Compressed = tuple[Indices, Indices, Floats]  # starts, indices, values
 
@@ -20,40 +20,46 @@ def _compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
 
 
 @kernel
-def _substitute(lower: Compressed, upper: Compressed, block: Floats, touched: Floats) -> None:
-    """Solve in place for LANES right-hand sides. `lower` is by columns, `upper` by rows with the diagonal first."""
+def _block(rows: int) -> Floats:
+    """Return zeros with LANES columns, whose rows start on cache lines."""
+    memory = np.zeros(rows * LANES + 8)
+    first = (64 - np.intp(memory.ctypes.data) % 64) // 8
+    return memory[first : first + rows * LANES].reshape(rows, LANES)
+
+
+@kernel
+def _substitute(lower: Compressed, upper: Compressed, block: Floats, touched: Mask) -> None:
+    """Solve in place for LANES right-hand sides, whose rows count as zero unless `touched`.
+
+    `lower` is by columns, and `upper` by rows with the diagonal first.
+    """
     starts, indices, values = lower
     for column in range(len(touched)):
         if touched[column]:
+            known = load(block, column)
             for entry in range(starts[column], starts[column + 1]):
-                row, value = indices[entry], values[entry]
+                row = indices[entry]
                 if row != column:
-                    touched[row] = 1.0
-                    for lane in range(LANES):
-                        block[row, lane] -= value * block[column, lane]
+                    store(block, row, add_scaled(load(block, row) if touched[row] else zeros(), -values[entry], known))
+                    touched[row] = True
     starts, indices, values = upper
-    total = np.empty(LANES)
     for row in range(len(touched) - 1, -1, -1):
-        for lane in range(LANES):
-            total[lane] = block[row, lane] if touched[row] else 0.0
+        total = load(block, row) if touched[row] else zeros()
         for entry in range(starts[row] + np.uintp(1), starts[row + 1]):
-            column, value = indices[entry], values[entry]
-            for lane in range(LANES):
-                total[lane] -= value * block[column, lane]
-        reciprocal = 1 / values[starts[row]]
-        for lane in range(LANES):
-            block[row, lane] = total[lane] * reciprocal
+            total = add_scaled(total, -values[entry], load(block, indices[entry]))
+        store(block, row, add_scaled(zeros(), 1 / values[starts[row]], total))
 
 
 @kernel
 def _solve(lower: Compressed, upper: Compressed, row_at: Indices, column_at: Indices, sides: Floats) -> Floats:
     size, count = sides.shape
-    solution, block, touched = np.empty((size, count)), np.zeros((size, LANES)), np.ones(size)
+    solution, block, touched = np.empty((size, count)), _block(size), np.ones(size, np.bool_)
     for first in range(0, count, LANES):
         width = min(LANES, count - first)
         for row in range(size):
-            for lane in range(LANES):
-                block[row_at[row], lane] = sides[row, first + lane] if lane < width else 0.0
+            store(block, row_at[row], zeros())
+            for lane in range(width):
+                block[row_at[row], lane] = sides[row, first + lane]
         _substitute(lower, upper, block, touched)
         for row in range(size):
             for lane in range(width):
@@ -66,28 +72,48 @@ def _spread(
     lower: Compressed, upper: Compressed, rows: Indices, values: Floats, weights: Floats, pairs: Indices
 ) -> Floats:
     size = len(lower[0]) - 1
-    sums, touched, lanes = np.zeros((2, len(pairs))), np.zeros(size), np.zeros((2, LANES))
-    block = np.zeros((size + 1, LANES))  # the last row stays zero
+    sums, touched, lanes = np.zeros((len(pairs), 2)), np.zeros(size, np.bool_), _block(2)
+    block = _block(size + 1)  # the last row stays zero
     for first in range(0, len(rows), LANES):
-        block[:] = 0.0
-        touched[:] = 0.0
+        touched[:] = False
         lanes[:] = 0.0
         for lane in range(min(LANES, len(rows) - first)):
             lanes[0, lane], lanes[1, lane] = weights[0, first + lane], weights[1, first + lane]
             for entry in range(rows.shape[1]):
-                block[rows[first + lane, entry], lane] += values[first + lane, entry]
-                touched[rows[first + lane, entry]] = 1.0
+                row = rows[first + lane, entry]
+                if not touched[row]:
+                    store(block, row, zeros())
+                    touched[row] = True
+                block[row, lane] += values[first + lane, entry]
         _substitute(lower, upper, block, touched)
+        first_weights, second_weights = load(lanes, 0), load(lanes, 1)
         for pair in range(len(pairs)):
-            plus, minus = np.uintp(pairs[pair, 0]), np.uintp(pairs[pair, 1])
-            first_sum = second_sum = 0.0
-            for lane in range(LANES):
-                magnitude = abs(block[plus, lane] - block[minus, lane])
-                first_sum += magnitude * lanes[0, lane]
-                second_sum += magnitude * lanes[1, lane]
-            sums[0, pair] += first_sum
-            sums[1, pair] += second_sum
+            difference = add_scaled(load(block, pairs[pair, 0]), -1.0, load(block, pairs[pair, 1]))
+            sums[pair, 0] += weighted_size(difference, first_weights)
+            sums[pair, 1] += weighted_size(difference, second_weights)
     return sums
+
+
+@kernel
+def _sketch(
+    lower: Compressed, upper: Compressed, rows: Indices, values: Floats, draws: Floats, pairs: Indices
+) -> Floats:
+    size = len(lower[0]) - 1
+    block, estimates = _block(size + 1), np.empty(len(pairs))
+    for column in range(len(rows)):
+        for entry in range(rows.shape[1]):
+            row = rows[column, entry]
+            store(block, row, add_scaled(load(block, row), values[column, entry], load(draws, column % len(draws))))
+    _substitute(lower, upper, block, np.ones(size, np.bool_))
+    for pair in range(len(pairs)):
+        logarithm = 0.0
+        for first in range(0, LANES, 8):
+            product = 1.0
+            for lane in range(first, first + 8):
+                product *= block[pairs[pair, 0], lane] - block[pairs[pair, 1], lane]
+            logarithm += np.log(abs(product))
+        estimates[pair] = np.exp(logarithm / LANES)
+    return estimates
 
 
 @kernel
@@ -134,13 +160,20 @@ def _absolute_product(lower: Compressed, upper: Compressed, row_at: Indices, col
 
 
 class Factors:
-    """The factors of a matrix that is stored with row and column i at `position[i]`, an order with little fill."""
+    """The factors of a matrix that is stored with row and column i at `position[i]`, an order with little fill.
+
+    The matrix is overwritten.
+    """
 
     def __init__(self, matrix: sparse.csc_array, position: Indices) -> None:
-        self._matrix, self._position = matrix, position
+        # Rows are scaled by powers of two, which is exact, so that the pivots stay on the diagonal.
+        row_sizes = np.bincount(matrix.indices, np.abs(matrix.data), len(position))
+        row_scale = np.ldexp(1.0, -np.frexp(row_sizes)[1])
+        matrix.data *= row_scale[matrix.indices]
+        self._matrix, self._position, self._scale = matrix, position, row_scale[position]
         try:
             self._lu = splu(
-                matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1, options={"SymmetricMode": True}
+                matrix, "NATURAL", diag_pivot_thresh=1e-3, relax=1, panel_size=1, options={"SymmetricMode": True}
             )
         except RuntimeError as error:
             raise NotProvenError("the power flow's Jacobian is singular") from error
@@ -167,16 +200,30 @@ class Factors:
     def step(self, side: Floats) -> Floats:
         """Solve for one right-hand side."""
         ordered = np.empty_like(side)
-        ordered[self._position] = side
+        ordered[self._position] = side * self._scale
         return np.asarray(self._lu.solve(ordered)[self._position])
 
     def solve(self, sides: Floats) -> Floats:
         """Solve for each column."""
-        return _solve(*self._triangles, self._row_at, self._column_at, np.ascontiguousarray(sides))
+        return _solve(
+            *self._triangles, self._row_at, self._column_at, np.ascontiguousarray(sides * self._scale[:, None])
+        )
 
     def residual_bound(self, solution_size: Floats) -> Floats:
         """Bound the residual of a weighted sum of computed solutions, from the same sum of their magnitudes."""
-        return self._backward_error * _absolute_product(*self._triangles, self._row_at, self._column_at, solution_size)
+        product = _absolute_product(*self._triangles, self._row_at, self._column_at, solution_size)
+        return self._backward_error * product / self._scale
+
+    def estimated_spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
+        """Estimate `spread` for one row of weights, within a factor of about two, from a single sweep.
+
+        A sum with Cauchy-distributed factors has the sum of its terms' magnitudes as its geometric mean.
+        """
+        values = values * self._scale[rows] * weights[:, None]
+        return _sketch(*self._triangles, self._row_at[rows], values, _CAUCHY_DRAWS, self._pairs_at(pairs))
+
+    def _pairs_at(self, pairs: Indices) -> Indices:
+        return np.append(self._column_at, len(self._column_at))[pairs]
 
     def spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
         """Return the sums over sparse columns b of weight * |x[i] - x[j]|, x the computed solution for b.
@@ -184,8 +231,9 @@ class Factors:
         Column c has `values[c]` in `rows[c]`; `weights` has two rows, which are summed apart; each of `pairs`
         is (i, j), with j = -1 for x[i] alone. The inverse is streamed, so memory stays linear in the size.
         """
-        rows = self._row_at[rows]
+        rows, values = self._row_at[rows], values * self._scale[rows]
         order = np.argsort(rows[:, 0], kind="stable")  # neighbours share most of their forward substitution
-        pairs = np.append(self._column_at, len(self._column_at))[pairs]
-        sums = _spread(*self._triangles, rows[order], values[order], np.ascontiguousarray(weights[:, order]), pairs)
-        return sums * (1 + (len(rows) + 8) * EPSILON)
+        pairs = self._pairs_at(pairs)
+        columns = rows[order], values[order], np.ascontiguousarray(weights[:, order])
+        sums = _spread(*self._triangles, *columns, pairs).T
+        return sums * (1 + (len(rows) + LANES) * EPSILON)

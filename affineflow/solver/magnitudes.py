@@ -83,20 +83,32 @@ def magnitude_extremes(
         sides = 4
         normals[0], normals[1], normals[2], normals[3] = radial, 1j * radial, -radial, -1j * radial
         offsets[0], offsets[1], offsets[2], offsets[3] = ahead, across, behind, across
-        upper = np.inf
+        least_upper, is_rough = np.inf, True
         while True:
             upper, worst, worst_corner = 0.0, 0, 0.0j
             for side in range(sides):
                 after = side + 1 if side + 1 < sides else 0
                 corner = 1j * (offsets[after] * normals[side] - offsets[side] * normals[after])
                 corner *= 1 / _cross(normals[side], normals[after])
-                if not _length(corner) <= upper:
-                    upper, worst, worst_corner = _length(corner), side, corner
+                # The largest projection onto a direction between two sides, which a slack side can put at an end.
+                is_between = min(_cross(normals[side], corner), _cross(corner, normals[after])) >= 0
+                reach = _length(corner) if is_between else max(offsets[side], offsets[after])
+                if not reach <= upper:
+                    upper, worst, worst_corner = reach, side, corner
+            least_upper = upper if not upper >= least_upper else least_upper
             if sides == MAX_SIDES or not upper - _length(farthest) > slack + remainder:
                 break
+            if is_rough:
+                is_rough = False
+                for side in (1, 3):
+                    offsets[side], value = _support(real, imaginary, row, normals[side], strong, link, slack, scratch)
+                    if _length(value) > _length(farthest):
+                        farthest = value
+                        high_point[row] = point
+                continue
             after = worst + 1 if worst + 1 < sides else 0
-            normal = worst_corner * (1 / upper)
-            if min(_cross(normals[worst], normal), _cross(normal, normals[after])) < MIN_SINE:
+            normal = worst_corner * (1 / _length(worst_corner))
+            if not min(_cross(normals[worst], normal), _cross(normal, normals[after])) >= MIN_SINE:
                 normal = (normals[worst] + normals[after]) * (1 / _length(normals[worst] + normals[after]))
                 if _cross(normals[worst], normal) < MIN_SINE:
                     break
@@ -134,5 +146,5 @@ def magnitude_extremes(
             lower = max(lower, -behind)
 
         error = 16 * EPSILON / MIN_SINE * (size[row] + remainder)
-        low[row], high[row] = max(0.0, lower - error), upper + error
+        low[row], high[row] = max(0.0, lower - error), least_upper + error
     return low, high, low_point, high_point

@@ -14,6 +14,7 @@ from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, Dispatch, Regime, i
 from affineflow.solver.enclosure import State, tangent
 from affineflow.solver.newton import Start
 from affineflow.solver.numerics import Floats, Mask, NoSolutionError, NotProvenError
+from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.switching import Pass, Switching, reactive_output
 
 # Buses that no band suits are followed case by case. Past this many passes in one box, the box is split instead.
@@ -27,6 +28,7 @@ class Outcome(NamedTuple):
     regime: Regime
     first_pass: Start
     sway: Floats | float = 0.0  # how much each coordinate moves the units that may or may not reach a limit
+    link: Link = NO_LINK
 
 
 def solve_passes(dispatch: Dispatch, start: Start) -> Outcome:
@@ -78,6 +80,7 @@ def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> lis
         schedule = dispatch.schedule(dispatch.unlimited)._replace(curves=dispatch.curves)
         curves.append(VoltageCurves(dispatch.curves, newton.solve(network, schedule, first_pass)[0].vm_pu))
     pending: list[tuple[Regime, tuple[Pass, ...], bool, Start]] = [(dispatch.unlimited, (), False, first_pass)]
+    followed: set[bytes] = set()
     for _ in range(MAX_PASSES_PER_BOX):
         regime, history, covers_later_passes, start = pending.pop()
         switching = Switching(dispatch, regime, history, covers_later_passes) if len(dispatch.limited) else None
@@ -97,8 +100,11 @@ def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> lis
             if unchanged and (covers_later_passes or len(switching.buses) == 0):
                 switching.keep_last_passes(outcome)
                 sway = sum(_sway(earlier) for earlier in (*history, outcome))
-                outcomes.append(Outcome(banded.narrowed(banded.narrowed(state)), regime, first_pass, sway))
-            else:
+                last = banded.narrowed(banded.narrowed(state))
+                outcomes.append(Outcome(last, regime, first_pass, sway, switching.link(last)))
+            elif case.tobytes() not in followed:
+                if by_case.all():  # without bands, the way to a regime does not matter
+                    followed.add(case.tobytes())
                 pending.append((case, (*history, outcome), unchanged, state.start))
         if not pending:
             return outcomes

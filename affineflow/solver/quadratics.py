@@ -12,6 +12,8 @@ from affineflow.solver.numerics import EPSILON, Floats, Indices, kernel
 
 MAX_SQUARES_REMOVED = 8
 ASCENT_SWEEPS = 4
+# A link with more entries than this costs more than it gains, and is left unused.
+MAX_LINK_ENTRIES = 20_000
 
 
 class Link(NamedTuple):
@@ -48,7 +50,12 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
     for j in range(len(linear)):
         value += abs(linear[j])
         point[j] = 1.0 if linear[j] >= 0 else -1.0
-    size = value
+    size, curved = value, 0.0
+    for j in range(len(packed)):
+        curved += abs(packed[j])
+    if 2 * curved <= slack:
+        return (value + curved) * (1 + (len(linear) + len(packed) + 2) * EPSILON)
+    size += curved
     position = 0
     for j in range(count):
         work[coupling, j] = 0.0
@@ -56,13 +63,11 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
         work[slope, j], work[curvature, j], work[is_free, j] = linear[strong[j]], packed[position], 1.0
         work[j, j] = 0.0
         value -= abs(linear[strong[j]])
-        size += abs(packed[position])
         position += 1
         for i in range(j + 1, count):
             work[j, i] = work[i, j] = packed[position]
             work[coupling, j] += abs(packed[position])
             work[coupling, i] += abs(packed[position])
-            size += abs(packed[position])
             position += 1
 
     bound, reached, free = np.inf, 0.0, count
@@ -156,8 +161,8 @@ def linked_maximum(
         for j in range(count):
             slope = linear[link.coordinates[j]]
             least, step = np.inf, 0.0
-            for eighth in range(9):
-                trial = slope * eighth / 8
+            for quarter in range(5):
+                trial = slope * quarter / 4
                 cost = abs(slope - trial) + trial * link.offset[j]
                 for i in range(sources):
                     cost += abs(pull[i] + (trial - moved[j]) * link.matrix[j, i])

@@ -38,9 +38,10 @@ class Remainder:
         self._lumped = np.abs(nonlinearity.column_values[rows:])
         mass = nonlinearity.leftover(parts, rest)[rows:] * self._lumped.sum(axis=1)
         order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8)]
-        self._own = order[: np.searchsorted(np.cumsum(mass[order]), OWN_COLUMN_SHARE * mass.sum()) + 1]
+        self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), OWN_COLUMN_SHARE * mass.sum()) + 1])
         self._lumped[self._own] = 0.0
-        self._columns = np.r_[np.arange(rows), rows + self._own]
+        columns = np.concatenate([np.arange(rows), rows + self._own])
+        self._columns = nonlinearity.column_rows[columns], nonlinearity.column_values[columns]
 
         self._size = (parts.reach + np.abs(parts.middle) + rest)[:features]
         # Summed widths are judged apart for angles, voltages and the two kinds of difference.
@@ -58,8 +59,7 @@ class Remainder:
         return np.concatenate([own_rows * (1 + ROUNDING * (1 + self._network.row_degree)), leftover[rows:][self._own]])
 
     def _spread(self, first: Floats, second: Floats) -> Floats:
-        rows, values = self._nonlinearity.column_rows[self._columns], self._nonlinearity.column_values[self._columns]
-        return self._factors.spread(rows, values, np.stack([first, second]), self._network.features)
+        return self._factors.spread(*self._columns, np.stack([first, second]), self._network.features)
 
     def _is_small(self, radius: Floats) -> bool:
         rows = self._network.unknowns
@@ -69,7 +69,9 @@ class Remainder:
 
     def _prove(self) -> Floats:
         """Each pass streams a bound on the sources and a direction in which to widen it, and tries their sums."""
-        estimate, probe = np.zeros(len(self._size)), np.full(len(self._size), 1e-4)
+        estimate = np.zeros(len(self._size))
+        probe = self._factors.estimated_spread(*self._columns, self._sources(estimate), self._network.features)
+        probe += 1e-6 * probe.max()
         proven = None
         for _ in range(MAX_PASSES):
             if not self._is_small(estimate):

@@ -16,7 +16,8 @@ from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, Dispatch, Regime, i
 from affineflow.solver.enclosure import State
 from affineflow.solver.expansion import Expansion, combination, stacked
 from affineflow.solver.flows import injections
-from affineflow.solver.numerics import Floats, Indices, NotProvenError
+from affineflow.solver.numerics import ROUNDING, Floats, Indices, NotProvenError, absolute_sums
+from affineflow.solver.quadratics import MAX_LINK_ENTRIES, NO_LINK, Link
 from affineflow.solver.relaxations import least_given, replaced
 
 # The droop stays within this factor of the stiffness, which keeps the equations well conditioned.
@@ -54,6 +55,7 @@ class Switching:
         self._reference = combination([(upper, self._limits[0]), (1 - upper, self._limits[1])])
         self._offsets = [(limit - self._reference).bounds()[:2] for limit in self._limits]
         self._stiffness = dispatch.network.own_admittance_size[self.buses] / 2
+        self._vm_offsets = np.zeros(0), np.zeros(0)  # how far the pieces reach from the setpoints
 
     def origin(self, slope: Floats) -> Expansion:
         return combination([(1.0, self._reference), (slope, self._setpoint)])
@@ -70,7 +72,30 @@ class Switching:
         if len(self._rows):
             held = replaced(held, self._rows, self._held_output(state, held[self._rows]))
         excess = stacked([held - dispatch.q_max[dispatch.limited], dispatch.q_min[dispatch.limited] - held])
-        return Pass(excess.truncated(dispatch.coordinates), *excess.bounds()[:2])
+        return Pass(excess.truncated(dispatch.coordinates), *excess.bounds(self.link(state))[:2])
+
+    def link(self, state: State) -> Link:
+        """Return what the pieces say of the voltages, which cuts the corners of the bands.
+
+        It holds for the true solution in a proven state, whose last coordinates are these buses' ζ.
+        """
+        count = len(self.buses)
+        if count == 0 or state.features.linear.shape[1] ** 2 > MAX_LINK_ENTRIES:
+            return NO_LINK
+        offset = state.vm_pu(self.buses) - self._setpoint
+        by_others, by_own = np.split(offset.linear, [-count], axis=1)
+        inverse = np.linalg.pinv(by_own)
+        residual = np.abs(np.eye(count) - by_own @ inverse) + count * ROUNDING * np.abs(by_own) @ np.abs(inverse)
+        if not (error := residual.sum(axis=1).max()) < 0.5:
+            return NO_LINK
+        low, high = self._vm_offsets
+        half = (high - low) / 2 + absolute_sums(offset.quadratic) + offset.remainder
+        half += (2 * error + 1e-9) * np.abs(offset.linear).sum(axis=1).max()
+        others = by_others.shape[1]
+        matrix = np.block([[np.eye(others), np.zeros((others, count))], [-inverse @ by_others, inverse * half]])
+        return Link(
+            np.arange(len(matrix)), np.r_[np.zeros(others), inverse @ ((low + high) / 2 - offset.center)], matrix
+        )
 
     def keep_last_passes(self, outcome: Pass) -> None:
         """From here on, bound only the passes that limit no further unit."""
@@ -90,6 +115,7 @@ class Switching:
         held = self._held_output(state, reactive_output(self._dispatch, state, self._positions))
         excess = stacked([held - self._limits[0], self._limits[1] - held])
         low, high, _, _ = excess.bounds()
+        excess = excess.truncated(self._dispatch.coordinates)
 
         limited_low, free_high = np.full(2 * count, np.inf), np.minimum(high, 0 if self._is_last else np.inf)
         for earlier in self._history:
@@ -98,7 +124,7 @@ class Switching:
             limited_low = np.minimum(limited_low, np.where(possible, least_given(excess, before), np.inf))
             free_high = np.minimum(free_high, -least_given(-excess, -before))
         if self._covers_later_passes:
-            limited_low = np.minimum(limited_low, least_given(excess, excess.truncated(self._dispatch.coordinates)))
+            limited_low = np.minimum(limited_low, least_given(excess, excess))
         return self._band(np.maximum(low, limited_low), high, free_high, low, used.slope if keep_slope else None)
 
     def _band(self, limited_low: Floats, high: Floats, free_high: Floats, low: Floats, slope: Floats | None) -> Band:
@@ -113,7 +139,12 @@ class Switching:
         limited_low, high = (np.where(exists[1:], end, 0.0) for end in (limited_low, high))
         if slope is None:
             beyond = np.maximum(high - np.minimum(limited_low, 0), 1e-12).max(axis=0)
-            slope = self._stiffness * np.clip(exists[FREE] * (free[1] - free[0]) / beyond, 1 / DROOP_RANGE, DROOP_RANGE)
+            within = exists[FREE] * (np.maximum(free[1], 0) - np.minimum(free[0], 0))
+            slope = self._stiffness * np.clip(within / beyond, 1 / DROOP_RANGE, DROOP_RANGE)
+        self._vm_offsets = (
+            np.minimum(np.minimum(-high[0], limited_low[1]), 0) / self._stiffness * (1 + ROUNDING),
+            np.maximum(np.maximum(high[1], -limited_low[0]), 0) / self._stiffness * (1 + ROUNDING),
+        )
         gain = slope / self._stiffness
         lows = np.stack([free[0], upper[0] - gain * high[0], lower[0] + gain * limited_low[1]])
         highs = np.stack([free[1], upper[1] - gain * limited_low[0], lower[1] + gain * high[1]])
