@@ -41,6 +41,9 @@ def read_maker(path: Path | None) -> "PiecewiseCurve | None":
     if not set(columns) <= set(table):
         raise InputError(f"{advice} {path} lacks one of them")
     table = table[columns].dropna(how="all").drop_duplicates().sort_values(columns)
+    for speed, power in table[table.isna().any(axis="columns")].to_numpy():
+        where = f"a power at {speed:g} m/s" if speed >= 0 else f"a speed for {1000 * power:g} kW"
+        raise InputError(f"The maker's curve in {path} lacks {where}")
     try:
         speeds = table["wind_speed_m_s"].to_numpy()
         return PiecewiseCurve.from_table(speeds, table["p_mw"], cut_out_m_s=speeds.max(initial=0.0) + 1e-6)

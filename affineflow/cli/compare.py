@@ -1,7 +1,7 @@
 """`affineflow compare`: rank the power-curve methods on a user's measurements."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -55,7 +55,7 @@ def compare(
     """Rank the power-curve methods on held-out time, and build a farm model on the best."""
     from affineflow import measurements
     from affineflow.curves import CURVE_METHODS, compare_curves
-    from affineflow.plants import fit_wind_farm
+    from affineflow.plants import WindFarm, fit_wind_farm
     from affineflow.report.curves import write_comparison
 
     standard = _curves.read_maker(maker)
@@ -102,15 +102,13 @@ def compare(
         typer.echo("For a farm model on the best curve, add a file with a forecast, or --forecast-error-m-s.")
         return
     best = comparison.best
-    farm = fit_wind_farm(
-        cleaning,
-        name=name,
-        coverage=coverage,
-        curve=best,
-        rated_mw=best.rated_mw,
-        cut_out_m_s=cut_out_m_s,
-        forecast_error_m_s=forecast_error_m_s,
-    )
+    limits: dict[str, Any] = {"rated_mw": best.rated_mw, "cut_in_m_s": best.cut_in_m_s, "cut_out_m_s": cut_out_m_s}
+    if "time" not in frame and coverage is None and forecast_error_m_s is not None:
+        farm = WindFarm.from_curve(best, name=name, forecast_error_m_s=forecast_error_m_s, **limits)
+    else:
+        farm = fit_wind_farm(
+            cleaning, name=name, coverage=coverage, curve=best, forecast_error_m_s=forecast_error_m_s, **limits
+        )
     farm.save(output / "farm.json")
     typer.echo(f"Wrote {output / 'farm.json'}: the farm {name!r} on the {best.method} curve")
 

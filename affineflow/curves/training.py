@@ -195,6 +195,8 @@ def _check_bins(bins: Bins, rated_mw: float) -> list[str]:
             f"Mean power reaches {bins.power.max() * rated_mw:.4g} MW, which does not fit a rating of "
             f"{rated_mw:.4g} MW: check the unit of {POWER!r}"
         )
+    if bins.power[0] > 0.9 * bins.power.max():
+        raise InputError(f"Power does not rise with speed: it is already near its highest at {bins.speed[0]:.1f} m/s")
     number = bin_numbers(bins.speed)
     gaps = []
     for before in np.flatnonzero(np.diff(number) > 1):

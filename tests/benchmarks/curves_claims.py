@@ -28,6 +28,7 @@ cleaning = la_haute_borne(options.data)
 errors = decompose_errors(cleaning.normal, rated_mw=TURBINE_MW)
 print(markdown(errors.accuracy))
 print("Held out:", markdown(decompose_errors(cleaning.normal, rated_mw=TURBINE_MW, held_out=0.3).accuracy), sep="\n")
+print("With stops:", markdown(decompose_errors(cleaning.delivered, rated_mw=TURBINE_MW).accuracy), sep="\n")
 print(markdown(errors.by_size.filter(like="rmse")))
 studied = errors.series[errors.series["wind_speed_m_s"].between(2, 12)]
 print(f"From 2 to 12 m/s the errors cancel at {(studied['relation'] == 'cancel').mean():.0%} of the times")

@@ -53,13 +53,17 @@ def test_the_winner_drives_the_interval_power_flow():
     for speed in (7.0, 9.0):
         net.sgen.loc[sgen, "p_mw"] = float(plant.curve(speed))
         pp.runpp(net, numba=False)
-        assert net.res_bus["vm_pu"].between(ranges.res_bus["vm_pu_min"], ranges.res_bus["vm_pu_max"]).all()
+        # runpp's own result is only as exact as its tolerance.
+        assert (
+            net.res_bus["vm_pu"].between(ranges.res_bus["vm_pu_min"] - 1e-10, ranges.res_bus["vm_pu_max"] + 1e-10).all()
+        )
 
 
 def test_a_mast_serves_where_there_is_no_other_speed_or_time(scada):
     one = scada.query("turbine == 'A'")[["wind_speed_m_s", "p_mw"]]
     one.rename(columns={"wind_speed_m_s": "mast_speed_m_s"}).to_csv("scada.csv", index=False)
-    assert "Best: spline" in compare().output
+    assert "Best: spline" in compare("--forecast-error-m-s", "1").output
+    assert load_plant("comparison/farm.json").output_mw(8.0) == pytest.approx(1.0, abs=0.02)
 
 
 def test_a_turbine_that_never_runs_is_left_out(scada):
@@ -76,6 +80,7 @@ def test_a_turbine_that_never_runs_is_left_out(scada):
         (["-m", "splines"], MAKER, "Did you mean 'spline'"),
         (["--maker", "maker.csv"], "a,b\n3,0\n12,2000\n", "Head the maker's curve's columns"),
         (["--maker", "maker.csv"], MAKER + "8;900\n", "one power for each speed"),
+        (["--maker", "maker.csv"], MAKER + "9;\n", "lacks a power at 9 m/s"),
         (["--maker", "maker.csv"], MAKER.replace("kW", "MW"), "check their units"),
     ],
 )

@@ -64,6 +64,7 @@ def test_a_gap_in_a_condition_falls_back_on_the_table():
         (turbine(20), {}, "Too few points: 20 rows"),
         (turbine().assign(wind_speed_m_s=7.0), {}, "Too few points: 1 speed bins"),
         (turbine().assign(p_mw=0.0), {}, "hardly any positive power"),
+        (turbine().assign(p_mw=1.0), {}, "Power does not rise with speed"),
         (turbine().assign(p_mw="high"), {}, "'p_mw' must hold numbers"),
         (turbine().assign(time="01/02/2024"), {}, "'time' must hold timestamps"),
         (turbine().rename(columns={"p_mw": "P_mw"}), {}, "needs the column 'p_mw'. Did you mean 'P_mw'"),

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from affineflow.curves import CURVE_METHODS, fit_curve
+from affineflow.measurements import read_measurements
 from affineflow.plants import WindFarm, load_plant
 from tests.curves.known import RATED_MW, SPEEDS, measured, s_curve, turbine, wind
 
@@ -174,6 +175,13 @@ def test_total_least_squares_resists_errors_of_the_anemometer():
         rms(fit_curve(frame, name).predict(SPEEDS) / RATED_MW - line(SPEEDS)) for name in ("linear-tls", "linear")
     ]
     assert errors[0] < errors[1]
+
+
+def test_total_least_squares_does_not_zigzag_through_a_wide_scatter(shared_data):
+    frame = read_measurements(shared_data / "dswe" / "wt1.csv.gz", rated_mw=1.0)[:33_279]
+    curve = fit_curve(frame, "linear-tls", rated_mw=1.0)
+    assert (np.diff(curve.predict(SPEEDS)) >= 0).all()
+    assert rms(curve.predict(frame) - frame["p_mw"]) < 1.2 * rms(fit_curve(frame).predict(frame) - frame["p_mw"])
 
 
 def test_probabilistic_model_finds_the_spread():

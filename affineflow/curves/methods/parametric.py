@@ -74,14 +74,16 @@ def linear_total(data: Training) -> Model:
     points = (data.speed + 1j * aspect * data.power)[::every]
     ends = np.concatenate([[-1.0], knots, [data.limits.cut_out_m_s + 1]])
 
-    def distances(values: Floats) -> Floats:
-        corners = ends + 1j * aspect * np.pad(values, 1, mode="edge")
+    def distances(rises: Floats) -> Floats:
+        corners = ends + 1j * aspect * np.pad(np.cumsum(rises), 1, mode="edge")
         sides = np.diff(corners)
         along = (points[:, None] - corners[:-1]) / sides
         nearest = np.abs((along - np.clip(along.real, 0, 1)) * sides).min(axis=1)
         return np.asarray(nearest * np.sign(points.imag - np.interp(points.real, ends, corners.imag)))
 
-    return Model.through(knots, least_squares(distances, start, xtol=1e-5, max_nfev=30).x)
+    # The line must not fall: a zigzag would pass close to every point of a wide scatter.
+    rises = np.clip(np.diff(start, prepend=0.0), 0.01, 0.99)
+    return Model.through(knots, np.cumsum(least_squares(distances, rises, bounds=(0, 1), xtol=1e-5, max_nfev=30).x))
 
 
 def quadratic(data: Training) -> Model:
