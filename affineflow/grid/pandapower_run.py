@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.pypower.idx_brch import F_BUS, SHIFT, T_BUS
+from pandapower.pypower.idx_bus import VA
 
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError, suggestion
 
@@ -81,3 +83,18 @@ def run(working: Net, options: Mapping[str, Any], where: str) -> None:
         raise InputError(f"pandapower cannot solve the network {where}: {error!r}") from error
     except pp.ppException as error:
         raise InputError(f"pandapower cannot solve the network {where}: {error}") from error
+    _refuse_spurious(working, where)
+
+
+def _refuse_spurious(net: Net, where: str) -> None:
+    """From a poor start, Newton's method can end at a solution that no grid operates at."""
+    branch, angle = net._ppc["branch"].real, net._ppc["bus"][:, VA]
+    across = angle[branch[:, F_BUS].astype(int)] - angle[branch[:, T_BUS].astype(int)] - branch[:, SHIFT]
+    turned = (np.cos(np.radians(across)) < 0) & net._ppc["internal"]["branch_is"]
+    for element, (first, last) in net._pd2ppc_lookups["branch"].items():
+        if len(rows := np.flatnonzero(turned[first:last])):
+            index = net[element].index[net._impedance_bb_switches] if element == "switch" else net[element].index
+            raise ConvergenceError(
+                f"runpp ends {where} with more than 90° across {element} {index[rows[0] % len(index)]}, which is no "
+                "operating point. Give it a better start with init, init_vm_pu or init_va_degree."
+            )

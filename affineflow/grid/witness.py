@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from affineflow.errors import ConvergenceError
 from affineflow.grid import pandapower_run
 from affineflow.grid.columns import quantity
 from affineflow.grid.pandapower_run import Net
@@ -59,22 +60,29 @@ class Witnesses:
     def solved_net(self, symbols: Floats) -> Net:
         """Return a net with plain sgens in place of its farms, solved by pandapower. Callers must not change it."""
         if (key := symbols.tobytes()) not in self._nets:
-            problem, cells = self._problem, self._problem.circuit.cells
+            problem = self._problem
             values = problem.inputs.values_at(symbols)
             if any(farm.reactive.cos_phi_of_p or farm.reactive.q_of_u for farm in problem.farms):
                 solution = problem.solve_at(symbols)
                 values = np.where(problem.model.is_live_cell, solution.case.unclipped.center, values)
                 for cell, _ in solution.case.voltage_farms:
                     values[cell] = solution.shown_cells.center[cell] / (problem.model.cell_scaling[cell] or 1.0)
-            net = pandapower_run.working_copy(problem.model.net)
-            net.sgen = net.sgen.drop(columns=[PLANT_COLUMN, OPERATION_COLUMN], errors="ignore")
-            cells.write(net, values)
-            options = dict(problem.circuit.options)
-            if problem.model.options["algorithm"] == "nr":
-                options["max_iteration"] = max(50, problem.model.options["max_iteration"])
-            pandapower_run.run(net, options, "at the worst case")
+            try:
+                net = self._run(values, {})
+            except ConvergenceError:
+                net = self._run(values, {"init": "results", "init_vm_pu": None, "init_va_degree": None})
             self._nets = dict(list(self._nets.items())[-7:]) | {key: net}
         return self._nets[key]
+
+    def _run(self, values: Floats, start: dict[str, str | None]) -> Net:
+        model, options = self._problem.model, {**self._problem.circuit.options, **start}
+        net = pandapower_run.working_copy(model.net)
+        net.sgen = net.sgen.drop(columns=[PLANT_COLUMN, OPERATION_COLUMN], errors="ignore")
+        model.cells.write(net, values)
+        pandapower_run.run(
+            net, options | {"max_iteration": max(50, model.options["max_iteration"])}, "at the worst case"
+        )
+        return net
 
     def value(self, symbols: Floats, element: str, column: str, row: int) -> float:
         net = self.solved_net(symbols)
