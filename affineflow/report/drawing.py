@@ -1,0 +1,74 @@
+"""What the plots of grid results share: colours, labels that stay text, and saving."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from affineflow.storage import PathLike, written_whole
+
+GREY, BLUE, ORANGE, GREEN = "#8a8a8a", "#0072b2", "#d55e00", "#009e73"
+# Okabe and Ito's colours, which colour-blind readers tell apart.
+SERIES = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9", ORANGE, "#f0e442")
+_LONGEST_LABEL = 26
+_QUANTITIES = {
+    "vm": "Voltage",
+    "va": "Angle",
+    "loading": "Loading",
+    "i": "Current",
+    "p": "Power",
+    "q": "Reactive power",
+}
+_UNITS = {"pu": "pu", "degree": "°", "percent": "%", "ka": "kA", "mw": "MW", "mvar": "Mvar"}
+
+
+def new_figure(width_in: float = 9.0, height_in: float = 4.2) -> Figure:
+    return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def label(text: object, longest: int = _LONGEST_LABEL) -> str:
+    """Return a user's text on one short line, with `$` kept from starting a formula."""
+    plain = "".join(character if character.isprintable() else " " for character in str(text))
+    return (plain if len(plain) <= longest else plain[: longest - 1] + "…").replace("$", r"\$")
+
+
+def unit_of(column: str) -> str:
+    return _UNITS.get(column.rpartition("_")[2], "")
+
+
+def axis_name(column: str) -> str:
+    return f"{_QUANTITIES.get(column.partition('_')[0], column)} ({unit_of(column)})"
+
+
+def name_ticks(axes: Axes, names: Sequence[object]) -> None:
+    texts = [label(name) for name in names]
+    slanted = sum(map(len, texts)) > 70
+    style: dict[str, Any] = {"rotation": 60, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axes.set_xticks(range(len(texts)), texts, fontsize=8, **style)
+    axes.set_xlim(-0.7, len(texts) - 0.3)
+
+
+def finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
+    """Name the axes, and put any legend beside them, where it hides nothing."""
+    axes.set_title(title, loc="left", fontsize=11)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    axes.spines[["top", "right"]].set_visible(False)
+    handles, texts = axes.get_legend_handles_labels()
+    if handles:
+        axes.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+
+
+@contextmanager
+def any_script() -> Iterator[None]:
+    """A name in a script that the plot's font lacks is no reason for a warning for each letter."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+ |Matplotlib currently does not support")
+        yield
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    with written_whole(path) as temporary, any_script():
+        figure.savefig(temporary, dpi=110)

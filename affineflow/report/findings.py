@@ -1,0 +1,128 @@
+"""What a study found, in the form that the terminal and the page both show."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from affineflow.report.drawing import unit_of
+
+Status = Literal["safe", "violated", "undecided"]
+
+MOST_REASONS = 5
+_DECIMALS = {"pu": 4, "%": 2, "°": 3, "kA": 4, "MW": 3, "Mvar": 3}
+_IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound", "before", "after")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the limits hold, and a sentence for each of the main places where they may not, with its cause."""
+
+    status: Status
+    headline: str
+    reasons: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Table:
+    """`decimals` holds for the columns whose names carry no unit."""
+
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+    decimals: int | None = None
+
+
+@dataclass(frozen=True)
+class Picture:
+    description: str
+    draw: Callable[[], Figure]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`summary` fits a terminal, `tables` go on the page, and `files` are written. `verified` is false if any run is."""
+
+    kind: str
+    verdict: Verdict
+    verified: bool
+    summary: list[Table]
+    tables: list[Table]
+    files: dict[str, pd.DataFrame]
+    pictures: list[Picture]
+
+
+def counted(count: int, thing: str, things: str = "") -> str:
+    return f"{count:,} {thing if count == 1 else things or thing + 's'}"
+
+
+def first_of(reasons: Iterable[str], count: int) -> list[str]:
+    """Return the first few of `count` reasons, and say how many are left to the tables."""
+    shown = [reason for reason, _ in zip(reasons, range(MOST_REASONS), strict=False)]
+    return shown + [f"The tables have {count - len(shown):,} more."] * (count > len(shown))
+
+
+def mainly_from(cause: object) -> str:
+    return f" The range comes mainly from {cause}." if isinstance(cause, str) and cause else ""
+
+
+def amount(value: float, column: str, rounding: Callable[[float], int] = round) -> str:
+    unit = unit_of(column)
+    return f"{_fixed(value, _DECIMALS.get(unit, 3), rounding)} {unit}"
+
+
+def span(low: float, high: float, column: str) -> str:
+    return f"{amount(low, column, math.floor).partition(' ')[0]} to {amount(high, column, math.ceil)}"
+
+
+def cells(table: Table) -> list[list[str]]:
+    """Return a table's rows as text. The ends of a range are rounded outward."""
+    frame, columns = table.frame, []
+    quantities = frame["column"].astype(str).tolist() if "column" in frame else None
+    for position, name in enumerate(map(str, frame.columns)):
+        values = frame.iloc[:, position]
+        if not pd.api.types.is_float_dtype(values):
+            columns.append([as_text(value) for value in values])
+            continue
+        stem = name.removesuffix("_min").removesuffix("_max")
+        rounding: Callable[[float], int] = round
+        if name == "low" or name.endswith("_min"):
+            rounding = math.floor
+        elif name == "high" or name.endswith("_max"):
+            rounding = math.ceil
+        units = quantities if quantities and stem in _IN_THE_ROWS_UNIT else [stem] * len(values)
+        decimals = [_DECIMALS.get(unit_of(unit), table.decimals) for unit in units]
+        columns.append([_fixed(value, places, rounding) for value, places in zip(values, decimals, strict=True)])
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def is_numeric(values: "pd.Series[Any]") -> bool:
+    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+
+
+def _fixed(value: float, decimals: int | None, rounding: Callable[[float], int]) -> str:
+    if pd.isna(value):
+        return ""
+    if math.isinf(value):
+        return "∞" if value > 0 else "-∞"
+    if decimals is None or abs(value) > 1e12:
+        return f"{value:.6g}"
+    # A held voltage is proven to within rounding, and 1.03 is not to read as 1.0299 to 1.0301.
+    return f"{rounding(round(value * 10**decimals, 4)) / 10**decimals:.{decimals}f}"
+
+
+def as_text(value: Any) -> str:
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat(" ", "seconds" if value.second else "minutes")
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def status_of(verdict: str) -> Status:
+    return "safe" if verdict == "safe" else "violated" if verdict == "violated" else "undecided"

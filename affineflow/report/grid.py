@@ -1,0 +1,174 @@
+"""Pictures of one interval power flow: voltage bands, and what causes their widths."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from affineflow.errors import InputError
+from affineflow.grid import IntervalResult
+from affineflow.grid.pandapower_run import Net
+from affineflow.grid.result import NONLINEAR
+from affineflow.grid.violations import Limit
+from affineflow.plants import checks
+from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, label, name_ticks, new_figure, unit_of
+from affineflow.report.elements import limits_of
+
+Grouping = Literal["symbol", "cause", "farm"]
+
+NAMED_BUSES = 40
+_MAPPED_CAUSES = 16
+
+
+def plot_voltage_bands(net: Net, result: IntervalResult, *, min_vm_pu: Limit = None, max_vm_pu: Limit = None) -> Figure:
+    """Each bus's proven voltage range against its limits, which are the net's own unless given."""
+    require_ranges(result)
+    return voltage_figure(voltage_bands(net, result.table("bus", "vm_pu"), min_vm_pu, max_vm_pu))
+
+
+def plot_impacts(
+    result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "cause", count: int = 30
+) -> Figure:
+    """Stacked sizes of the impacts on the `count` elements that they move most."""
+    figure = new_figure()
+    draw_impacts(figure.subplots(), result, element, column, by, count)
+    return figure
+
+
+def plot_impact_map(
+    result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "symbol", count: int = 40
+) -> Figure:
+    """A heat map of the strongest causes against the `count` elements that they move most. Symbols have a sign."""
+    impacts, title = _strongest(result, element, column, by, count)
+    causes = impacts.abs().max().nlargest(_MAPPED_CAUSES).index
+    shown = impacts.loc[:, impacts.columns.isin(causes)]
+    figure = new_figure(9, 1.9 + 0.26 * len(causes))
+    axes, top = figure.subplots(), float(shown.abs().to_numpy().max(initial=0.0)) or 1.0
+    colours, bottom = ("RdBu_r", -top) if (shown < 0).any(axis=None) else ("Reds", 0.0)
+    edges = np.arange(len(shown) + 1) - 0.5, np.arange(len(causes) + 1) - 0.5
+    cells = axes.pcolormesh(*edges, shown.to_numpy().T, cmap=colours, vmin=bottom, vmax=top, ec="white", lw=0.5)
+    figure.colorbar(cells, label=f"Impact ({unit_of(column)})")
+    axes.set_yticks(range(len(causes)), [label(cause, 34) for cause in shown.columns], fontsize=8)
+    axes.invert_yaxis()
+    name_ticks(axes, list(shown.index))
+    left_out = f", {len(causes)} of {impacts.shape[1]:,} causes" * (len(causes) < impacts.shape[1])
+    finish(axes, title + left_out, element.capitalize(), "")
+    return figure
+
+
+def plot_overview(net: Net, result: IntervalResult) -> Figure:
+    """A small net's voltage bands, above their impacts by cause."""
+    figure = new_figure(9, 7)
+    above, below = figure.subplots(2)
+    draw_impacts(below, result, "bus", "vm_pu", "cause", NAMED_BUSES)
+    draw_bands(above, voltage_bands(net, result.table("bus", "vm_pu")), "Proven voltage ranges")
+    return figure
+
+
+def require_ranges(result: IntervalResult) -> None:
+    if not result.verified:
+        raise InputError(f"There are no ranges to draw, as the result is not verified. {result.reason}")
+
+
+def voltage_bands(net: Net, ranges: pd.DataFrame, min_vm_pu: Limit = None, max_vm_pu: Limit = None) -> pd.DataFrame:
+    """Return the live buses' `vm_pu_min`, `vm_pu_max` and any `vm_pu`, with their limits as `lowest` and `highest`."""
+    limits = {"lowest": limits_of(net, "bus", "min_vm_pu", min_vm_pu)}
+    limits["highest"] = limits_of(net, "bus", "max_vm_pu", max_vm_pu)
+    return ranges.assign(**limits).dropna(subset=["vm_pu_min"])
+
+
+def voltage_figure(bands: pd.DataFrame, title: str = "Proven voltage ranges") -> Figure:
+    """A large net gets an overview, and a closer look at the buses with the least room."""
+    if len(bands) <= NAMED_BUSES:
+        figure = new_figure()
+        draw_bands(figure.subplots(), bands, title)
+        return figure
+    figure = new_figure(9, 7)
+    above, below = figure.subplots(2)
+    _draw_overview(above, bands, title)
+    room = np.fmin(bands["vm_pu_min"] - bands["lowest"], bands["highest"] - bands["vm_pu_max"])
+    limited = bool(room.notna().any())
+    chosen = (room if limited else bands["vm_pu_min"] - bands["vm_pu_max"]).nsmallest(30).index
+    which = "with the least room to a limit" if limited else "with the widest ranges"
+    draw_bands(below, bands.loc[chosen], f"The {len(chosen)} buses {which}")
+    return figure
+
+
+def draw_bands(axes: Axes, bands: pd.DataFrame, title: str) -> None:
+    places, low, high = np.arange(len(bands)), bands["vm_pu_min"].to_numpy(), bands["vm_pu_max"].to_numpy()
+    passing = _passes_limit(bands)
+    for rows, colour, name in ((~passing, BLUE, "Range"), (passing, ORANGE, "Passes a limit")):
+        if rows.any():
+            axes.bar(places[rows], (high - low)[rows], 0.6, bottom=low[rows], fc=colour, ec=colour, label=name)
+    if "vm_pu" in bands:
+        axes.plot(places, bands["vm_pu"], "o", ms=3.5, mfc="white", mec="black", mew=0.7, label="At the forecast")
+    _draw_limits(axes, bands)
+    name_ticks(axes, list(bands.index))
+    finish(axes, title, "Bus", "Voltage (pu)")
+
+
+def draw_impacts(axes: Axes, result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> None:
+    impacts, title = _strongest(result, element, column, by, count)
+    sizes = impacts.abs().drop(columns=NONLINEAR)
+    causes = sizes.sum().sort_values(ascending=False, kind="stable").index
+    named = causes if len(causes) <= len(SERIES) else causes[: len(SERIES) - 1]
+    # The space keeps a name that starts with an underscore in the legend.
+    layers = [(f" {label(cause)}", sizes[cause], colour) for cause, colour in zip(named, SERIES, strict=False)]
+    if len(named) < len(causes):
+        layers.append((f" {len(causes) - len(named):,} others", sizes.drop(columns=named).sum(axis=1), "#444444"))
+    bottom = np.zeros(len(sizes))
+    for name, size, colour in [*layers, (f" {NONLINEAR}", impacts[NONLINEAR], GREY)]:
+        axes.bar(range(len(sizes)), size, 0.75, bottom=bottom, color=colour, label=name)
+        bottom = bottom + size.to_numpy()
+    axes.set_ylim(0, 1.05 * bottom.max(initial=0.0) or 1.0)
+    name_ticks(axes, list(sizes.index))
+    finish(axes, title, element.capitalize(), f"Impact (± {unit_of(column)})")
+
+
+def _strongest(result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> tuple[pd.DataFrame, str]:
+    """Return the impacts on the elements that move most, and a title that says which those are."""
+    require_ranges(result)
+    count = int(checks.number(count, "count", 1))
+    impacts = result.impacts(element, column, by).dropna()
+    if impacts.empty:
+        raise InputError(f"No {element} has a {column} to draw")
+    title = f"Impacts on {column} by {by}"
+    if len(impacts) <= count:
+        return impacts, title
+    chosen = impacts.abs().sum(axis=1).nlargest(count).index
+    return impacts.loc[chosen], f"{title}: the {count} most moved of {len(impacts):,}"
+
+
+def _passes_limit(bands: pd.DataFrame) -> "np.ndarray[tuple[int], np.dtype[np.bool_]]":
+    return ((bands["vm_pu_min"] < bands["lowest"]) | (bands["vm_pu_max"] > bands["highest"])).to_numpy()
+
+
+def _draw_overview(axes: Axes, bands: pd.DataFrame, title: str) -> None:
+    bands = bands.iloc[np.argsort((bands["vm_pu_min"] + bands["vm_pu_max"]).to_numpy())]
+    places, passing = np.arange(len(bands)), _passes_limit(bands)
+    for rows, colour, name in ((~passing, BLUE, "Range"), (passing, ORANGE, "Passes a limit")):
+        if rows.any():
+            ends = bands["vm_pu_min"][rows], bands["vm_pu_max"][rows]
+            width = np.clip(350 / len(bands), 1.2, 4)
+            axes.vlines(places[rows], *ends, colour, lw=width, capstyle="projecting", label=name, rasterized=True)
+    _draw_limits(axes, bands)
+    axes.set_xticks([])
+    finish(axes, title, f"All {len(bands):,} live buses, by voltage", "Voltage (pu)")
+
+
+def _draw_limits(axes: Axes, bands: pd.DataFrame) -> None:
+    """Limits far from every range are left off, as they would flatten the picture."""
+    low, high = bands["vm_pu_min"].min(), bands["vm_pu_max"].max()
+    name, places = "Limit", np.arange(len(bands))
+    for end in ("lowest", "highest"):
+        limit = bands[end].where(bands[end].between(low - 0.15, high + 0.15))
+        if limit.notna().all() and limit.nunique() == 1:
+            axes.axhline(limit.iloc[0], c="black", lw=1, ls="--", label=name)
+        elif limit.notna().any():
+            axes.hlines(limit, places - 0.45, places + 0.45, "black", lw=1, label=name, capstyle="projecting")
+        name = "" if limit.notna().any() else name
+    axes.use_sticky_edges = False
+    axes.margins(y=0.06)
+    axes.ticklabel_format(axis="y", useOffset=False)

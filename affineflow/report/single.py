@@ -1,0 +1,187 @@
+"""The findings of one interval power flow."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from affineflow.grid import IntervalResult, wind_farms
+from affineflow.grid.columns import TABLES
+from affineflow.grid.pandapower_run import Net
+from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, with_names
+from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, counted, first_of, mainly_from, span
+from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
+from affineflow.report.network import plot_network
+from affineflow.studies.common import main_causes
+
+BROKEN = ("certain", "confirmed")
+_ORDER = {status: rank for rank, status in enumerate((*BROKEN, "undecided", "possible", "not verified", "no limit"))}
+_SUMMARY_ROWS = 5
+# Past this many numbers, a table of impacts by symbol is written by cause only.
+_MOST_IMPACTS = 5_000_000
+_FLOWS = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw"}
+
+
+def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> Findings:
+    """Hold the ranges against the net's limits. With `confirm`, one that may be broken is tried by a power flow."""
+    checked = _worst_first(result.violations(confirm=confirm))
+    files = {"farms": farm_table(net), "violations": with_names(net, checked), **_result_files(net, result)}
+    farms = Table("Farms", files["farms"])
+    if not result.verified:
+        return Findings("Interval power flow", _unverified(result), False, [farms], [farms], files, [])
+    causes = {element: _main_causes(net, result, element) for element in ("bus", *BRANCHES) if len(net[element])}
+    doubtful = files["violations"].query("status != 'no limit'").copy()
+    doubtful["main cause"] = [causes[row.element][row[1]] for row in doubtful.itertuples(index=False)]
+    buses, branches = _bus_table(net, result, causes["bus"]), _branch_table(net, result, causes)
+    widest = buses.loc[(buses["vm_pu_max"] - buses["vm_pu_min"]).nlargest(_SUMMARY_ROWS).index]
+    fullest = branches.sort_values("loading_percent_max", ascending=False).head(_SUMMARY_ROWS)
+    by_cause = result.impacts("bus", "vm_pu", "cause").rename_axis("bus")
+    shown = ["element", "index", "name", "loading_percent", "loading_percent_min", "loading_percent_max", "main cause"]
+    summary = [
+        Table("Farms", files["farms"].drop(columns=["unit", "band"]).head(20)),
+        Table("Widest voltage ranges", widest.drop(columns=["min_vm_pu", "max_vm_pu", "width_pu"])),
+        Table("What moves them (± pu)", by_cause.loc[widest["bus"]].reset_index(allow_duplicates=True), decimals=5),
+        Table("Highest loadings", fullest[shown]),
+    ]
+    tables = [
+        Table("Limits that are not proven to hold", doubtful, _STATUS_NOTE),
+        Table("Buses", buses),
+        Table("Lines and transformers", branches),
+        Table("Impacts on voltage by cause (± pu)", by_cause.reset_index(allow_duplicates=True), decimals=6),
+        Table("Generation and losses", _balance_table(net, result)),
+        farms,
+    ]
+    pictures = [
+        Picture("Voltage ranges against limits", partial(plot_voltage_bands, net, result)),
+        Picture("The network, coloured by the widths of its ranges", partial(plot_network, net, result)),
+    ]
+    if result.symbols:
+        pictures.insert(1, Picture("Stacked impacts on each bus's voltage", partial(plot_impacts, result)))
+        pictures.insert(2, Picture("Heat map of buses and causes", partial(plot_impact_map, result)))
+    verdict = _verdict(net, result, doubtful, checked[checked["status"] == "no limit"])
+    return Findings("Interval power flow", verdict, True, summary, tables, files, pictures)
+
+
+_STATUS_NOTE = (
+    "Certain: broken at every point. Confirmed: broken by a plain power flow, at the value under 'reached'. "
+    "Undecided or possible: the proven range passes the limit, and no point that does is known."
+)
+
+
+def farm_table(net: Net) -> pd.DataFrame:
+    farms = wind_farms(net)
+    units = {"forecast_speed_m_s": "m/s", "forecast_irradiance_w_m2": "W/m²", "forecast_p_mw": "MW"}
+    table = farms[["bus", "rated_mw", "forecast", "p_mw", "p_mw_min", "p_mw_max"]].astype({"rated_mw": float})
+    table.insert(3, "unit", [units[plant.FORECAST] for plant in farms["plant"]])
+    table["band"] = [str(getattr(plant, "calibration", None) or "encloses the curve") for plant in farms["plant"]]
+    return table.rename_axis("farm").reset_index()
+
+
+def limit_sentence(net: Net, row: Any) -> str:
+    """Say where a limit may be passed, and how surely. `row` is one of `IntervalResult.violations`."""
+    column, side = row["column"], "above" if row["end"] == "max" else "below"
+    quantity = "voltage" if column == "vm_pu" else "loading"
+    start = f"At {describe(net, row['element'], row['index'])}, the {quantity}"
+    limit, proven = f"{side} its limit of {amount(row['limit'], column)}", span(row["low"], row["high"], column)
+    if row["status"] == "certain":
+        return f"{start} is always {limit}: {proven}."
+    if row["status"] == "confirmed":
+        return f"{start} reaches {amount(row['reached'], column)}, {limit}."
+    return f"{start} may go {limit}: its proven range is {proven}."
+
+
+def _worst_first(violations: pd.DataFrame) -> pd.DataFrame:
+    end = violations["high"].where(violations["end"] == "max", violations["low"]).astype(float)
+    excess = (end / violations["limit"].astype(float) - 1).abs()
+    rank = violations["status"].map(_ORDER).clip(lower=1)
+    return violations.iloc[np.lexsort((-excess.to_numpy(), rank.to_numpy()))].reset_index(drop=True)
+
+
+def _unverified(result: IntervalResult) -> Verdict:
+    reasons = [str(result.reason)]
+    if result.verified_scale:
+        share = math.floor(100 * result.verified_scale)
+        reasons.append(f"Ranges can be proven with every uncertainty cut to {share} % of its size.")
+    return Verdict(
+        "undecided", "The result is not verified: no range is proven, so no limit is known to hold.", reasons
+    )
+
+
+def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, unlimited: pd.DataFrame) -> Verdict:
+    sentences = (limit_sentence(net, row) + mainly_from(row["main cause"]) for _, row in doubtful.iterrows())
+    reasons, broken = first_of(sentences, len(doubtful)), int(doubtful["status"].isin(BROKEN).sum())
+    voltages = result.table("bus", "vm_pu")
+    reasons.append(f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}.")
+    if len(unlimited):
+        kinds = (unlimited["end"] + "_" + unlimited["column"]).value_counts(sort=False)
+        lacking = ", ".join(f"{kind} at {counted(count, 'element')}" for kind, count in kinds.items())
+        reasons.append(f"There is no limit or rating for {lacking}. Give one; an infinite limit waives the check.")
+    if result.ignored_inputs:
+        reasons.append(f"Without effect, as their elements are dead: {counted(len(result.ignored_inputs), 'input')}.")
+    if broken:
+        more = f", and {len(doubtful) - broken:,} more may be" * (broken < len(doubtful))
+        return Verdict("violated", f"{counted(broken, 'limit is', 'limits are')} broken{more}.", reasons)
+    if len(doubtful):
+        open_limits = counted(len(doubtful), "limit is", "limits are")
+        return Verdict("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
+    if len(unlimited):
+        return Verdict("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
+    return Verdict("safe", "Every limit is proven to hold over the whole uncertainty.", reasons)
+
+
+def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":
+    causes = main_causes(result, element, "vm_pu" if element == "bus" else "loading_percent")
+    return pd.Series(causes, net[element].index, dtype=object)
+
+
+def _bus_table(net: Net, result: IntervalResult, causes: "pd.Series[str]") -> pd.DataFrame:
+    table = result.table("bus", "vm_pu")
+    table.insert(0, "name", names_of(net, "bus"))
+    table["width_pu"] = table["vm_pu_max"] - table["vm_pu_min"]
+    for limit in ("min_vm_pu", "max_vm_pu"):
+        table[limit] = limits_of(net, "bus", limit)
+    return table.assign(**{"main cause": causes}).rename_axis("bus").reset_index()
+
+
+def _branch_table(net: Net, result: IntervalResult, causes: dict[str, "pd.Series[str]"]) -> pd.DataFrame:
+    parts = []
+    for element in [element for element in BRANCHES if len(net[element])] or ["line"]:
+        table = result.table(element, ["loading_percent", _FLOWS[element]])
+        table.columns = table.columns.str.replace(_FLOWS[element], "p_mw")
+        table["main cause"] = causes.get(element, "")
+        parts.append(table.rename_axis("index").reset_index().assign(element=element))
+    table = pd.concat(parts, ignore_index=True)
+    return with_names(net, table[["element", *table.columns[:-1]]])
+
+
+def _balance_table(net: Net, result: IntervalResult) -> pd.DataFrame:
+    parts = [
+        result.table(element, ["p_mw", "q_mvar"]).rename_axis("index").reset_index().assign(element=element)
+        for element in ("losses", "ext_grid", "gen")
+        if element == "losses" or len(net[element])
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    return with_names(net, table[["element", *table.columns[:-1]]])
+
+
+def _result_files(net: Net, result: IntervalResult) -> dict[str, pd.DataFrame]:
+    files = {"res_losses": result.table("losses")}
+    for element in TABLES:
+        if len(net.get(element, ())):
+            files[f"res_{element}"] = _labelled(net, element, result.table(element))
+    for element in ("bus", *BRANCHES) if result.verified else ():
+        column = "vm_pu" if element == "bus" else "loading_percent"
+        if len(net[element]):
+            files[f"impacts_{element}_{column}_by_cause"] = _labelled(
+                net, element, result.impacts(element, column, "cause")
+            )
+        if 0 < len(net[element]) * len(result.symbols) <= _MOST_IMPACTS:
+            files[f"impacts_{element}_{column}"] = _labelled(net, element, result.impacts(element, column))
+    return files
+
+
+def _labelled(net: Net, element: str, table: pd.DataFrame) -> pd.DataFrame:
+    labels = pd.DataFrame({element: table.index, "name": names_of(net, element)}, table.index)
+    return pd.concat([labels, table], axis=1).reset_index(drop=True)

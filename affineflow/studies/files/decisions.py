@@ -1,0 +1,61 @@
+"""The sections [n_minus_1], [hosting_capacity] and [remedy], as the arguments of their functions."""
+
+from typing import Any
+
+from affineflow.errors import InputError, suggestion
+from affineflow.studies.contingencies import ELEMENTS, OTHER_ELEMENTS
+from affineflow.studies.files.context import Context
+from affineflow.studies.files.farms import REACTIVE, plant_of
+from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
+
+
+def _require_kind(element: str, known: tuple[str, ...]) -> None:
+    if element not in known:
+        raise InputError(f"Expected one of {', '.join(known)}, found {element!r}.{suggestion(element, known)}")
+
+
+def contingency_arguments(section: Contingencies, context: Context) -> dict[str, Any]:
+    outages: list[object] = []
+    for at, outage in enumerate(section.outages or ()):
+        with context.mistakes.under(key := f"n_minus_1.outages[{at}]"):
+            _require_kind(outage if isinstance(outage, str) else outage[0], ELEMENTS + OTHER_ELEMENTS)
+            if isinstance(outage, str):
+                outages.append(outage)
+            else:
+                outages += [(outage[0], index) for index in context.indices(key, outage[0], [outage[1]])]
+    return {} if section.outages is None else {"outages": outages}
+
+
+def hosting_arguments(section: Hosting, context: Context) -> dict[str, Any]:
+    arguments = section.given("max_vm_change_pu", "max_mw", "tolerance")
+    if section.buses == ["all"] and context.net is not None:
+        buses = context.net.bus
+        arguments["buses"] = buses.index[buses["in_service"]].difference(context.net.ext_grid["bus"]).tolist()
+    else:
+        arguments["buses"] = context.indices("hosting_capacity.buses", "bus", section.buses)
+    if design := context.mistakes.section(key := "hosting_capacity.farm", Design, section.farm, HOMES):
+        if design.name in context.farms:
+            context.mistakes.add(f"{key}.name", f"Another farm is named {design.name!r}. Give this one its own name.")
+        arguments |= {"farm": plant_of(key, design, context), "reactive": design.given(*REACTIVE)}
+    return arguments
+
+
+def remedy_arguments(section: Remedy, context: Context) -> dict[str, Any]:
+    def span(key: str, ends: list[float]) -> tuple[float, float]:
+        if ends[0] > ends[1]:
+            context.mistakes.add(key, f"The lowest setting comes first: write {ends[::-1]}.")
+        return ends[0], ends[1]
+
+    for name in () if isinstance(section.curtail, bool) else section.curtail:
+        context.require_farm("remedy.curtail", name)
+    q_mvar, vm_pu = {}, {}
+    for name, ends in section.q_mvar.items():
+        context.require_farm(key := f"remedy.q_mvar.{name}", name)
+        q_mvar[name] = span(key, ends)
+    for element, units in section.vm_pu.items():
+        for unit, ends in units.items():
+            with context.mistakes.under(key := f"remedy.vm_pu.{element}.{unit}"):
+                _require_kind(element, ("ext_grid", "gen"))
+                if context.net is not None:
+                    vm_pu[element, context.keyed_index(element, unit)] = span(key, ends)
+    return {"curtail": section.curtail, "q_mvar": q_mvar, "vm_pu": vm_pu}

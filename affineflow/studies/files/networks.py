@@ -1,0 +1,181 @@
+"""A study's network: one of pandapower's cases, a SimBench grid, or a file."""
+
+import inspect
+import random
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from affineflow.errors import AffineFlowError, InputError, MissingExtraError, suggestion
+from affineflow.grid.pandapower_run import Net
+from affineflow.storage import MAX_JSON_BYTES, PathLike, read_json
+from affineflow.studies.files import matpower
+from affineflow.studies.files.plain_json import plain_net, plain_text
+
+_MAX_WORKBOOK_BYTES = 2**30
+# pandapower decodes these columns of a workbook as it does a JSON file.
+_JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
+
+
+def _cases() -> dict[str, Callable[..., Any]]:
+    """Return pandapower's own networks, which are those of its functions that need no argument."""
+    from pandapower import networks
+
+    def needs_nothing(function: Callable[..., Any]) -> bool:
+        parameters = inspect.signature(function).parameters.values()
+        return all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in parameters)
+
+    return {
+        name: function
+        for name, function in inspect.getmembers(networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks.") and name[0] != "_" and needs_nothing(function)
+    }
+
+
+def case_network(name: str, options: Mapping[str, str | bool]) -> Net:
+    """Return the case of this name. `options` are its function's choices, such as `with_der`."""
+    cases = _cases()
+    if name not in cases:
+        near = [known for known in cases if name.lower().replace("-", "_").rpartition("_")[0] in known.lower()]
+        hint = suggestion(name, near) or suggestion(name, cases) or suggestion(f"create_{name}", cases)
+        raise InputError(f"pandapower has no case {name!r}.{hint or ' Name a function of pandapower.networks.'}")
+    parameters = inspect.signature(cases[name]).parameters
+    choices = [key for key, parameter in parameters.items() if isinstance(parameter.default, str | bool)]
+    for key in options.keys() - choices:
+        raise InputError(f"{name} has no option {key!r}.{suggestion(key, choices) or f' It has {choices}.'}")
+    # Kerber's networks draw their cables at random, and a study must be the same each time.
+    state = random.getstate()
+    random.seed(0)
+    try:
+        net = _guarded(f"pandapower cannot build {name}", lambda: cases[name](**options))
+    finally:
+        random.setstate(state)
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(f"With these options, {name} gives several networks, and a study needs one.")
+    return net
+
+
+def simbench_network(code: str) -> Net:
+    try:
+        import simbench
+    except ImportError as error:
+        raise MissingExtraError.of("A SimBench network", "simbench") from error
+    codes = simbench.collect_all_simbench_codes()
+    if code not in codes:
+        raise InputError(f"SimBench has no grid {code!r}.{suggestion(code, codes) or ' One is 1-MV-rural--0-sw.'}")
+    return _guarded(f"SimBench cannot build {code}", lambda: simbench.get_simbench_net(code))
+
+
+def read_network(path: PathLike, *, f_hz: float = 50.0) -> Net:
+    """Read pandapower's JSON or Excel, or a MATPOWER case (.m or .mat) of frequency `f_hz`, and run none of it."""
+    source = Path(path)
+    readers: dict[str, Callable[[], Net]] = {
+        ".json": lambda: pp.from_json_string(plain_net(read_json(source)), convert=True),
+        ".xlsx": lambda: _workbook(source),
+        ".m": lambda: matpower.to_net(matpower.read_script(source), f_hz),
+        ".mat": lambda: matpower.to_net(matpower.read_binary(source), f_hz),
+    }
+    suffix = source.suffix.lower()
+    if suffix in (".p", ".pkl", ".pickle"):
+        raise InputError(f"{source} is a pickle, which can run code when opened. Save it with pandapower.to_json.")
+    if suffix not in readers:
+        raise InputError(f"{source} is not a network file: its name must end in {', '.join(readers)}.")
+    require_file(source)
+    if source.stat().st_size > MAX_JSON_BYTES:
+        raise InputError(f"{source} is larger than the limit of {MAX_JSON_BYTES // 2**20} MB.")
+    try:
+        net = _guarded("It cannot be read as a network", readers[suffix])
+        _check_tables(net)
+    except InputError as error:
+        raise error if str(source) in str(error) else InputError(f"{source}: {error}") from None
+    return net
+
+
+def require_file(path: Path) -> None:
+    try:
+        if path.is_file():
+            return
+        beside = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+    hint = suggestion(path.name, set(beside) - {path.name})
+    raise InputError(f"There is no file {path}.{hint}")
+
+
+def _guarded(failure: str, build: Callable[[], Any]) -> Any:
+    """pandapower's readers fail on a damaged file with errors of every kind, and warn of their own internals."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return build()
+    except AffineFlowError:
+        raise
+    except Exception as error:
+        raise InputError(f"{failure} ({type(error).__name__}: {str(error)[:300]}).") from error
+
+
+def _workbook(path: Path) -> Net:
+    from pandapower.convert_format import convert_format
+    from pandapower.io_utils import from_dict_of_dfs
+
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_WORKBOOK_BYTES:
+            raise InputError(f"It unpacks to more than the limit of {_MAX_WORKBOOK_BYTES // 2**30} GB.")
+    # Only an empty cell is a gap: a bus may be named "NA".
+    sheets = pd.read_excel(path, None, index_col=0, engine="openpyxl", keep_default_na=False, na_values=[""])
+    if lacking := [name for name in ("bus", "parameters", "dtypes") if name not in sheets]:
+        raise InputError(f"It lacks the sheets {lacking}, which pandapower.to_excel writes.")
+    sheets.pop("output_writer", None)
+    template = pp.create_empty_network()
+    for name, sheet in list(sheets.items()):
+        sheet = sheets[name] = sheet[sheet.index.notna() | sheet.notna().any(axis=1)].copy()
+        if name not in template and not name.endswith(("_std_types", "_profiles")) and name.strip().lower() in template:
+            raise InputError(f"The sheet {name!r} must be named {name.strip().lower()!r}.")
+        if isinstance(template.get(name), pd.DataFrame):
+            _check_sheet(name, sheet, template[name])
+        for column in sheet.columns.intersection(_JSON_COLUMNS):
+            sheet[column] = [plain_text(cell) if isinstance(cell, str) else cell for cell in sheet[column]]
+    net = from_dict_of_dfs(sheets)
+    convert_format(net)
+    return net
+
+
+def _check_sheet(name: str, sheet: pd.DataFrame, template: pd.DataFrame) -> None:
+    """pandapower would take the text "FALSE" for true, and an empty in_service too."""
+    for column in sheet.columns.intersection(template.columns):
+        if template[column].dtype == bool and column in ("in_service", "closed", "slack"):
+            for index in sheet.index[~sheet[column].isin([True, False])]:
+                found = sheet[column][index]
+                raise InputError(f"Sheet {name!r}, row {index}: {column} is {found!r}, and must be TRUE or FALSE.")
+
+
+def _check_tables(net: Any) -> None:
+    """Find what editing by hand does to a network, before it fails deep inside the power flow."""
+    if not isinstance(net, pp.pandapowerNet) or not isinstance(net.get("bus"), pd.DataFrame) or net.bus.empty:
+        raise InputError("It holds no network with buses. Write one with pandapower.to_json or to_excel.")
+    for element, template in pp.create_empty_network(add_stdtypes=False).items():
+        if not isinstance(template, pd.DataFrame) or element.startswith(("_", "res_")):
+            continue
+        table = net.get(element)
+        if not isinstance(table, pd.DataFrame):
+            raise InputError(f"Its {element} table is damaged.")
+        if "in_service" not in template and element != "switch" or table.empty:  # noqa: RUF021
+            continue
+        if not pd.api.types.is_integer_dtype(table.index) or not table.index.is_unique:
+            raise InputError(f"The {element} table needs a different whole number as each row's index.")
+        for column in template.columns.intersection(table.columns):
+            cells = table[column]
+            if template[column].dtype.kind in "fiu" and cells.dtype == object:
+                numbers = pd.to_numeric(cells, errors="coerce")
+                for index in cells.index[numbers.isna() & cells.notna()]:
+                    raise InputError(f"{element} {index}: {column} is {cells[index]!r}, which is not a number.")
+                table[column] = numbers
+            if column == "bus" or column.endswith("_bus"):
+                for index in table.index[~np.isin(table[column], net.bus.index)]:
+                    raise InputError(f"{element} {index}: its {column}, {cells[index]}, is not in the bus table.")

@@ -1,0 +1,211 @@
+"""Reading a study file, and checking all of it before anything runs."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from affineflow.arithmetic import AffineForm
+from affineflow.errors import InputError
+from affineflow.grid import uncertain_loads, wind_farms
+from affineflow.grid.cells import Cell, Cells
+from affineflow.grid.inputs import gathered
+from affineflow.grid.pandapower_run import Net
+from affineflow.grid.placement import placements
+from affineflow.grid.search import check_effort
+from affineflow.grid.violations import CHECKS
+from affineflow.storage import PathLike
+from affineflow.studies.files import decisions, farms, networks, schema, sweeps
+from affineflow.studies.files.context import Context
+from affineflow.studies.files.mistakes import Mistakes
+from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
+from affineflow.studies.files.study import SINGLE, Study
+from affineflow.studies.files.text import read_text
+
+MAX_STUDY_BYTES = 4 * 2**20
+# pandapower compiles its own solver at every start, which takes longer than it saves on a network below this size.
+_NUMBA_PAYS_BUSES = 2000
+_STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
+    "sweep": sweeps.sweep_arguments,
+    "n_minus_1": decisions.contingency_arguments,
+    "hosting_capacity": decisions.hosting_arguments,
+    "remedy": decisions.remedy_arguments,
+}
+# The keys of [refinement] that each study takes.
+_EFFORT = {SINGLE: ("refine", "max_excess", "max_boxes", "only"), "sweep": ("refine", "max_excess", "max_boxes")}
+_EFFORT["n_minus_1"] = ("refine",)
+_SYNTAX_HINTS = {
+    r"[“”„‘’]": 'Use plain quotes, as in "north".',
+    r'"[^"]*\\': "Write a path with forward slashes.",
+    r"=\s*-?\d+,\d+\s*(#|$)": "Write a number with a decimal point.",
+    r"=\s*(True|False|TRUE|FALSE|yes|no)\b": "Write true or false, in lower case.",
+    r"=\s*-?[\d.]+\s*[%a-zA-Z]": "Write the number without its unit.",
+    r"=\s*[^\W\d]": "Put text in quotes.",
+    r"^\s*\[\[?farms\]": "Start each farm with [[farms]].",
+    r"^\s*\w+\s*:": "Write key = value.",
+}
+
+
+def read_study(path: PathLike) -> Study:
+    """Read a TOML study file and the files that it names. A `StudyFileError` lists all of its mistakes."""
+    source = Path(path)
+    text, mistakes = _text_of(source), Mistakes(source)
+    document = mistakes.known_keys("", _parsed(source, text), ["version", "title", *SECTIONS], HOMES)
+    _check_heading(source, document, mistakes)
+    context = Context(source.parent, mistakes, files=[source])
+    sections: dict[str, Any] = {
+        name: mistakes.section(name, kind, document.get(name, {}), HOMES)
+        for name, kind in SECTIONS.items()
+        if name != "farms" and (name in document or name not in _STUDIES)
+    }
+    kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
+    context.net = _network(sections["network"], context) if sections["network"] else None
+    unforecast = _place_farms(document.get("farms", []), context)
+    inputs = _loads(sections["loads"], context) if sections["loads"] else {}
+    if sections["limits"]:
+        _set_limits(sections["limits"], context)
+    arguments = {kind: _STUDIES[kind](sections[kind], context) if sections.get(kind) else {} for kind in _STUDIES}
+    _require_forecasts(unforecast, kinds, document.get("sweep"), arguments["sweep"], mistakes)
+    effort = _effort(sections["refinement"], kinds, mistakes) if sections["refinement"] else {}
+    mistakes.raise_any()
+
+    if "sweep" in kinds:
+        sweeps.check_scenarios(arguments["sweep"], context)
+    with mistakes.under("refinement.only" if "only" in effort else "network"):
+        gathered(Cells(context.net), inputs, placements(context.net).values(), effort.get("only"))
+    mistakes.raise_any()
+    return Study(
+        title=document.get("title", source.stem),
+        net=context.net,
+        inputs=inputs,
+        options={"numba": len(context.net.bus) >= _NUMBA_PAYS_BUSES} | sections["power_flow"].given(),
+        text=text,
+        files=list(dict.fromkeys(context.files)),
+        notes=context.notes,
+        confirm=sections["limits"].confirm,
+        _arguments={
+            kind: arguments.get(kind, {}) | {key: effort[key] for key in _EFFORT.get(kind, ()) if key in effort}
+            for kind in kinds
+        },
+    )
+
+
+def _text_of(source: Path) -> str:
+    networks.require_file(source)
+    if source.stat().st_size > MAX_STUDY_BYTES:
+        raise InputError(f"{source} is larger than a study file's limit of {MAX_STUDY_BYTES // 2**20} MB.")
+    return read_text(source)
+
+
+def _parsed(source: Path, text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        hint = next((hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line[:200])), "")
+        shown = f"\n  {line[:200]}" * bool(line) + f"\n  {hint}" * bool(hint)
+        raise InputError(f"{source} is not valid TOML: {error}{shown}") from None
+
+
+def _check_heading(source: Path, document: dict[str, Any], mistakes: Mistakes) -> None:
+    version = document.get("version")
+    if type(version) is int and version > VERSION:
+        raise InputError(f"{source} has version {version}, and this release reads up to {VERSION}: update affineflow.")
+    if type(version) is not int or version < 1:
+        found = "Missing" if version is None else f"Expected a whole number from 1, found {version!r}"
+        mistakes.add("version", f"{found}. Start the file with the line version = {VERSION}.")
+    if not isinstance(document.get("title", ""), str):
+        mistakes.add("title", "Expected text in quotes.")
+
+
+def _network(network: schema.Network, context: Context) -> Net:
+    mistakes, given = context.mistakes, network.given("case", "simbench", "file")
+    if len(given) != 1:
+        mistakes.add("network", 'Give one of case, simbench and file under [network], such as case = "case30".')
+        return None
+    ((key, name),) = given.items()
+    if network.options and key != "case":
+        mistakes.add("network.options", "Only a pandapower case takes options. Leave them out.")
+    if network.given("f_hz") and not (key == "file" and name.lower().endswith((".m", ".mat"))):
+        mistakes.add("network.f_hz", "Only a MATPOWER file lacks a frequency of its own. Leave it out.")
+    with mistakes.under(f"network.{key}"):
+        if key == "case":
+            return networks.case_network(name, network.options)
+        if key == "simbench":
+            return networks.simbench_network(name)
+        net = networks.read_network(context.file(name), f_hz=network.f_hz)
+        context.farms += wind_farms(net).index.tolist()
+        return net
+    return None
+
+
+def _place_farms(listed: Any, context: Context) -> dict[str, tuple[str, str]]:
+    """Return the farms that have no forecast: by key, the farm's name and the kind of forecast that it takes."""
+    if not isinstance(listed, list) or not all(isinstance(content, dict) for content in listed):
+        context.mistakes.add("farms", "Start each farm with the line [[farms]], in double brackets.")
+        return {}
+    unforecast = {}
+    for at, content in enumerate(listed):
+        key, name = f"farms[{at}]", content.get("name")
+        farm = context.mistakes.section(key, schema.Farm, content, HOMES)
+        # These two are checked even if another value of the farm is wrong.
+        for element in ("bus", "sgen"):
+            if type(where := getattr(farm, element) if farm else content.get(element)) in (int, str):
+                context.indices(f"{key}.{element}", element, [where])
+        if is_taken := (name := farm.name if farm else name) in context.farms:
+            context.mistakes.add(f"{key}.name", f"Another farm is named {name!r}. Give each its own name.")
+        elif isinstance(name, str):
+            context.farms.append(name)
+        if farm and (lacking := farms.place(key, farm, context, is_taken)):
+            unforecast[f"{key}.{lacking}"] = farm.name, lacking
+    return unforecast
+
+
+def _require_forecasts(
+    unforecast: dict[str, tuple[str, str]], kinds: list[str], written: Any, sweep: dict[str, Any], mistakes: Mistakes
+) -> None:
+    """A farm needs no forecast of its own where a sweep gives it one. Hosting capacity covers every output."""
+    for key, (name, kind) in unforecast.items():
+        needing = set(kinds) - {"hosting_capacity"}
+        if isinstance(written, dict):
+            is_unread = "series" in written and "series" not in sweep
+            if is_unread or kind in written or {name, kind} & set(sweep.get("series", ())):
+                needing.remove("sweep")
+        if needing:
+            mistakes.add(key, "Missing. Give the forecast for which the ranges are wanted.")
+
+
+def _loads(loads: schema.Loads, context: Context) -> dict[Cell, AffineForm]:
+    if not loads.given("share"):
+        for key in loads.given("by", "only"):
+            context.mistakes.add(f"loads.{key}", "It has no effect without a share, such as share = 0.1 for ±10 %.")
+    if context.net is None:
+        return {}
+    context.net.load[["p_mw", "q_mvar"]] *= loads.scale
+    chosen = context.indices("loads.only", "load", loads.only) if loads.only else None
+    with context.mistakes.under("loads.by"):
+        return uncertain_loads(context.net, loads.share, by=loads.by, loads=chosen) if loads.share else {}
+    return {}
+
+
+def _set_limits(limits: schema.Limits, context: Context) -> None:
+    given = limits.given("min_vm_pu", "max_vm_pu", "max_loading_percent")
+    for key, limit in given.items():
+        if abs(limit) == float("inf"):
+            given[key] = -abs(limit) if key == "min_vm_pu" else abs(limit)
+    if given.get("min_vm_pu", 0) > given.get("max_vm_pu", 2):
+        context.mistakes.add("limits.min_vm_pu", "It is above max_vm_pu. Swap the two.")
+    for element, column, end in CHECKS if context.net is not None else ():
+        if (key := f"{end}_{column}") in given:
+            context.net[element][key] = given[key]
+
+
+def _effort(refinement: schema.Refinement, kinds: list[str], mistakes: Mistakes) -> dict[str, Any]:
+    with mistakes.under("refinement"):
+        check_effort(refinement.refine, refinement.max_excess, refinement.max_boxes)
+    for key in refinement.given():
+        if not any(key in _EFFORT.get(kind, ()) for kind in kinds):
+            mistakes.add(f"refinement.{key}", f"It has no effect on [{'] or ['.join(kinds)}]. Leave it out.")
+    return refinement.given()

@@ -1,0 +1,237 @@
+"""The sections and keys of a study file, version 1."""
+
+import math
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+
+VERSION = 1
+MAX_AXIS_VALUES = 100_000
+
+
+def _is_number(value: object) -> bool:
+    return type(value) in (int, float) and isinstance(value, int | float) and abs(value) < 1e300
+
+
+def _index_or_name(value: object) -> int | str:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError(f"Expected an index such as 7, or a name in quotes, found {value!r}")
+    return value
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+def _stepped(value: object) -> object:
+    """Expand { from, to, step }, both ends included."""
+    if not isinstance(value, dict):
+        return _listed(value)
+    if value.keys() != {"from", "to", "step"} or not all(map(_is_number, value.values())):
+        raise ValueError("Expected a list, or steps such as { from = 3, to = 25, step = 0.5 }")
+    start, end, step = value["from"], value["to"], value["step"]
+    if step <= 0 or end < start:
+        raise ValueError("'step' must be above 0, and 'to' not below 'from'")
+    if (end - start) / step >= MAX_AXIS_VALUES:
+        raise ValueError(f"These steps make more than the limit of {MAX_AXIS_VALUES:,} values. Take a larger step")
+    return [float(f"{start + count * step:.12g}") for count in range(math.floor((end - start) / step + 1e-9) + 1)]
+
+
+def _pair(value: list[float]) -> list[float]:
+    if len(value) != 2:
+        raise ValueError(f"Expected two numbers such as [0.95, 1.05], found {len(value)}")
+    return value
+
+
+def _limit(low: float, high: float, example: str) -> Any:
+    def checked(value: Any) -> float:
+        if not (value in (math.inf, -math.inf) or (_is_number(value) and low <= value <= high)):
+            raise ValueError(f"Expected a number from {low:g} to {high:g}, such as {example}, or inf; found {value!r}")
+        return float(value)
+
+    return PlainValidator(checked)
+
+
+def _choice(value: object) -> str | bool:
+    if not isinstance(value, str | bool):
+        raise ValueError(f"Expected true, false or text in quotes, found {value!r}")
+    return value
+
+
+def _farms_or_all(value: object) -> bool | list[str]:
+    if not (isinstance(value, bool) or (isinstance(value, list) and all(isinstance(name, str) for name in value))):
+        raise ValueError(f"Expected true, false or a list of farms' names, found {value!r}")
+    return value
+
+
+def _outage(value: object) -> str | tuple[str, int | str]:
+    if isinstance(value, list) and len(value) == 2 and isinstance(value[0], str):
+        return value[0], _index_or_name(value[1])
+    if not isinstance(value, str):
+        raise ValueError(f'Expected a kind such as "line", or one element such as ["line", 3], found {value!r}')
+    return value
+
+
+Text = Annotated[str, Field(min_length=1)]
+Element = Annotated[int | str, PlainValidator(_index_or_name)]
+Elements = Annotated[list[Element], Field(min_length=1), BeforeValidator(_listed)]
+Texts = Annotated[list[Text], Field(min_length=1), BeforeValidator(_listed)]
+Positive = Annotated[float, Field(gt=0)]
+Size = Annotated[float, Field(ge=0)]
+Speed = Annotated[float, Field(ge=0, le=150)]
+Pair = Annotated[list[float], AfterValidator(_pair)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False, frozen=True, defer_build=True)
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Return those of these keys, or of all, that the file sets."""
+        return {key: getattr(self, key) for key in keys or type(self).model_fields if key in self.model_fields_set}
+
+
+class Network(Section):
+    case: Text | None = None
+    simbench: Text | None = None
+    file: Text | None = None
+    options: dict[str, Annotated[str | bool, PlainValidator(_choice)]] = {}
+    f_hz: Positive = 50.0
+
+
+class Design(Section):
+    """A farm apart from its place and its forecast."""
+
+    name: Text = "new farm"
+    model: Text = Field("fujian", description='"fujian", "table", "rated" or the path of a model file')
+    rated_mw: Positive | None = None
+    forecast_error_m_s: Speed | None = Field(None, description="the RMS error of the speed forecast, such as 1.2")
+    terrain_m_s: Speed | None = None
+    wake_m_s: Speed | None = None
+    speeds_m_s: list[Speed] | None = None
+    turbine_kw: list[Size] | None = None
+    turbines: Annotated[int, Field(ge=1)] | None = None
+    cut_in_m_s: Speed | None = None
+    rated_speed_m_s: Speed | None = None
+    cut_out_m_s: Speed | None = None
+    exponent: int | None = None
+    power_factor: Annotated[float, Field(ge=-1, le=1)] | None = None
+    q_mvar: float | None = None
+    cos_phi_of_p: list[Pair] | None = None
+    q_of_u: list[Pair] | None = None
+    vm_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
+    min_q_mvar: float | None = None
+    max_q_mvar: float | None = None
+
+
+class Farm(Design):
+    name: Text = Field(description='a name for the farm, such as "north"')
+    model: Text = Field(description='"fujian", "table", "rated" or the path of a model file')
+    bus: Element | None = None
+    sgen: Element | None = None
+    forecast_speed_m_s: Speed | None = None
+    forecast_irradiance_w_m2: float | None = None
+    forecast_p_mw: float | None = None
+    direction_degree: float | None = None
+    time: datetime | None = Field(None, description="a date and time without quotes, such as 2025-06-21T12:00:00+08:00")
+    weather_group: Text | None = None
+    weather_share: Annotated[float, Field(ge=0, le=1)] | None = Field(None, description="a share, such as 0.6")
+
+
+class Loads(Section):
+    share: float = Field(0.0, ge=0, le=1, description="a share of each load, such as 0.1 for ±10 %")
+    by: Text = "load"
+    only: Elements | None = None
+    scale: Size = 1.0
+
+
+class Limits(Section):
+    min_vm_pu: Annotated[float, _limit(0.1, 1.5, "0.95")] | None = None
+    max_vm_pu: Annotated[float, _limit(0.5, 1.9, "1.05")] | None = None
+    max_loading_percent: Annotated[float, _limit(5, 1e6, "100")] | None = None
+    confirm: bool = True
+
+
+class PowerFlow(Section):
+    """The options of `runpp` that can be written in TOML and that matter here."""
+
+    algorithm: Literal["nr", "iwamoto_nr", "bfsw", "gs", "fdbx", "fdxb"] | None = None
+    calculate_voltage_angles: bool | None = None
+    check_connectivity: bool | None = None
+    consider_line_temperature: bool | None = None
+    delta_q: Size | None = None
+    distributed_slack: bool | None = None
+    enforce_p_lims: bool | None = None
+    enforce_q_lims: bool | None = None
+    init: Literal["auto", "flat", "dc", "results"] | None = None
+    max_iteration: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    neglect_open_switch_branches: bool | None = None
+    numba: bool | None = None
+    run_control: bool | None = None
+    switch_rx_ratio: Positive | None = None
+    tolerance_mva: Positive | None = None
+    trafo3w_losses: Literal["hv", "mv", "lv", "star"] | None = None
+    trafo_loading: Literal["current", "power"] | None = None
+    trafo_model: Literal["t", "pi"] | None = None
+    voltage_depend_loads: bool | None = None
+
+
+class Refinement(Section):
+    refine: bool = True
+    max_excess: Positive | None = None
+    max_boxes: Annotated[int, Field(ge=1)] | None = None
+    only: Texts | None = None
+
+
+class Sweep(Section):
+    forecast_speed_m_s: Annotated[list[Speed], Field(min_length=1), BeforeValidator(_stepped)] | None = None
+    load_scale: Annotated[list[Size], Field(min_length=1), BeforeValidator(_stepped)] | None = None
+    rated_mw: Annotated[list[Positive], Field(min_length=1), BeforeValidator(_stepped)] | None = None
+    bus: Elements | None = None
+    farm: Text | None = None
+    coverage: dict[str, Texts] | None = None
+    series: Text | None = None
+    profiles: dict[str, dict[str, Text]] = Field({}, description='a file for each column: load.p_mw = "loads.csv"')
+    simbench_profiles: bool = False
+    timezone: Text | None = None
+    day_first: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    columns: dict[str, Texts] | None = None
+
+
+class Contingencies(Section):
+    outages: Annotated[list[Annotated[Any, PlainValidator(_outage)]], BeforeValidator(_listed)] | None = None
+
+
+class Hosting(Section):
+    buses: Elements = Field(description='the candidate buses, such as [3, 7], or "all"')
+    farm: dict[str, Any] = {}
+    max_vm_change_pu: Annotated[float, _limit(1e-6, 0.5, "0.02")] = 0.02
+    max_mw: Annotated[float, Field(ge=1e-4)] | None = None
+    tolerance: Annotated[float, Field(ge=1e-6, le=0.5)] | None = None
+
+
+class Remedy(Section):
+    curtail: Annotated[bool | list[str], PlainValidator(_farms_or_all)] = True
+    q_mvar: dict[str, Pair] = Field({}, description="each farm's lowest and highest Q: q_mvar.north = [-2, 2]")
+    vm_pu: dict[str, dict[str, Pair]] = Field({}, description="each unit's span: vm_pu.ext_grid.0 = [1.0, 1.05]")
+
+
+SECTIONS: dict[str, type[Section]] = {
+    "network": Network,
+    "farms": Farm,
+    "loads": Loads,
+    "limits": Limits,
+    "power_flow": PowerFlow,
+    "refinement": Refinement,
+    "sweep": Sweep,
+    "n_minus_1": Contingencies,
+    "hosting_capacity": Hosting,
+    "remedy": Remedy,
+}
+#: Where each key belongs, for one that is found in another section.
+HOMES = {
+    key: f"under [[{name}]]" if kind is Farm else f"under [{name}]"
+    for name, kind in reversed(SECTIONS.items())
+    for key in kind.model_fields
+} | dict.fromkeys(("version", "title"), "at the top, before the first section")

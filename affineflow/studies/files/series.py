@@ -1,0 +1,105 @@
+"""Forecasts and profiles over time, from files as people save them."""
+
+import datetime
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from affineflow.errors import InputError
+from affineflow.measurements.dates import NO_TIME
+from affineflow.measurements.numbers import read_numbers
+from affineflow.measurements.sources import Shelf
+from affineflow.measurements.table import Table
+from affineflow.measurements.times import Clock, read_times, zone_named
+from affineflow.measurements.vocabulary import meaning_of, plain, split_unit
+from affineflow.solver.numerics import Floats
+from affineflow.studies.files.schema import Sweep
+
+#: From a header without its unit, to the frame's column and the unit that this is in.
+Namer = Callable[[str], tuple[object, str]]
+
+_FACTORS = {
+    "m/s": {"km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704},
+    "MW": {"W": 1e-6, "kW": 1e-3, "10MW": 10.0, "GW": 1e3},
+    "W/m²": {"kW/m²": 1e3},
+    "pu": {"%": 0.01},
+}
+
+
+def folded(header: str) -> str:
+    return plain(header).casefold().replace(" ", "_").replace("-", "_")
+
+
+def read_series(path: Path, sweep: Sweep, expected: Collection[str], namer: Namer, notes: list[str]) -> pd.DataFrame:
+    """Return a file's numbers by time, in order. Its times are in the sweep's zone, or at their one offset."""
+    tables = Shelf(["time", *expected], notes).tables(path)
+    if len(tables) != 1:
+        raise InputError(f"{path} holds {len(tables)} tables, and must hold one.")
+    table, positions = tables[0], range(len(tables[0].headers))
+    cells, timing = table.cells(positions), _time_columns(table, expected)
+    filled = {at: np.asarray(cells.columns[at].is_valid()) for at in positions}
+    named = _named(
+        table, [at for at in positions if at not in timing and (table.headers[at] or filled[at].any())], namer
+    )
+    times, offsets = read_times(cells, timing, Clock(sweep.day_first, sweep.timezone, False), None)
+    undated = times == NO_TIME
+    for at in named:
+        if len(rows := np.flatnonzero(undated & filled[at])):
+            raise cells.error(at, rows, "has no time.")
+    if undated.all():
+        raise InputError(f"{table.name} has no row with a time.")
+    cells, times, offsets = cells.without(undated, None), times[~undated], offsets[~undated]
+    if len(rows := np.flatnonzero(pd.Index(times).duplicated())):
+        raise cells.error(timing[0], rows, "comes twice. Keep one row for each time; for summer time, state timezone.")
+    large = {at: (table.units[at] or unit) in ("W", "kW", "W/m²") for at, (_, unit, _) in named.items()}
+    numbers = read_numbers(cells, large, sweep.decimal, ())
+    index = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC", name="time").tz_convert(_zone(sweep, offsets))
+    return pd.DataFrame({name: numbers[at] * factor for at, (name, _, factor) in named.items()}, index).sort_index()
+
+
+def _zone(sweep: Sweep, offsets_min: Floats) -> datetime.tzinfo:
+    if sweep.timezone:
+        return zone_named(sweep.timezone)
+    return datetime.timezone(datetime.timedelta(minutes=0 if np.ptp(offsets_min) else offsets_min[0]))
+
+
+def _time_columns(table: Table, expected: Collection[str]) -> list[int]:
+    """Return the column of times, or those of a date and a clock time. Without such a header, it is the first."""
+    meanings = [None if header in expected else meaning_of(header) for header in table.headers]
+    columns = [meaning and meaning.column for meaning in meanings]
+    found = [at for at, column in enumerate(columns) if column in ("time", "date", "clock")]
+    if len(found) > 2:
+        raise InputError(f"{table.name} has several columns of times, {[table.headers[at] for at in found]}. Keep one.")
+    if not found and folded(table.headers[0]) in map(folded, expected):
+        raise InputError(f"{table.name} has no column 'time'. Add one, with such as 2025-01-31 13:00.")
+    return sorted(found, key=lambda at: columns[at] != "date") or [0]
+
+
+def _named(table: Table, positions: list[int], namer: Namer) -> dict[int, tuple[object, str, float]]:
+    """Return each column's name and unit, and the factor that brings it there. All wrong headers make one error."""
+    named: dict[int, tuple[object, str, float]] = {}
+    problems = []
+    for at in positions:
+        header, written = table.headers[at], table.units[at]
+        try:
+            try:
+                name, unit = namer(header)
+                written = None if written == split_unit(header)[1] else written
+            except InputError:
+                name, unit = namer(split_unit(header)[0].strip())
+            factors = {None: 1.0, unit: 1.0, **_FACTORS.get(unit, {})}
+            # The reader of units does not tell kvar from Mvar.
+            if written == "var" == unit and "mvar" not in header.casefold():
+                raise InputError("It must be in Mvar.")
+            if written not in factors:
+                raise InputError(f"It is in {written}, and must be in {unit}.")
+            if any(name == other for other, _, _ in named.values()):
+                raise InputError("Another column gives the same.")
+            named[at] = name, unit, factors[written]
+        except InputError as error:
+            problems.append(f"column {header or at + 1!r}: {error}")
+    if problems:
+        raise InputError(f"{table.name}, {' Also '.join(problems[:5])}")
+    return named

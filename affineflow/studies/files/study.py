@@ -1,0 +1,72 @@
+"""A study file, read and ready to run."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from affineflow.arithmetic import AffineForm
+from affineflow.errors import InputError
+from affineflow.grid import IntervalResult, run_interval_pf
+from affineflow.grid.cells import Cell
+from affineflow.grid.pandapower_run import Net
+from affineflow.storage import PathLike
+from affineflow.studies.contingencies import ContingencyResult, n_minus_1
+from affineflow.studies.hosting import HostingResult, hosting_capacity
+from affineflow.studies.progress import Progress
+from affineflow.studies.remedies import RemedyResult, remedy
+from affineflow.studies.sweep_result import SweepResult
+from affineflow.studies.sweeps import sweep
+
+Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
+
+SINGLE = "power_flow"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """`net` holds the file's farms and limits, `inputs` its uncertain loads, and `options` its options of `runpp`.
+
+    `text` is the file as written, `files` are all those that were read, and `notes` say what their readers deduced.
+    """
+
+    title: str
+    net: Net = field(repr=False)
+    inputs: dict[Cell, AffineForm] = field(repr=False)
+    options: dict[str, Any]
+    text: str = field(repr=False)
+    files: list[Path]
+    notes: list[str]
+    confirm: bool
+    _arguments: dict[str, dict[str, Any]] = field(repr=False)
+
+    @property
+    def kinds(self) -> list[str]:
+        """Those of "sweep", "n_minus_1", "hosting_capacity" and "remedy" that the file has, or else "power_flow"."""
+        return list(self._arguments)
+
+    def run(
+        self,
+        kind: str | None = None,
+        *,
+        store: PathLike | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress = None,
+    ) -> Result:
+        """Run one of `kinds`, which a file with only one need not name. The other arguments are those of `sweep`."""
+        if kind is None and len(self.kinds) == 1:
+            kind = self.kinds[0]
+        if kind not in self.kinds:
+            raise InputError(f"Name one of this file's studies, {self.kinds}, not {kind!r}")
+        arguments = {"inputs": self.inputs, **self._arguments[kind], **self.options}
+        spread: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": progress}
+        match kind:
+            case "sweep":
+                return sweep(self.net, store=store, confirm=self.confirm, **arguments, **spread)
+            case "n_minus_1":
+                return n_minus_1(self.net, **arguments, **spread)
+            case "hosting_capacity":
+                return hosting_capacity(self.net, **arguments, **spread)
+            case "remedy":
+                return remedy(self.net, **arguments)
+        return run_interval_pf(self.net, **arguments)

@@ -1,0 +1,122 @@
+"""The [sweep] section, as the arguments of `sweep`."""
+
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from affineflow.errors import InputError, suggestion
+from affineflow.grid import wind_farms
+from affineflow.grid.cells import COLUMNS
+from affineflow.grid.columns import TABLES
+from affineflow.grid.farms import IRRADIANCE, POWER, SPEED
+from affineflow.measurements.times import zone_named
+from affineflow.plants import Plant, load_plant
+from affineflow.studies.files.context import Context
+from affineflow.studies.files.schema import Sweep
+from affineflow.studies.files.series import folded, read_series
+from affineflow.studies.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
+from affineflow.studies.scenarios import Scenarios
+
+_UNITS = {SPEED: "m/s", IRRADIANCE: "W/m²", POWER: "MW", DIRECTION: "°", LOAD_SCALE: "pu"}
+_AXES = (SPEED, LOAD_SCALE, "rated_mw", "bus", "coverage")
+
+
+def sweep_arguments(sweep: Sweep, context: Context) -> dict[str, Any]:
+    mistakes, arguments = context.mistakes, sweep.given(SPEED, LOAD_SCALE, "rated_mw", "farm", "columns")
+    if not (sweep.given(*_AXES, "series", "profiles") or sweep.simbench_profiles):
+        mistakes.add("sweep", f"Nothing varies. Give one of {', '.join(_AXES)}, series or profiles.")
+    if sweep.bus:
+        arguments["bus"] = context.indices("sweep.bus", "bus", sweep.bus)
+    if sweep.farm:
+        context.require_farm("sweep.farm", sweep.farm)
+    elif sweep.given("bus", "rated_mw") and len(context.farms) != 1:
+        mistakes.add("sweep.farm", f"Missing. Name the farm whose size or bus varies, one of {context.farms}.")
+    if sweep.coverage:
+        arguments["coverage"] = _coverage(sweep.coverage, context)
+    for element, columns in (sweep.columns or {}).items():
+        for column in columns:
+            with mistakes.under(f"sweep.columns.{element}"):
+                _require_column(element, column, TABLES)
+    with mistakes.under("sweep.timezone"):
+        zone_named(sweep.timezone or "UTC")
+        arguments |= _over_time(sweep, context)
+    return arguments
+
+
+def check_scenarios(arguments: dict[str, Any], context: Context) -> None:
+    """Make the sweep's own checks now, so that none waits until another study of the file has run."""
+    with context.mistakes.under("sweep"):
+        series, profiles = arguments.get("series"), arguments.get("profiles")
+        timeline = None if series is None and profiles is None else Timeline(context.net, series, profiles)
+        Scenarios(context.net, {axis: arguments.get(axis) for axis in _AXES}, arguments.get("farm"), timeline)
+
+
+def _require_column(element: str, column: str, known: Any) -> None:
+    if element not in known:
+        raise InputError(f"Unknown element.{suggestion(element, known) or f' Take one of {list(known)}.'}")
+    if column not in known[element]:
+        hint = suggestion(column, known[element]) or f" Take one of {list(known[element])}."
+        raise InputError(f"Unknown column {column!r}.{hint}")
+
+
+def _coverage(files: dict[str, list[str]], context: Context) -> dict[float, dict[str, Plant]]:
+    """Sort each farm's model files by the level to which they are calibrated."""
+    levels: dict[float, dict[str, Plant]] = {}
+    for name, paths in files.items():
+        context.require_farm(key := f"sweep.coverage.{name}", name)
+        for path in paths:
+            with context.mistakes.under(key):
+                plant = load_plant(context.file(path))
+                if (calibration := getattr(plant, "calibration", None)) is None:
+                    raise InputError(f"{path} is not calibrated. Make it with affineflow fit --coverage.")
+                if name in levels.setdefault(calibration.coverage, {}):
+                    raise InputError(f"{path} is a second model for the level {calibration.coverage:g}. Keep one.")
+                levels[calibration.coverage][name] = plant
+    for level, plants in levels.items():
+        for name in files.keys() - plants.keys():
+            context.mistakes.add(f"sweep.coverage.{name}", f"No model has the level {level:g}, as another farm's has.")
+    return dict(sorted(levels.items()))
+
+
+def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
+    mistakes, arguments = context.mistakes, {}
+    if sweep.series:
+        with mistakes.under("sweep.series"):
+            units = _series_units(context)
+            namer = partial(_series_column, units)
+            arguments["series"] = read_series(context.file(sweep.series), sweep, units, namer, context.notes)
+    profiles: dict[tuple[str, str], pd.DataFrame] = {}
+    for element, columns in sweep.profiles.items():
+        for column, written in columns.items():
+            with mistakes.under(f"sweep.profiles.{element}.{column}"):
+                _require_column(element, column, COLUMNS)
+                path = context.file(written)
+                if context.net is not None:
+                    names = context.net[element]["name"].dropna().astype(str).tolist()[:200]
+                    namer = partial(_profile_column, context, element, column)
+                    profiles[element, column] = read_series(path, sweep, names, namer, context.notes)
+    if sweep.simbench_profiles and context.net is not None and bool(sweep.series) == bool(arguments):
+        with mistakes.under("sweep.simbench_profiles"):
+            timed = [*arguments.values(), *profiles.values()]
+            profiles = simbench_profiles(context.net, timed[0].index if timed else None) | profiles
+    return arguments | ({"profiles": profiles} if profiles else {})
+
+
+def _series_units(context: Context) -> dict[str, str]:
+    plants = {} if context.net is None else wind_farms(context.net)["plant"]
+    units = {name: _UNITS[plants[name].FORECAST if name in plants else SPEED] for name in context.farms}
+    return _UNITS | {f"{name}.{DIRECTION}": "°" for name in context.farms} | units
+
+
+def _series_column(units: dict[str, str], header: str) -> tuple[str, str]:
+    alike = [header] if header in units else [name for name in units if folded(name) == folded(header)]
+    if len(alike) != 1:
+        hint = suggestion(header, units) or f" Name it as a farm, or as one of {', '.join(_UNITS)}."
+        raise InputError(f"It names no farm and no forecast.{hint}")
+    return alike[0], units[alike[0]]
+
+
+def _profile_column(context: Context, element: str, column: str, header: str) -> tuple[int, str]:
+    unit = {"mw": "MW", "mvar": "var", "degree": "°"}.get(column.rpartition("_")[2], "pu")
+    return context.keyed_index(element, header), unit
