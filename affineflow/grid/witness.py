@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from affineflow.errors import ConvergenceError
 from affineflow.grid import pandapower_run
 from affineflow.grid.columns import quantity
 from affineflow.grid.pandapower_run import Net
@@ -67,15 +66,12 @@ class Witnesses:
                 values = np.where(problem.model.is_live_cell, solution.case.unclipped.center, values)
                 for cell, _ in solution.case.voltage_farms:
                     values[cell] = solution.shown_cells.center[cell] / (problem.model.cell_scaling[cell] or 1.0)
-            try:
-                net = self._run(values, {})
-            except ConvergenceError:
-                net = self._run(values, {"init": "results", "init_vm_pu": None, "init_va_degree": None})
+            net = self._run(values)
             self._nets = dict(list(self._nets.items())[-7:]) | {key: net}
         return self._nets[key]
 
-    def _run(self, values: Floats, start: dict[str, str | None]) -> Net:
-        model, options = self._problem.model, {**self._problem.circuit.options, **start}
+    def _run(self, values: Floats) -> Net:
+        model, options = self._problem.model, dict(self._problem.circuit.options)
         net = pandapower_run.working_copy(model.net)
         net.sgen = net.sgen.drop(columns=[PLANT_COLUMN, OPERATION_COLUMN], errors="ignore")
         model.cells.write(net, values)
