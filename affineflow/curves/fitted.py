@@ -113,9 +113,8 @@ class FittedCurve:
         # A plateau needs only its ends.
         kept = np.ones(len(power), dtype=bool)
         kept[1:-1] = (power[1:-1] != power[:-2]) | (power[1:-1] != power[2:])
-        return PiecewiseCurve.from_table(
-            speeds[kept], power[kept], cut_out_m_s=self.cut_out_m_s, interpolation="monotone"
-        )
+        # Straight lines, since a farm's centre moves with the curvature, and that of a fine table is noise.
+        return PiecewiseCurve.from_table(speeds[kept], power[kept], cut_out_m_s=self.cut_out_m_s)
 
     def _rows_around(self, speed: float, width: float) -> pd.DataFrame:
         """Return rows spread evenly over `width` about a speed, with the conditions that were seen near it."""

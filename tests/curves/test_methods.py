@@ -94,6 +94,8 @@ def test_drives_a_stored_farm(method, tmp_path):
     assert rms(table(SPEEDS) - curve.predict(SPEEDS)) < 0.005 * RATED_MW
     WindFarm.from_curve(curve, name="site", forecast_error_m_s=1.5, rated_mw=RATED_MW).save(tmp_path / "farm.json")
     farm = load_plant(tmp_path / "farm.json")
+    centres = [farm.output_mw(forecast) for forecast in SPEEDS[::4]]
+    np.testing.assert_allclose(centres, curve.predict(SPEEDS[::4]), atol=0.025 * RATED_MW)
     for forecast in (3, 8, 12.5, 24):
         low, high = farm.power(forecast).interval
         reached = table(np.linspace(forecast - 1.5, forecast + 1.5, 301))
