@@ -16,13 +16,22 @@ from affineflow.grid.placement import placements
 from affineflow.studies.verdicts import Inputs
 
 
+def own_copy(net: Net) -> Net:
+    """Return a copy to which elements may be added. A working copy alone shares the empty tables."""
+    working = pandapower_run.working_copy(net)
+    for key, table in net.items():
+        if isinstance(table, pd.DataFrame) and working[key] is table:
+            working[key] = table.copy()
+    return working
+
+
 def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], own: tuple[str, ...]) -> Net:
     """Return a copy of the net, after refusing what would fail every run of a study."""
     pandapower_run.check_net(net)
     pandapower_run.check_options(options, own)
     pandapower_run.refuse_unsupported(net, options)
     gathered(Cells(net), inputs, placements(net).values(), None)
-    working = pandapower_run.working_copy(net)
+    working = own_copy(net)
     # SimBench keeps a year of profiles in the net, which no run needs.
     for key in ("profiles", "_ppc"):
         if key in working:
@@ -66,4 +75,4 @@ def main_causes(result: IntervalResult, element: str, column: str) -> list[str]:
     summed = impacts.T.groupby(labels, sort=False).sum().T
     _, low, high = result.table(element, column).to_numpy().T
     moves = (high - low > 1e-8 * (1 + abs(high))) & (len(result.symbols) > 0)
-    return [cause if it_moves else "" for cause, it_moves in zip(summed.idxmax(axis=1), moves, strict=True)]
+    return [str(cause) if it_moves else "" for cause, it_moves in zip(summed.idxmax(axis=1), moves, strict=True)]

@@ -16,7 +16,7 @@ from affineflow.grid.violations import Limit
 from affineflow.grid.witness import WorstCase
 from affineflow.studies.common import at_nominal, checked_copy, keywords, main_causes, reason_of, statuses_for_warnings
 from affineflow.studies.execution import Execution
-from affineflow.studies.islands import Outage, Supply
+from affineflow.studies.islands import Outage, Supply, circuits
 from affineflow.studies.limits import NOT_VERIFIED, UNDECIDED, VIOLATED, Limits, name_of, verdict_of
 from affineflow.studies.progress import Progress, counting
 from affineflow.studies.verdicts import Inputs, Verdict, is_centred, judge
@@ -51,22 +51,28 @@ class _Job:
 
     def net_without(self, outage: Outage) -> Net:
         net = pandapower_run.working_copy(self.net)
-        if outage != INTACT:
+        if (count := circuits(net, outage)) > 1:
+            net[outage[0]].at[outage[1], "parallel"] = count - 1
+        elif outage != INTACT:
             net[outage[0]].at[outage[1], "in_service"] = False
         return net
+
+    def _gone(self, outage: Outage) -> Outage | None:
+        return outage if circuits(self.net, outage) == 1 else None
 
     def decide(self, outage: Outage) -> tuple[IntervalResult, Verdict]:
         prepared = PreparedNetwork(self.net_without(outage), **self.options)
         efforts: list[dict[str, Any]] = [{"refine": False}, {"max_excess": MAX_EXCESS, "max_boxes": MAX_BOXES}]
         for effort in efforts[: 1 + self.refine]:
             result = prepared.run(self.inputs, **effort)
-            verdict = judge(result, self.limits, outage=outage)
+            verdict = judge(result, self.limits, outage=self._gone(outage))
             if verdict.status != NOT_VERIFIED and (verdict.status != UNDECIDED or verdict.row is None):
                 break
         if verdict.status == NOT_VERIFIED:
             verdict = Verdict(UNDECIDED, f"Not verified. {verdict.reason}")
             with suppress(AffineFlowError):
-                at_centre = judge(prepared.run(self.inputs, only=[], refine=False), self.limits, outage=outage)
+                centre = prepared.run(self.inputs, only=[], refine=False)
+                at_centre = judge(centre, self.limits, outage=self._gone(outage))
                 if at_centre.status == VIOLATED and is_centred(self.inputs):
                     verdict = at_centre._replace(reason=f"{at_centre.reason} {verdict.reason}")
         return result, verdict
@@ -78,7 +84,7 @@ class _Job:
             return _Finding(outage, {"status": UNDECIDED, "reason": reason_of(error)}, [])
 
     def _described(self, outage: Outage, result: IntervalResult, verdict: Verdict) -> _Finding:
-        limits, (values, ends) = self.limits, self.limits.ends(result, outage)
+        limits, (values, ends) = self.limits, self.limits.ends(result, self._gone(outage))
 
         def limit_cells(row: int) -> list[Any]:
             return [*limits.checks[row], limits.sign[row] * limits.limit[row], limits.sign[row] * ends[row]]
@@ -95,8 +101,8 @@ class _Job:
         if verdict.witness:
             point = dict.fromkeys(result.symbols, 0.0) | verdict.witness.point
             found |= {"reached": verdict.witness.value, "witness": point}
-        rows = limits.passed(ends if result.verified else values)
-        return _Finding(outage, found, [[*limit_cells(row), limits.sign[row] * values[row]] for row in rows])
+        passed = limits.passed(ends if result.verified else values).tolist()
+        return _Finding(outage, found, [[*limit_cells(row), limits.sign[row] * values[row]] for row in passed])
 
 
 class ContingencyResult:
@@ -117,7 +123,7 @@ class ContingencyResult:
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self.outages["status"].value_counts().items())
         cutting = int((self.outages["islanded_buses"] > 0).sum())
-        return f"<ContingencyResult of the intact net and {len(self.outages) - 1} outages: {counts}; {cutting} island>"
+        return f"<ContingencyResult of the net and {len(self.outages) - 1} outages: {counts}; {cutting} cut buses off>"
 
     def _outage(self, element: str, index: int) -> Outage:
         return INTACT if element == INTACT[0] else _checked_outage(self._job.net, (element, index))
@@ -209,6 +215,8 @@ def n_minus_1(
         lost, row = supply.lost(outage), findings[outage].row
         if lost.islanded_buses:
             row["reason"] = f"{row['reason']} {lost}".strip()
+        if (count := circuits(working, outage)) > 1:
+            row["reason"] = f"{row['reason']} One of its {count} parallel circuits is out.".strip()
         rows.append({**heading, "cause": "", **row, **lost._asdict()})
         passed += [[*heading.values(), *cells] for cells in findings[outage].passed]
     first = ["element", "index", "name"]

@@ -68,9 +68,7 @@ def controls_of(
     vm_pu: Mapping[tuple[str, int], Between] | None,
 ) -> list[Control]:
     if not (isinstance(q_mvar, Mapping | None) and isinstance(vm_pu, Mapping | None)):
-        raise InputError(
-            "q_mvar maps farms, and vm_pu maps ('gen', index) or ('ext_grid', index), to (lowest, highest)"
-        )
+        raise InputError("q_mvar maps farms' names, and vm_pu maps units such as ('gen', 0), to (lowest, highest)")
     farms, controls = placements(net), []
     names = [*farms] * curtail if isinstance(curtail, bool) else [curtail] if isinstance(curtail, str) else curtail
     for name in dict.fromkeys(names):

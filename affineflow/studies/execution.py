@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
@@ -59,7 +60,8 @@ class Execution:
                 return
             pool = pools.local_pool(key, job, min(self.workers or pools.cores(), count, pools.MAX_LOCAL_WORKERS))
         try:
-            with pool as started:
+            # Threads that each set the warning filters may leave them set, so they are put back here.
+            with pool as started, statuses_for_warnings():
                 _Tasks(started, key, job, receive, seconds).run(remaining, count)
         finally:
             workers.forget(key)
@@ -92,6 +94,7 @@ class _Tasks:
     def __init__(self, pool: Pool, key: str, job: Job, receive: Callable[[Any], None], seconds: float | None) -> None:
         self._pool, self._key, self._job, self._receive = pool, key, job, receive
         self._running: dict[Future[Any], list[Any]] = {}
+        self._arrived: deque[Any] = deque()
         self._item_s = seconds or TASK_S
         self._unsent = 0 if pool.has_job else pool.size
 
@@ -113,8 +116,11 @@ class _Tasks:
             return
         results, seconds = answer
         self._item_s = max(seconds / len(items), 1e-6)
-        for result in results:
-            self._receive(result)
+        self._arrived.extend(results)
+
+    def _deliver(self) -> None:
+        while self._arrived:
+            self._receive(self._arrived.popleft())
 
     def _wind_down(self) -> None:
         """Keep the results that are about to arrive. A cancelled task has not started."""
@@ -122,6 +128,7 @@ class _Tasks:
         for future in wait(started, WIND_DOWN_S).done:
             if not future.cancelled() and future.exception() is None and future.result() is not None:
                 self._collect(future)
+        self._deliver()
 
     def run(self, items: Iterator[Any], count: int) -> None:
         ahead = 2 * self._pool.size
@@ -133,6 +140,7 @@ class _Tasks:
                     count, self._unsent = count - size, self._unsent - 1
                 for future in wait(self._running, return_when=FIRST_COMPLETED).done:
                     self._collect(future)
+                self._deliver()
         except (KeyboardInterrupt, AffineFlowError):
             self._wind_down()
             raise

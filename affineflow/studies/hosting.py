@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError, suggestion
-from affineflow.grid import PreparedNetwork, create_plant, create_wind_farm, pandapower_run
+from affineflow.grid import PreparedNetwork, create_plant, create_wind_farm
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
 from affineflow.grid.violations import Limit
 from affineflow.plants import Plant, checks
-from affineflow.studies.common import at_nominal, checked_copy, keywords, reason_of, statuses_for_warnings
+from affineflow.studies.common import at_nominal, checked_copy, keywords, own_copy, reason_of, statuses_for_warnings
 from affineflow.studies.execution import Execution
 from affineflow.studies.islands import unsupplied_buses
 from affineflow.studies.limits import SAFE, UNDECIDED, VIOLATED, Limits, name_of
@@ -56,7 +56,7 @@ class _Job:
         without, span = runner(self.net, self.inputs, self.options), Span.of(self.farm)
 
         def at_bus(bus: int) -> Callable[[float], Trial]:
-            net = pandapower_run.working_copy(self.net)
+            net = own_copy(self.net)
             sgen = create_plant(net, bus, self.farm.scaled(MIN_MW), 0.0, **self.reactive)
             if bus in unsupplied_buses(net):
                 raise InputError(f"Bus {bus} is not supplied.")
@@ -116,7 +116,7 @@ class HostingResult:
 
     def __repr__(self) -> str:
         low, high = self.capacity["capacity_mw"].agg(["min", "max"])
-        apart = f", apart from {len(self.existing)} limits passed without the farm" * (len(self.existing) > 0)
+        apart = f"; limits passed without the farm: {len(self.existing)}" * (len(self.existing) > 0)
         return f"<HostingResult of {len(self.capacity)} buses: {low:.4g} to {high:.4g} MW{apart}>"
 
     def witness(self, bus: int) -> Net:
@@ -157,7 +157,7 @@ def _check_farm(net: Net, farm: Plant, reactive: Mapping[str, Any]) -> None:
     for name in reactive:
         if name not in known:
             raise InputError(f"reactive takes {', '.join(known)}, not {name!r}.{suggestion(name, known)}")
-    create_plant(pandapower_run.working_copy(net), net.bus["in_service"].idxmax(), farm, 0.0, **reactive)
+    create_plant(own_copy(net), net.bus["in_service"].idxmax(), farm, 0.0, **reactive)
 
 
 def hosting_capacity(
@@ -198,10 +198,13 @@ def hosting_capacity(
     limits = Limits(working, min_vm_pu, max_vm_pu, max_loading_percent)
     existing, limits = _set_apart(working, others, forms, options, limits)
     job, rows = _Job(working, farm, reactive, others, forms, options, limits, max_vm_change_pu, *search), {}
+    moved = set(existing[["element", "index", "column", "end"]].itertuples(index=False, name=None))
     with counting(progress, "Buses", len(chosen)) as advance:
 
         def receive(row: dict[str, Any]) -> None:
             rows[row["bus"]] = row | {"name": name_of(working, "bus", row["bus"])}
+            if tuple(row.get(column) for column in COLUMNS[5:9]) in moved:
+                rows[row["bus"]]["reason"] += " That limit is moved, as it is passed without the farm too."
             advance()
 
         execution.run(job, chosen, len(chosen), receive)

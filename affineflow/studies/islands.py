@@ -1,6 +1,6 @@
 """The buses that an outage cuts off from every slack."""
 
-from collections.abc import Set
+from collections.abc import Callable, Set
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -14,7 +14,17 @@ from affineflow.plants import PvPlant
 
 Outage = tuple[str, int]
 
-_POWERS = {"load": "p_mw", "ward": "ps_mw", "xward": "ps_mw", "sgen": "p_mw", "gen": "p_mw"}
+_POWERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["load", "sgen", "gen"], lambda x: x.p_mw),
+    **dict.fromkeys(["ward", "xward"], lambda x: x.ps_mw + x.pz_mw),
+    **dict.fromkeys(["asymmetric_load", "asymmetric_sgen"], lambda x: x.p_a_mw + x.p_b_mw + x.p_c_mw),
+    "motor": lambda x: x.pn_mech_mw * x.loading_percent / x.efficiency_percent,
+}
+
+
+def circuits(net: Net, outage: Outage) -> int:
+    """Return how many parallel lines or transformers the element stands for. An outage takes one of them."""
+    return int(net[outage[0]].at[outage[1], "parallel"]) if outage[0] in ("line", "trafo") else 1
 
 
 class Islands:
@@ -71,23 +81,21 @@ class Lost(NamedTuple):
 
 class Supply:
     def __init__(self, net: Net) -> None:
-        self._islands = Islands(net)
+        self._net, self._islands = net, Islands(net)
         wind = {x.sgen: x.power.interval[1] for x in placements(net).values() if not isinstance(x.plant, PvPlant)}
         self._powers: dict[Outage, list[float]] = {}
         self._at_bus: dict[int, list[Outage]] = {}
-        for element, column in _POWERS.items():
-            table = net[element][
-                net[element]["in_service"].astype(bool) & net[element]["bus"].isin(self._islands.supplied)
-            ]
-            for index, bus, p_mw, scaling in zip(
-                table.index, table["bus"], table[column], column_or(table, "scaling", 1.0), strict=True
-            ):
-                feeds, is_wind = element in ("gen", "sgen"), element == "sgen" and index in wind
+        for element, power_of in _POWERS.items():
+            table = net[element]
+            table = table[table["in_service"].astype(bool) & table["bus"].isin(self._islands.supplied)]
+            cells = table.index, table["bus"], power_of(table), column_or(table, "scaling", 1.0)
+            for index, bus, p_mw, scaling in zip(*cells, strict=True):
+                feeds, is_wind = element.endswith("gen"), element == "sgen" and index in wind
                 powers = p_mw * (not feeds), p_mw * is_wind, wind[index] if is_wind else 0.0, p_mw * feeds
                 self._powers[element, index] = [scaling * power for power in powers]
                 self._at_bus.setdefault(bus, []).append((element, index))
 
     def lost(self, outage: Outage) -> Lost:
-        buses = self._islands.cut_off(outage)
+        buses = self._islands.cut_off(outage) if circuits(self._net, outage) == 1 else set()
         gone = {outage, *(element for bus in buses for element in self._at_bus.get(bus, ()))} & self._powers.keys()
         return Lost(len(buses), *np.sum([[0.0] * 4, *(self._powers[x] for x in sorted(gone))], axis=0).tolist())

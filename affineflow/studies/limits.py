@@ -14,7 +14,9 @@ from affineflow.grid.problem import End
 from affineflow.grid.violations import CHECKS, PLACEHOLDERS, Limit
 from affineflow.solver.numerics import Floats, Indices
 
-SAFE, VIOLATED, UNDECIDED, NOT_VERIFIED, FAILED = "safe", "violated", "undecided", "not verified", "failed"
+STATUSES = "safe", "violated", "undecided", "not verified", "failed"
+SAFE, VIOLATED, UNDECIDED, NOT_VERIFIED, FAILED = STATUSES
+MAX_VM_PU = 2.0
 
 
 class Check(NamedTuple):
@@ -53,6 +55,8 @@ def _limits(net: Net, element: str, name: str, given: Any) -> Floats:
         raise InputError(f"{name} must be a number, or a mapping from index to number: {error}") from error
     if not by_index and np.isnan(float(given)):
         raise InputError(f"{name} must be a number, not nan")
+    if element == "bus" and (chosen[np.isfinite(chosen)] > MAX_VM_PU).any():
+        raise InputError(f"{name} is in per unit, such as 1.05, and must not be above {MAX_VM_PU:g}")
     known = {index for other, column, _ in CHECKS if name.endswith(column) for index in net[other].index}
     if unknown := [index for index in chosen.index if index not in known]:
         raise InputError(f"{name}: the net has no {'bus' if element == 'bus' else 'branch'} {unknown[:10]}")
@@ -69,9 +73,7 @@ class Limits:
     def __init__(self, net: Net, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: Limit) -> None:
         given = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
         self._kinds = [kind for kind in CHECKS if len(net[kind[0]])]
-        self.checks = [
-            Check(x, index, column, end) for x, column, end in self._kinds for index in net[x].index.tolist()
-        ]
+        self.checks = [Check(x, i, column, end) for x, column, end in self._kinds for i in net[x].index.tolist()]
         self.sign = np.array([1.0 if check.end == "max" else -1.0 for check in self.checks])
         parts = [_limits(net, x, f"{end}_{column}", given[f"{end}_{column}"]) for x, column, end in self._kinds]
         if len(crossed := net.bus.index[parts[0] > parts[1]]):

@@ -52,6 +52,10 @@ class _LocalProcesses(ProcessPoolExecutor):
             warnings.filterwarnings("ignore", ".*fork", DeprecationWarning)
             return super().submit(function, *arguments, **keywords)
 
+    def stop(self) -> None:
+        for process in list(self._processes.values()):
+            process.terminate()
+
 
 @contextmanager
 def local_pool(key: str, job: Job, size: int) -> Iterator[Pool]:
@@ -59,6 +63,9 @@ def local_pool(key: str, job: Job, size: int) -> Iterator[Pool]:
     executor = _LocalProcesses(size, context, initializer=workers.start_local_worker, initargs=(key, job))
     try:
         yield Pool(executor, size, has_job=True)
+    except BaseException:
+        executor.stop()
+        raise
     finally:
         executor.shutdown(cancel_futures=True)
 

@@ -37,7 +37,8 @@ class Timeline:
     def __init__(self, net: Net, series: pd.DataFrame | None, profiles: Profiles | None) -> None:
         if not isinstance(profiles, Mapping | None):
             raise InputError("profiles must map (element, column) to a frame of times by elements")
-        frames = {key: _timed(frame, f"The profile of {key!r}") for key, frame in (profiles or {}).items()}
+        given = {key: x for key, x in (profiles or {}).items() if not isinstance(x, pd.DataFrame) or len(x.columns)}
+        frames = {key: _timed(frame, f"The profile of {key!r}") for key, frame in given.items()}
         if series is None and not frames:
             raise InputError("profiles is empty, and there is no series")
         series = pd.DataFrame(index=next(iter(frames.values())).index) if series is None else _timed(series, "series")
@@ -45,7 +46,7 @@ class Timeline:
         self.forecasts: dict[str, Floats] = {}
         self.directions: dict[str, Floats] = {}
         self._read_series(series, farms)
-        self.load_scale = checks.floats(series, LOAD_SCALE) if LOAD_SCALE in series else np.ones(len(series))
+        self.load_scale = checks.column(series, LOAD_SCALE, 0) if LOAD_SCALE in series else np.ones(len(series))
         #: For each column of the net: the rows that have a profile, and times × those rows.
         self.values = {key: self._read_profile(net, key, frame, farms) for key, frame in frames.items()}
 
@@ -60,7 +61,7 @@ class Timeline:
                     target[name] = checks.floats(series, found[0])
         if unknown := [column for column in series if column not in known]:
             raise InputError(
-                f"series has the column {unknown[0]!r}, which is none of {sorted(known)}.{suggestion(unknown[0], known)}"
+                f"The column {unknown[0]!r} of series is none of {sorted(known)}.{suggestion(unknown[0], known)}"
             )
 
     def _read_profile(
@@ -78,10 +79,8 @@ class Timeline:
         if (getattr(frame.index, "tz", None) is None) != (getattr(self.times, "tz", None) is None):
             raise InputError(f"Only one of the profile of {key!r} and the study's times has a time zone")
         times = frame.index.get_indexer(self.times)
-        if (times < 0).any():
-            raise InputError(
-                f"The profile of {key!r} lacks {(times < 0).sum()} times, first {self.times[times < 0][0]}"
-            )
+        if len(missing := self.times[times < 0]):
+            raise InputError(f"The profile of {key!r} lacks {len(missing)} of the study's times, first {missing[0]}")
         try:
             values = frame.to_numpy(float, na_value=np.nan)
         except (TypeError, ValueError) as error:
@@ -92,14 +91,13 @@ class Timeline:
 def _same_weekday_and_season(times: pd.DatetimeIndex, year: pd.DatetimeIndex) -> Indices:
     """Return the steps of the profiles' year at the same clock time, on the nearest date with the same weekday."""
     clock = times.tz_localize(None)
-    date = pd.DatetimeIndex(
-        pd.to_datetime(pd.DataFrame({"year": year[0].year, "month": clock.month, "day": clock.day}))
-    )
+    date = pd.DatetimeIndex(clock.strftime(f"{year[0].year}-%m-%d"))
     day = date.dayofyear.to_numpy() - 1 + (clock.dayofweek.to_numpy() - date.dayofweek.to_numpy() + 3) % 7 - 3
     day += 7 * (day < 0) - 7 * (day >= year[-1].dayofyear)
     wanted = year[0].normalize() + pd.to_timedelta(day, unit="D") + (clock - clock.normalize())
     # SimBench's clock follows daylight saving time, so an hour is missing and another comes twice.
-    return np.maximum(pd.DatetimeIndex(np.maximum.accumulate(year.to_numpy())).searchsorted(wanted, "right") - 1, 0)
+    rising = np.maximum.accumulate(year.to_numpy())
+    return np.asarray(np.searchsorted(rising, wanted.to_numpy(), "right") - 1, np.intp)
 
 
 def simbench_profiles(net: Net, times: Iterable[Any] | None = None) -> dict[tuple[str, str], pd.DataFrame]:

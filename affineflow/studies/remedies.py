@@ -27,6 +27,8 @@ MARGIN, PENALTY = 1e-4, 1e4
 PROBE, SETTLED = 1e-3, 1e-4
 # A curtailed farm that gives reactive power keeps this much scaling, since pandapower scales Q with P.
 LEAST_SCALING = 1e-6
+# How far from its limit an element is taken to be if it is out of use, or its limit is waived.
+UNCHECKED = 1e6
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class _Search:
 
     def settings(self, shares: Floats) -> Floats:
         is_unmoved = (np.abs(shares - self._start) < 1e-9) & (self._span > 0)
-        return np.where(is_unmoved, self._settings_at_start, self._low + shares * self._span)
+        return np.asarray(np.where(is_unmoved, self._settings_at_start, self._low + shares * self._span))
 
     def _excess(self, shares: Floats, refine: bool = True) -> Floats | None:
         """Return how far each proven end passes its limit, or None if nothing is proven there."""
@@ -72,8 +74,8 @@ class _Search:
         ends = self._limits.ends(result)[1]
         if len(lacking := self._limits.lacking(ends)):
             raise InputError(self._limits.describe_lacking(lacking))
-        is_checked = (ends > -np.inf) & (self._limits.limit < np.inf)
-        return np.where(is_checked, ends - np.where(is_checked, self._limits.limit, 0.0), -1e6) / self._limits.unit
+        excess = (ends - self._limits.limit) / self._limits.unit
+        return np.where(excess > -UNCHECKED, excess, -UNCHECKED)
 
     def _slopes(self, shares: Floats, excess: Floats) -> Floats:
         """Refinement moves an end in jumps, so the whole box is compared wherever it verifies."""
@@ -101,10 +103,10 @@ class _Search:
             bounds=[*zip(np.maximum(shares - reach, 0), np.minimum(shares + reach, 1), strict=True)]
             + [(0, None)] * (count + rows),
         )
-        return np.clip(solved.x[:count], 0, 1) if solved.x is not None else shares
+        return shares if solved.x is None else np.asarray(np.clip(solved.x[:count], 0, 1))
 
     def run(self) -> Floats:
-        shares = np.clip(self._start, 0, 1)
+        shares: Floats = np.clip(self._start, 0, 1)
         is_curtailment = np.array([control.column == "scaling" for control in self._controls])
         for kept in (1.0, 0.5, 0.25, 0.0):
             if (excess := self._excess(trial := np.where(is_curtailment, kept, shares))) is not None:
@@ -125,9 +127,8 @@ class _Search:
             if found is not None and found.max() > 0:
                 # A step along a curved limit lands just outside it, and a second one with the same slopes returns.
                 corrected = self._step(trial, found, slopes, distance / 2)
-                if (again := self._excess(corrected)) is not None and self._merit(corrected, again) < self._merit(
-                    trial, found
-                ):
+                again = self._excess(corrected)
+                if again is not None and self._merit(corrected, again) < self._merit(trial, found):
                     trial, found = corrected, again
             if found is None or self._merit(trial, found) >= self._merit(shares, excess):
                 reach = distance / 2

@@ -1,7 +1,7 @@
 """The product of a sweep's axes, each scenario made only when it is needed."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,7 +77,7 @@ class Scenarios:
         if not isinstance(coverage := given.get("coverage", {}), Mapping):
             raise InputError("coverage must map each level to the farms fitted for it: {0.9: farm, 0.99: other}")
         self.models = {checks.share(x, "A coverage level"): _models(x, plants, farms) for x, plants in coverage.items()}
-        read = {
+        read: dict[str, Callable[[Any], Any]] = {
             "bus": lambda value: checked_bus(net, value),
             "coverage": float,
             "rated_mw": lambda value: checks.positive(value, "rated_mw"),
@@ -109,9 +109,7 @@ class Scenarios:
         if not self.axes.keys() & {"bus", "rated_mw"}:
             return None
         if farm is None and len(farms) != 1:
-            raise InputError(
-                f"rated_mw and bus vary one farm: name it with farm=. The net has {list(farms) or 'none'}."
-            )
+            raise InputError(f"rated_mw and bus vary one farm: name it with farm=. The net has {list(farms)}.")
         return farm or next(iter(farms))
 
     def content(self) -> list[Any]:
@@ -121,12 +119,10 @@ class Scenarios:
     def table(self) -> pd.DataFrame:
         index = pd.RangeIndex(self.count, name="scenario")
         positions = np.unravel_index(index, self.shape) if self.shape else ()
-        return pd.DataFrame(
-            {x: values[at] for (x, values), at in zip(self.axes.items(), positions, strict=True)}, index
-        )
+        return pd.DataFrame({x: self.axes[x][at] for x, at in zip(self.axes, positions, strict=True)}, index)
 
     def __getitem__(self, number: int) -> Scenario:
-        position = dict(zip(self.axes, np.unravel_index(number, self.shape), strict=True))
+        position = dict(zip(self.axes, map(int, np.unravel_index(number, self.shape)), strict=True))
         chosen = {name: self.axes[name][at] for name, at in position.items()}
         forecasts = dict.fromkeys(self._wind, chosen[SPEED]) if SPEED in chosen else {}
         directions, scale = {}, chosen.get(LOAD_SCALE, 1.0)

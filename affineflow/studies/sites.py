@@ -123,7 +123,7 @@ class Site:
             trial = Trial(UNDECIDED, verdict.reason, check, limit)
         changes, slopes = _voltage_change(result, before)
         if changes.max() > self._max_change_pu:
-            row, is_rise = np.unravel_index(changes.argmax(), changes.shape)
+            row, is_rise = divmod(int(changes.argmax()), 2)
             check = Check("bus", int(slopes.index[row]), VOLTAGE_CHANGE, "max" if is_rise else "min")
             point = {x: float(np.sign(slopes[label_of(x)].iloc[row])) * (1 if is_rise else -1) for x in result.symbols}
             trial = self._confirm_change(box, check, point, float(changes.max()))

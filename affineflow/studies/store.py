@@ -12,6 +12,7 @@ import numpy as np
 from affineflow.errors import InputError
 from affineflow.solver.numerics import Floats
 from affineflow.storage import stamped, stored_version
+from affineflow.studies.limits import STATUSES
 
 FORMAT, VERSION = "sweep", 1
 NUMBERS = "<f8"
@@ -46,6 +47,9 @@ class Store:
             cause = "another run is using it" if "locked" in str(error) else error
             raise InputError(f"Cannot use {self.path} as a sweep's store: {cause}") from error
 
+    def _damaged(self, scenario: int) -> InputError:
+        return InputError(f"{self.path} is damaged at scenario {scenario}: delete it and run the study again")
+
     def _check(self, connection: sqlite3.Connection) -> None:
         try:
             document = json.loads(connection.execute("SELECT document FROM study").fetchone()[0])
@@ -60,7 +64,7 @@ class Store:
             )
 
     @contextmanager
-    def writing(self) -> Iterator[tuple[set[int], Callable[[Outcome], None]]]:
+    def writing(self, count: int) -> Iterator[tuple[set[int], Callable[[Outcome], None]]]:
         """Create or resume the store. Yield the finished scenarios, and a function that adds one for good."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -82,7 +86,12 @@ class Store:
                 ranges = None if outcome.ranges is None else outcome.ranges.astype(NUMBERS).tobytes()
                 connection.execute("INSERT INTO outcomes VALUES (?, ?, ?, ?)", (*outcome[:3], ranges))
 
-            yield {number for (number,) in connection.execute("SELECT scenario FROM outcomes")}, add
+            done = set()
+            for number, status in connection.execute("SELECT scenario, status FROM outcomes"):
+                if not 0 <= number < count or status not in STATUSES:
+                    raise self._damaged(number)
+                done.add(number)
+            yield done, add
             connection.execute("PRAGMA journal_mode = DELETE")
 
     def statuses(self) -> list[tuple[str, str]]:
@@ -98,6 +107,6 @@ class Store:
             self._check(connection)
             for number, ranges in connection.execute(query, (first, first + count)):
                 if not isinstance(ranges, bytes) or len(ranges) != block[0].nbytes:
-                    raise InputError(f"{self.path} is damaged at scenario {number}: delete it and run the study again")
+                    raise self._damaged(number)
                 block[number - first] = np.frombuffer(ranges, NUMBERS).reshape(rows, 3)
         return block

@@ -11,7 +11,7 @@ import numpy as np
 from affineflow.errors import ConvergenceError, InputError
 from affineflow.grid import IntervalResult, PreparedNetwork, pandapower_run, run_interval_pf
 from affineflow.grid.cells import Cell
-from affineflow.grid.farms import with_forecasts
+from affineflow.grid.farms import POWER, with_forecasts
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
 from affineflow.plants import Plant
@@ -75,9 +75,8 @@ class Runner:
                 if not math.isfinite(new):
                     raise InputError(f"The {cell[2]} of {cell[0]} {cell[1]} is {new} in this scenario.")
                 if new != own:
-                    inputs[cell] = (
-                        form * (new / own) if own and cell[2].endswith(("mw", "mvar")) else form + (new - own)
-                    )
+                    has_share = own != 0 and cell[2].endswith(("mw", "mvar"))
+                    inputs[cell] = form * (new / own) if has_share else form + (new - own)
         return inputs
 
     def _models(self, scenario: Scenario) -> dict[str, Plant]:
@@ -89,8 +88,13 @@ class Runner:
         return self._plants[key]
 
     def _forecasts(self, scenario: Scenario) -> dict[str, dict[str, float]]:
+        """Return the forecasts by their kind. One in MW grows with its plant."""
         by_kind: dict[str, dict[str, float]] = {}
-        for name, forecast in scenario.forecasts.items():
+        forecasts, farm = dict(scenario.forecasts), self._farms.get(self._job.farm or "")
+        if farm and scenario.rated_mw is not None and farm.plant.FORECAST == POWER:
+            name = farm.plant.name
+            forecasts[name] = forecasts.get(name, farm.forecast) * scenario.rated_mw / farm.plant.rated_mw
+        for name, forecast in forecasts.items():
             if math.isnan(forecast):
                 raise InputError(f"The series has no forecast for {name!r} at {scenario.time}.")
             by_kind.setdefault(self._farms[name].plant.FORECAST, {})[name] = forecast

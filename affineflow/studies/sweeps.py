@@ -119,14 +119,15 @@ def sweep(
     else:
         kept = Store(Path(store), _fingerprint(job, scenarios))
 
-    with kept.writing() as (done, add), counting(progress, "Scenarios", scenarios.count, len(done)) as advance:
+    count = scenarios.count
+    with kept.writing(count) as (done, add), counting(progress, "Scenarios", count, len(done)) as advance:
 
         def receive(outcome: Outcome) -> None:
             add(outcome)
             advance()
 
-        remaining = (scenarios[number] for number in range(scenarios.count) if number not in done)
-        execution.run(job, remaining, scenarios.count - len(done), receive)
+        remaining = (scenarios[number] for number in range(count) if number not in done)
+        execution.run(job, remaining, count - len(done), receive)
     return SweepResult(job, scenarios, kept, resumed=len(done))
 
 

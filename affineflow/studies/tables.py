@@ -1,5 +1,6 @@
 """Writing tables as CSV, Parquet or Excel, whole or not at all."""
 
+import json
 import math
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
@@ -23,11 +24,15 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     """Return the frame with plain column names, and its index as columns unless that only counts the rows."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a pandas DataFrame, not a {type(frame).__name__}")
-    only_counts = isinstance(frame.index, pd.RangeIndex) and frame.index.name is None
-    flat = frame.reset_index(drop=only_counts or frame.index.name in list(frame.columns))
+    only_counts = frame.index.identical(pd.RangeIndex(len(frame)))
+    is_repeated = frame.index.nlevels == 1 and (frame.index.name or "index") in list(frame.columns)
+    flat = frame.reset_index(drop=only_counts or is_repeated)
     flat.columns = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in flat.columns]
     if flat.columns.has_duplicates:
         raise InputError(f"The table has the column {flat.columns[flat.columns.duplicated()][0]!r} twice")
+    for name in flat.select_dtypes("object"):
+        if pd.api.types.infer_dtype(flat[name]) == "mixed":
+            flat[name] = flat[name].map(lambda value: json.dumps(value, default=str) if type(value) is dict else value)
     return flat
 
 

@@ -6,6 +6,8 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from importlib import import_module
 from typing import Any, Protocol
 
 from affineflow.studies.common import statuses_for_warnings
@@ -58,10 +60,10 @@ def _end_with_parent() -> None:
 
 
 def start_local_worker(key: str, job: Job) -> None:
-    from threadpoolctl import threadpool_limits
-
     # Ctrl-C reaches the whole process group, and it is the parent that winds the work down.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    threadpool_limits(1)
+    # Each worker has a core, so threads of BLAS would only take time from the others.
+    with suppress(ImportError):
+        import_module("threadpoolctl").threadpool_limits(1)
     keep(key, job)

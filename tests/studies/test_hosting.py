@@ -1,0 +1,87 @@
+import copy
+import itertools
+import math
+
+import pandapower as pp
+import pytest
+
+import affineflow as af
+from affineflow.errors import InputError
+from affineflow.studies import hosting_capacity
+from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
+from tests.studies.truth import keeps
+
+FARM = af.fujian_farm("new").scaled(10)
+
+
+def holds(net, bus, p_mw, q_per_p, max_change_pu):
+    """Whether runpp keeps the limits at the corners of the loads, the other farm and the new one, and in between."""
+    for load, other, own in itertools.product([0.9, 1.1], [0.0, 2.0], [0.5, 1.0]):
+        trial = copy.deepcopy(net)
+        trial.load.scaling, trial.sgen.p_mw = load, other
+        pp.runpp(trial, numba=False)
+        before = trial.res_bus.vm_pu.copy()
+        pp.create_sgen(trial, bus, own * p_mw, own * p_mw * q_per_p)
+        pp.runpp(trial, numba=False)
+        if not keeps(trial, LIMITS) or (trial.res_bus.vm_pu - before).abs().max() > max_change_pu:
+            return False
+    return True
+
+
+@pytest.mark.parametrize(
+    ("bus", "power_factor", "max_change_pu", "column"),
+    [(3, 1.0, 0.02, "vm_change_pu"), (3, 1.0, math.inf, "vm_pu"), (1, -0.9, math.inf, "loading_percent")],
+)
+def test_the_capacity_holds_and_the_size_above_breaks(bus, power_factor, max_change_pu, column):
+    net, reactive = windy_feeder(2.0, bus=2, speed=4.0), {"power_factor": power_factor}
+    before, inputs = pp.to_json(net), af.uncertain_loads(net, 0.1, by="all")
+    result = hosting_capacity(
+        net, FARM, bus, inputs, reactive=reactive, max_vm_change_pu=max_change_pu, **LIMITS, **WORK
+    )
+    row, q_per_p = result.capacity.iloc[0], math.copysign(math.tan(math.acos(power_factor)), power_factor)
+    assert pp.to_json(net) == before and result.existing.empty
+    assert (row.status, row.limit_column) == ("confirmed", column) and row.reached > row.limit
+    assert row.capacity_mw < row.breaking_mw < 1.025 * row.capacity_mw
+    assert holds(net, bus, row.capacity_mw, q_per_p, min(max_change_pu, row.vm_change_pu))
+    assert not holds(net, bus, row.breaking_mw, q_per_p, max_change_pu)
+    assert result.witness(bus).sgen.p_mw.iloc[-1] == pytest.approx(row.breaking_mw)
+
+
+def test_a_fall_in_voltage_counts_as_a_change():
+    row = hosting_capacity(net := feeder(), FARM, 3, reactive={"power_factor": -0.5}, **LIMITS, **WORK).capacity.iloc[0]
+    assert (row.limit_column, row.limit_end) == ("vm_change_pu", "min") and row.reached < -0.02
+    assert pp.to_json(net) == pp.to_json(feeder())
+
+
+def test_a_violation_without_the_farm_stands_apart_and_must_not_grow():
+    net = windy_feeder(12.0, speed=0.0)
+    limits = LIMITS | {"max_vm_pu": {0: 1.1, 1: 1.1, 2: 1.1, 3: 1.1}}
+    result = hosting_capacity(net, FARM, [1, 3], max_vm_change_pu=math.inf, **limits, **WORK)
+    assert result.existing[["element", "index", "status"]].to_numpy().tolist() == [["line", 3, "violated"]]
+    elsewhere, behind = result.capacity.itertuples()
+    assert elsewhere.capacity_mw > 5 and elsewhere.limit_index != 3
+    assert behind.capacity_mw < 0.2 and "passed without the farm too" in behind.reason
+
+
+def test_buses_without_a_binding_limit_or_a_supply_say_so():
+    net = feeder()
+    net.line.at[3, "in_service"] = False
+    result = hosting_capacity(net, FARM, [0, 3], max_mw=50, **LIMITS, **WORK)
+    assert result.capacity[["capacity_mw", "status"]].to_numpy().tolist() == [[50, "at max_mw"], [0, "failed"]]
+    with pytest.raises(InputError, match="No size is confirmed"):
+        result.witness(0)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"max_loading_percent": None}, "No limit or rating is given for max_loading_percent of line 0"),
+        ({"buses": [9]}, "no bus 9"),
+        ({"farm": af.fujian_farm("north")}, "is taken"),
+        ({"reactive": {"powerfactor": 1}}, "Did you mean 'power_factor'"),
+        ({"max_vm_change_pu": 2}, "0.02 for 2 %"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(InputError, match=message):
+        hosting_capacity(windy_feeder(), **{"farm": FARM, "buses": [1], **LIMITS, **WORK} | change)
