@@ -90,10 +90,13 @@ class Model:
             return
         if len(sharing := net.xward.index[self.is_live("xward") & (column_or(net.xward, "slack_weight", 0.0) != 0)]):
             raise UnsupportedError(f"xward {sharing.tolist()} shares the slack: give its slack_weight to a gen.")
-        has_zip_load = self.zip_shares[:, units.controlled].any(axis=0) & units.is_slack
+        # A limited gen becomes load together with its share of the slack, which the ZIP factor then scales.
+        has_zip_load = self.zip_shares[:, units.controlled].any(axis=0) & (
+            units.is_slack | (self.network.slack_weight[units.controlled] != 0)
+        )
         if len(rare := np.flatnonzero(np.isin(units.position, units.limited) & has_zip_load[units.position])):
             raise UnsupportedError(
-                f"{units.names(rare)}: Q limits on a slack bus with a ZIP load are not supported with "
+                f"{units.names(rare)}: Q limits at a bus that shares the slack and has a ZIP load are not supported with "
                 "distributed_slack. Move the load or the gen to a bus of its own."
             )
 

@@ -15,6 +15,7 @@ from affineflow.grid.solution import Solution
 from affineflow.solver.coordinates import Box
 from affineflow.solver.expansion import Expansion
 from affineflow.solver.numerics import ROUNDING, Floats, NoSolutionError, NotProvenError
+from affineflow.solver.quantities import Largest, Quantity
 from affineflow.solver.refinement import Ends, UnsolvedPointError
 
 End = Literal["min", "max"]
@@ -23,6 +24,20 @@ End = Literal["min", "max"]
 MAX_COEFFICIENTS = 100_000_000
 # Small enough that no kink lies within it, unless the nominal point is on one.
 TANGENT_STEP = 1e-8
+POLISH_STEPS = 80
+
+
+def _lowered(values: Quantity, points: Floats, count: int) -> Floats:
+    """Search from each row's point for a lower value: the larger of two currents is least where they cross."""
+    rows, points = np.arange(len(points)), points * (np.arange(points.shape[1]) < count)
+    best, rng = values.at(rows, points)[0], np.random.default_rng(0)
+    for step in np.geomspace(0.5, 0.002, POLISH_STEPS) if 0 < count <= POLISH_STEPS // 4 else ():
+        trial = points.copy()
+        trial[:, :count] = np.clip(points[:, :count] + step * rng.normal(size=count) * (rng.random(count) < 0.6), -1, 1)
+        found = values.at(rows, trial)[0]
+        better = found < best * (1 - 1e-9)
+        points[better], best[better] = trial[better], found[better]
+    return points
 
 
 class Piece:
@@ -68,6 +83,8 @@ class Piece:
             values = quantity(solution, element, column)
             bounds = values.bounds
             bound, point = (bounds.high, bounds.high_point) if end == "max" else (-bounds.low, bounds.low_point)
+            if end == "min" and isinstance(values, Largest):
+                point = _lowered(values, point, self._count)
             weights = np.abs(values.expansion().linear[:, : self._count]) / np.maximum(self.box.half, 1e-300)
             point = np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box)
             found.append((bound, point, weights))

@@ -28,11 +28,18 @@ COLUMNS = ["element", "index", "column", "end", "limit", "value", "low", "high",
 PLACEHOLDERS = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 
 
-def _limits(table: pd.DataFrame, name: str, given: Any) -> Floats:
+def _limits(net: Net, element: str, name: str, given: Any) -> Floats:
+    table = net[element]
     own = column_or(table, name, np.nan)
     own[own == PLACEHOLDERS.get(name, 0.0)] = np.nan
     if given is None:
         return own
+    if (
+        element == "bus"
+        and isinstance(given, Mapping)
+        and (unknown := [bus for bus in given if bus not in table.index])
+    ):
+        raise InputError(f"{name}: the net has no bus {unknown}")
     try:
         if isinstance(given, Mapping | pd.Series):
             chosen = pd.Series(given, dtype=float).reindex(table.index).to_numpy()
@@ -51,7 +58,7 @@ def violations(
         if len(net[element]) == 0:
             continue
         value, low, high = ranges.columns(element, [column])[0]
-        limit, sign = _limits(net[element], f"{end}_{column}", given[f"{end}_{column}"]), 1 if end == "max" else -1
+        limit, sign = _limits(net, element, f"{end}_{column}", given[f"{end}_{column}"]), 1 if end == "max" else -1
         nearest, farthest = (low, high)[::sign]
         in_use = net[element]["in_service"].to_numpy(bool)
         if element != "bus":

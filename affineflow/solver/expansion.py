@@ -139,7 +139,7 @@ class Expansion:
         variation = Expansion.of(np.zeros(len(self)), self.linear, self.remainder, self.quadratic, self.strong)
         radius, scale = variation.radius, np.exp(self.center)
         series = combination([(scale, variation), (scale / 2, variation * variation)], offset=scale)
-        return series.blurred(scale * radius**3 / 6 * np.exp(radius / 4) * (1 + ROUNDING))
+        return series.blurred(scale * (radius**3 / 6 + radius**4 / 24 * np.exp(radius)) * (1 + ROUNDING))
 
     def narrowed(self, middle: Floats, half: Floats) -> "Expansion":
         """Return the expansion on the part middle ± half of the box, which becomes the new box."""

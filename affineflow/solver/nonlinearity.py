@@ -81,17 +81,22 @@ def _leftover(quadratic: Monomials, cubic: Monomials, parts: Parts, rest: Floats
 
 
 @kernel
+def _exp_tail(x: float) -> float:
+    """Bound the exponential's terms of order four and higher, by Lagrange's remainder after the fourth."""
+    return float(x**4 / 24 + x**5 / 120 * np.exp(x))
+
+
+@kernel
 def _tails(
     rows: int, supply: Floats, rho: Indices, drivers: Monomials, exponent: Indices, size: Floats, out: Floats
 ) -> None:
     """Add bounds on the terms of order four and higher."""
     for row in range(rows):
         x = size[rho[row]]
-        growth = np.exp(x / 5)
-        out[row] += (abs(supply[1, row]) + 16 * growth * abs(supply[2, row])) * growth * x**4 / 24
+        out[row] += abs(supply[1, row]) * _exp_tail(x) + abs(supply[2, row]) * _exp_tail(2 * x)
     for i in range(len(exponent)):
         x = exponent[i] * size[drivers.v[i]]
-        out[drivers.source[i]] += abs(drivers.coefficient[i]) * size[drivers.u[i]] * x**3 / 6 * np.exp(x / 4)
+        out[drivers.source[i]] += abs(drivers.coefficient[i]) * size[drivers.u[i]] * (x**3 / 6 + _exp_tail(x))
     branches = (len(out) - rows) // 4
     for branch in range(branches):
         a, b = size[rows + branch], size[rows + branches + branch]
