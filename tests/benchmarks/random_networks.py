@@ -1,0 +1,33 @@
+"""Hold the ranges of many random networks against runpp, and count the outcomes.
+
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]]
+"""
+
+import logging
+import random
+import sys
+import warnings
+from collections import Counter
+
+from tests.grid.random_networks import check_random_study
+
+
+def main(count=2000, first_seed=0):
+    logging.disable(logging.ERROR)
+    warnings.simplefilter("ignore")
+    counts = Counter(escaped=0, crashed=0)
+    for seed in range(first_seed, first_seed + count):
+        try:
+            outcome, faults = check_random_study(random.Random(seed))
+        except Exception as error:
+            outcome, faults = "crashed", [repr(error)]
+        counts[outcome] += 1
+        counts["escaped"] += bool(faults) and outcome != "crashed"
+        if faults:
+            print(f"seed {seed}: {len(faults)} faults, such as {faults[0]}", flush=True)
+    print(dict(counts))
+    return counts["escaped"] + counts["crashed"] > 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,124 @@
+"""Reactive limits, tap controllers and farms that follow grid codes."""
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+from pandapower.control import DiscreteTapControl
+from scipy.optimize import brentq
+
+import affineflow as af
+from tests.grid.networks import feeder, feeder_inputs
+from tests.grid.oracle import assert_encloses, escapes, solved, values_at
+
+LIMITS = {"enforce_q_lims": True}
+
+
+def test_a_gen_that_reaches_its_limit_is_listed_and_kept_within_it():
+    net, inputs = feeder(), feeder_inputs()
+    pp.create_gen(net, 3, 1.0, 1.015, min_q_mvar=-9.0, max_q_mvar=-3.0)
+    pp.create_gen(net, 1, 1.0, 1.02, min_q_mvar=-90.0, max_q_mvar=90.0)
+    result = af.run_interval_pf(net, inputs, **LIMITS)
+    nets = assert_encloses(result, net, inputs, steps=5, within=1.15, **LIMITS)
+    assert {found.res_gen.q_mvar[0] > -3.001 for found in nets} == {True, False}
+    assert result.switching_gens == [0] and not result.unique
+    assert result.res_gen.q_mvar_max[0] == pytest.approx(-3.0)
+
+
+def test_a_jump_of_gens_that_are_never_released_is_enclosed():
+    net = feeder()
+    pp.create_gen(net, 2, 0.0, 1.03, min_q_mvar=-20.0, max_q_mvar=13.0)
+    pp.create_gen(net, 3, 0.0, 1.02, min_q_mvar=-1.0, max_q_mvar=20.0)
+    inputs = {("load", 0, "q_mvar"): af.AffineForm(1.5, {"q": 1.5})}
+    net.gen.loc[0, "max_q_mvar"] = solved(net).res_gen.q_mvar[0] + 0.1
+    nets = assert_encloses(af.run_interval_pf(net, inputs, **LIMITS), net, inputs, steps=40, within=1.2, **LIMITS)
+    steps = np.abs(np.diff([found.res_bus.vm_pu[2] for found in nets]))
+    assert steps.max() > 0.02 > 10 * np.median(steps)
+
+
+def test_many_gens_near_their_limits_take_few_boxes():
+    net, rng = pn.case118(), np.random.default_rng(1)
+    inputs = af.uncertain_loads(net, 0.1, by={load: load // 25 for load in net.load.index})
+    result = af.run_interval_pf(net, inputs, max_boxes=5, **LIMITS)
+    assert result.verified and len(result.switching_gens) >= 4
+    for corner in rng.choice([-1.0, 1.0], (8, 4)):
+        assert (
+            escapes(result, solved(net, values_at(inputs, dict(zip(result.symbols, corner, strict=True))), **LIMITS))
+            == []
+        )
+
+
+def test_every_tap_position_of_the_box_is_covered():
+    net, inputs = feeder(), feeder_inputs(1.0)
+    net.load["scaling"] = 2.0
+    DiscreteTapControl(net, 0, 0.995, 1.015)
+    before = pp.to_json(net)
+    result = af.run_interval_pf(net, inputs, run_control=True)
+    assert pp.to_json(net) == before
+    nets = assert_encloses(result, net, inputs, steps=5, within=1.35, run_control=True)
+    assert len({found.trafo.tap_pos[0] for found in nets}) > 1
+    worst = result.worst_case("bus", 2, "vm_pu", "min")
+    assert worst.bound <= worst.value <= min(found.res_bus.vm_pu[2] for found in nets) + 1e-3
+
+
+def test_controllers_on_two_levels_run_in_turn():
+    net = pn.create_cigre_network_mv()
+    net.trafo[["tap_side", "tap_changer_type"]] = "hv", "Ratio"
+    net.trafo[["tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent"]] = 0, 0, -5, 5, 1.25
+    for trafo in (0, 1):
+        DiscreteTapControl(net, trafo, 1.0, 1.025, level=trafo)
+    inputs = af.uncertain_loads(net, 0.3, by="all")
+    assert_encloses(af.run_interval_pf(net, inputs, run_control=True), net, inputs, steps=9, run_control=True)
+
+
+def plain_run(net, p_mw, q_mvar, **options):
+    return solved(net, {("sgen", 1, "p_mw"): p_mw, ("sgen", 1, "q_mvar"): q_mvar}, **options)
+
+
+def with_farm(**settings):
+    net, farm = feeder(), af.fujian_farm("north").scaled(12)
+    af.create_wind_farm(net, 3, farm, 9.0, **settings)
+    return net, np.linspace(*farm.power(9.0).interval, 9)
+
+
+def assert_tightly_encloses(result, nets):
+    assert result.verified and [line for found in nets for line in escapes(result, found)] == []
+    reached = np.ptp([found.res_bus.vm_pu[3] for found in nets])
+    assert result.res_bus.vm_pu_max[3] - result.res_bus.vm_pu_min[3] < 1.1 * reached + 1e-9
+
+
+@pytest.mark.parametrize(("factor", "q_per_p"), [(0.8, 0.75), (-0.8, -0.75)])
+def test_a_power_factor_ties_q_to_p(factor, q_per_p):
+    net, powers = with_farm(power_factor=factor)
+    assert_tightly_encloses(af.run_interval_pf(net), [plain_run(net, p, q_per_p * p) for p in powers])
+
+
+def test_cos_phi_of_p_follows_its_curve():
+    net, powers = with_farm(cos_phi_of_p=[(0.5, 1.0), (1.0, -0.9)])
+    powers = np.sort(np.r_[powers, 6.0])
+    q_mvar = -powers * np.tan(np.arccos(np.interp(powers / 12, [0.5, 1.0], [1.0, 0.9])))
+    assert q_mvar[0] == 0 > q_mvar[-1]
+    assert_tightly_encloses(
+        af.run_interval_pf(net), [plain_run(net, *pair) for pair in zip(powers, q_mvar, strict=True)]
+    )
+
+
+def test_q_of_u_follows_its_curve():
+    vm_pu, share = [0.96, 0.99, 1.03, 1.06], [0.33, 0.0, 0.0, -0.33]
+    net, powers = with_farm(q_of_u=list(zip(vm_pu, share, strict=True)))
+
+    def at_rest(p_mw):
+        q_mvar = brentq(lambda q: 12 * np.interp(plain_run(net, p_mw, q).res_bus.vm_pu[3], vm_pu, share) - q, -4, 4)
+        return plain_run(net, p_mw, q_mvar)
+
+    result, nets = af.run_interval_pf(net), [at_rest(p_mw) for p_mw in powers[::4]]
+    assert nets[0].res_sgen.q_mvar[1] == pytest.approx(0, abs=1e-9) and nets[-1].res_sgen.q_mvar[1] < -0.1
+    assert_tightly_encloses(result, nets)
+    assert result.res_bus.vm_pu[3] == pytest.approx(at_rest(net.sgen.p_mw[1]).res_bus.vm_pu[3])
+    assert result.worst_case("bus", 3, "vm_pu", "max").value == pytest.approx(nets[-1].res_bus.vm_pu[3])
+
+
+def test_a_farm_holds_a_voltage_within_its_limits():
+    net, powers = with_farm(vm_pu=1.03, min_q_mvar=-1.5, max_q_mvar=1.5)
+    assert af.run_interval_pf(net).res_bus.loc[3, ["vm_pu_min", "vm_pu_max"]].tolist() == [1.03, 1.03]
+    assert_tightly_encloses(af.run_interval_pf(net, **LIMITS), [plain_run(net, p, 0.0, **LIMITS) for p in powers])

@@ -1,0 +1,12 @@
+from hypothesis import event, given, settings
+from hypothesis import strategies as st
+
+from tests.grid.random_networks import check_random_study
+
+
+@settings(max_examples=40)
+@given(st.randoms(use_true_random=True))
+def test_no_result_of_a_random_network_leaves_its_range(rng):
+    outcome, faults = check_random_study(rng)
+    event(outcome)
+    assert faults == []

@@ -1,0 +1,149 @@
+"""Taylor-model arithmetic and its bounds, against exact and high-precision arithmetic."""
+
+import itertools
+from fractions import Fraction
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.optimize import linprog
+
+from affineflow.solver.expansion import Expansion
+from affineflow.solver.quadratics import NO_LINK, Link
+from affineflow.solver.quantities import Largest, Magnitude, Smooth
+from affineflow.solver.relaxations import clipped, interpolated, least_given, times_monotone
+
+COUNT, STRONG = 4, np.array([0, 2, 3])
+PAIRS = list(itertools.combinations_with_replacement(STRONG, 2))
+rngs = st.integers(0, 2**32).map(np.random.default_rng)
+
+
+def random_expansion(rng, scale=1.0, rows=1):
+    curvature = scale * rng.choice([1e-3, 0.1, 3.0])
+    parts = rng.normal(size=rows), scale * rng.normal(size=(rows, COUNT)), np.zeros(rows)
+    return Expansion.of(*parts, curvature * rng.normal(size=(rows, len(PAIRS))), STRONG)
+
+
+def exact(x, point, row=0):
+    z = [Fraction(value) for value in point]
+    pairs = itertools.combinations_with_replacement(x.strong, 2)
+    linear = sum(Fraction(a) * b for a, b in zip(x.linear[row], z, strict=False))
+    return (
+        Fraction(x.center[row])
+        + linear
+        + sum(Fraction(a) * z[i] * z[j] for a, (i, j) in zip(x.quadratic[row], pairs, strict=True))
+    )
+
+
+def points(rng):
+    return [*rng.uniform(-1, 1, (6, COUNT)), *rng.choice([-1.0, 1.0], (6, COUNT))]
+
+
+def assert_holds(result, point, truth):
+    assert abs(exact(result, point) - truth) <= Fraction(result.remainder[0])
+
+
+def dense_values(x, steps=9):
+    z = np.array(list(itertools.product(np.linspace(-1, 1, steps), repeat=COUNT))).T
+    return x.center[:, None] + x.linear @ z + x.quadratic @ np.array([z[i] * z[j] for i, j in PAIRS])
+
+
+@given(rngs, st.sampled_from([1e-9, 1.0, 1e12]))
+def test_arithmetic_holds_the_exact_result(rng, scale):
+    x, y = random_expansion(rng, scale), random_expansion(rng)
+    for point in points(rng):
+        a, b = exact(x, point), exact(y, point)
+        assert_holds((x + y) - x, point, b)
+        assert_holds(x * y, point, a * b)
+        assert_holds(x * x, point, a * a)
+        assert_holds((x * y + 0.1) * (x * 3.3), point, (a * b + Fraction(0.1)) * a * Fraction(3.3))
+        assert_holds(x.mapped(sparse.csr_array([[0.7]])), point, a * Fraction(0.7))
+        assert_holds(x.truncated(3), point, a)
+
+
+@given(rngs)
+def test_exp_holds_the_high_precision_value(rng):
+    x = random_expansion(rng, 0.1)
+    for point in points(rng):
+        with mpmath.workdps(50):
+            assert_holds(x.exp(), point, Fraction(str(mpmath.exp(mpmath.mpmathify(exact(x, point))))))
+
+
+@given(rngs)
+def test_a_narrowed_expansion_is_the_same_function(rng):
+    x, middle, half = random_expansion(rng), rng.uniform(-0.5, 0.5, COUNT), rng.uniform(0, 0.5, COUNT)
+    for point in points(rng):
+        moved = [Fraction(m) + Fraction(h) * Fraction(z) for m, h, z in zip(middle, half, point, strict=True)]
+        assert_holds(x.narrowed(middle, half), point, exact(x, moved))
+
+
+@given(rngs)
+def test_bounds_hold_a_dense_grid_and_their_own_points(rng):
+    x = random_expansion(rng, rows=20)
+    bounds, values = x.bounds(), dense_values(x)
+    assert (bounds.low <= values.min(axis=1)).all() and (values.max(axis=1) <= bounds.high).all()
+    for row in range(len(x)):
+        assert (
+            bounds.low[row]
+            <= exact(x, bounds.low_point[row], row)
+            <= exact(x, bounds.high_point[row], row)
+            <= bounds.high[row]
+        )
+    assert (bounds.high - bounds.low).sum() < 1.25 * np.ptp(values, axis=1).sum()
+
+
+def test_a_concave_square_is_bounded_at_its_peak():
+    line = Expansion.of(np.array([0.3]), np.array([[1.0, 0.0, 2.0, 1.5]])).on(STRONG)
+    assert (-(line * line)).bounds().high[0] == pytest.approx(0, abs=1e-6)
+
+
+@given(rngs)
+def test_magnitudes_hold_a_dense_grid(rng):
+    scale = rng.choice([0.01, 0.3, 3.0])
+    real, imaginary = random_expansion(rng, scale, 20), random_expansion(rng, scale * rng.choice([0, 0.05, 1]), 20)
+    values = np.hypot(dense_values(real), dense_values(imaginary))
+    low, high, _, _ = Magnitude(real, imaginary, NO_LINK).bounds
+    assert (low <= values.min(axis=1)).all() and (values.max(axis=1) <= high).all()
+    assert (high - low).sum() < 1.3 * np.ptp(values, axis=1).sum()
+
+
+@given(rngs)
+def test_the_larger_of_two_magnitudes_lies_in_its_expansion(rng):
+    parts = [random_expansion(rng, 0.3) for _ in range(3)]
+    larger = Largest([Magnitude(*parts[:2], NO_LINK), Smooth(parts[2], NO_LINK)]).expansion()
+    for point in points(rng):
+        a, b, c = (float(exact(part, point)) for part in parts)
+        assert_holds(larger, point, Fraction(max(np.hypot(a, b), c)))
+
+
+@given(rngs)
+def test_a_link_never_cuts_below_the_linear_programme(rng):
+    slopes, matrix, offset = rng.normal(size=COUNT), rng.uniform(-0.7, 0.7, (3, 2)), rng.uniform(-0.3, 0.3, 3)
+    best = linprog(-slopes[:3] @ matrix, np.r_[matrix, -matrix], np.r_[1 - offset, 1 + offset], bounds=(-1, 1))
+    high = Expansion.of(np.zeros(1), slopes[None]).bounds(Link(np.arange(3), offset, matrix)).high[0]
+    assert -best.fun + slopes[:3] @ offset + abs(slopes[3]) - 1e-9 <= high <= np.abs(slopes).sum() + 1e-9
+
+
+@given(rngs)
+def test_a_conditional_minimum_is_the_linear_programmes(rng):
+    value, condition = (
+        Expansion.of(rng.uniform(-0.5, 0.5, 1), rng.uniform(0.2, 1, (1, COUNT)) * rng.choice([-1, 1], COUNT))
+        for _ in range(2)
+    )
+    best = linprog(value.linear[0], -condition.linear, condition.center, bounds=(-1, 1))
+    assert least_given(value, condition)[0] == pytest.approx(value.center[0] + best.fun, abs=1e-7)
+
+
+@given(rngs)
+def test_kinks_lie_in_their_bands(rng):
+    x, knots, heights = random_expansion(rng, 0.4), np.sort(rng.normal(size=4)), rng.normal(size=4)
+    limits = Expansion.of(np.array([-0.5])), Expansion.of(np.array([0.7]))
+    for point in points(rng):
+        value = float(exact(x, point))
+        height = np.interp(value, knots, heights)
+        assert_holds(clipped(x, *limits), point, Fraction(np.clip(value, -0.5, 0.7)))
+        assert_holds(interpolated(x, knots, heights), point, Fraction(height))
+        assert_holds(times_monotone(x, knots, lambda p: np.interp(p, knots, heights)), point, Fraction(value * height))
