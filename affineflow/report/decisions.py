@@ -100,7 +100,7 @@ def hosting_findings(net: Net, result: HostingResult) -> Findings:
     headline = "The network breaks limits before any farm is added. " * bool(is_broken) + headline
     shown = rows.assign(**{"binding limit": [_binding(row) for _, row in rows.iterrows()]})
     columns = ["bus", "name", "capacity_mw", "breaking_mw", "status", "binding limit"]
-    note = "Each capacity holds for one new farm alone, at every wind speed. At the breaking size a plain power flow fails a limit."
+    note = "Each holds for one new farm alone, at every wind speed. At the breaking size, runpp passes a limit."
     return Findings(
         "Hosting capacity",
         Verdict(status, headline, reasons),

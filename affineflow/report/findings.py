@@ -8,13 +8,16 @@ from typing import Any, Literal
 import pandas as pd
 from matplotlib.figure import Figure
 
+from affineflow.grid.result import NONLINEAR
 from affineflow.report.drawing import unit_of
 
 Status = Literal["safe", "violated", "undecided"]
 
 MOST_REASONS = 5
 _DECIMALS = {"pu": 4, "%": 2, "°": 3, "kA": 4, "MW": 3, "Mvar": 3}
-_IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound", "before", "after")
+_ROUNDINGS: dict[str, Callable[[float], int]] = {"min": math.floor, "max": math.ceil}
+_PROVEN_ENDS = {"low": "min", "high": "max", "capacity_mw": "min", "breaking_mw": "max"}
+_IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound", "held_to", "before", "after")
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Findings:
-    """`summary` fits a terminal, `tables` go on the page, and `files` are written. `verified` is false if any run is."""
+    """`summary` fits a terminal, `tables` go on the page, and `files` are written. `verified` speaks of every run."""
 
     kind: str
     verdict: Verdict
@@ -66,6 +69,7 @@ def first_of(reasons: Iterable[str], count: int) -> list[str]:
 
 
 def mainly_from(cause: object) -> str:
+    cause = "the power flow's curvature" if cause == NONLINEAR else cause
     return f" The range comes mainly from {cause}." if isinstance(cause, str) and cause else ""
 
 
@@ -88,14 +92,10 @@ def cells(table: Table) -> list[list[str]]:
             columns.append([as_text(value) for value in values])
             continue
         stem = name.removesuffix("_min").removesuffix("_max")
-        rounding: Callable[[float], int] = round
-        if name == "low" or name.endswith("_min"):
-            rounding = math.floor
-        elif name == "high" or name.endswith("_max"):
-            rounding = math.ceil
+        ends = frame["end"] if name == "bound" else [_PROVEN_ENDS.get(name, name.rpartition("_")[2])] * len(values)
         units = quantities if quantities and stem in _IN_THE_ROWS_UNIT else [stem] * len(values)
         decimals = [_DECIMALS.get(unit_of(unit), table.decimals) for unit in units]
-        columns.append([_fixed(value, places, rounding) for value, places in zip(values, decimals, strict=True)])
+        columns.append(list(map(_fixed, values, decimals, (_ROUNDINGS.get(end, round) for end in ends))))
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -111,7 +111,7 @@ def _fixed(value: float, decimals: int | None, rounding: Callable[[float], int])
     if decimals is None or abs(value) > 1e12:
         return f"{value:.6g}"
     # A held voltage is proven to within rounding, and 1.03 is not to read as 1.0299 to 1.0301.
-    return f"{rounding(round(value * 10**decimals, 4)) / 10**decimals:.{decimals}f}"
+    return f"{rounding(round(value * 10**decimals, 5)) / 10**decimals:.{decimals}f}"
 
 
 def as_text(value: Any) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
@@ -88,7 +89,7 @@ def voltage_figure(bands: pd.DataFrame, title: str = "Proven voltage ranges") ->
     figure = new_figure(9, 7)
     above, below = figure.subplots(2)
     _draw_overview(above, bands, title)
-    room = np.fmin(bands["vm_pu_min"] - bands["lowest"], bands["highest"] - bands["vm_pu_max"])
+    room = pd.concat([bands["vm_pu_min"] - bands["lowest"], bands["highest"] - bands["vm_pu_max"]], axis=1).min(axis=1)
     limited = bool(room.notna().any())
     chosen = (room if limited else bands["vm_pu_min"] - bands["vm_pu_max"]).nsmallest(30).index
     which = "with the least room to a limit" if limited else "with the widest ranges"
@@ -141,7 +142,7 @@ def _strongest(result: IntervalResult, element: str, column: str, by: Grouping, 
     return impacts.loc[chosen], f"{title}: the {count} most moved of {len(impacts):,}"
 
 
-def _passes_limit(bands: pd.DataFrame) -> "np.ndarray[tuple[int], np.dtype[np.bool_]]":
+def _passes_limit(bands: pd.DataFrame) -> NDArray[np.bool_]:
     return ((bands["vm_pu_min"] < bands["lowest"]) | (bands["vm_pu_max"] > bands["highest"])).to_numpy()
 
 
@@ -152,7 +153,9 @@ def _draw_overview(axes: Axes, bands: pd.DataFrame, title: str) -> None:
         if rows.any():
             ends = bands["vm_pu_min"][rows], bands["vm_pu_max"][rows]
             width = np.clip(350 / len(bands), 1.2, 4)
-            axes.vlines(places[rows], *ends, colour, lw=width, capstyle="projecting", label=name, rasterized=True)
+            axes.vlines(places[rows], *ends, colour, lw=width, label=name, rasterized=True)
+            # A range may be thinner than a pixel.
+            axes.plot(places[rows], ends[0], "s", c=colour, ms=width * (1 + (colour == ORANGE)), mew=0, rasterized=True)
     _draw_limits(axes, bands)
     axes.set_xticks([])
     finish(axes, title, f"All {len(bands):,} live buses, by voltage", "Voltage (pu)")
@@ -167,7 +170,8 @@ def _draw_limits(axes: Axes, bands: pd.DataFrame) -> None:
         if limit.notna().all() and limit.nunique() == 1:
             axes.axhline(limit.iloc[0], c="black", lw=1, ls="--", label=name)
         elif limit.notna().any():
-            axes.hlines(limit, places - 0.45, places + 0.45, "black", lw=1, label=name, capstyle="projecting")
+            many = len(bands) > NAMED_BUSES
+            axes.plot(places, limit, "_", c="black", ms=2 if many else 11, mew=1, label=name, rasterized=many)
         name = "" if limit.notna().any() else name
     axes.use_sticky_edges = False
     axes.margins(y=0.06)

@@ -47,14 +47,15 @@ def plot_network(net: Net, result: IntervalResult) -> Figure:
         axes.add_collection(lines)
         figure.colorbar(lines, ax=axes, shrink=0.7, label="Width of a branch's loading range (% points)")
     width = _widths(result, "bus", "vm_pu").sort_values(na_position="first")
-    axes.scatter(*places.loc[width.index[width.isna()]].to_numpy().T, size / 3, GREY, marker="x")
+    x, y = places.loc[width.index[width.isna()]].to_numpy().T
+    axes.scatter(x, y, size / 3, GREY, marker="x")
     live = width.dropna()
     x, y = places.loc[live.index].to_numpy().T
     buses = axes.scatter(x, y, size, live.to_numpy(), cmap="viridis_r", vmin=0, lw=0, zorder=3, rasterized=many)
     figure.colorbar(buses, ax=axes, shrink=0.7, label="Width of a bus's voltage range (pu)")
     if len(places) <= NAMED_BUSES:
         for bus, at in places.iterrows():
-            axes.annotate(str(bus), (at[0], at[1]), (7, -9), textcoords="offset points", fontsize=8)
+            axes.annotate(str(bus), (at[0], at[1]), (9, -13), textcoords="offset points", fontsize=8)
     farms = wind_farms(net)
     for name, bus in farms["bus"].items():
         x, y = places.loc[bus]

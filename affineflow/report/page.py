@@ -17,6 +17,7 @@ from affineflow.storage import PathLike, written_whole
 
 PAGE_ROWS = 20
 MOST_ROWS = 20_000
+_SHORT_TEXT = 28
 _PACKAGES = ("pandapower", "numpy", "scipy", "pandas", "numba")
 
 
@@ -79,17 +80,23 @@ def _picture(picture: Picture) -> str:
 
 def _table(table: Table) -> str:
     frame = table.frame.head(MOST_ROWS)
-    numeric = [is_numeric(frame.iloc[:, at]) for at in range(frame.shape[1])]
+    texts = cells(Table(table.title, frame, decimals=table.decimals))
+    longest = {at: max(len(row[at]) for row in texts) for at in range(frame.shape[1])}
+    kinds = {
+        at: "number" if is_numeric(frame.iloc[:, at]) else "text long" if length > _SHORT_TEXT else "text"
+        for at, length in longest.items()
+        if length
+    }
     head = "".join(
-        f'<th scope="col" class="{"number" if number else "text"}"><button>{_breakable(name)}</button></th>'
-        for name, number in zip(frame.columns, numeric, strict=True)
+        f'<th scope="col" class="{kind}"><button>{_breakable(frame.columns[at])}</button></th>'
+        for at, kind in kinds.items()
     )
-    starts = ["<td>" if number else '<td class="text">' for number in numeric]
+    starts = {at: "<td>" if kind == "number" else f'<td class="{kind}">' for at, kind in kinds.items()}
     rows = "\n".join(
-        f"<tr{' hidden' * (at >= PAGE_ROWS)}>"
-        + "".join(start + escape(cell) for start, cell in zip(starts, row, strict=True))
+        f"<tr{' hidden' * (number >= PAGE_ROWS)}>"
+        + "".join(f"{start}{escape(row[at])}</td>" for at, start in starts.items())
         + "</tr>"
-        for at, row in enumerate(cells(Table(table.title, frame, decimals=table.decimals)))
+        for number, row in enumerate(texts)
     )
     note = table.note + f" The first {MOST_ROWS:,} of {len(table.frame):,} rows." * (len(table.frame) > MOST_ROWS)
     return (

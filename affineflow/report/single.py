@@ -27,13 +27,13 @@ _FLOWS = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw"}
 def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> Findings:
     """Hold the ranges against the net's limits. With `confirm`, one that may be broken is tried by a power flow."""
     checked = _worst_first(result.violations(confirm=confirm))
-    files = {"farms": farm_table(net), "violations": with_names(net, checked), **_result_files(net, result)}
+    files = {"farms": _farm_table(net), "violations": with_names(net, checked), **_result_files(net, result)}
     farms = Table("Farms", files["farms"])
     if not result.verified:
         return Findings("Interval power flow", _unverified(result), False, [farms], [farms], files, [])
     causes = {element: _main_causes(net, result, element) for element in ("bus", *BRANCHES) if len(net[element])}
     doubtful = files["violations"].query("status != 'no limit'").copy()
-    doubtful["main cause"] = [causes[row.element][row[1]] for row in doubtful.itertuples(index=False)]
+    doubtful["main cause"] = [causes[element][index] for element, index in doubtful[["element", "index"]].to_numpy()]
     buses, branches = _bus_table(net, result, causes["bus"]), _branch_table(net, result, causes)
     widest = buses.loc[(buses["vm_pu_max"] - buses["vm_pu_min"]).nlargest(_SUMMARY_ROWS).index]
     fullest = branches.sort_values("loading_percent_max", ascending=False).head(_SUMMARY_ROWS)
@@ -70,7 +70,7 @@ _STATUS_NOTE = (
 )
 
 
-def farm_table(net: Net) -> pd.DataFrame:
+def _farm_table(net: Net) -> pd.DataFrame:
     farms = wind_farms(net)
     units = {"forecast_speed_m_s": "m/s", "forecast_irradiance_w_m2": "W/m²", "forecast_p_mw": "MW"}
     table = farms[["bus", "rated_mw", "forecast", "p_mw", "p_mw_min", "p_mw_max"]].astype({"rated_mw": float})
@@ -79,17 +79,17 @@ def farm_table(net: Net) -> pd.DataFrame:
     return table.rename_axis("farm").reset_index()
 
 
-def limit_sentence(net: Net, row: Any) -> str:
+def _limit_sentence(net: Net, row: Any) -> str:
     """Say where a limit may be passed, and how surely. `row` is one of `IntervalResult.violations`."""
     column, side = row["column"], "above" if row["end"] == "max" else "below"
     quantity = "voltage" if column == "vm_pu" else "loading"
     start = f"At {describe(net, row['element'], row['index'])}, the {quantity}"
     limit, proven = f"{side} its limit of {amount(row['limit'], column)}", span(row["low"], row["high"], column)
     if row["status"] == "certain":
-        return f"{start} is always {limit}: {proven}."
+        return f"{start} is {limit}, whatever the uncertainty: {proven}."
     if row["status"] == "confirmed":
-        return f"{start} reaches {amount(row['reached'], column)}, {limit}."
-    return f"{start} may go {limit}: its proven range is {proven}."
+        return f"{start} reaches {amount(row['reached'], column)}, {limit}.{mainly_from(row['main cause'])}"
+    return f"{start} may go {limit}: its proven range is {proven}.{mainly_from(row['main cause'])}"
 
 
 def _worst_first(violations: pd.DataFrame) -> pd.DataFrame:
@@ -110,7 +110,7 @@ def _unverified(result: IntervalResult) -> Verdict:
 
 
 def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, unlimited: pd.DataFrame) -> Verdict:
-    sentences = (limit_sentence(net, row) + mainly_from(row["main cause"]) for _, row in doubtful.iterrows())
+    sentences = (_limit_sentence(net, row) for _, row in doubtful.iterrows())
     reasons, broken = first_of(sentences, len(doubtful)), int(doubtful["status"].isin(BROKEN).sum())
     voltages = result.table("bus", "vm_pu")
     reasons.append(f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}.")

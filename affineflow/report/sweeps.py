@@ -90,7 +90,7 @@ def _urgency(statuses: "pd.Series[str]") -> "pd.Series[int]":
 
 
 def _axes_of(sweep: SweepResult) -> list[str]:
-    return [name for name in sweep.scenarios if name not in ("status", "reason")]
+    return [name for name in sweep.scenarios.columns if name not in ("status", "reason")]
 
 
 def _named(sweep: SweepResult, scenario: int) -> str:
@@ -133,7 +133,7 @@ def _pictures(net: Net, sweep: SweepResult, worst: pd.DataFrame) -> list[Picture
     return pictures
 
 
-def _furthest(sweep: SweepResult, element: str, column: str) -> list[int]:
+def _furthest(sweep: SweepResult, element: str, column: str) -> list[Any]:
     """Return the elements with the highest end, the lowest voltage and the widest range."""
     rows = sweep.worst[(sweep.worst["element"] == element) & (sweep.worst["column"] == column)].set_index("index")
     if rows.empty:
@@ -167,7 +167,11 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
         if not several and not many:
             axes.plot(x, band["value"], c=colour, lw=1.2)
     if len(gaps := np.flatnonzero(steps.isin(table.loc[~is_proven, axis]))):
-        at_foot = {"transform": axes.get_xaxis_transform(), "clip_on": False, "label": "No proven range"}
+        at_foot: dict[str, Any] = {
+            "transform": axes.get_xaxis_transform(),
+            "clip_on": False,
+            "label": "No proven range",
+        }
         axes.plot(x[gaps], np.full(len(gaps), 0.02), "x", c=ORANGE, **at_foot)
     _draw_limits(axes, net, element, column, table["index"].unique())
     x_name = _AXIS_NAMES.get(axis, axis.capitalize())

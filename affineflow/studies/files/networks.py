@@ -2,9 +2,11 @@
 
 import inspect
 import random
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +16,16 @@ import pandas as pd
 
 from affineflow.errors import AffineFlowError, InputError, MissingExtraError, suggestion
 from affineflow.grid.pandapower_run import Net
+from affineflow.plants import checks
 from affineflow.storage import MAX_JSON_BYTES, PathLike, read_json
 from affineflow.studies.files import matpower
 from affineflow.studies.files.plain_json import plain_net, plain_text
+from affineflow.studies.files.series import folded
 
 _MAX_WORKBOOK_BYTES = 2**30
+_ESSENTIAL = re.compile(r"(.*_)?bus|in_service|closed|p_mw|q_mvar|scaling|vm_pu|vn_kv|length_km|[rx]_ohm_per_km")
 # pandapower decodes these columns of a workbook as it does a JSON file.
-_JSON_COLUMNS = ("object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo")
+_JSON_COLUMNS = ["object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo"]
 
 
 def _cases() -> dict[str, Callable[..., Any]]:
@@ -120,6 +125,12 @@ def _guarded(failure: str, build: Callable[[], Any]) -> Any:
         raise InputError(f"{failure} ({type(error).__name__}: {str(error)[:300]}).") from error
 
 
+@cache
+def _template() -> Net:
+    """An empty net, which tells the tables' columns and their types."""
+    return pp.create_empty_network(add_stdtypes=False)
+
+
 def _workbook(path: Path) -> Net:
     from pandapower.convert_format import convert_format
     from pandapower.io_utils import from_dict_of_dfs
@@ -132,9 +143,9 @@ def _workbook(path: Path) -> Net:
     if lacking := [name for name in ("bus", "parameters", "dtypes") if name not in sheets]:
         raise InputError(f"It lacks the sheets {lacking}, which pandapower.to_excel writes.")
     sheets.pop("output_writer", None)
-    template = pp.create_empty_network()
+    template = _template()
     for name, sheet in list(sheets.items()):
-        sheet = sheets[name] = sheet[sheet.index.notna() | sheet.notna().any(axis=1)].copy()
+        sheet = sheets[name] = sheet[sheet.notna().any(axis=1).to_numpy() | np.asarray(sheet.index.notna())].copy()
         if name not in template and not name.endswith(("_std_types", "_profiles")) and name.strip().lower() in template:
             raise InputError(f"The sheet {name!r} must be named {name.strip().lower()!r}.")
         if isinstance(template.get(name), pd.DataFrame):
@@ -147,35 +158,48 @@ def _workbook(path: Path) -> Net:
 
 
 def _check_sheet(name: str, sheet: pd.DataFrame, template: pd.DataFrame) -> None:
-    """pandapower would take the text "FALSE" for true, and an empty in_service too."""
+    """pandapower would pass over a respelled header, and take the text "FALSE" or an empty in_service for true."""
+    spellings = {folded(column): column for column in template.columns}
+    sheet.columns = pd.Index([spellings.get(folded(str(header)), header) for header in sheet.columns])
     for column in sheet.columns.intersection(template.columns):
+        if template[column].dtype.kind == "f":
+            sheet[column] = _numbers(name, sheet[column])
         if template[column].dtype == bool and column in ("in_service", "closed", "slack"):
             for index in sheet.index[~sheet[column].isin([True, False])]:
                 found = sheet[column][index]
                 raise InputError(f"Sheet {name!r}, row {index}: {column} is {found!r}, and must be TRUE or FALSE.")
 
 
+def _numbers(element: str, cells: "pd.Series[Any]") -> "pd.Series[Any]":
+    numbers = pd.to_numeric(cells, errors="coerce")
+    for index, cell in cells[numbers.isna() & cells.notna()].items():
+        raise InputError(f"{element} {index}: {cells.name} is {cell!r}, which is not a number.")
+    return numbers
+
+
 def _check_tables(net: Any) -> None:
     """Find what editing by hand does to a network, before it fails deep inside the power flow."""
     if not isinstance(net, pp.pandapowerNet) or not isinstance(net.get("bus"), pd.DataFrame) or net.bus.empty:
         raise InputError("It holds no network with buses. Write one with pandapower.to_json or to_excel.")
-    for element, template in pp.create_empty_network(add_stdtypes=False).items():
+    for key in ("sn_mva", "f_hz"):
+        net[key] = checks.positive(net.get(key), f"Its {key}")
+    for element, template in _template().items():
         if not isinstance(template, pd.DataFrame) or element.startswith(("_", "res_")):
             continue
         table = net.get(element)
         if not isinstance(table, pd.DataFrame):
             raise InputError(f"Its {element} table is damaged.")
-        if "in_service" not in template and element != "switch" or table.empty:  # noqa: RUF021
+        if table.empty or not ("in_service" in template or element == "switch"):
             continue
         if not pd.api.types.is_integer_dtype(table.index) or not table.index.is_unique:
-            raise InputError(f"The {element} table needs a different whole number as each row's index.")
+            raise InputError(f"The {element} table needs a different whole number as each row's first cell.")
+        for column in template.columns.difference(table.columns):
+            if _ESSENTIAL.fullmatch(column):
+                raise InputError(f"The {element} table lacks the column {column!r}.")
         for column in template.columns.intersection(table.columns):
             cells = table[column]
             if template[column].dtype.kind in "fiu" and cells.dtype == object:
-                numbers = pd.to_numeric(cells, errors="coerce")
-                for index in cells.index[numbers.isna() & cells.notna()]:
-                    raise InputError(f"{element} {index}: {column} is {cells[index]!r}, which is not a number.")
-                table[column] = numbers
+                table[column] = _numbers(element, cells)
             if column == "bus" or column.endswith("_bus"):
                 for index in table.index[~np.isin(table[column], net.bus.index)]:
                     raise InputError(f"{element} {index}: its {column}, {cells[index]}, is not in the bus table.")

@@ -36,6 +36,7 @@ _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
 _EFFORT = {SINGLE: ("refine", "max_excess", "max_boxes", "only"), "sweep": ("refine", "max_excess", "max_boxes")}
 _EFFORT["n_minus_1"] = ("refine",)
 _SYNTAX_HINTS = {
+    r"[\xa0\u2000-\u200b\u3000]": "Replace the no-break space in this line by a plain one.",
     r"[“”„‘’]": 'Use plain quotes, as in "north".',
     r'"[^"]*\\': "Write a path with forward slashes.",
     r"=\s*-?\d+,\d+\s*(#|$)": "Write a number with a decimal point.",
@@ -103,7 +104,7 @@ def _parsed(source: Path, text: str) -> dict[str, Any]:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        line = text.split("\n")[int(place[1]) - 1].strip(" \t") if place else ""
         hint = next((hint for pattern, hint in _SYNTAX_HINTS.items() if re.search(pattern, line[:200])), "")
         shown = f"\n  {line[:200]}" * bool(line) + f"\n  {hint}" * bool(hint)
         raise InputError(f"{source} is not valid TOML: {error}{shown}") from None

@@ -1,6 +1,7 @@
 """Forecasts and profiles over time, from files as people save them."""
 
 import datetime
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.measurements.dates import NO_TIME
-from affineflow.measurements.numbers import read_numbers
+from affineflow.measurements.numbers import GAP, fits, read_numbers
+from affineflow.measurements.schema import Flags
 from affineflow.measurements.sources import Shelf
-from affineflow.measurements.table import Table
+from affineflow.measurements.table import Cells, Table, distinct
 from affineflow.measurements.times import Clock, read_times, zone_named
 from affineflow.measurements.vocabulary import meaning_of, plain, split_unit
 from affineflow.solver.numerics import Floats
@@ -37,12 +39,21 @@ def read_series(path: Path, sweep: Sweep, expected: Collection[str], namer: Name
     tables = Shelf(["time", *expected], notes).tables(path)
     if len(tables) != 1:
         raise InputError(f"{path} holds {len(tables)} tables, and must hold one.")
-    table, positions = tables[0], range(len(tables[0].headers))
+    try:
+        return _frame(tables[0], sweep, expected, namer)
+    except InputError as error:
+        # The readers name the options of `affineflow fit`, which are keys here.
+        message = str(error).replace("add it to missing_values (--missing)", "leave the cell empty")
+        raise InputError(re.sub(r" \(--[^)]*\)", " under [sweep]", message)) from error
+
+
+def _frame(table: Table, sweep: Sweep, expected: Collection[str], namer: Namer) -> pd.DataFrame:
+    if len(table.headers) == 1 and re.search(r"[,; ] ?\"?\d", table.headers[0]):
+        raise InputError(f"{table.name}: no header is found. Head the columns with words, such as time and load 0.")
+    positions = range(len(table.headers))
     cells, timing = table.cells(positions), _time_columns(table, expected)
-    filled = {at: np.asarray(cells.columns[at].is_valid()) for at in positions}
-    named = _named(
-        table, [at for at in positions if at not in timing and (table.headers[at] or filled[at].any())], namer
-    )
+    filled = {at: ~_fitting(cells, at, GAP) for at in positions if at not in timing}
+    named = _named(cells, [at for at in filled if table.headers[at] or filled[at].any()], namer)
     times, offsets = read_times(cells, timing, Clock(sweep.day_first, sweep.timezone, False), None)
     undated = times == NO_TIME
     for at in named:
@@ -57,6 +68,11 @@ def read_series(path: Path, sweep: Sweep, expected: Collection[str], namer: Name
     numbers = read_numbers(cells, large, sweep.decimal, ())
     index = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC", name="time").tz_convert(_zone(sweep, offsets))
     return pd.DataFrame({name: numbers[at] * factor for at, (name, _, factor) in named.items()}, index).sort_index()
+
+
+def _fitting(cells: Cells, position: int, pattern: str) -> Flags:
+    text, codes = distinct(cells.columns[position])
+    return fits(text, pattern)[codes]
 
 
 def _zone(sweep: Sweep, offsets_min: Floats) -> datetime.tzinfo:
@@ -77,10 +93,10 @@ def _time_columns(table: Table, expected: Collection[str]) -> list[int]:
     return sorted(found, key=lambda at: columns[at] != "date") or [0]
 
 
-def _named(table: Table, positions: list[int], namer: Namer) -> dict[int, tuple[object, str, float]]:
+def _named(cells: Cells, positions: list[int], namer: Namer) -> dict[int, tuple[object, str, float]]:
     """Return each column's name and unit, and the factor that brings it there. All wrong headers make one error."""
     named: dict[int, tuple[object, str, float]] = {}
-    problems = []
+    table, problems = cells.table, []
     for at in positions:
         header, written = table.headers[at], table.units[at]
         try:
@@ -89,7 +105,8 @@ def _named(table: Table, positions: list[int], namer: Namer) -> dict[int, tuple[
                 written = None if written == split_unit(header)[1] else written
             except InputError:
                 name, unit = namer(split_unit(header)[0].strip())
-            factors = {None: 1.0, unit: 1.0, **_FACTORS.get(unit, {})}
+            factors: dict[str | None, float] = {None: 1.0, unit: 1.0}
+            factors.update(_FACTORS.get(unit, {}).items())
             # The reader of units does not tell kvar from Mvar.
             if written == "var" == unit and "mvar" not in header.casefold():
                 raise InputError("It must be in Mvar.")
@@ -99,7 +116,10 @@ def _named(table: Table, positions: list[int], namer: Namer) -> dict[int, tuple[
                 raise InputError("Another column gives the same.")
             named[at] = name, unit, factors[written]
         except InputError as error:
-            problems.append(f"column {header or at + 1!r}: {error}")
+            if _fitting(cells, at, r"^[-+−]?[\d.,]+").any():
+                problems.append(f"column {header or at + 1!r}: {error}")
+            else:
+                table.notes.append(f"{table.name}: skipped the column {header!r}, which holds no numbers")
     if problems:
         raise InputError(f"{table.name}, {' Also '.join(problems[:5])}")
     return named

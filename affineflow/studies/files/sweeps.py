@@ -1,5 +1,6 @@
 """The [sweep] section, as the arguments of `sweep`."""
 
+import re
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from affineflow.measurements.times import zone_named
 from affineflow.plants import Plant, load_plant
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Sweep
-from affineflow.studies.files.series import folded, read_series
+from affineflow.studies.files.series import Namer, folded, read_series
 from affineflow.studies.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
 from affineflow.studies.scenarios import Scenarios
 
@@ -84,7 +85,7 @@ def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
     if sweep.series:
         with mistakes.under("sweep.series"):
             units = _series_units(context)
-            namer = partial(_series_column, units)
+            namer: Namer = partial(_series_column, units)
             arguments["series"] = read_series(context.file(sweep.series), sweep, units, namer, context.notes)
     profiles: dict[tuple[str, str], pd.DataFrame] = {}
     for element, columns in sweep.profiles.items():
@@ -104,7 +105,7 @@ def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
 
 
 def _series_units(context: Context) -> dict[str, str]:
-    plants = {} if context.net is None else wind_farms(context.net)["plant"]
+    plants: Any = {} if context.net is None else wind_farms(context.net)["plant"]
     units = {name: _UNITS[plants[name].FORECAST if name in plants else SPEED] for name in context.farms}
     return _UNITS | {f"{name}.{DIRECTION}": "°" for name in context.farms} | units
 
@@ -119,4 +120,6 @@ def _series_column(units: dict[str, str], header: str) -> tuple[str, str]:
 
 def _profile_column(context: Context, element: str, column: str, header: str) -> tuple[int, str]:
     unit = {"mw": "MW", "mvar": "var", "degree": "°"}.get(column.rpartition("_")[2], "pu")
-    return context.keyed_index(element, header), unit
+    numbered = re.fullmatch(rf"{element}_?(\d+)", folded(header))
+    is_name = (context.net[element]["name"] == header).any()
+    return context.keyed_index(element, numbered[1] if numbered and not is_name else header), unit

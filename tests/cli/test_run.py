@@ -1,0 +1,163 @@
+import shutil
+from pathlib import Path
+
+import openpyxl
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from affineflow.cli import EXIT_BAD_INPUT, EXIT_NOT_VERIFIED, build_app
+from affineflow.plants import fujian_farm
+from affineflow.studies.files import read_study
+from affineflow.studies.sweep_job import Runner
+
+ROOT = Path(__file__).parents[2]
+SMALL = """
+version = 1
+network.file = "four_buses.m"
+farms = [{ name = "north", model = "fujian", bus = 6, forecast_speed_m_s = 9 }]
+"""
+SWEEP = SMALL + "sweep.forecast_speed_m_s = [5, 7, 9, 11]\n"
+VERDICTS = {
+    "cigre-mv.toml": "violated",
+    "day-ahead.toml": "violated",
+    "hosting-capacity.toml": "safe",
+    "ieee30.toml": "safe",
+    "la-haute-borne/study.toml": "violated",
+    "n-1.toml": "violated",
+    "pegase.toml": "safe",
+    "remedy.toml": "safe",
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(ROOT / "tests/studies/files/samples/four_buses.m", tmp_path)
+
+    def invoke(study, *arguments):
+        if isinstance(study, str):
+            Path("study.toml").write_text(study, encoding="utf-8")
+        path = "study.toml" if isinstance(study, str) else str(study)
+        return CliRunner().invoke(build_app(), ["run", path, "-o", "out", *arguments], catch_exceptions=False)
+
+    return invoke
+
+
+@pytest.mark.parametrize(
+    "case", sorted(path.relative_to(ROOT / "cases").as_posix() for path in ROOT.glob("cases/**/*.toml"))
+)
+def test_every_case_runs(run, case):
+    shutil.copytree(ROOT / "cases", "cases")
+    path = Path("cases", case)
+    # One candidate bus keeps the test quick.
+    path.write_text(path.read_text("utf-8").replace("buses = [3, 7, 11, 14]", "buses = [14]"), "utf-8")
+    result = run(path, "--workers", "1")
+    assert result.exit_code == 0, result.output
+    assert pd.read_csv("out/verdict.csv")[["verdict", "verified"]].to_numpy().tolist() == [[VERDICTS[case], True]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "read"), [("csv", pd.read_csv), ("parquet", pd.read_parquet), ("xlsx", pd.read_excel)]
+)
+def test_the_tables_hold_plain_power_flows_closely(run, kind, read):
+    assert run(SMALL, "--format", kind).exit_code == 0
+    table, net, reached = read(f"out/res_bus.{kind}").set_index("bus"), read_study("study.toml").net, []
+    for p_mw in fujian_farm().power(9).interval:
+        net.sgen["p_mw"] = p_mw
+        pp.runpp(net, numba=False)
+        reached.append(net.res_bus["vm_pu"][6])
+    low, high = table.loc[6, ["vm_pu_min", "vm_pu_max"]]
+    assert low <= min(reached) < max(reached) <= high
+    assert high - low < 1.1 * (max(reached) - min(reached))
+
+
+def test_bad_input_writes_nothing(run):
+    result = run(SMALL.replace("bus = 6", "buss = 66"))
+    assert result.exit_code == EXIT_BAD_INPUT
+    assert "2 mistakes" in result.stderr
+    assert not Path("out").exists()
+    assert run(Path("absent.toml")).exit_code == EXIT_BAD_INPUT
+
+
+def test_check_runs_nothing(run):
+    assert run(SWEEP, "--check").exit_code == 0
+    assert not Path("out").exists()
+
+
+def test_a_centre_without_a_solution_is_bad_input(run):
+    result = run(SMALL + "loads.scale = 50")
+    assert result.exit_code == EXIT_BAD_INPUT
+    assert "converge" in result.stderr
+
+
+def test_what_is_not_verified_has_its_own_code_and_never_reads_as_safe(run):
+    Path("out").mkdir()
+    Path("out/impacts_bus_vm_pu.csv").touch()
+    result = run(SMALL + 'loads = { scale = 2.5, share = 1, by = "all" }\nrefinement.refine = false', "--report")
+    assert result.exit_code == EXIT_NOT_VERIFIED
+    assert pd.read_csv("out/res_bus.csv")["vm_pu_max"].tolist() == [float("inf")] * 4
+    assert "<h2>Undecided</h2>" in Path("out/report.html").read_text("utf-8")
+    assert "not from this run: impacts_bus_vm_pu.csv" in result.stderr
+
+
+def test_one_failed_scenario_marks_the_sweep_as_not_verified(run):
+    assert run(SMALL + "sweep.load_scale = [1, 50]", "--workers", "1").exit_code == EXIT_NOT_VERIFIED
+    assert pd.read_csv("out/scenarios.csv")["status"].tolist() == ["safe", "failed"]
+
+
+def test_a_stopped_sweep_resumes_unless_the_study_changed(run, monkeypatch):
+    calls, original = [], Runner.__call__
+
+    def stopping_once(runner, scenario):
+        calls.append(scenario.number)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return original(runner, scenario)
+
+    monkeypatch.setattr(Runner, "__call__", stopping_once)
+    assert run(SWEEP, "--workers", "1").exit_code == 130
+    assert "Resumed with 2 of 4" in run(SWEEP, "--workers", "1").stdout
+    assert calls == [0, 1, 2, 2, 3]
+    assert pd.read_csv("out/ranges.csv")["scenario"].unique().tolist() == [0, 1, 2, 3]
+
+    refused = run(SWEEP + "loads.share = 0.1", "--workers", "1")
+    assert (refused.exit_code, "--restart" in refused.stderr) == (EXIT_BAD_INPUT, True)
+    assert run(SWEEP + "loads.share = 0.1", "--workers", "1", "--restart").exit_code == 0
+
+
+def test_a_dask_scheduler_gives_the_same_table(run):
+    distributed = pytest.importorskip("distributed")
+    run(SWEEP, "--workers", "1")
+    serial = pd.read_csv("out/ranges.csv")
+    settings = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
+        assert run(SWEEP, "--restart", "--scheduler", cluster.scheduler_address).exit_code == 0
+        assert next(iter(cluster.workers.values())).state.executed_count > 0
+    pd.testing.assert_frame_equal(pd.read_csv("out/ranges.csv"), serial, atol=1e-7)
+
+
+def test_a_table_never_replaces_an_input(run):
+    Path("out").mkdir()
+    Path("out/scenarios.csv").write_text(series := "time,north\n2025-03-13 00:00,7.5\n")
+    assert run(SMALL + 'sweep.series = "out/scenarios.csv"').exit_code == EXIT_BAD_INPUT
+    assert Path("out/scenarios.csv").read_text() == series
+
+
+def test_names_stay_text_in_the_terminal_and_in_spreadsheets(run):
+    net = pn.example_simple()
+    net.bus["name"] = "[red]<b>A&B</b>\x1b[2J"
+    net.bus.loc[6, "name"] = "=1+1"
+    pp.to_json(net, "net.json")
+    study = SMALL.replace("four_buses.m", "net.json").replace('"north"', '"=2+2", rated_mw = 3')
+    printed = run(study).stdout
+    assert "[red]<b>A&B</b> [2J" in printed
+    assert pd.read_csv("out/res_bus.csv")["name"][6] == "'=1+1"
+    assert "'=2+2.forecast" in pd.read_csv("out/impacts_bus_vm_pu.csv")
+
+    run(study, "--format", "xlsx")
+    cells = [cell for row in openpyxl.load_workbook("out/impacts_bus_vm_pu.xlsx").active for cell in row]
+    assert {"=1+1", "=2+2.forecast"} <= {cell.value for cell in cells if cell.data_type == "s"}
+    assert not any(cell.data_type == "f" for cell in cells)

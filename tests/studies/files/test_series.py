@@ -1,0 +1,105 @@
+import shutil
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import pytest
+
+from affineflow.studies.files import StudyFileError, read_study
+
+STUDY = """
+version = 1
+network.file = "four_buses.m"
+farms = [{ name = "north", model = "fujian", bus = 1 }]
+[sweep]
+series = "series.csv"
+columns = { sgen = "p_mw", load = "p_mw" }
+"""
+PLAIN = "time,north,load_scale\n2025-03-13 00:00,7.5,0.5\n2025-03-13 01:00,10,1.25\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    shutil.copy(Path(__file__).with_name("samples") / "four_buses.m", tmp_path)
+
+    def written(series, keys="", encoding="utf-8"):
+        (tmp_path / "series.csv").write_bytes(series.encode(encoding))
+        (tmp_path / "study.toml").write_text(STUDY + keys)
+        return read_study(tmp_path / "study.toml")
+
+    return written
+
+
+@pytest.mark.parametrize(
+    ("series", "keys", "encoding"),
+    [
+        (PLAIN, "", "utf-8"),
+        (
+            "Prognose für morgen\n\nDatum;Uhrzeit;North;Load scale\n"
+            "13.03.2025;01:00;7,5;0,5\n13.03.2025;02:00;10;1,25\n",
+            'timezone = "Europe/Berlin"',
+            "cp1252",
+        ),
+        (
+            "time\tforecast_speed_m_s\tload_scale\tnote\n"
+            "2025-03-13T09:00+08:00\t10\t1.25\tok\n2025-03-13T08:00+08:00\t7.5\t0.5\t\n",
+            "",
+            "utf-16",
+        ),
+        (
+            "time,north (km/h),load_scale [%]\r\n2025-03-13 00:00,27,50\r\n,,\r\n2025-03-13 01:00,36,125\r\n",
+            "",
+            "utf-8-sig",
+        ),
+    ],
+)
+def test_a_series_as_people_save_it_gives_the_same_scenarios(read, series, keys, encoding):
+    result = read(series, keys, encoding).run(workers=1)
+    assert result.scenarios["time"].tolist() == list(pd.date_range("2025-03-13", periods=2, freq="h", tz="UTC"))
+    assert result.table("load", index=0)["value"].tolist() == pytest.approx([20, 50])
+    assert result.table("sgen")["value"].tolist() == pytest.approx([14.227, 28.052], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("series", "hint"),
+    [
+        (PLAIN.replace("north", "nort"), "Did you mean 'north'"),
+        (PLAIN.replace("north", "north (kW)"), "must be in m/s"),
+        (PLAIN.replace("01:00", "00:00"), "line 3.*twice"),
+        (PLAIN.replace("2025-03-13 01:00", ""), "line 3.*has no time"),
+        (PLAIN.replace("2025-03-13", "03/04/2025"), r"day_first under \[sweep\]"),
+        (PLAIN.replace("7.5", "about 7"), "line 2, column 'north'"),
+        ("north,load_scale\n7.5,1\n", "no column 'time'"),
+        ("time,load_scale\n2025-03-13 00:00,1\n", r"farms\[0\].forecast_speed_m_s: Missing"),
+    ],
+)
+def test_a_doubtful_series_is_refused(read, series, hint):
+    with pytest.raises(StudyFileError, match=hint):
+        read(series)
+
+
+def test_a_gap_fails_its_own_scenario_only(read):
+    assert read(PLAIN.replace("7.5", "")).run(workers=1).scenarios["status"].tolist() == ["failed", "safe"]
+
+
+@pytest.mark.parametrize("header", ["time,2,0", "time,load 2 [MW],Load_0"])
+def test_profiles_set_the_elements_that_they_name(read, tmp_path, header):
+    (tmp_path / "loads.csv").write_text(f"{header}\n2025-03-13 00:00,30,10\n2025-03-13 01:00,40,20\n")
+    result = read(PLAIN, 'profiles.load.p_mw = "loads.csv"').run(workers=1)
+    assert result.table("load")["value"].tolist() == pytest.approx([5, 10, 15, 25, 25, 50])
+
+
+def test_a_simbench_grid_follows_its_own_profiles(tmp_path):
+    pytest.importorskip("simbench")
+    (tmp_path / "hours.csv").write_text("time,load_scale\n2016-06-01 12:00,1\n")
+    (tmp_path / "study.toml").write_text(
+        'version = 1\nnetwork.simbench = "1-LV-rural1--0-sw"\n[sweep]\nseries = "hours.csv"\nsimbench_profiles = true'
+    )
+    study = read_study(tmp_path / "study.toml")
+    voltages, net = study.run(workers=1).table("bus")["value"], study.net
+    load, sun = (net.profiles[kind].set_index("time").loc["01.06.2016 12:00"] for kind in ("load", "renewables"))
+    net.load["p_mw"] *= load[net.load["profile"] + "_pload"].to_numpy(float)
+    net.load["q_mvar"] *= load[net.load["profile"] + "_qload"].to_numpy(float)
+    net.sgen["p_mw"] *= sun[net.sgen["profile"]].to_numpy(float)
+    pp.runpp(net, numba=False)
+    assert voltages.tolist() == pytest.approx(net.res_bus["vm_pu"].tolist(), abs=1e-7)
