@@ -7,12 +7,13 @@ import threading
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from affineflow.errors import InputError, MissingExtraError
+from affineflow.errors import AffineFlowError, InputError, MissingExtraError
 from affineflow.studies import workers
+from affineflow.studies.common import reason_of
 from affineflow.studies.workers import Job
 
 CONNECT_TIMEOUT_S = 20
@@ -70,6 +71,12 @@ def local_pool(key: str, job: Job, size: int) -> Iterator[Pool]:
         executor.shutdown(cancel_futures=True)
 
 
+def _withdraw(client: Any, key: str) -> None:
+    """A cluster that cannot be tidied must not cost the results, or hide the error that ended the study."""
+    with suppress(Exception):
+        client.unregister_worker_plugin(key)
+
+
 @contextmanager
 def dask_pool(key: str, job: Job, address: str) -> Iterator[Pool]:
     try:
@@ -91,9 +98,9 @@ def dask_pool(key: str, job: Job, address: str) -> Iterator[Pool]:
             client = stack.enter_context(Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach a Dask scheduler at {address!r}: {error}") from error
+        stack.callback(_withdraw, client, key)
         try:
             client.register_plugin(Delivery(), name=key)
-            yield Pool(client.get_executor(pure=False), max(sum(client.nthreads().values()), 2), has_job=True)
-        finally:
-            if client.status == "running":
-                client.unregister_worker_plugin(key)
+        except Exception as error:
+            raise AffineFlowError(f"The Dask workers need this version of affineflow. {reason_of(error)}") from error
+        yield Pool(client.get_executor(pure=False), max(sum(client.nthreads().values()), 2), has_job=True)

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,25 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from affineflow.errors import ConvergenceError, InputError
-from affineflow.grid import IntervalResult, run_interval_pf
+from affineflow.grid import IntervalResult, PreparedNetwork, run_interval_pf
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.violations import Limit
 from affineflow.solver.numerics import Floats
-from affineflow.studies.common import checked_copy, keywords, statuses_for_warnings
+from affineflow.studies.common import at_nominal, checked_copy, keywords, statuses_for_warnings
 from affineflow.studies.controls import Between, Control, controls_of, net_with
 from affineflow.studies.limits import SAFE, Limits, name_of, verdict_of
 from affineflow.studies.verdicts import Inputs, judge
 
-MAX_ROUNDS = 25
+MAX_ROUNDS, CORRECTIONS = 40, 2
 # In shares of Limits.unit: how far inside a limit a step aims, and the cost of passing one against all controls' cost.
 MARGIN, PENALTY = 1e-4, 1e4
-# In shares of a control's span: the step that measures its effect, and the one at which the search has settled.
-PROBE, SETTLED = 1e-3, 1e-4
+# The share of a control's span by which its effect is measured, and the share of the cost that is not worth a step.
+PROBE, SETTLED = 1e-3, 2e-4
 # A curtailed farm that gives reactive power keeps this much scaling, since pandapower scales Q with P.
 LEAST_SCALING = 1e-6
 # How far from its limit an element is taken to be if it is out of use, or its limit is waived.
 UNCHECKED = 1e6
+_SETTINGS = ("sgen", "q_mvar"), ("gen", "vm_pu"), ("ext_grid", "vm_pu")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,22 @@ class RemedyResult:
     result: IntervalResult = field(repr=False)
 
 
+class _Point(NamedTuple):
+    """Settings, how far each proven end passes its limit there, and their cost."""
+
+    shares: Floats
+    excess: Floats
+    cost: float
+
+    @property
+    def passed(self) -> float:
+        return float(np.maximum(self.excess, 0).sum())
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.passed, self.cost
+
+
 class _Search:
     """Works on each control as a share of its span, and on each limit's excess in shares of its unit."""
 
@@ -57,16 +74,23 @@ class _Search:
         self._span, self._settings_at_start = high - self._low, start
         self._start = (start - self._low) / np.where(self._span > 0, self._span, 1.0)
         self._cost = cost * self._span / ((cost * self._span).sum() or 1.0)
+        self._prepared: dict[tuple[float, ...], PreparedNetwork] = {}
 
     def settings(self, shares: Floats) -> Floats:
         is_unmoved = (np.abs(shares - self._start) < 1e-9) & (self._span > 0)
         return np.asarray(np.where(is_unmoved, self._settings_at_start, self._low + shares * self._span))
 
-    def _excess(self, shares: Floats, refine: bool = True) -> Floats | None:
-        """Return how far each proven end passes its limit, or None if nothing is proven there."""
+    def _cost_of(self, shares: Floats) -> float:
+        return float(self._cost @ np.abs(shares - self._start))
+
+    def _at(self, shares: Floats, refine: bool = True) -> _Point | None:
+        """Return None if nothing is proven there. Only another scaling needs the net converted again."""
         net = net_with(self._net, self._controls, self.settings(shares))
         try:
-            result = run_interval_pf(net, self._inputs, refine=refine, **self._options)
+            if (scaling := tuple(net.sgen["scaling"])) not in self._prepared:
+                self._prepared = {scaling: PreparedNetwork(at_nominal(net, self._inputs), **self._options)}
+            values = {(element, column): net[element][column] for element, column in _SETTINGS}
+            result = self._prepared[scaling].run(self._inputs, values=values, refine=refine)
         except ConvergenceError:
             return None
         if not result.verified:
@@ -75,68 +99,61 @@ class _Search:
         if len(lacking := self._limits.lacking(ends)):
             raise InputError(self._limits.describe_lacking(lacking))
         excess = (ends - self._limits.limit) / self._limits.unit
-        return np.where(excess > -UNCHECKED, excess, -UNCHECKED)
+        return _Point(shares, np.where(excess > -UNCHECKED, excess, -UNCHECKED), self._cost_of(shares))
 
-    def _slopes(self, shares: Floats, excess: Floats) -> Floats:
+    def _slopes(self, point: _Point) -> Floats:
         """Refinement moves an end in jumps, so the whole box is compared wherever it verifies."""
-        whole = self._excess(shares, refine=False)
-        slopes = np.zeros((len(excess), len(shares)))
-        for i in np.flatnonzero(self._span > 0):
-            step = -PROBE if shares[i] > 0.5 else PROBE
-            moved = self._excess(shares + step * (np.arange(len(shares)) == i), refine=whole is None)
-            if moved is not None:
-                slopes[:, i] = (moved - (excess if whole is None else whole)) / step
+        whole, count = self._at(point.shares, refine=False), len(point.shares)
+        slopes = np.zeros((len(point.excess), count))
+        for i in np.flatnonzero(self._span > 0)[::-1]:
+            step = -PROBE if point.shares[i] > 0.5 else PROBE
+            if moved := self._at(point.shares + step * (np.arange(count) == i), refine=whole is None):
+                slopes[:, i] = (moved.excess - (whole or point).excess) / step
         return slopes
 
-    def _merit(self, shares: Floats, excess: Floats) -> float:
-        return float(self._cost @ np.abs(shares - self._start) + PENALTY * np.maximum(excess, 0).sum())
-
-    def _step(self, shares: Floats, excess: Floats, slopes: Floats, reach: float) -> Floats:
+    def _step(self, point: _Point, slopes: Floats, reach: Floats) -> Floats:
         """Solve for the controls, their distances from the start, and what each limit is still passed by."""
-        near = excess + MARGIN + reach * np.abs(slopes).sum(axis=1) > 0
+        shares, excess, _ = point
+        near = excess + MARGIN + np.abs(slopes) @ reach > 0
         count, rows, one = len(shares), int(near.sum()), sparse.eye_array(len(shares))
         blocks: Any = [[slopes[near], None, -sparse.eye_array(rows)], [one, -one, None], [-one, -one, None]]
+        within = zip(np.maximum(shares - reach, 0), np.minimum(shares + reach, 1), strict=True)
         solved = linprog(
             np.r_[np.zeros(count), self._cost, np.full(rows, PENALTY)],
             sparse.block_array(blocks),
             np.r_[slopes[near] @ shares - excess[near] - MARGIN, self._start, -self._start],
-            bounds=[*zip(np.maximum(shares - reach, 0), np.minimum(shares + reach, 1), strict=True)]
-            + [(0, None)] * (count + rows),
+            bounds=[*within, *[(0, None)] * (count + rows)],
         )
         return shares if solved.x is None else np.asarray(np.clip(solved.x[:count], 0, 1))
 
-    def run(self) -> Floats:
-        shares: Floats = np.clip(self._start, 0, 1)
+    def _curtailed_to(self, share: float) -> _Point | None:
         is_curtailment = np.array([control.column == "scaling" for control in self._controls])
-        for kept in (1.0, 0.5, 0.25, 0.0):
-            if (excess := self._excess(trial := np.where(is_curtailment, kept, shares))) is not None:
-                break
-        else:
-            return shares
-        shares, reach, slopes = trial, 1.0, None
-        best = shares, excess
+        return self._at(np.where(is_curtailment, share, np.clip(self._start, 0, 1)))
+
+    def run(self) -> Floats:
+        """Return the best shares found. A control's reach halves when it turns back, and grows while it goes on."""
+        point = next(filter(None, map(self._curtailed_to, (1, 0.5, 0.25, 0))), None)
+        if point is None or point.rank == (0, 0):
+            return np.asarray(np.clip(self._start, 0, 1))
+        best, reach, last_move = point, np.ones(len(self._start)), np.zeros(len(self._start))
         for _ in range(MAX_ROUNDS):
-            if excess.max() <= 0 and np.array_equal(shares, self._start):
+            slopes = self._slopes(point)
+            shares = self._step(point, slopes, reach)
+            move, saving = shares - point.shares, point.cost - self._cost_of(shares)
+            if np.abs(move).max() < 1e-9 or (point.passed == 0 and saving < SETTLED * point.cost):
                 break
-            slopes = self._slopes(shares, excess) if slopes is None else slopes
-            trial = self._step(shares, excess, slopes, reach)
-            distance = float(np.abs(trial - shares).max())
-            if distance < (SETTLED if excess.max() <= 0 else 1e-9):
-                break
-            found = self._excess(trial)
-            if found is not None and found.max() > 0:
-                # A step along a curved limit lands just outside it, and a second one with the same slopes returns.
-                corrected = self._step(trial, found, slopes, distance / 2)
-                again = self._excess(corrected)
-                if again is not None and self._merit(corrected, again) < self._merit(trial, found):
-                    trial, found = corrected, again
-            if found is None or self._merit(trial, found) >= self._merit(shares, excess):
-                reach = distance / 2
+            if (moved := self._at(shares)) is None:
+                reach = np.minimum(reach, np.abs(move).max() / 2)
                 continue
-            shares, excess, slopes = trial, found, None
-            if excess.max() <= 0 or best[1].max() > 0:
-                best = shares, excess
-        return best[0]
+            # A step along a curved limit lands just outside it, and short ones with the same slopes lead back.
+            for _ in range(CORRECTIONS):
+                if moved.passed and (back := self._at(self._step(moved, slopes, reach / 4))) and back.rank < moved.rank:
+                    moved = back
+            reach = np.where(move * last_move < 0, np.abs(move) / 2, np.minimum(reach * (1 + (move != 0) / 2), 1))
+            point, last_move, best = moved, move, min(best, moved, key=lambda found: found.rank)
+        if best.passed and (idle := self._curtailed_to(0)) and not idle.passed:
+            return idle.shares
+        return best.shares
 
 
 def _actions(net: Net, controls: list[Control], settings: Floats) -> pd.DataFrame:

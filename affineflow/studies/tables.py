@@ -25,7 +25,7 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a pandas DataFrame, not a {type(frame).__name__}")
     only_counts = frame.index.identical(pd.RangeIndex(len(frame)))
-    is_repeated = frame.index.nlevels == 1 and (frame.index.name or "index") in list(frame.columns)
+    is_repeated = frame.index.nlevels == 1 and str(frame.index.name or "index") in list(frame.columns)
     flat = frame.reset_index(drop=only_counts or is_repeated)
     flat.columns = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in flat.columns]
     if flat.columns.has_duplicates:

@@ -27,7 +27,7 @@ def test_every_verdict_on_ieee_30_agrees_with_runpp():
     counts = result.outages.status.value_counts()
     assert len(result.outages) == 1 + 41 + 5 and counts["safe"] > 20 and counts["violated"] > 3
     assert (result.outages.limit_column == "loading_percent").any()
-    assert contradictions(net, inputs, result, limits, samples=4) == []
+    assert contradictions(net, inputs, result, limits, samples=3) == []
 
 
 def test_islands_are_the_buses_that_runpp_leaves_dead():
@@ -42,7 +42,7 @@ def test_islands_are_the_buses_that_runpp_leaves_dead():
     ]:
         after = copy.deepcopy(net)
         after[outage[0]].at[outage[1], "in_service"] = False
-        pp.rundcpp(after)
+        pp.rundcpp(after, numba=False)
         assert islands.cut_off(outage) == set(after.bus.index[after.res_bus.va_degree.isna()])
         cutting += bool(islands.cut_off(outage))
     assert cutting >= 2

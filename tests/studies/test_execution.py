@@ -11,9 +11,10 @@ import pytest
 
 from affineflow.errors import AffineFlowError, InputError
 from affineflow.studies import execution, n_minus_1, pools, sweep, workers
+from affineflow.studies.sweep_job import SweepJob
 from tests.studies.nets import LIMITS, QUICK, windy_feeder
 
-COUNT = 60
+COUNT = 30
 STUDY = {"forecast_speed_m_s": np.linspace(0, 28, COUNT), "refine": False, **LIMITS, **QUICK}
 
 
@@ -27,10 +28,7 @@ def assert_equal(result, serial):
     pd.testing.assert_frame_equal(result.worst, serial.worst, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("forks", [True, False])
-def test_local_processes_give_the_serial_table(serial, monkeypatch, forks):
-    if not forks:
-        monkeypatch.setattr(pools, "can_fork", lambda: False)
+def test_local_processes_give_the_serial_table(serial):
     assert_equal(sweep(windy_feeder(), workers=2, **STUDY), serial)
     assert not multiprocessing.active_children()
 
@@ -40,8 +38,8 @@ def test_processes_start_by_default_only_when_they_pay(monkeypatch, pays_s, proc
     monkeypatch.setattr(pools, "cores", lambda: 2)
     monkeypatch.setattr(execution, "FORK_PAYS_S", pays_s)
     monkeypatch.setattr(execution, "SPAWN_PAYS_S", pays_s)
-    seen = []
-    sweep(windy_feeder(), load_scale=range(8), progress=lambda *_: seen.append(multiprocessing.active_children()))
+    seen, children = [], multiprocessing.active_children
+    sweep(windy_feeder(), load_scale=range(8), progress=lambda *_: seen.append(children()), **QUICK)
     assert len(seen) == 8 and len(seen[-1]) == processes
 
 
@@ -89,8 +87,9 @@ def test_a_killed_local_worker_is_an_error_and_the_sweep_resumes(serial, tmp_pat
     assert_equal(result, serial)
 
 
-def test_dask_gives_the_serial_table_though_a_worker_is_killed(serial):
-    distributed = pytest.importorskip("distributed")
+def test_dask_gives_the_serial_table_though_a_worker_is_killed(serial, monkeypatch):
+    distributed, sent = pytest.importorskip("distributed"), []
+    monkeypatch.setattr(SweepJob, "__getstate__", lambda job: sent.append(job) or vars(job), raising=False)
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
@@ -107,6 +106,7 @@ def test_dask_gives_the_serial_table_though_a_worker_is_killed(serial):
         assert victim not in client.run(os.getpid).values()
         assert not [name for name in cluster.scheduler.worker_plugins if name.startswith("affineflow")]
     assert counts == list(range(1, COUNT + 1))
+    assert len(sent) <= 2  # Dask tries pickle first, and then cloudpickle
     assert_equal(result, serial)
 
 

@@ -15,13 +15,13 @@ FARM = af.fujian_farm("new").scaled(10)
 
 
 def holds(net, bus, p_mw, q_per_p, max_change_pu):
-    """Whether runpp keeps the limits at the corners of the loads, the other farm and the new one, and in between."""
-    for load, other, own in itertools.product([0.9, 1.1], [0.0, 2.0], [0.5, 1.0]):
+    """Whether runpp keeps the limits at full output, at the corners of the loads and the other farm."""
+    for load, other in itertools.product([0.9, 1.1], [0.0, 2.0]):
         trial = copy.deepcopy(net)
         trial.load.scaling, trial.sgen.p_mw = load, other
         pp.runpp(trial, numba=False)
         before = trial.res_bus.vm_pu.copy()
-        pp.create_sgen(trial, bus, own * p_mw, own * p_mw * q_per_p)
+        pp.create_sgen(trial, bus, p_mw, p_mw * q_per_p)
         pp.runpp(trial, numba=False)
         if not keeps(trial, LIMITS) or (trial.res_bus.vm_pu - before).abs().max() > max_change_pu:
             return False

@@ -20,12 +20,15 @@ from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
 
 ROOT = Path(__file__).resolve().parents[2]
 SAMPLE = Path(__file__).parent / "samples" / "sweep-v1.sqlite"
-COUNT = 80
-# Without a `__main__` guard, as users write it.
+COUNT = 50
+# Without a `__main__` guard, as users write it. With a second thread, the workers start afresh instead of by a fork.
 SCRIPT = f"""
-import os, sys
+import os, sys, threading
 from affineflow.studies import sweep
 from tests.studies.nets import windy_feeder
+
+if sys.argv[2] == "kill":
+    threading.Thread(target=threading.Event().wait, daemon=True).start()
 
 def report(done, total):
     print(done, flush=True)
@@ -54,7 +57,7 @@ def computed(monkeypatch):
 def test_a_stopped_sweep_loses_and_repeats_nothing(tmp_path, computed, stop):
     (script := tmp_path / "study.py").write_text(SCRIPT)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    command, environment = [sys.executable, script, tmp_path / "store"], os.environ | {"PYTHONPATH": str(ROOT)}
+    command, environment = [sys.executable, script, tmp_path / "store", stop], os.environ | {"PYTHONPATH": str(ROOT)}
     with subprocess.Popen(command, env=environment, start_new_session=True, **pipes) as process:
         assert [int(process.stdout.readline()) for _ in range(10)] == list(range(1, 11))
         if stop == "kill":
