@@ -26,7 +26,7 @@ def show(findings: "Findings") -> None:
             for line in _lines(table):
                 say(line)
     verdict = findings.verdict
-    say(f"\n{verdict.status.capitalize()}. {verdict.headline}", bold=True, fg=_COLOURS[verdict.status])
+    say(f"\n{verdict.word}. {verdict.headline}", bold=True, fg=_COLOURS[verdict.status])
     for reason in verdict.reasons:
         say(f"  {reason}")
 

@@ -75,7 +75,7 @@ def run(
             folder.write_tables(sections[-1])
             if isinstance(result, SweepResult):
                 result.write(folder.table("ranges"))
-        _terminal.say(f"\n{scope_of(plan.net)}".rstrip(), dim=True)
+        _terminal.say(f"\n{scope_of(plan.net, plan.only)}".rstrip(), dim=True)
         folder.finish(sections, report)
     if not all(section.verified for section in sections):
         raise typer.Exit(EXIT_NOT_VERIFIED)
@@ -138,6 +138,8 @@ class _Folder:
             with file.open("rb") as stream:
                 facts[f"File {file.name}"] = f"SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
         facts |= {f"Note {number}": note for number, note in enumerate(study.notes, 1)}
-        write_page(self.path / _REPORT, study.title, sections, facts, scope=scope_of(study.net), source=study.text)
+        write_page(
+            self.path / _REPORT, study.title, sections, facts, scope=scope_of(study.net, study.only), source=study.text
+        )
         self._written.add(_REPORT)
         _terminal.say(f"Wrote the report {self.path / _REPORT}")

@@ -103,7 +103,7 @@ def hosting_findings(net: Net, result: HostingResult) -> Findings:
     note = "Each holds for one new farm alone, at every wind speed. At the breaking size, runpp passes a limit."
     return Findings(
         "Hosting capacity",
-        Verdict(status, headline, reasons),
+        Verdict(status, headline, reasons, "up to the capacities"),
         failed.empty,
         [Table("Largest hosting capacities", shown.nlargest(2 * _SUMMARY_ROWS, "capacity_mw")[columns])],
         [
@@ -119,18 +119,19 @@ def remedy_findings(result: RemedyResult) -> Findings:
     after, actions = single_findings(result.net, result.result), result.actions
     reasons = first_of(map(_action_sentence, (row for _, row in actions.iterrows())), len(actions))
     if result.status != "safe":
-        headline = result.reason
+        headline, reasons = result.reason, []
     elif actions.empty:
         headline = "No change is needed: every limit is proven to hold."
     else:
         curtailed = amount(result.curtailed_mw, "mw", math.ceil) if result.curtailed_mw else "nothing"
         changes = counted(len(actions), "change")
-        headline = f"Only with {changes}, curtailing {curtailed} at the forecast, is every limit proven to hold."
+        headline = f"With {changes}, curtailing {curtailed} at the forecast, every limit is proven to hold."
+    safe_if = "after the remedy" * (not actions.empty)
     table = Table("Changes", actions, "The pictures and the other tables show the network after them.", decimals=4)
     return replace(
         after,
         kind="Remedy",
-        verdict=Verdict(status_of(result.status), headline, reasons + after.verdict.reasons),
+        verdict=Verdict(status_of(result.status), headline, reasons + after.verdict.reasons, safe_if),
         summary=[table, *after.summary[1:]],
         tables=[table, *after.tables],
         files={"remedy": actions} | {f"remedied_{name}": frame for name, frame in after.files.items()},

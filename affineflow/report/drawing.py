@@ -32,7 +32,10 @@ def new_figure(width_in: float = 9.0, height_in: float = 4.2) -> Figure:
 def label(text: object, longest: int = _LONGEST_LABEL) -> str:
     """Return a user's text on one short line, with `$` kept from starting a formula."""
     plain = "".join(character if character.isprintable() else " " for character in str(text))
-    return (plain if len(plain) <= longest else plain[: longest - 1] + "…").replace("$", r"\$")
+    if len(plain) > longest:
+        # A symbol's name ends in its cause.
+        plain = f"{plain[: longest - 10]}…{plain[-9:]}"
+    return plain.replace("$", r"\$")
 
 
 def unit_of(column: str) -> str:

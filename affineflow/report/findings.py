@@ -27,6 +27,12 @@ class Verdict:
     status: Status
     headline: str
     reasons: list[str] = field(default_factory=list)
+    safe_if: str = ""
+
+    @property
+    def word(self) -> str:
+        """The status, with the condition on which it is safe."""
+        return f"Safe {self.safe_if}".strip() if self.status == "safe" else self.status.capitalize()
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from affineflow.grid import IntervalResult
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.result import NONLINEAR
 from affineflow.grid.violations import Limit
-from affineflow.plants import checks
 from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, label, name_ticks, new_figure, unit_of
 from affineflow.report.elements import limits_of
 
@@ -41,10 +40,15 @@ def plot_impacts(
 def plot_impact_map(
     result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "symbol", count: int = 40
 ) -> Figure:
-    """A heat map of the strongest causes against the `count` elements that they move most. Symbols have a sign."""
-    impacts, title = _strongest(result, element, column, by, count)
+    """A heat map of the strongest causes against `count` elements, those that each moves most. Symbols have a sign."""
+    impacts, title = _impacts(result, element, column, by, count)
     causes = impacts.abs().max().nlargest(_MAPPED_CAUSES).index
     shown = impacts.loc[:, impacts.columns.isin(causes)]
+    if len(shown) > count:
+        # Each cause gets its own elements, or the neighbours of the largest farm would fill the map.
+        ranks = shown.abs().rank(ascending=False, method="first")
+        ranks = ranks.loc[ranks.min(axis=1).nsmallest(count).index]
+        shown = shown.loc[ranks.index[np.argsort(ranks.to_numpy().argmin(axis=1), kind="stable")]]
     figure = new_figure(9, 1.9 + 0.26 * len(causes))
     axes, top = figure.subplots(), float(shown.abs().to_numpy().max(initial=0.0)) or 1.0
     colours, bottom = ("RdBu_r", -top) if (shown < 0).any(axis=None) else ("Reds", 0.0)
@@ -111,10 +115,12 @@ def draw_bands(axes: Axes, bands: pd.DataFrame, title: str) -> None:
 
 
 def draw_impacts(axes: Axes, result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> None:
-    impacts, title = _strongest(result, element, column, by, count)
+    impacts, title = _impacts(result, element, column, by, count)
+    if len(impacts) > count:
+        impacts = impacts.loc[impacts.abs().sum(axis=1).nlargest(count).index]
     sizes = impacts.abs().drop(columns=NONLINEAR)
-    causes = sizes.sum().sort_values(ascending=False, kind="stable").index
-    named = causes if len(causes) <= len(SERIES) else causes[: len(SERIES) - 1]
+    causes = sizes.columns
+    named = causes if len(causes) <= len(SERIES) else sizes.sum().nlargest(len(SERIES) - 1).index
     # The space keeps a name that starts with an underscore in the legend.
     layers = [(f" {label(cause)}", sizes[cause], colour) for cause, colour in zip(named, SERIES, strict=False)]
     if len(named) < len(causes):
@@ -128,18 +134,16 @@ def draw_impacts(axes: Axes, result: IntervalResult, element: str, column: str, 
     finish(axes, title, element.capitalize(), f"Impact (± {unit_of(column)})")
 
 
-def _strongest(result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> tuple[pd.DataFrame, str]:
-    """Return the impacts on the elements that move most, and a title that says which those are."""
+def _impacts(result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> tuple[pd.DataFrame, str]:
+    """Return the impacts on the live elements, and the title of a picture of `count` of them."""
     require_ranges(result)
-    count = int(checks.number(count, "count", 1))
+    if not pd.api.types.is_integer(count) or count < 1:
+        raise InputError(f"count must be a whole number from 1, not {count!r}")
     impacts = result.impacts(element, column, by).dropna()
     if impacts.empty:
         raise InputError(f"No {element} has a {column} to draw")
     title = f"Impacts on {column} by {by}"
-    if len(impacts) <= count:
-        return impacts, title
-    chosen = impacts.abs().sum(axis=1).nlargest(count).index
-    return impacts.loc[chosen], f"{title}: the {count} most moved of {len(impacts):,}"
+    return impacts, title + f": the {count} most moved of {len(impacts):,}" * (len(impacts) > count)
 
 
 def _passes_limit(bands: pd.DataFrame) -> NDArray[np.bool_]:

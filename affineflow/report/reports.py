@@ -52,8 +52,10 @@ def findings_of(net: Net, result: object, confirm: bool = True) -> Findings:
     raise InputError(f"A report is on the result of a power flow or of a study, not on a {type(result).__name__}")
 
 
-def scope_of(net: Net) -> str:
+def scope_of(net: Net, only: Sequence[str] | None = None) -> str:
     """Say how often the farms' outputs are within the bands for which the verdict is proven."""
+    if only:
+        return f"Only {', '.join(only)} may vary here. The verdict says nothing of the other causes."
     plants = wind_farms(net)["plant"]
     return f"The proof covers every output within the farms' bands. {describe_coverage(plants)}" * bool(len(plants))
 

@@ -75,6 +75,8 @@ def _farm_table(net: Net) -> pd.DataFrame:
     units = {"forecast_speed_m_s": "m/s", "forecast_irradiance_w_m2": "W/m²", "forecast_p_mw": "MW"}
     table = farms[["bus", "rated_mw", "forecast", "p_mw", "p_mw_min", "p_mw_max"]].astype({"rated_mw": float})
     table.insert(3, "unit", [units[plant.FORECAST] for plant in farms["plant"]])
+    if ((scaling := net.sgen.loc[farms["sgen"], "scaling"].to_numpy()) != 1).any():
+        table["scaling"] = scaling
     table["band"] = [str(getattr(plant, "calibration", None) or "encloses the curve") for plant in farms["plant"]]
     return table.rename_axis("farm").reset_index()
 
@@ -128,7 +130,7 @@ def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, unlimited
         return Verdict("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
     if len(unlimited):
         return Verdict("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
-    return Verdict("safe", "Every limit is proven to hold over the whole uncertainty.", reasons)
+    return Verdict("safe", "Every limit is proven to hold over the studied uncertainty.", reasons)
 
 
 def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":

@@ -160,7 +160,9 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
         band = rows.groupby(axis).agg({"low": "min", "high": "max", "value": "first"}).reindex(steps)
         colour, name = SERIES[at % len(SERIES)], label(describe(net, element, chosen), 30)
         if is_named or len(steps) == 1:
-            axes.vlines(x + (at - 1) * 0.12 if is_named else x, band["low"], band["high"], colour, lw=6, label=name)
+            beside = x + (at - 1) * 0.12 if is_named else x
+            axes.vlines(beside, band["low"], band["high"], colour, lw=6, capstyle="butt", label=name)
+            axes.plot(beside, band["low"], "_", c=colour, ms=6)
             continue
         many = len(steps) > 500
         axes.fill_between(x, band["low"], band["high"], color=colour, alpha=0.35, lw=0.6, label=name, rasterized=many)
@@ -182,7 +184,7 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
         x_name = f"Time from {steps[0]:%Y-%m-%d %H:%M}" + f" ({steps.tz})" * bool(steps.tz)
     elif is_named:
         every = math.ceil(len(steps) / 20)
-        axes.set_xticks(range(0, len(steps), every), [label(step, 10) for step in steps[::every]])
+        axes.set_xticks(range(0, len(steps), every), [label(step, 14) for step in steps[::every]])
     others = f", over every {' and '.join(name for name in names if name != axis)}" * several
     finish(axes, f"Proven ranges of {element} {column}{others}", x_name, axis_name(column))
 

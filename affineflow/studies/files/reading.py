@@ -24,8 +24,6 @@ from affineflow.studies.files.study import SINGLE, Study
 from affineflow.studies.files.text import read_text
 
 MAX_STUDY_BYTES = 4 * 2**20
-# pandapower compiles its own solver at every start, which takes longer than it saves on a network below this size.
-_NUMBA_PAYS_BUSES = 2000
 _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
     "sweep": sweeps.sweep_arguments,
     "n_minus_1": decisions.contingency_arguments,
@@ -80,10 +78,12 @@ def read_study(path: PathLike) -> Study:
         title=document.get("title", source.stem),
         net=context.net,
         inputs=inputs,
-        options={"numba": len(context.net.bus) >= _NUMBA_PAYS_BUSES} | sections["power_flow"].given(),
+        # pandapower would compile its own solver at every start, which takes longer than it saves.
+        options={"numba": False} | sections["power_flow"].given(),
         text=text,
         files=list(dict.fromkeys(context.files)),
         notes=context.notes,
+        only=effort.get("only"),
         confirm=sections["limits"].confirm,
         _arguments={
             kind: arguments.get(kind, {}) | {key: effort[key] for key in _EFFORT.get(kind, ()) if key in effort}

@@ -27,6 +27,7 @@ class Study:
     """`net` holds the file's farms and limits, `inputs` its uncertain loads, and `options` its options of `runpp`.
 
     `text` is the file as written, `files` are all those that were read, and `notes` say what their readers deduced.
+    `only` and `confirm` are the file's keys of those names.
     """
 
     title: str
@@ -36,6 +37,7 @@ class Study:
     text: str = field(repr=False)
     files: list[Path]
     notes: list[str]
+    only: list[str] | None
     confirm: bool
     _arguments: dict[str, dict[str, Any]] = field(repr=False)
 
