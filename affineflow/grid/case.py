@@ -126,8 +126,9 @@ class Case:
             self._agreed(self.cells[units.angle_cell], va_degree, sharing, "va_degree")
         # pandapower's angles wrap, so a setpoint is taken to the turn that its solution is in.
         turns = np.round((model.start.unknowns[units.controlled] - np.radians(va_degree.center)) / (2 * np.pi))
-        limits = self.unit_q_limits_pu if len(units.limited) else (Expansion.of(np.zeros(units.count)),) * 2
-        q_min, q_max = (limit.mapped(units.per_bus) if len(units.limited) else limit for limit in limits)
+        q_min = q_max = Expansion.of(np.zeros(len(units.controlled)))
+        if model.options["enforce_q_lims"]:
+            q_min, q_max = (limit.mapped(units.per_bus) for limit in self.unit_q_limits_pu)
         demand = self.cells.mapped(model.demand_matrix)
         return Dispatch(
             network=model.network,

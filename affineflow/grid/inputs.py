@@ -6,7 +6,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from affineflow.arithmetic import AffineForm, label_of
 from affineflow.errors import InputError, suggestion
@@ -18,7 +17,7 @@ from affineflow.solver.numerics import Floats, Mask
 from affineflow.solver.relaxations import replaced
 
 MAX_PROBLEMS_SHOWN = 20
-MAX_SYMBOLS = 20_000
+MAX_INPUT_COEFFICIENTS = 50_000_000
 
 
 def farm_and_cause(symbol: str) -> tuple[str, str]:
@@ -97,14 +96,17 @@ class Inputs:
         self._positions = np.array([cells.position(cell) for cell in live], np.intp)
 
         order = {symbol: None for form in live.values() for symbol in form.coefficients}
-        if len(order) > MAX_SYMBOLS:
-            raise InputError(f"The inputs have {len(order)} symbols, and the limit is {MAX_SYMBOLS}: merge some.")
+        if len(live) * len(order) > MAX_INPUT_COEFFICIENTS:
+            raise InputError(
+                f"{len(live)} inputs times {len(order)} symbols is past the limit of {MAX_INPUT_COEFFICIENTS:,}: "
+                "let loads move by zone, or merge symbols."
+            )
         self.symbols = list(order)
         column = {symbol: i for i, symbol in enumerate(order)}
-        sizes = np.array([size for form in live.values() for size in form.coefficients.values()], float)
-        columns = np.array([column[symbol] for form in live.values() for symbol in form.coefficients], np.intp)
-        starts = np.cumsum([0] + [len(form.coefficients) for form in live.values()])
-        self._coefficients = sparse.csr_array((sizes, columns, starts), shape=(len(live), len(order)))
+        self._coefficients = np.zeros((len(live), len(order)))
+        for row, form in enumerate(live.values()):
+            for symbol, size in form.coefficients.items():
+                self._coefficients[row, column[symbol]] = size
         rows = [(form.center, form.rounding, *(form.bounds or (-np.inf, np.inf))) for form in live.values()]
         self._center, error, *self._bounds = np.array(rows, float).reshape(-1, 4).T
         try:

@@ -1,7 +1,6 @@
 """A circuit with uncertain inputs, and the proven pieces of its box."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -11,10 +10,10 @@ from affineflow.grid.circuit import AT_THE_CENTRE, Circuit, Starts
 from affineflow.grid.columns import quantity
 from affineflow.grid.inputs import Inputs
 from affineflow.grid.placement import Placement
-from affineflow.grid.solution import Solution
+from affineflow.grid.solution import LARGE, Solution
 from affineflow.solver.coordinates import Box
 from affineflow.solver.expansion import Expansion
-from affineflow.solver.numerics import ROUNDING, Floats, NoSolutionError, NotProvenError
+from affineflow.solver.numerics import ROUNDING, Floats, NoSolutionError, NotProvenError, Points
 from affineflow.solver.quantities import Largest, Quantity
 from affineflow.solver.refinement import Ends, UnsolvedPointError
 
@@ -27,7 +26,7 @@ TANGENT_STEP = 1e-8
 POLISH_STEPS = 80
 
 
-def _lowered(values: Quantity, points: Floats, count: int) -> Floats:
+def _lowered(values: Quantity, points: Points, count: int) -> Points:
     """Search from each row's point for a lower value: the larger of two currents is least where they cross."""
     rows, points = np.arange(len(points)), points * (np.arange(points.shape[1]) < count)
     best, rng = values.at(rows, points)[0], np.random.default_rng(0)
@@ -120,19 +119,18 @@ class Problem:
                 f"{MAX_COEFFICIENTS // features}. Let loads move by zone."
             )
         self.starts = dict(circuit.starts)
+        self._tangent: Solution | None = None
         try:
             self.nominal = circuit.solve(inputs.nominal, farms, self.starts)
         except NotProvenError as error:
             raise ConvergenceError(f"No solution was found {AT_THE_CENTRE}: {error}") from error
         circuit.starts = self.starts
 
-    @cached_property
-    def _tangent(self) -> Solution:
-        return self.circuit.solve(self.inputs.tangent(TANGENT_STEP), self.farms, dict(self.starts))
-
     def slopes(self, element: str, column: str) -> Floats:
         """Return the derivatives by the coordinates at the nominal point."""
-        return quantity(self._tangent, element, column).expansion().linear / TANGENT_STEP
+        tangent = self._tangent or self.circuit.solve(self.inputs.tangent(TANGENT_STEP), self.farms, dict(self.starts))
+        self._tangent = tangent if tangent.coefficients <= LARGE else None
+        return quantity(tangent, element, column).expansion().linear / TANGENT_STEP
 
     def solve_at(self, symbols: Floats, starts: Starts | None = None) -> Solution:
         cells = Expansion.of(np.where(self.model.is_live_cell, self.inputs.values_at(symbols), 0.0))

@@ -47,7 +47,7 @@ class Ranges:
         kept = sum(solution.coefficients for piece in self._pieces for solution in piece.solutions)
         for piece in self._pieces:
             yield piece
-            if kept > KEPT_COEFFICIENTS and len(self._pieces) > 1:
+            if kept > KEPT_COEFFICIENTS * (1 if len(self._pieces) > 1 else 2):
                 piece.forget()
 
     def _undefined(self, element: str, column: str) -> tuple[Mask, Floats]:
@@ -86,7 +86,7 @@ class Ranges:
         if (element, column) not in self._splits:
             (value, low, high), (_, turns) = self.columns(element, [column])[0], self._nominal(element, column)
             slopes, undefined = self._problem.slopes(element, column), self._undefined(element, column)[0]
-            by_symbol = (self._problem.coordinates.from_symbols.T @ slopes.T).T
+            by_symbol = self._problem.coordinates.by_symbols(slopes)
             value, low, high = (np.where(undefined, 0.0, x) for x in (value, low, high))
             reach, linear = np.maximum(high - value, value - low), np.abs(by_symbol).sum(axis=1)
             distances = [piece.deviation(element, column, value - turns, slopes) for piece in self._each_piece()]

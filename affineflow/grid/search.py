@@ -25,7 +25,9 @@ ALL_COLUMNS = {
     for element in (*MAIN_COLUMNS, "gen", "ext_grid")
 }
 # Work in units of one small box.
-DEFAULT_WORK, TARGET_WORK, LEAST_BOXES = 128, 2048, 7
+DEFAULT_WORK, TARGET_WORK = 128, 2048
+# However costly a box is, this many are tried before nothing is proven.
+LEAST_BOXES_TO_PROVE = 15
 # Pieces keep what they have computed while they hold fewer coefficients than this, together.
 KEPT_COEFFICIENTS = 1_500_000
 SCALE_HALVINGS = 6
@@ -92,7 +94,7 @@ class _Watch:
 def _affordable_boxes(problem: Problem, work: int) -> int:
     network, count = problem.model.network, len(problem.coordinates.box.low)
     coefficients = min(network.branches * count**2 / 2, 2_500_000) + network.branches * count
-    return max(LEAST_BOXES, int(work / (1 + coefficients / 100_000 + network.unknowns**2 / 2_000_000)))
+    return max(1, int(work / (1 + coefficients / 100_000 + network.unknowns**2 / 2_000_000)))
 
 
 def _largest_scale(problem: Problem, max_boxes: int) -> float:
@@ -132,8 +134,9 @@ def check_effort(refine: bool, max_excess: float | None, max_boxes: int | None) 
 
 def prove(problem: Problem, refine: bool, max_excess: float | None, max_boxes: int | None) -> Proof:
     budget = max_boxes or _affordable_boxes(problem, DEFAULT_WORK if max_excess is None else TARGET_WORK)
+    to_prove = (max_boxes or max(budget, LEAST_BOXES_TO_PROVE)) if refine else 1
     try:
-        pieces, tried = cover(problem, problem.coordinates.box, budget if refine else 1)
+        pieces, tried = cover(problem, problem.coordinates.box, to_prove)
         if not refine:
             return Proof(pieces, Refinement("off", tried))
         watch = _Watch(problem, MAIN_COLUMNS if max_excess is None else ALL_COLUMNS)
@@ -141,6 +144,6 @@ def prove(problem: Problem, refine: bool, max_excess: float | None, max_boxes: i
         can_split = bool((problem.coordinates.box.half > 0).any())
         is_met = refiner.run(max_excess or DEFAULT_EXCESS, budget if can_split else 0)
     except NotProvenError as error:
-        return _not_verified(problem, error, refine, budget)
+        return _not_verified(problem, error, refine, to_prove)
     excess = dict(zip(watch.names, np.maximum(refiner.excess(), 0).tolist(), strict=True))
     return Proof(refiner.pieces, Refinement("target" if is_met else "budget", refiner.boxes, excess))

@@ -9,13 +9,14 @@ import numpy as np
 from affineflow.grid.case import Case
 from affineflow.grid.units import summing
 from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, is_undecided
-from affineflow.solver.expansion import Expansion, combination
-from affineflow.solver.flows import Flows, injections
-from affineflow.solver.numerics import EPSILON
+from affineflow.solver.expansion import Expansion, combination, stacked
+from affineflow.solver.flows import Complex, Flows, injections
+from affineflow.solver.numerics import EPSILON, ROUNDING
 from affineflow.solver.passes import Outcome
 from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.quantities import Clipped, Exponential, Magnitude, Quantity, Smooth
 from affineflow.solver.relaxations import interpolated, replaced
+from affineflow.solver.tangents import rho_range
 
 # With more coefficients than this in one branch quantity, only the last two are remembered.
 LARGE = 1_500_000
@@ -51,7 +52,7 @@ class Solution:
         """A held voltage keeps to its setpoint's own range, free of the solver's rounding."""
         dispatch, regime = self.case.dispatch, self.outcome.regime
         held = np.flatnonzero(dispatch.is_slack | regime[FREE] & ~is_undecided(regime))
-        low, high = np.zeros(self.model.buses), np.full(self.model.buses, np.inf)
+        low, high = self.state.point.vm_pu * np.exp(rho_range(self.state, self.link)) * [[1 - ROUNDING], [1 + ROUNDING]]
         low[dispatch.controlled[held]], high[dispatch.controlled[held]], _, _ = dispatch.vm_setpoint[held].bounds()
         return Clipped(Exponential(self.state.point.vm_pu, self.state.rho, self.link), low, high)
 
@@ -67,17 +68,30 @@ class Solution:
     def _flows(self) -> Flows:
         return Flows(self.state)
 
+    def _of_branches(self, expand: Callable[[Flows], Complex]) -> Complex:
+        """Expand all branches, in portions if the intermediate results would take much memory."""
+        if self.coefficients <= LARGE:
+            return expand(self._flows)
+        branches = self.state.network.branches
+        step = max(1, branches * LARGE // (4 * self.coefficients))
+        parts = [expand(Flows(self.state, slice(first, first + step))) for first in range(0, branches, step)]
+        return stacked([real for real, _ in parts]), stacked([imaginary for _, imaginary in parts])
+
     def power(self, end: int) -> list[Quantity]:
-        return self.remembered(("power", end), lambda: [self.smooth(part) for part in self._flows.power(end)])
+        return self.remembered(("power", end), lambda: [*map(self.smooth, self._of_branches(lambda x: x.power(end)))])
 
     def loss(self) -> list[Quantity]:
-        return self.remembered("loss", lambda: [self.smooth(part) for part in self._flows.loss()])
+        return self.remembered("loss", lambda: [*map(self.smooth, self._of_branches(Flows.loss))])
 
     def current(self, end: int) -> Quantity:
-        return self.remembered(("current", end), lambda: Magnitude(*self._flows.current(end), self.link))
+        return self.remembered(
+            ("current", end), lambda: Magnitude(*self._of_branches(lambda x: x.current(end)), self.link)
+        )
 
     def apparent_power(self, end: int) -> Quantity:
-        return self.remembered(("apparent", end), lambda: Magnitude(*self._flows.power(end), self.link))
+        return self.remembered(
+            ("apparent", end), lambda: Magnitude(*self._of_branches(lambda x: x.power(end)), self.link)
+        )
 
     @cached_property
     def shown_cells(self) -> Expansion:

@@ -9,7 +9,7 @@ from affineflow.solver.expansion import NO_STRONG, Expansion
 from affineflow.solver.network import Network, Schedule
 from affineflow.solver.newton import OperatingPoint, Start
 from affineflow.solver.nonlinearity import Nonlinearity, Parts
-from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, absolute_sums
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, absolute_sums, kernel, weak_sums
 from affineflow.solver.quadratics import NO_LINK, extremes
 from affineflow.solver.remainder import Remainder
 
@@ -19,7 +19,7 @@ QUADRATIC_BUDGET = 2_500_000
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The network's features, as deviations from an operating point. Without `proof` they are a tangent only."""
+    """The network's features, as deviations from an operating point. `proof` is the remainder's, on the same box."""
 
     point: OperatingPoint
     features: Expansion
@@ -47,7 +47,7 @@ class State:
         return self.rho[buses].exp() * self.point.vm_pu[buses]
 
     def narrowed(self, middle: Floats, half: Floats) -> "State":
-        return replace(self, features=self.features.narrowed(middle, half))
+        return replace(self, features=self.features.narrowed(middle, half), proof=None)
 
     def nonlinear_weights(self) -> Floats:
         """Estimate how much each coordinate adds to the terms of third order."""
@@ -59,9 +59,13 @@ def _nonlinear_weights(point: OperatingPoint, linear: Floats) -> Floats:
     return np.asarray(np.tile(np.abs(point.transfer[:, 0]), 2) * across.sum(axis=1) ** 2 @ across)
 
 
-def _features(network: Network, unknowns: Floats) -> Floats:
-    plus, minus = network.features[network.unknowns :].T
-    return np.concatenate([unknowns, unknowns[plus] - unknowns[minus]])
+@kernel
+def _features(pairs: Indices, unknowns: Floats) -> Floats:
+    features = np.empty((len(pairs), unknowns.shape[1]))
+    for row, (plus, minus) in enumerate(pairs):
+        for column in range(unknowns.shape[1]):
+            features[row, column] = unknowns[plus, column] - (unknowns[minus, column] if minus >= 0 else 0.0)
+    return features
 
 
 def _first_order_sides(point: OperatingPoint) -> Floats:
@@ -78,7 +82,7 @@ def tangent(network: Network, schedule: Schedule, start: Start) -> State:
     if linear.shape[1]:
         factors = point.factors
         linear = factors.solve(linear)
-    features = Expansion.of(np.zeros(len(network.features)), _features(network, linear))
+    features = Expansion.of(np.zeros(len(network.features)), _features(network.features, linear))
     return State(point, features, Start(point.unknowns, factors, schedule.balanced))
 
 
@@ -87,7 +91,9 @@ def _strongest(point: OperatingPoint, linear: Floats) -> Indices:
     affordable = int(np.sqrt(2 * QUADRATIC_BUDGET / max(point.network.branches, point.network.buses)))
     if candidates <= affordable:
         return np.arange(candidates) if candidates else NO_STRONG
-    return np.sort(np.argsort(-_nonlinear_weights(point, linear))[:affordable])
+    # Among very many coordinates, a few more strong ones gain next to nothing.
+    count = affordable if candidates < 8 * affordable else max(1, affordable // 2)
+    return np.sort(np.argsort(-_nonlinear_weights(point, linear))[:count])
 
 
 def _defect(point: OperatingPoint, solution_size: Floats) -> Floats:
@@ -116,12 +122,11 @@ def enclose(network: Network, schedule: Schedule, start: Start) -> State:
 
     drivers = nonlinearity.driver_values.on(NO_STRONG, linear.shape[1])
     strong_linear = np.concatenate([linear.take(strong, axis=1), drivers.linear.take(strong, axis=1)])
-    weak = np.delete(np.arange(linear.shape[1]), strong)
-    rest = np.concatenate([absolute_sums(part.take(weak, axis=1)) for part in (linear, drivers.linear)])
+    rest = np.concatenate([weak_sums(part, strong) for part in (linear, drivers.linear)])
     rest[count:] += drivers.remainder
     reach = absolute_sums(strong_linear)
 
-    quadratic = _features(network, factors.solve(-nonlinearity.second_order(strong_linear)))
+    quadratic = _features(network.features, factors.solve(-nonlinearity.second_order(strong_linear)))
     no_linear = np.zeros((count, len(strong)))
     low, high, _, _ = extremes(no_linear, quadratic, np.arange(len(strong)), NO_LINK, 0.03 * reach[:count])
     middle = np.zeros(len(reach))
@@ -131,16 +136,16 @@ def enclose(network: Network, schedule: Schedule, start: Start) -> State:
 
     sides = nonlinearity.economised(parts)
     sides[:, 0] += point.mismatch
-    correction = _features(network, factors.solve(-sides))
+    correction = _features(network.features, factors.solve(-sides))
     correction_size = absolute_sums(correction)
     size = first_order.features.size + absolute_sums(quadratic) + correction_size
     # A difference of two stored coefficients is rounded, as are the sums of coefficients below.
     rounding = ROUNDING * size
     whole_rest = rest.copy()
     whole_rest[:count] += correction_size + rounding
-    proof = Remainder(network, factors, nonlinearity, parts, whole_rest * (1 + ROUNDING), _defect(point, size[:rows]))
+    defect = _defect(point, size[:rows])
+    proof = Remainder(network, factors, nonlinearity, parts, whole_rest * (1 + ROUNDING), defect, linear.shape[1])
 
-    linear = linear.copy()
     linear[:, strong] += correction[:, 1:]
     features = Expansion(correction[:, 0].copy(), linear, quadratic, strong, proof.radius + rounding, size)
     return State(point, features, Start(point.unknowns, factors, schedule.balanced), proof)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, absolute_sums, kernel
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, Points, absolute_sums, kernel, weak_sums
 from affineflow.solver.quadratics import NO_LINK, Link, add_products, extremes, values_at
 
 NO_STRONG = np.zeros(0, np.intp)
@@ -20,8 +20,8 @@ class Bounds(NamedTuple):
 
     low: Floats
     high: Floats
-    low_point: Floats
-    high_point: Floats
+    low_point: Points
+    high_point: Points
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -100,7 +100,7 @@ class Expansion:
         strong_part, rest = self.linear, absolute_sums(self.quadratic) + self.remainder
         if len(self.strong) < self.linear.shape[1]:
             strong_part = self.linear.take(self.strong, axis=1)
-            rest += absolute_sums(np.ascontiguousarray(np.delete(self.linear, self.strong, axis=1)))
+            rest += weak_sums(self.linear, self.strong)
         return strong_part, absolute_sums(strong_part), rest
 
     @property
@@ -127,10 +127,11 @@ class Expansion:
         remainder = (self.remainder + absolute_sums(self.quadratic)) * (1 + ROUNDING)
         return Expansion(self.center, linear, quadratic, strong, remainder, self.size)
 
-    def mapped(self, matrix: sparse.csr_array) -> "Expansion":
+    def mapped(self, matrix: sparse.csr_array | Floats) -> "Expansion":
         """Return matrix @ self."""
         magnitude = abs(matrix)
-        size, error = magnitude @ self.size, ROUNDING + np.diff(matrix.indptr) * EPSILON
+        terms = len(self) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr)
+        size, error = magnitude @ self.size, ROUNDING + terms * EPSILON
         remainder = (magnitude @ self.remainder + error * size) * (1 + error)
         parts = matrix @ self.center, matrix @ self.linear, matrix @ self.quadratic
         return Expansion(*parts, self.strong, remainder, size)
@@ -170,7 +171,7 @@ class Expansion:
         error = ROUNDING * (self.size + self.remainder) * (low != high)
         return Bounds(self.center + low - error, self.center + high + error, low_point, high_point)
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         """Return the value of each chosen row at a point of its own, and the error of that value."""
         value = self.center[rows] + values_at(self.linear, self.quadratic, self.strong, rows, points)
         terms = self.linear.shape[1] + self.quadratic.shape[1]

@@ -51,7 +51,9 @@ def _substitute(lower: Compressed, upper: Compressed, block: Floats, touched: Ma
 
 
 @kernel
-def _solve(lower: Compressed, upper: Compressed, row_at: Indices, column_at: Indices, sides: Floats) -> Floats:
+def _solve(
+    lower: Compressed, upper: Compressed, row_at: Indices, column_at: Indices, scale: Floats, sides: Floats
+) -> Floats:
     size, count = sides.shape
     solution, block, touched = np.empty((size, count)), _block(size), np.ones(size, np.bool_)
     for first in range(0, count, LANES):
@@ -59,7 +61,7 @@ def _solve(lower: Compressed, upper: Compressed, row_at: Indices, column_at: Ind
         for row in range(size):
             store(block, row_at[row], zeros())
             for lane in range(width):
-                block[row_at[row], lane] = sides[row, first + lane]
+                block[row_at[row], lane] = sides[row, first + lane] * scale[row]
         _substitute(lower, upper, block, touched)
         for row in range(size):
             for lane in range(width):
@@ -205,9 +207,7 @@ class Factors:
 
     def solve(self, sides: Floats) -> Floats:
         """Solve for each column."""
-        return _solve(
-            *self._triangles, self._row_at, self._column_at, np.ascontiguousarray(sides * self._scale[:, None])
-        )
+        return _solve(*self._triangles, self._row_at, self._column_at, self._scale, np.ascontiguousarray(sides))
 
     def residual_bound(self, solution_size: Floats) -> Floats:
         """Bound the residual of a weighted sum of computed solutions, from the same sum of their magnitudes."""

@@ -21,12 +21,13 @@ class Flows:
     The sum's Taylor coefficients are added up before they meet any remainder, so large admittances cancel first.
     """
 
-    def __init__(self, state: State, branches: Indices | None = None) -> None:
-        network, chosen = state.network, slice(None) if branches is None else branches
+    def __init__(self, state: State, chosen: Indices | slice = slice(None)) -> None:
+        network = state.network
         self._state = state
         self._buses = network.from_bus[chosen], network.to_bus[chosen]
         self._own, self._transfer = network.admittance[chosen][:, [0, 3]], state.point.transfer[chosen]
         self._a, self._b = state.across(chosen)
+        self._bus_voltages: dict[int, Expansion] = {}
         self._angle_size = float(np.abs(state.point.unknowns[:-1]).max())
 
     @cached_property
@@ -38,13 +39,14 @@ class Flows:
     def _reach(self) -> tuple[Floats, Floats]:
         return np.abs(self._a.center) + self._a.radius, np.abs(self._b.center) + self._b.radius
 
-    @cached_property
-    def _vm(self) -> Expansion:
-        return self._state.rho.exp() * self._state.point.vm_pu
-
-    @cached_property
-    def _vm_squared(self) -> Expansion:
-        return (self._state.rho * 2.0).exp() * self._state.point.vm_pu**2
+    def _voltage(self, end: int, exponent: int) -> Expansion:
+        """Return a power of the voltage at an end."""
+        rho, vm_pu, buses = self._state.rho, self._state.point.vm_pu, self._buses[end]
+        if len(buses) < len(rho):
+            return (rho[buses] * float(exponent)).exp() * vm_pu[buses] ** exponent
+        if exponent not in self._bus_voltages:
+            self._bus_voltages[exponent] = (rho * float(exponent)).exp() * vm_pu**exponent
+        return self._bus_voltages[exponent][buses]
 
     def _exponentials(self, constant: Complexes, terms: list[tuple[Complexes, float, complex]]) -> Complex:
         """Expand constant + the sum of weight * exp(p a + q b), for terms (weight, p, q)."""
@@ -74,13 +76,13 @@ class Flows:
 
     def power(self, end: int) -> Complex:
         """Return P and Q into the branches at an end."""
-        scale = self._vm_squared[self._buses[end]]
+        scale = self._voltage(end, 2)
         real, imaginary = self._apparent_admittance(end)
         return real * scale, imaginary * scale
 
     def current(self, end: int) -> Complex:
         """Return a complex number of the current's magnitude at an end."""
-        scale = self._vm[self._buses[end]]
+        scale = self._voltage(end, 1)
         real, imaginary = self._apparent_admittance(end)
         return real * scale, imaginary * scale
 
@@ -91,7 +93,7 @@ class Flows:
         own, transfer = self._own.conj(), self._transfer.conj()
         terms = [(ratio * own[:, TO], 2.0, 0j), (transfer[:, FROM], 1.0, -1j), (ratio * transfer[:, TO], 1.0, 1j)]
         real, imaginary = self._exponentials(own[:, FROM], terms)
-        scale = self._vm_squared[self._buses[FROM]]
+        scale = self._voltage(FROM, 2)
         return real * scale, imaginary * scale
 
     def _injections(self, buses: Indices) -> Complex:

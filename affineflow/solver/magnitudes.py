@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from affineflow.solver.numerics import EPSILON, Floats, Indices, kernel
+from affineflow.solver.numerics import EPSILON, Floats, Indices, Points, kernel
 from affineflow.solver.quadratics import Link, linked_maximum, value_at, workspace
 
 MAX_SIDES = 16
@@ -24,7 +24,7 @@ def _support(
     strong: Indices,
     link: Link,
     slack: float,
-    scratch: tuple[Floats, Floats, Floats, Floats],
+    scratch: tuple[Floats, Floats, Points, Floats],
 ) -> tuple[float, complex]:
     """Return a bound on the projection onto a direction, and the value at the point that comes nearest to it."""
     linear, packed, point, work = scratch
@@ -54,12 +54,12 @@ def _cross(left: complex, right: complex) -> float:
 @kernel
 def magnitude_extremes(
     real: Polynomials, imaginary: Polynomials, strong: Indices, link: Link, size: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
     rows, count = real[1].shape
     low, high = np.empty(rows), np.empty(rows)
-    low_point, high_point = np.zeros((rows, count)), np.zeros((rows, count))
-    point = np.empty(count)
+    low_point, high_point = np.zeros((rows, count), np.float32), np.zeros((rows, count), np.float32)
+    point = np.empty(count, np.float32)
     scratch = (np.empty(count), np.empty(real[2].shape[1]), point, workspace(len(strong)))
     normals, offsets = np.empty(MAX_SIDES, np.complex128), np.empty(MAX_SIDES)
     for row in range(rows):
@@ -124,7 +124,7 @@ def magnitude_extremes(
         # Every projection's minimum bounds the magnitude from below. The best direction is that of the
         # nearest value, which is approached along chords between the values met (Gilbert's method).
         lower, least = max(0.0, -behind), _length(nearest)
-        value, between = center, np.zeros(0)
+        value, between = center, np.zeros(0, np.float32)
         for _ in range(MAX_NEAREST_STEPS):
             if not least - lower > slack + remainder:
                 break

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.solver.numerics import EPSILON, Floats, Indices, kernel
+from affineflow.solver.numerics import EPSILON, Floats, Indices, Points, kernel
 
 MAX_SQUARES_REMOVED = 8
 ASCENT_SWEEPS = 4
@@ -42,7 +42,7 @@ def _parabola_peak(slope: float, curvature: float) -> float:
 
 
 @kernel
-def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point: Floats, work: Floats) -> float:
+def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point: Points, work: Floats) -> float:
     """Return an upper bound, and write a point that comes close to it. A gap below `slack` is not worked on."""
     count = len(strong)
     slope, curvature, coupling, best, is_free, square = count, count + 1, count + 2, count + 3, count + 4, count + 5
@@ -143,7 +143,7 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
 
 @kernel
 def linked_maximum(
-    linear: Floats, packed: Floats, strong: Indices, link: Link, slack: float, point: Floats, work: Floats
+    linear: Floats, packed: Floats, strong: Indices, link: Link, slack: float, point: Points, work: Floats
 ) -> float:
     """Return `maximum`, or a smaller bound from moving a part of the linear terms to the link's own box."""
     bound = maximum(linear, packed, strong, slack, point, work)
@@ -184,18 +184,18 @@ def linked_maximum(
             size += abs(moved[j] * link.matrix[j, i])
     for i in range(sources):
         other += abs(pull[i])
-    other += maximum(rest, packed, strong, slack, np.empty(len(point)), work)
+    other += maximum(rest, packed, strong, slack, np.empty_like(point), work)
     return min(bound, other + (count + sources + 16) * EPSILON * size)
 
 
 @kernel
 def extremes(
     linear: Floats, quadratic: Floats, strong: Indices, link: Link, slack: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them."""
     rows, count = linear.shape
     low, high = np.empty(rows), np.empty(rows)
-    low_point, high_point = np.empty((rows, count)), np.empty((rows, count))
+    low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
     negated_linear, negated_packed, work = np.empty(count), np.empty(quadratic.shape[1]), workspace(len(strong))
     for row in range(rows):
         for j in range(count):
@@ -208,7 +208,7 @@ def extremes(
 
 
 @kernel
-def value_at(linear: Floats, packed: Floats, strong: Indices, point: Floats) -> float:
+def value_at(linear: Floats, packed: Floats, strong: Indices, point: Points) -> float:
     """Return the polynomial's value at a point."""
     value, position = 0.0, 0
     for j in range(len(linear)):
@@ -223,7 +223,7 @@ def value_at(linear: Floats, packed: Floats, strong: Indices, point: Floats) -> 
 
 
 @kernel
-def values_at(linear: Floats, quadratic: Floats, strong: Indices, rows: Indices, points: Floats) -> Floats:
+def values_at(linear: Floats, quadratic: Floats, strong: Indices, rows: Indices, points: Points) -> Floats:
     """Return the value of each chosen row at a point of its own."""
     values = np.empty(len(rows))
     for j in range(len(rows)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from affineflow.solver.expansion import Bounds, Expansion, combination
 from affineflow.solver.magnitudes import magnitude_extremes
-from affineflow.solver.numerics import ROUNDING, Floats, Indices
+from affineflow.solver.numerics import ROUNDING, Floats, Indices, Points
 from affineflow.solver.quadratics import Link
 
 
@@ -29,7 +29,7 @@ class Quantity(ABC):
     def bounds(self) -> Bounds: ...
 
     @abstractmethod
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         """Return the value of each chosen row at a point of its own, and the error of that value."""
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Smooth(Quantity):
     def bounds(self) -> Bounds:
         return self._value.bounds(self._link)
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         return self._value.at(rows, points)
 
     def expansion(self) -> Expansion:
@@ -72,7 +72,7 @@ class Exponential(Quantity):
         ends = self._scale * np.exp(low) * (1 - ROUNDING), self._scale * np.exp(high) * (1 + ROUNDING)
         return Bounds(*ends, low_point, high_point)
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         exponent, error = self._exponent.at(rows, points)
         value = self._scale[rows] * np.exp(exponent)
         return value, value * (np.expm1(error) + ROUNDING)
@@ -97,16 +97,16 @@ class Magnitude(Quantity):
         size = self._real.size + self._imaginary.size
         return Bounds(*magnitude_extremes(real, imaginary, self._real.strong, self._link, size))
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         (real, real_error), (imaginary, imaginary_error) = self._real.at(rows, points), self._imaginary.at(rows, points)
         return np.hypot(real, imaginary), np.hypot(real_error, imaginary_error)
 
     def expansion(self) -> Expansion:
         angle = np.arctan2(self._imaginary.center, self._real.center)
+        across = combination([(-np.sin(angle), self._real), (np.cos(angle), self._imaginary)]).bounds()[:2]
         along = combination([(np.cos(angle), self._real), (np.sin(angle), self._imaginary)])
-        across = combination([(-np.sin(angle), self._real), (np.cos(angle), self._imaginary)])
         # The magnitude exceeds the projection most where that is least and the sideways part largest.
-        least, sideways = along.bounds().low, np.abs(across.bounds()[:2]).max(axis=0)
+        least, sideways = along.bounds().low, np.abs(across).max(axis=0)
         excess = np.hypot(least, sideways) - least
         return (along + excess / 2).blurred(excess / 2 + ROUNDING * (np.abs(least) + sideways))
 
@@ -125,7 +125,7 @@ class Picked(Quantity):
     def bounds(self) -> Bounds:
         return _scaled_outward(Bounds(*(part[self._rows] for part in self._whole.bounds)), self._scale)
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         value, error = self._whole.at(self._rows[rows], points)
         return value * self._scale[rows], error * self._scale[rows]
 
@@ -150,7 +150,7 @@ class Clipped(Quantity):
             low=np.clip(bounds.low, self._low, self._high), high=np.clip(bounds.high, self._low, self._high)
         )
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         value, error = self._whole.at(rows, points)
         return np.clip(value, self._low[rows], self._high[rows]), np.minimum(error, (self._high - self._low)[rows])
 
@@ -178,7 +178,7 @@ class Largest(Quantity):
             low, high = np.maximum(low, other.low), np.maximum(high, other.high)
         return Bounds(low, high, low_point, high_point)
 
-    def at(self, rows: Indices, points: Floats) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         value, error = np.max([part.at(rows, points) for part in self._parts], axis=0)
         return value, error
 

@@ -68,7 +68,8 @@ def cover(task: Task[P], box: Box, max_boxes: int, parent: P | None = None) -> t
         box, tried = pending.popleft(), tried + 1
         try:
             pieces.append(task.enclose(box, parent))
-        except NotProvenError:
+        except NotProvenError as error:
+            error.__traceback__ = None  # its frames hold the failed attempt's arrays
             weights = task.split_weights(box)
             if tried + len(pending) + 2 > max_boxes or not (box.half > 0).any():
                 raise

@@ -9,16 +9,17 @@ from functools import cached_property
 
 import numpy as np
 
+from affineflow.solver.expansion import Expansion
 from affineflow.solver.factors import Factors
 from affineflow.solver.network import Network
 from affineflow.solver.nonlinearity import Nonlinearity, Parts
-from affineflow.solver.numerics import ROUNDING, TINY, Floats, NotProvenError
+from affineflow.solver.numerics import ROUNDING, TINY, Floats, Indices, NotProvenError
 
 MAX_PASSES = 16
 # No enclosure is sought in which a voltage or a branch's angle moves by more than this.
 MAX_DEVIATION = 1.5
 # Branch sources get columns of their own until this share of their total is covered, or the budget is spent.
-OWN_COLUMN_SHARE = 0.97
+OWN_COLUMN_SHARE = 0.98
 OWN_COLUMN_BUDGET = 1_500_000  # columns times rows
 # A further pass is made while it could take this share off the summed widths.
 WORTH_A_PASS = 2e-3
@@ -28,7 +29,14 @@ class Remainder:
     """A proven bound, `radius`, on each of the network's features."""
 
     def __init__(
-        self, network: Network, factors: Factors, nonlinearity: Nonlinearity, parts: Parts, rest: Floats, defect: Floats
+        self,
+        network: Network,
+        factors: Factors,
+        nonlinearity: Nonlinearity,
+        parts: Parts,
+        rest: Floats,
+        defect: Floats,
+        coordinates: int,
     ) -> None:
         """`rest` bounds the features' rests without the remainder; `defect` is each row's known error."""
         self._network, self._factors, self._nonlinearity = network, factors, nonlinearity
@@ -37,7 +45,7 @@ class Remainder:
 
         self._lumped = np.abs(nonlinearity.column_values[rows:])
         mass = nonlinearity.leftover(parts, rest)[rows:] * self._lumped.sum(axis=1)
-        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8)]
+        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, 8 * coordinates)]
         self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), OWN_COLUMN_SHARE * mass.sum()) + 1])
         self._lumped[self._own] = 0.0
         columns = np.concatenate([np.arange(rows), rows + self._own])
@@ -112,6 +120,26 @@ class Remainder:
                 break
             share, last = 1.02 * (share + (needed - share) / (1 - slope)) + 1e-6, (share, needed)
         return growth, None
+
+    def angle_squares(self, count: int, strong: Indices) -> tuple[Indices, Floats, Expansion, Floats]:
+        """Return the branches whose Δθ² weighs most in the radius, the unknowns' response to it, s and k.
+
+        s is the part of Δθ whose square the polynomial holds. Where the response is negative, an unknown stays
+        below its polynomial plus its radius plus response * (Δθ² - s² + k); and likewise from below.
+        """
+        rows, branches = self._network.unknowns, self._network.branches
+        own = self._own[self._own < branches]
+        features = rows + branches + own
+        linear, reach, middle, least_rest = (part[features] for part in self._parts)
+        rest = self._rest[features] + self.radius[features]
+        allowance = (2 * (reach + np.abs(middle)) * rest + rest**2 - least_rest**2) * (1 - 1e-6)
+        places, values = self._nonlinearity.column_rows[rows + own], self._nonlinearity.column_values[rows + own]
+        chosen = np.argsort(-allowance * np.abs(values).sum(axis=1))[:count]
+        columns, coefficients = np.zeros((rows, len(chosen))), np.zeros((len(chosen), strong.max(initial=-1) + 1))
+        np.add.at(columns, (places[chosen], np.arange(len(chosen))[:, None]), values[chosen])
+        coefficients[:, strong] = linear[chosen]
+        expanded = Expansion.of(middle[chosen], coefficients).on(strong)
+        return own[chosen], self._factors.solve(columns) / 2, expanded, allowance[chosen]
 
     @cached_property
     def is_unique(self) -> bool:
