@@ -1,6 +1,7 @@
 """Random small networks from every supported element, with random boxes, and the check of one of them."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -223,7 +224,9 @@ def check_random_study(rng):
     net, inputs, options = random_study(rng)
     centers = {cell: form.center for cell, form in inputs.items()}
     try:
-        with warnings.catch_warnings(action="ignore", category=NotVerifiedWarning):
+        # A small budget sends a part of the symbols the way that they take on large grids.
+        budget = mock.patch("affineflow.solver.enclosure.QUADRATIC_BUDGET", rng.choice([1, 20, 10**6, 10**6, 10**6]))
+        with budget, warnings.catch_warnings(action="ignore", category=NotVerifiedWarning):
             result = af.run_interval_pf(net, inputs, max_boxes=rng.choice([1, 5, 9]), **options)
     except UnsupportedError as error:
         return "refused", [str(error)] * ("affineflow's model" in str(error))

@@ -66,7 +66,7 @@ def test_the_exact_solution_is_within_the_remainder(first_impedance, second_impe
                 (state.angle, 2, deviation.imag),
                 (active, 0, supplied.real),
             ):
-                value, error = expansion.at(np.array([row]), np.array([point]))
+                value, error = expansion.at(np.array([row]), np.array([point], np.float32))
                 assert abs(value[0] - truth) <= error[0]
 
 

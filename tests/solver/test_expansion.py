@@ -28,7 +28,7 @@ def random_expansion(rng, scale=1.0, rows=1):
 
 
 def exact(x, point, row=0):
-    z = [Fraction(value) for value in point]
+    z = [value if isinstance(value, Fraction) else Fraction(float(value)) for value in point]
     pairs = itertools.combinations_with_replacement(x.strong, 2)
     linear = sum(Fraction(a) * b for a, b in zip(x.linear[row], z, strict=False))
     return (
