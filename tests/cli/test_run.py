@@ -52,8 +52,9 @@ def run(tmp_path, monkeypatch):
 def test_every_case_runs(run, case):
     shutil.copytree(ROOT / "cases", "cases")
     path = Path("cases", case)
-    # One candidate bus keeps the test quick.
-    path.write_text(path.read_text("utf-8").replace("buses = [3, 7, 11, 14]", "buses = [14]"), "utf-8")
+    # Fewer candidate buses and outages keep the test quick.
+    trimmed = path.read_text("utf-8").replace("[3, 7, 11, 14]", "[14]").replace('["line", "gen"]', '["gen"]')
+    path.write_text(trimmed, "utf-8")
     result = run(path, "--workers", "1")
     assert result.exit_code == 0, result.output
     assert pd.read_csv("out/verdict.csv")[["verdict", "verified"]].to_numpy().tolist() == [[VERDICTS[case], True]]
