@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from pandapower.control.util.characteristic import Characteristic
 
-from affineflow.errors import UnsupportedError
+from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.pandapower_run import Net
 from affineflow.solver.expansion import Expansion, stacked
 from affineflow.solver.numerics import Floats, Indices, Mask
@@ -42,4 +42,8 @@ def capability_of(net: Net, element: str, live: Mask) -> Capability:
                     f"The capability curve of {element} {table.index[row]} must be piecewise linear, with rising p_mw."
                 )
             capability.curves[side].append((points[0], points[1]))
+        lower, upper = (curves[-1] for curves in capability.curves)
+        p_mw = np.union1d(lower[0], upper[0])
+        if (np.interp(p_mw, *lower) > np.interp(p_mw, *upper)).any():
+            raise InputError(f"The capability curve of {element} {table.index[row]} has q_min above q_max.")
     return capability

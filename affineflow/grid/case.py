@@ -75,12 +75,15 @@ class Case:
         """Return the cells with a column held within its limits."""
         model, table = self.model, self.model.net[element]
         ends = column_or(table, f"min_{column}", -UNLIMITED), column_or(table, f"max_{column}", UNLIMITED)
-        limits = [Expansion.of(end) for end in (np.minimum(*ends), np.maximum(*ends))]
+        if len(crossed := table.index[(ends[0] > ends[1]) & table["in_service"].to_numpy(bool)]):
+            raise InputError(f"min_{column} is above max_{column} at {element} {crossed.tolist()}.")
+        limits = [Expansion.of(end) for end in ends]
         if by_curve:
             capability, p_mw = model.sgen_capability, self.unclipped[model.cells.block(element, "p_mw")]
             limits = [capability.limit(side, p_mw, limits[side], capability.rows) for side in (0, 1)]
         block = model.cells.block(element, column)
-        rows = np.flatnonzero((limits[0].center > -UNLIMITED) | (limits[1].center < UNLIMITED))
+        has_limit = (limits[0].center > -UNLIMITED) | (limits[1].center < UNLIMITED)
+        rows = np.flatnonzero(has_limit & ~np.isin(block, [cell for cell, _ in self.voltage_farms]))
         if len(rows) == 0:
             return cells
         return replaced(cells, block[rows], clipped(cells[block[rows]], limits[0][rows], limits[1][rows]))

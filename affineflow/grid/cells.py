@@ -87,6 +87,8 @@ class Cells:
 
     def with_columns(self, values: Floats, columns: Mapping[tuple[str, str], Any]) -> Floats:
         """Return the values with whole columns replaced. A Series is aligned on its index, and may cover a part."""
+        if not isinstance(columns, Mapping):
+            raise InputError(f"values must map (element, column) to numbers, not be a {type(columns).__name__}")
         values = values.copy()
         for key, given in columns.items():
             problem = (

@@ -10,6 +10,7 @@ from affineflow.errors import ConvergenceError, UnsupportedError
 from affineflow.grid import pandapower_run
 from affineflow.grid.case import Case
 from affineflow.grid.cells import Cells
+from affineflow.grid.checks import check_values
 from affineflow.grid.columns import quantity
 from affineflow.grid.model import Model
 from affineflow.grid.pandapower_run import Net
@@ -32,6 +33,7 @@ AT_THE_CENTRE = "at the centre of the inputs"
 class Circuit:
     def __init__(self, working: Net, cells: Cells, options: Mapping[str, Any]) -> None:
         self.cells, self.options = cells, options
+        check_values(working)
         self.control = TapControl(working, bool(options.get("run_control")))
         self.model = Model(working, cells, options, AT_THE_CENTRE)
         self._models = {self.control.initial: self.model}

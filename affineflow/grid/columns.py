@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from affineflow.grid.cells import DEMANDS, column_or
+from affineflow.grid.cells import COLUMNS, DEMANDS, column_or
 from affineflow.grid.model import FIXED_DEMANDS
 from affineflow.grid.solution import Solution
 from affineflow.grid.units import summing
@@ -28,7 +28,7 @@ def _picked(solution: Solution, whole: Quantity, rows: Indices, scale: Floats | 
 
 
 def _rows(whole: Expansion, rows: Indices, scale: Floats | float = 1.0) -> Expansion:
-    return whole[rows] * ((rows >= 0) * scale) if len(whole) else Expansion.of(np.zeros(len(rows)))
+    return whole[rows] * np.where(rows >= 0, scale, 0.0) if len(whole) else Expansion.of(np.zeros(len(rows)))
 
 
 def _voltage(solution: Solution, nodes: Indices, is_angle: bool) -> Quantity:
@@ -119,7 +119,7 @@ def _element_power(element: str, part: int, solution: Solution) -> Expansion:
     if element == "shunt":
         at_nominal = np.nan_to_num(model.solved(element, POWERS[part]) / model.solved(element, "vm_pu") ** 2)
         return _rows(solution.vm_squared, nodes, at_nominal)
-    power = solution.shown_cells[model.cells.block(element, DEMANDS[element][1 + part])]
+    power = solution.shown_cells[model.cells.block(element, COLUMNS[element][part])]
     if element == "load" and model.options["voltage_depend_loads"]:
         current, impedance = (column_or(table, f"const_{kind}_{'pq'[part]}_percent", 0.0) / 100 for kind in "iz")
         factor = _rows(solution.vm.expansion(), nodes, current) + _rows(solution.vm_squared, nodes, impedance)

@@ -49,7 +49,13 @@ def _reactive(q_mvar: float | None, vm_pu: float | None, *ways: Any) -> Reactive
     return reactive
 
 
+def _control_name(placement: Placement) -> str:
+    return f"{placement.plant.name} voltage control"
+
+
 def _settle(net: Net, placement: Placement, q_mvar: float | None, vm_pu: float | None, limits: dict[str, Any]) -> None:
+    if old := next((x for x in placements(net, check_edits=False).values() if x.sgen == placement.sgen), None):
+        net.gen.drop(net.gen.index[net.gen["name"] == _control_name(old)], inplace=True)
     placement.store(net)
     if q_mvar is not None or vm_pu is not None:
         net.sgen.at[placement.sgen, "q_mvar"] = q_mvar or 0.0
@@ -59,7 +65,7 @@ def _settle(net: Net, placement: Placement, q_mvar: float | None, vm_pu: float |
             net.sgen.at[placement.sgen, name] = value
     else:
         row = net.sgen.loc[placement.sgen]
-        name = f"{placement.plant.name} voltage control"
+        name = _control_name(placement)
         pp.create_gen(net, row["bus"], 0.0, vm_pu, name=name, in_service=bool(row["in_service"]), **limits)
 
 
@@ -102,8 +108,8 @@ def create_wind_farm(
     check_net(net)
     reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
     placement = _placed(net, bus, farm, (forecast_speed_m_s, direction_degree, at), reactive)
-    if index is not None and index in net.sgen.index:
-        raise InputError(f"Farm {farm.name!r}: the net already has an sgen with index {index}")
+    if index is not None and (not pd.api.types.is_integer(index) or index in net.sgen.index):
+        raise InputError(f"Farm {farm.name!r}: index must be a whole number that no sgen has, not {index!r}")
     kind, scaling = "PV" if farm.FORECAST == IRRADIANCE else "WP", checks.number(scaling, "scaling")
     sgen = pp.create_sgen(net, bus, 0.0, name=farm.name, type=kind, scaling=scaling, in_service=in_service, index=index)
     _settle(net, replace(placement, sgen=int(sgen)), q_mvar, vm_pu, limits)
@@ -112,6 +118,9 @@ def create_wind_farm(
 
 def create_plant(net: Net, bus: int, plant: Plant, forecast: float, **settings: Any) -> int:
     """Add a plant of any kind, with the settings of `create_wind_farm` and a forecast in its unit: m/s, W/m² or MW."""
+    known = create_wind_farm.__kwdefaults__ or {}
+    for name in settings.keys() - known.keys():
+        raise InputError(f"Unknown setting {name!r}.{suggestion(name, known)}")
     return create_wind_farm(net, bus, plant, forecast, **settings)
 
 
@@ -157,8 +166,10 @@ def with_forecasts(
     """Return the farms that get a new forecast. An old direction goes with the old forecast."""
     forecasts: dict[str, float] = {}
     for kind, value in given.items():
-        fitting = [name for name, farm in farms.items() if farm.plant.FORECAST == kind]
+        fitting = [name for name, farm in farms.items() if kind == farm.plant.FORECAST]
         named = per_farm(value, farms, fitting)
+        if not fitting and pd.api.types.is_number(value):
+            raise InputError(f"The net has no farm that takes {kind}")
         for name in named.keys() - fitting:
             raise InputError(f"The farm {name!r} takes {farms[name].plant.FORECAST}, not {kind}")
         forecasts |= named

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_list_like
 
 from affineflow.arithmetic import AffineForm, label_of
 from affineflow.errors import InputError, suggestion
@@ -27,7 +28,7 @@ def farm_and_cause(symbol: str) -> tuple[str, str]:
 
 
 def _only(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[Cell, AffineForm]:
-    wanted = {names} if isinstance(names, str) else set(names)
+    wanted = set(map(str, names if is_list_like(names) else [names]))
     symbols = {symbol for form in forms.values() for symbol in form.coefficients}
     answers_to = {symbol: {symbol, label_of(symbol), *farm_and_cause(symbol)} for symbol in symbols}
     known = set().union(*answers_to.values())

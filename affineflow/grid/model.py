@@ -90,14 +90,12 @@ class Model:
             return
         if len(sharing := net.xward.index[self.is_live("xward") & (column_or(net.xward, "slack_weight", 0.0) != 0)]):
             raise UnsupportedError(f"xward {sharing.tolist()} shares the slack: give its slack_weight to a gen.")
-        # A limited gen becomes load together with its share of the slack, which the ZIP factor then scales.
-        has_zip_load = self.zip_shares[:, units.controlled].any(axis=0) & (
-            units.is_slack | (self.network.slack_weight[units.controlled] != 0)
-        )
-        if len(rare := np.flatnonzero(np.isin(units.position, units.limited) & has_zip_load[units.position])):
+        # After a Q limit, each unit's reported share becomes its setpoint, and that report ignores the ZIP factor.
+        shares = units.controlled[units.is_slack | (self.network.slack_weight[units.controlled] != 0)]
+        if len(units.limited) and len(shares := shares[self.zip_shares[:, shares].any(axis=0)]):
             raise UnsupportedError(
-                f"{units.names(rare)}: Q limits at a bus that shares the slack and has a ZIP load are not supported with "
-                "distributed_slack. Move the load or the gen to a bus of its own."
+                f"Bus {net.bus.index[np.isin(self.nodes_of('bus'), shares)].tolist()} shares the slack and has a ZIP "
+                "load, which is not supported together with Q limits. Move the load to a bus of its own."
             )
 
     def solved(self, element: str, column: str) -> Floats:
@@ -116,7 +114,7 @@ class Model:
     def is_live(self, element: str) -> Mask:
         if len(self.net[element]) == 0:
             return np.zeros(0, bool)
-        return np.asarray(self.net._is_elements[element], bool) & (self.nodes_of(element) >= 0)
+        return np.asarray(self.net._is_elements[element] & (self.nodes_of(element) >= 0), bool)
 
     def branches(self, element: str, winding: int = 0) -> tuple[Indices, Indices, Floats]:
         """Return a table's branches, the buses at their two ends (each -1 if dead), and those buses' base in kV."""

@@ -59,11 +59,12 @@ def refuse_unsupported(net: Net, options: Mapping[str, Any]) -> None:
 
 def working_copy(net: Net) -> Net:
     """Return a copy that runpp may change, and that later edits of `net` do not reach. A deep copy costs more."""
-    working = type(net).__new__(type(net))
+    working = pp.pandapowerNet.__new__(pp.pandapowerNet)
     vars(working).update(vars(net))
     for key, value in net.items():
-        is_written = isinstance(value, pd.DataFrame) and (len(value.index) > 0 or key in ("gen", "res_gen"))
-        working[key] = value.copy() if is_written and not key.startswith("_") else value
+        is_table = isinstance(value, pd.DataFrame) and not key.startswith("_")
+        # runpp replaces empty result tables, so these can be shared.
+        working[key] = value.copy() if is_table and (len(value.index) or not key.startswith("res_")) else value
     working["user_pf_options"] = dict(net.get("user_pf_options", {}))
     if len(net.controller):
         working.controller["object"] = [copy.deepcopy(controller) for controller in net.controller["object"]]

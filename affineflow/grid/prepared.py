@@ -9,6 +9,7 @@ from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError, NotVerifiedWarning
 from affineflow.grid import pandapower_run
 from affineflow.grid.cells import Cell, Cells
+from affineflow.grid.checks import check_tables
 from affineflow.grid.circuit import Circuit
 from affineflow.grid.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_farm, with_forecasts
 from affineflow.grid.inputs import Inputs, gathered, nominal_values
@@ -27,6 +28,7 @@ def _checked_copy(net: Net, options: Mapping[str, Any]) -> Net:
     pandapower_run.check_net(net)
     pandapower_run.check_options(options, _OWN_OPTIONS)
     pandapower_run.refuse_unsupported(net, options)
+    check_tables(net)
     return pandapower_run.working_copy(net)
 
 
@@ -115,5 +117,5 @@ class PreparedNetwork:
         placed |= with_forecasts(placed, given, direction_degree, at)
         cells = self._circuit.cells
         forms = gathered(cells, inputs, placed.values(), only)
-        changed = cells.with_columns(self._values, values or {})
+        changed = cells.with_columns(self._values, {} if values is None else values)
         return _result(self._circuit, changed, forms, placed, (refine, max_excess, max_boxes))

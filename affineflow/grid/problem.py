@@ -85,8 +85,9 @@ class Piece:
             if end == "min" and isinstance(values, Largest):
                 point = _lowered(values, point, self._count)
             weights = np.abs(values.expansion().linear[:, : self._count]) / np.maximum(self.box.half, 1e-300)
-            point = np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box)
-            found.append((bound, point, weights))
+            found.append(
+                (bound, np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box), weights)
+            )
         return found
 
     def deviation(self, element: str, column: str, center: Floats, slopes: Floats) -> Floats:
@@ -120,15 +121,18 @@ class Problem:
             )
         self.starts = dict(circuit.starts)
         self._tangent: Solution | None = None
+        self.nominal = self._at_the_centre(inputs.nominal, self.starts)
+        circuit.starts = self.starts
+
+    def _at_the_centre(self, cells: Expansion, starts: Starts) -> Solution:
         try:
-            self.nominal = circuit.solve(inputs.nominal, farms, self.starts)
+            return self.circuit.solve(cells, self.farms, starts)
         except NotProvenError as error:
             raise ConvergenceError(f"No solution was found {AT_THE_CENTRE}: {error}") from error
-        circuit.starts = self.starts
 
     def slopes(self, element: str, column: str) -> Floats:
         """Return the derivatives by the coordinates at the nominal point."""
-        tangent = self._tangent or self.circuit.solve(self.inputs.tangent(TANGENT_STEP), self.farms, dict(self.starts))
+        tangent = self._tangent or self._at_the_centre(self.inputs.tangent(TANGENT_STEP), dict(self.starts))
         self._tangent = tangent if tangent.coefficients <= LARGE else None
         return quantity(tangent, element, column).expansion().linear / TANGENT_STEP
 
@@ -154,15 +158,12 @@ class Problem:
         return Piece(box, solutions, starts, self.coordinates.is_linked)
 
     def split_weights(self, box: Box) -> Floats:
-        """Rank a failed box's coordinates, after looking for a point without a solution in its most stressed corners."""
+        """Rank a failed box's coordinates, after trying whether its most stressed corners have a solution."""
         try:
             tangent = self.circuit.solve(self.inputs.cells(self.coordinates.inputs(box)), self.farms, dict(self.starts))
         except NotProvenError:
             self.solve_at(self.admissible(box.middle))
             return box.half
-        state = tangent.state
-        for linear in (state.rho.linear, state.angle.linear):
-            direction = np.sign(linear[np.abs(linear).sum(axis=1).argmax()])
-            for sign in (-1, 1):
-                self.solve_at(self.admissible(box.middle + sign * direction * box.half))
-        return state.nonlinear_weights()
+        for corner in tangent.state.stressed_corners():
+            self.solve_at(self.admissible(box.middle + corner * box.half))
+        return tangent.state.nonlinear_weights()

@@ -1,6 +1,6 @@
 """A result's columns as arrays: the nominal value, the proven range, and the split by symbol."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,15 +31,15 @@ class Ranges:
         index: pd.Index[Any] = pd.Index(["total"]) if element == "losses" else self._problem.model.net[element].index
         return index
 
-    def check(self, element: str, column: str | None = None) -> None:
-        if element not in TABLES:
+    def check(self, element: str, *columns: str) -> None:
+        if not isinstance(element, str) or element not in TABLES:
             raise InputError(f"There are no results for {element!r}.{suggestion(element, TABLES)}")
-        if column is not None and column not in TABLES[element]:
+        for column in (x for x in columns if not isinstance(x, str) or x not in TABLES[element]):
             raise InputError(f"res_{element} has no column {column!r}.{suggestion(column, TABLES[element])}")
 
     def row(self, element: str, index: Any, column: str) -> int:
         self.check(element, column)
-        if index not in self.index(element):
+        if not isinstance(index, Hashable) or index not in self.index(element):
             raise InputError(f"The net has no {element} with index {index!r}.")
         return int(self.index(element).get_indexer(pd.Index([index]))[0])
 
@@ -78,6 +78,9 @@ class Ranges:
                 value = np.where(np.abs(np.clip(value, low, high) - value) < 1e-7, np.clip(value, low, high), value)
             self._columns[element, column] = Range(np.where(undefined, solved, value), low, high)
         return [self._columns[element, column] for column in columns]
+
+    def value(self, element: str, column: str) -> Floats:
+        return self.columns(element, [column])[0].value
 
     def split(self, element: str, column: str) -> tuple[Floats, Floats]:
         """Return each row's derivative by each symbol, and a bound on its distance from that plane."""

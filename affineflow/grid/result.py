@@ -6,6 +6,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from affineflow.arithmetic import AffineForm, fresh_symbol, label_of
 from affineflow.errors import InputError
@@ -88,9 +89,8 @@ class IntervalResult:
     def table(self, element: str, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
         """Return `res_<element>`, or only some of its columns, which is quicker."""
         self._ranges.check(element)
-        names = [columns] if isinstance(columns, str) else list(TABLES[element] if columns is None else columns)
-        for name in names:
-            self._ranges.check(element, name)
+        names = list(TABLES[element] if columns is None else columns if is_list_like(columns) else [str(columns)])
+        self._ranges.check(element, *names)
         index = self._ranges.index(element)
         values = np.reshape(self._ranges.columns(element, names), (3 * len(names), len(index))).T
         return pd.DataFrame(values, index.copy(), [name + end for name in names for end in ("", "_min", "_max")])
@@ -115,6 +115,7 @@ class IntervalResult:
 
     def most_affected(self, element: str = "bus", column: str = "vm_pu", count: int = 5) -> pd.DataFrame:
         """Return, for each symbol, the `count` elements that it moves most: symbol, rank, index and impact."""
+        count = int(checks.number(count, "count", 1))
         impacts = self.impacts(element, column).drop(columns=NONLINEAR)
         rows = [
             (symbol, rank, impacts.index[row], effects.iloc[row])
@@ -148,6 +149,7 @@ class IntervalResult:
 
     def inner_ranges(self, element: str, column: str) -> pd.DataFrame:
         """Return a column with ranges that solved power flows reach. The truth lies between these and the proven."""
+        self._ranges.check(element, column)
         table = self.table(element, column)
         if not self.verified:
             raise InputError(f"The result is not verified. {self.reason}")
@@ -170,7 +172,7 @@ class IntervalResult:
     ) -> pd.DataFrame:
         """Return a row for each voltage or loading limit that is not proven to hold.
 
-        Limits are the net's own unless given, as one number or by index. `status` is "certain" (broken at every
+        Limits are the net's own unless given, as one number, by bus, or by (element, index). `status` is "certain" (broken at every
         point), "possible", "no limit" or "not verified". With `confirm`, a possible one becomes "confirmed" if
         `runpp` breaks the limit at its worst case, and "undecided" if not; `reached` is the value there.
         """

@@ -13,7 +13,7 @@ from affineflow.solver.refinement import Ends, Refiner, UnsolvedPointError, cove
 
 # Unless a target is given, refinement stops once this much excess width is expected in each of these columns.
 DEFAULT_EXCESS = 0.025
-MAIN_COLUMNS = {
+MAIN_COLUMNS: dict[str, tuple[str, ...]] = {
     "bus": ("vm_pu", "va_degree"),
     "line": ("p_from_mw", "loading_percent"),
     "trafo": ("p_hv_mw", "loading_percent"),
@@ -81,7 +81,8 @@ class _Watch:
         for is_upper, row in zip(*np.divmod(ends, len(self.column)), strict=True):
             column = self.column[row]
             row -= self._firsts[column]
-            for _, best, weights in piece.best_points(*self.names[column], "max" if is_upper else "min"):
+            element, name = self.names[column]
+            for _, best, weights in piece.best_points(element, name, "max" if is_upper else "min"):
                 points[best[row].tobytes()] = best[row], weights[row]
         found = []
         for point, weights in points.values():

@@ -94,18 +94,18 @@ class Units:
     def shares_bus(self) -> Mask:
         return np.asarray(np.bincount(self.position)[self.position] > 1)
 
-    def reactive_shares(self, active: Mask, q_min: Floats, q_max: Floats) -> tuple[Floats, Floats]:
+    def reactive_shares(self, active: Mask, q_min: Floats, q_max: Floats) -> tuple[Floats, ...]:
         """Return offset and share, such that an active unit gives offset + share * what its bus's active units give."""
         count, least, span = (self.per_bus @ (x * active) for x in (1.0, q_min, q_max - q_min))
         count, least, span = count[self.position], least[self.position], span[self.position]
         is_even = (span == 0) | (count == 1)
         share = active * np.where(is_even, 1 / np.maximum(count, 1), (q_max - q_min) / np.where(is_even, 1.0, span))
-        return np.where(is_even, 0.0, active * (q_min - least * share)), share
+        return np.where(is_even, 0.0, active * (q_min - least * share)), np.asarray(share, float)
 
     @cached_property
     def balancing(self) -> Mask:
         """The units whose active power is a result."""
-        return self.is_slack_unit | (self._net._options["distributed_slack"] & (self._weight != 0))
+        return np.where(self._net._options["distributed_slack"] & (self._weight != 0), True, self.is_slack_unit)
 
     @cached_property
     def active_shares(self) -> tuple[Floats, Mask]:

@@ -1,6 +1,7 @@
 """Ranges against limits."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from affineflow.grid.pandapower_run import Net
 from affineflow.grid.problem import End
 from affineflow.grid.ranges import Ranges
 from affineflow.grid.witness import Witnesses
-from affineflow.solver.numerics import Floats
+from affineflow.solver.numerics import Floats, Mask
 
-Limit = float | Mapping[int, float] | None
+Limit = float | Mapping[Any, float] | None
 
 CHECKS: tuple[tuple[str, str, End], ...] = (
     ("bus", "vm_pu", "min"),
@@ -23,30 +24,43 @@ CHECKS: tuple[tuple[str, str, End], ...] = (
     ("trafo", "loading_percent", "max"),
     ("trafo3w", "loading_percent", "max"),
 )
+TERMINALS = {"bus": (), "line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 COLUMNS = ["element", "index", "column", "end", "limit", "value", "low", "high", "status", "reached"]
 # pandapower fills in these for a bus that was given no limits.
 PLACEHOLDERS = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 
 
-def _limits(net: Net, element: str, name: str, given: Any) -> Floats:
+def limits_of(net: Net, element: str, name: str, given: Any) -> Floats:
+    """Return a limit per row of a table: the given one, else the net's own, else NaN."""
     table = net[element]
-    own = column_or(table, name, np.nan)
-    own[own == PLACEHOLDERS.get(name, 0.0)] = np.nan
+    limits = column_or(table, name, np.nan)
+    limits[limits == PLACEHOLDERS.get(name, 0.0)] = np.nan
     if given is None:
-        return own
-    if (
-        element == "bus"
-        and isinstance(given, Mapping)
-        and (unknown := [bus for bus in given if bus not in table.index])
-    ):
-        raise InputError(f"{name}: the net has no bus {unknown}")
+        return limits
+    is_bus, keys = element == "bus", "bus" if element == "bus" else "(element, index), such as ('line', 3),"
     try:
         if isinstance(given, Mapping | pd.Series):
-            chosen = pd.Series(given, dtype=float).reindex(table.index).to_numpy()
-            return np.where(np.isnan(chosen), own, chosen)
-        return np.full(len(table), float(given))
+            chosen = {("bus", key) if is_bus else key: float(limit) for key, limit in given.items()}
+        else:
+            chosen = dict.fromkeys(((element, index) for index in table.index), float(given))
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a number, or a mapping from index to number: {error}") from error
+        raise InputError(f"{name} must be a number, or map {keys} to a number: {error}") from error
+    known = {(x, index) for x, column, _ in CHECKS if name.endswith(column) for index in net[x].index.tolist()}
+    if unknown := [key[1] if is_bus else key for key in chosen if key not in known]:  # type: ignore[index]
+        raise InputError(f"{name} maps {keys} to a number, and the net has no {'bus ' * is_bus}{unknown[:10]}")
+    if np.isnan(list(chosen.values())).any():
+        raise InputError(f"{name} must be a number, not nan")
+    if is_bus and any(PLACEHOLDERS["max_vm_pu"] < limit < np.inf for limit in chosen.values()):
+        raise InputError(f"{name} is in per unit, such as 1.05, and must not be above {PLACEHOLDERS['max_vm_pu']:g}")
+    return np.array([chosen.get((element, index), own) for index, own in zip(table.index, limits, strict=True)], float)
+
+
+def is_in_use(net: Net, element: str, nominal: Callable[[str], Floats]) -> Mask:
+    """Return which rows are in service and supplied, given a way to get their nominal results."""
+    is_supplied = ~np.isnan(nominal("vm_pu" if element == "bus" else "loading_percent"))
+    for terminal in () if is_supplied.all() else TERMINALS[element]:
+        is_supplied |= nominal(f"i_{terminal}_ka") > 0  # a branch without a rating, or with one dead terminal
+    return np.asarray(net[element]["in_service"].to_numpy(bool) & is_supplied)
 
 
 def violations(
@@ -58,20 +72,16 @@ def violations(
         if len(net[element]) == 0:
             continue
         value, low, high = ranges.columns(element, [column])[0]
-        limit, sign = _limits(net, element, f"{end}_{column}", given[f"{end}_{column}"]), 1 if end == "max" else -1
+        limit, sign = limits_of(net, element, f"{end}_{column}", given[f"{end}_{column}"]), 1 if end == "max" else -1
         nearest, farthest = (low, high)[::sign]
-        in_use = net[element]["in_service"].to_numpy(bool)
-        if element != "bus":
-            in_use = in_use & ~np.isnan(
-                ranges.columns(element, [f"i_{'from' if element == 'line' else 'hv'}_ka"])[0].value
-            )
+        in_use = is_in_use(net, element, partial(ranges.value, element))
         status = np.select(
             [
-                ~in_use | (np.isnan(value) & (element == "bus")),
+                ~in_use,
                 np.isnan(limit) | np.isnan(value),
                 np.full(len(value), not verified),
                 sign * nearest > sign * limit,
-                sign * farthest > sign * limit,
+                ~(sign * farthest <= sign * limit),
             ],
             ["", "no limit", "not verified", "certain", "possible"],
             "",
@@ -81,7 +91,7 @@ def violations(
             for row, symbols, expected in zip(rows, *witnesses.search(element, column, end, rows), strict=True):
                 try:
                     passes = sign * expected > sign * limit[row]
-                    reached[row] = witnesses.value(symbols, element, column, row) if passes else expected
+                    reached[row] = witnesses.value(symbols, element, column, int(row)) if passes else expected
                 except ConvergenceError:
                     continue
             status[rows] = np.where(sign * reached[rows] > sign * limit[rows], "confirmed", "undecided")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from affineflow.errors import ConvergenceError
 from affineflow.grid import pandapower_run
 from affineflow.grid.columns import quantity
 from affineflow.grid.pandapower_run import Net
@@ -54,6 +55,8 @@ class Witnesses:
                         best[i], reached[i] = symbols, sign * solved[key][rows[i]]
             if len(self._pieces) > 1:
                 piece.forget()
+        if len(lost := rows[np.isneginf(reached)]):
+            raise ConvergenceError(f"No power flow converges at the worst case of {element} rows {lost[:10].tolist()}.")
         return best, sign * reached
 
     def solved_net(self, symbols: Floats) -> Net:

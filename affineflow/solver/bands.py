@@ -32,7 +32,7 @@ class Band(NamedTuple):
 
     @property
     def half(self) -> Floats:
-        return (self.high - self.low) / 2 + ROUNDING * (np.abs(self.low) + np.abs(self.high)) + 1e-14
+        return np.asarray((self.high - self.low) / 2 + ROUNDING * (np.abs(self.low) + np.abs(self.high)) + 1e-14)
 
     def inflated(self, share: float) -> "Band":
         margin = share * self.half + 1e-9 * (1 + np.abs(self.middle))

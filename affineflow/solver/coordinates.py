@@ -6,7 +6,7 @@ how it depends on them.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -155,9 +155,10 @@ class Coordinates:
             point, identity = point[linked], sparse.eye_array(len(linked))
             cost = np.ones(len(linked)) if weights is None else weights[linked] / max(weights.max(), 1e-300) + 1e-6
             room = np.maximum(np.r_[self.box.high[linked] - point, point - self.box.low[linked]], 0)
+            equations: Any = sparse.hstack([sparse.csr_array(matrix), -identity, identity])
             solved = linprog(
                 np.r_[np.zeros(len(sources)), cost, cost],
-                A_eq=sparse.hstack([sparse.csr_array(matrix), -identity, identity]),
+                A_eq=equations,
                 b_eq=point,
                 bounds=np.c_[np.r_[self._sources.low[sources], 0 * room], np.r_[self._sources.high[sources], room]],
             )

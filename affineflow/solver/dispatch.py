@@ -43,11 +43,11 @@ class Dispatch:
     @property
     def unlimited(self) -> Regime:
         """The regime of the first pass, in which every unit holds its voltage."""
-        return np.arange(3)[:, None] == np.full(len(self.controlled), FREE)
+        return np.equal(np.arange(3)[:, None], np.full(len(self.controlled), FREE))
 
     @cached_property
     def has_zip_load(self) -> Mask:
-        return np.asarray(self.zip_shares.any(axis=0).reshape(2, -1).any(axis=0)[self.controlled])
+        return np.asarray(self.zip_shares.reshape(4, -1)[:, self.controlled].any(axis=0))
 
     @cached_property
     def has_fixed_q(self) -> Mask:

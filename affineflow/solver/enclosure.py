@@ -49,6 +49,11 @@ class State:
     def narrowed(self, middle: Floats, half: Floats) -> "State":
         return replace(self, features=self.features.narrowed(middle, half), proof=None)
 
+    def stressed_corners(self) -> list[Floats]:
+        """Return the corners of the box that move the most sensitive voltage and angle furthest, both ways."""
+        rows = [linear[np.abs(linear).sum(axis=1).argmax()] for linear in (self.rho.linear, self.angle.linear)]
+        return [sign * np.sign(row) for row in rows for sign in (-1, 1)]
+
     def nonlinear_weights(self) -> Floats:
         """Estimate how much each coordinate adds to the terms of third order."""
         return _nonlinear_weights(self.point, self.features.linear)

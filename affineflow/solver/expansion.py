@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -129,7 +129,7 @@ class Expansion:
 
     def mapped(self, matrix: sparse.csr_array | Floats) -> "Expansion":
         """Return matrix @ self."""
-        magnitude = abs(matrix)
+        magnitude: Any = abs(matrix)
         terms = len(self) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr)
         size, error = magnitude @ self.size, ROUNDING + terms * EPSILON
         remainder = (magnitude @ self.remainder + error * size) * (1 + error)

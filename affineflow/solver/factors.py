@@ -16,7 +16,7 @@ Compressed = tuple[Indices, Indices, Floats]  # starts, indices, values
 
 def _compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
     # Unsigned indices spare the compiled loops a test for negative ones.
-    return matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uintp), matrix.data  # type: ignore[return-value]
+    return matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uintp), matrix.data
 
 
 @kernel
@@ -234,6 +234,5 @@ class Factors:
         rows, values = self._row_at[rows], values * self._scale[rows]
         order = np.argsort(rows[:, 0], kind="stable")  # neighbours share most of their forward substitution
         pairs = self._pairs_at(pairs)
-        columns = rows[order], values[order], np.ascontiguousarray(weights[:, order])
-        sums = _spread(*self._triangles, *columns, pairs).T
+        sums = _spread(*self._triangles, rows[order], values[order], weights.take(order, axis=1), pairs).T
         return sums * (1 + (len(rows) + LANES) * EPSILON)

@@ -80,7 +80,7 @@ class Network:
 
     @cached_property
     def row_bus(self) -> Indices:
-        return np.r_[np.arange(self.buses), np.arange(self.buses), self.reference_bus]
+        return np.append(np.tile(np.arange(self.buses), 2), self.reference_bus)
 
     @cached_property
     def branch_rows(self) -> Indices:
@@ -98,12 +98,12 @@ class Network:
     def own_admittance(self) -> Floats:
         """The part of each row that does not depend on the voltages."""
         ends = self.admittance[:, [0, 3]]
-        return self.row_sums(np.c_[ends.real, -ends.imag]) + np.r_[self.shunt.real, -self.shunt.imag, 0.0]
+        return self.row_sums(np.c_[ends.real, -ends.imag]) + np.hstack([self.shunt.real, -self.shunt.imag, 0.0])
 
     @cached_property
     def own_admittance_size(self) -> Floats:
         ends, shunt = np.abs(self.admittance[:, [0, 3]]), np.abs(self.shunt)
-        return self.row_sums(np.c_[ends, ends]) + np.r_[shunt, shunt, 0.0]
+        return self.row_sums(np.c_[ends, ends]) + np.hstack([shunt, shunt, 0.0])
 
     @cached_property
     def features(self) -> Indices:

@@ -6,6 +6,7 @@ bus's own terms, then four per branch, the real and imaginary parts of cosh d - 
 A branch's source enters both its buses at once, and most of its effect cancels between them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Parts(NamedTuple):
     rest: Floats
 
 
-def _monomials(groups: list[tuple[Indices, Floats | float, Indices, Indices]]) -> Monomials:
+def _monomials(groups: Sequence[tuple[Indices, Floats | float, Indices, Indices]]) -> Monomials:
     source, u, v = (np.concatenate([group[part] for group in groups]) for part in (0, 2, 3))
     coefficient = np.concatenate([np.full(len(rows), weight) for rows, weight, _, _ in groups])
     kept = np.flatnonzero(coefficient)

@@ -12,7 +12,7 @@ from affineflow.solver import newton
 from affineflow.solver.bands import Banded, Characteristic, VoltageCurves
 from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, Dispatch, Regime, is_undecided
 from affineflow.solver.enclosure import State, tangent
-from affineflow.solver.newton import Start
+from affineflow.solver.newton import OperatingPoint, Start
 from affineflow.solver.numerics import Floats, Mask, NoSolutionError, NotProvenError
 from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.switching import Pass, Switching, reactive_output
@@ -73,25 +73,49 @@ def _cases(regime: Regime, by_case: Mask) -> list[Regime]:
     return cases
 
 
+def _check_side(dispatch: Dispatch, before: State, after: State, regime: Regime) -> None:
+    """Refuse a pass that may start beyond the nose of its own equations, from where it finds another solution.
+
+    This is a test at the most stressed corners and no proof: a unit's voltage must answer its reactive power
+    there with the sign that it has at the enclosed solution.
+    """
+    network, schedule = dispatch.network, dispatch.schedule(regime)
+    rows = np.flatnonzero(schedule.balanced & ~before.point.schedule.balanced)
+    if len(rows) == 0:
+        return
+    push, unknowns = np.zeros(network.unknowns), before.features[: network.unknowns]
+    push[rows] = 1.0
+    corners = [before.point.unknowns + unknowns.center + unknowns.linear @ x for x in before.stressed_corners()]
+    points = [OperatingPoint(network, schedule, x) for x in (after.point.unknowns, *corners)]
+    for point in points:
+        point.supply[2] += point.mismatch * schedule.balanced  # the Jacobian for the powers that flow there
+    signs = np.sign([point.factors.step(push)[rows] for point in points])
+    if (signs != signs[0]).any():
+        raise NotProvenError("a unit reaches its reactive limit near voltage collapse, where the solution is ambiguous")
+
+
 def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> list[Outcome]:
     network, outcomes = dispatch.network, []
     curves: list[Characteristic] = []
     if dispatch.curves:
         schedule = dispatch.schedule(dispatch.unlimited)._replace(curves=dispatch.curves)
         curves.append(VoltageCurves(dispatch.curves, newton.solve(network, schedule, first_pass)[0].vm_pu))
-    pending: list[tuple[Regime, tuple[Pass, ...], bool, Start]] = [(dispatch.unlimited, (), False, first_pass)]
+    pending: list[tuple[Regime, tuple[Pass, ...], bool, State | None]] = [(dispatch.unlimited, (), False, None)]
     followed: set[bytes] = set()
     for _ in range(MAX_PASSES_PER_BOX):
-        regime, history, covers_later_passes, start = pending.pop()
+        regime, history, covers_later_passes, before = pending.pop()
         switching = Switching(dispatch, regime, history, covers_later_passes) if len(dispatch.limited) else None
         kinds = [*curves, switching] if switching and len(switching.buses) else curves
         banded = Banded(network, dispatch.schedule(regime), kinds, dispatch.coordinates)
         try:
-            state = banded.enclose(start)
+            state = banded.enclose(before.start if before else first_pass)
         except NoSolutionError as error:
             # A band's middle, or a case that the centre is not in, need not have a solution.
             raise NotProvenError(str(error)) if kinds or history else error from None
-        first_pass = first_pass if history else state.start
+        if before:
+            _check_side(dispatch, before, state, regime)
+        else:
+            first_pass = state.start
         if switching is None:
             return [Outcome(state, regime, first_pass)]
         outcome = switching.outcome(state)
@@ -105,7 +129,7 @@ def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> lis
             elif case.tobytes() not in followed:
                 if by_case.all():  # without bands, the way to a regime does not matter
                     followed.add(case.tobytes())
-                pending.append((case, (*history, outcome), unchanged, state.start))
+                pending.append((case, (*history, outcome), unchanged, state))
         if not pending:
             return outcomes
     raise NotProvenError("too many units may reach a reactive limit")

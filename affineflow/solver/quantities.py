@@ -107,7 +107,7 @@ class Magnitude(Quantity):
         along = combination([(np.cos(angle), self._real), (np.sin(angle), self._imaginary)])
         # The magnitude exceeds the projection most where that is least and the sideways part largest.
         least, sideways = along.bounds().low, np.abs(across).max(axis=0)
-        excess = np.hypot(least, sideways) - least
+        excess: Floats = np.hypot(least, sideways) - least
         return (along + excess / 2).blurred(excess / 2 + ROUNDING * (np.abs(least) + sideways))
 
 
@@ -123,7 +123,7 @@ class Picked(Quantity):
 
     @property
     def bounds(self) -> Bounds:
-        return _scaled_outward(Bounds(*(part[self._rows] for part in self._whole.bounds)), self._scale)
+        return _scaled_outward(Bounds._make(part[self._rows] for part in self._whole.bounds), self._scale)
 
     def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         value, error = self._whole.at(self._rows[rows], points)
@@ -186,5 +186,5 @@ class Largest(Quantity):
         parts = [part.expansion() for part in self._parts]
         leader = np.argmax([part.center for part in self._parts], axis=0)
         chosen = combination([((leader == i).astype(float), part) for i, part in enumerate(parts)])
-        excess = np.max([(part - chosen).bounds().high * (leader != i) for i, part in enumerate(parts)], axis=0)
+        excess: Floats = np.max([(part - chosen).bounds().high * (leader != i) for i, part in enumerate(parts)], axis=0)
         return (chosen + excess / 2).blurred(excess / 2)

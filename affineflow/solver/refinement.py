@@ -13,6 +13,8 @@ from affineflow.solver.coordinates import Box
 from affineflow.solver.numerics import Floats, Indices, NoSolutionError, NotProvenError
 
 PROBES_PER_ROUND = 8
+# Past this many boxes, the expected excess that is put up with grows in step with the work spent.
+PATIENT_BOXES = 20
 
 
 class Ends(NamedTuple):
@@ -31,6 +33,7 @@ class Piece(Protocol):
 
 
 P = TypeVar("P", bound=Piece)
+P_contra = TypeVar("P_contra", bound=Piece, contravariant=True)
 
 
 class Task(Protocol[P]):
@@ -41,15 +44,15 @@ class Task(Protocol[P]):
         """Rank the coordinates of a box that failed, or raise UnsolvedPointError."""
 
 
-class Watch(Protocol[P]):
+class Watch(Protocol[P_contra]):
     """The values whose ranges are to be tight, in columns that are judged apart."""
 
     column: Indices
     floor: Floats  # per column, a summed width too small to matter
 
-    def ends(self, piece: P) -> Ends: ...
+    def ends(self, piece: P_contra) -> Ends: ...
 
-    def probe(self, piece: P, ends: Indices) -> list[Floats]:
+    def probe(self, piece: P_contra, ends: Indices) -> list[Floats]:
         """Solve the points at which these ends come nearest to their bounds, and return all ends there."""
 
 
@@ -115,8 +118,9 @@ class Refiner(Generic[P]):
     def run(self, max_excess: float, max_boxes: int) -> bool:
         """Return whether the target was met within the budget."""
         probed = np.zeros(len(self._inner), bool)
-        while (wide := self.excess() > max_excess).any():
-            if self.boxes + 2 > max_boxes:
+        while (wide := (excess := self.excess()) > max_excess).any():
+            is_near = not self.proves and excess.max() < max_excess * self.boxes / PATIENT_BOXES
+            if is_near or self.boxes + 2 > max_boxes:
                 return False
             expected = self._expected()
             weight = np.tile((wide / self._widths(expected))[self.watch.column], 2)
