@@ -8,6 +8,7 @@ from pandapower.control import DiscreteTapControl
 from scipy.optimize import brentq
 
 import affineflow as af
+from affineflow.errors import NotVerifiedWarning
 from tests.grid.networks import feeder, feeder_inputs
 from tests.grid.oracle import assert_encloses, escapes, solved, values_at
 
@@ -122,3 +123,25 @@ def test_a_farm_holds_a_voltage_within_its_limits():
     net, powers = with_farm(vm_pu=1.03, min_q_mvar=-1.5, max_q_mvar=1.5)
     assert af.run_interval_pf(net).res_bus.loc[3, ["vm_pu_min", "vm_pu_max"]].tolist() == [1.03, 1.03]
     assert_tightly_encloses(af.run_interval_pf(net, **LIMITS), [plain_run(net, p, 0.0, **LIMITS) for p in powers])
+
+
+def test_q_limits_that_exclude_zero_leave_a_q_of_u_curve_alone():
+    curve = {"q_of_u": [(0.95, -0.1), (1.05, -0.3)]}
+    limited, free = with_farm(**curve, min_q_mvar=-5.0, max_q_mvar=-1.0)[0], with_farm(**curve)[0]
+    np.testing.assert_allclose(
+        af.run_interval_pf(limited, **LIMITS).res_bus, af.run_interval_pf(free).res_bus, atol=1e-7
+    )
+
+
+def test_a_limit_reached_at_the_nose_is_not_verified():
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 2, 110)
+    pp.create_ext_grid(net, 0)
+    pp.create_impedance(net, 0, 1, 0.0, 0.5, 100)
+    pp.create_gen(net, 1, 165.0, 1.0, min_q_mvar=140.0, max_q_mvar=500.0)
+    ends = [solved(net, {("gen", 0, "p_mw"): p_mw}, **LIMITS).res_bus.vm_pu[1] for p_mw in np.linspace(146, 184, 5)]
+    assert min(ends) < 1 < 1.2 < max(ends)
+    with pytest.warns(NotVerifiedWarning):
+        assert not af.run_interval_pf(
+            net, {("gen", 0, "p_mw"): af.AffineForm(165.0, {"x": 19.0})}, max_boxes=9, **LIMITS
+        ).verified

@@ -6,6 +6,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 from pandapower.control import ConstControl
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 import affineflow as af
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError
@@ -154,3 +155,50 @@ def test_a_spurious_solution_is_no_centre():
     pp.create_gen(net, 1, 0.0, 1.02)
     with pytest.raises(ConvergenceError, match="more than 90° across trafo 0"):
         af.run_interval_pf(net, init_va_degree=[0, 30, 30, 30], init_vm_pu="flat")
+
+
+def zip_load_on_a_shared_slack(net):
+    pp.create_gen(net, 3, 1.0, 1.02, min_q_mvar=-9.0, max_q_mvar=9.0, slack_weight=1.0)
+    pp.create_load(net, 0, 9.0, const_z_p_percent=100.0)
+
+
+def crossed_capability_curve(net):
+    curve = {"p_mw": [0.0, 6.0], "q_min_mvar": [-2.0, 1.0], "q_max_mvar": [2.0, -1.0]}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **curve})
+    net.sgen.loc[0, ["id_q_capability_characteristic", "curve_style"]] = 0, "straightLineYValues"
+    create_q_capability_characteristics_object(net)
+
+
+def with_cells(element, **values):
+    def change(net):
+        net[element] = net[element].assign(**values)
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (zip_load_on_a_shared_slack, r"Bus \[0\] shares the slack and has a ZIP load"),
+        (crossed_capability_curve, "sgen 0 has q_min above q_max"),
+        (with_cells("sgen", min_q_mvar=1.0, max_q_mvar=-1.0), r"min_q_mvar is above max_q_mvar at sgen \[0\]"),
+        (with_cells("sgen", q_mvar=np.nan), r"q_mvar of sgen \[0\] is not finite"),
+        (with_cells("sgen", q_mvar="much"), r"q_mvar of sgen \[0\] is not a number"),
+        (with_cells("line", max_i_ka=-1.0), r"max_i_ka of line \[0, 1\] is negative"),
+        (lambda net: net.line.rename(index={1: 0}, inplace=True), r"line table repeats the index \[0\]"),
+    ],
+)
+def test_a_net_that_would_give_wrong_ranges_is_refused(change, words):
+    net = feeder()
+    change(net)
+    with pytest.raises(af.AffineFlowError, match=words):
+        af.run_interval_pf(net, feeder_inputs(), enforce_q_lims=True, distributed_slack=True)
+
+
+def test_a_transformer_with_a_dead_terminal_is_not_passed_as_safe():
+    net = feeder()
+    buses = pp.create_bus(net, 110, in_service=False), 2, pp.create_bus(net, 10)
+    pp.create_transformer3w(net, *buses, "63/25/38 MVA 110/20/10 kV")
+    pp.create_load(net, buses[2], 2.0)
+    found = af.run_interval_pf(net).violations(min_vm_pu=0.5, max_vm_pu=1.5, max_loading_percent=100)
+    assert found[["element", "status"]].to_numpy().tolist() == [["trafo3w", "no limit"]]

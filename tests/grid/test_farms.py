@@ -105,3 +105,11 @@ def test_loads_move_alone_or_by_zone():
     assert_encloses(result, net, inputs, steps=2, within=1.01)
     with pytest.raises(InputError, match="Did you mean 'zone'"):
         af.uncertain_loads(net, 0.1, by="zones")
+
+
+def test_a_replaced_farm_takes_its_voltage_control_along():
+    net = cigre_with_farm(vm_pu=1.02)
+    af.attach_wind_farm(net, 0, af.fujian_farm("new").scaled(5), 9.0, vm_pu=1.0)
+    assert net.gen.vm_pu.tolist() == [1.0]
+    af.attach_wind_farm(net, 0, af.fujian_farm("new").scaled(5), 9.0, power_factor=-0.95)
+    assert net.gen.empty

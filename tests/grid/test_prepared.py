@@ -93,3 +93,13 @@ def test_too_many_symbols_for_a_grid_are_refused(monkeypatch):
     monkeypatch.setattr("affineflow.grid.problem.MAX_COEFFICIENTS", 20)
     with pytest.raises(InputError, match="2 independent symbols are too many"):
         af.run_interval_pf(feeder(), feeder_inputs())
+
+
+def test_the_first_element_of_a_kind_does_not_reach_a_prepared_net():
+    net = feeder()
+    prepared = af.PreparedNetwork(net)
+    pp.create_shunt(net, 2, 3.0)
+    pp.create_storage(net, 2, 1.0, 5.0)
+    result = prepared.run(feeder_inputs())
+    assert differences(result, solved(feeder())) == []
+    assert len(result.worst_case("bus", 2, "vm_pu", "min").net.shunt) == 0

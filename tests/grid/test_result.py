@@ -185,3 +185,28 @@ def test_symbols_past_the_quadratic_budget_are_still_enclosed(monkeypatch):
     for element, column in (("bus", "vm_pu"), ("line", "q_to_mvar"), ("line", "pl_mw"), ("trafo", "loading_percent")):
         inner, outer = (x.to_numpy() for x in (result.inner_ranges(element, column), result.table(element, column)))
         assert (outer[:, 1] <= inner[:, 1] + 1e-9).all() and (inner[:, 2] <= outer[:, 2] + 1e-9).all()
+
+
+def test_loading_limits_name_their_element(study):
+    _, _, result = study
+    found = result.violations(max_loading_percent={("line", 0): 1.0, ("line", 1): 100.0, ("trafo", 0): 100.0})
+    assert found.query("element != 'bus'")[["element", "index"]].to_numpy().tolist() == [["line", 0]]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda result: result.violations(max_loading_percent={0: 10.0}),
+        lambda result: result.violations(max_vm_pu=105),
+        lambda result: result.inner_ranges("bus", ["vm_pu", "p_mw"]),
+        lambda result: result.impacts("bus", None),
+        lambda result: result.impacts("bus", "vm_pu", by="causes"),
+        lambda result: result.table(["bus"]),
+        lambda result: result.form("bus", [1], "vm_pu"),
+        lambda result: result.most_affected(count="a"),
+        lambda result: result.worst_case("bus", 1, "vm_pu", "low"),
+    ],
+)
+def test_a_bad_question_is_an_input_error(study, call):
+    with pytest.raises(InputError):
+        call(study[2])
