@@ -19,6 +19,9 @@ from affineflow.solver.switching import Pass, Switching, reactive_output
 
 # Buses that no band suits are followed case by case. Past this many passes in one box, the box is split instead.
 MAX_PASSES_PER_BOX = 64
+# With so few limited buses, all are followed case by case where bands fail or would span a large jump.
+FEW_LIMITED_BUSES = 6
+LARGE_JUMP_PU = 0.01
 
 
 class Outcome(NamedTuple):
@@ -29,6 +32,7 @@ class Outcome(NamedTuple):
     first_pass: Start
     sway: Floats | float = 0.0  # how much each coordinate moves the units that may or may not reach a limit
     link: Link = NO_LINK
+    jump_pu: float = 0.0
 
 
 def solve_passes(dispatch: Dispatch, start: Start) -> Outcome:
@@ -125,7 +129,7 @@ def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> lis
                 switching.keep_last_passes(outcome)
                 sway = sum(_sway(earlier) for earlier in (*history, outcome))
                 last = banded.narrowed(banded.narrowed(state))
-                outcomes.append(Outcome(last, regime, first_pass, sway, switching.link(last)))
+                outcomes.append(Outcome(last, regime, first_pass, sway, switching.link(last), switching.jump_pu))
             elif case.tobytes() not in followed:
                 if by_case.all():  # without bands, the way to a regime does not matter
                     followed.add(case.tobytes())
@@ -138,11 +142,18 @@ def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> lis
 def enclose_passes(dispatch: Dispatch, start: Start) -> list[Outcome]:
     """Return proven states, one of which holds the passes' end at each point of the box."""
     by_case = dispatch.is_slack | dispatch.has_zip_load
+    are_few = 0 < (~by_case[dispatch.limited]).sum() <= FEW_LIMITED_BUSES
+    banded: list[Outcome] = []
     try:
-        return _enclose_passes(dispatch, start, by_case)
-    except NoSolutionError:
-        raise
-    except NotProvenError:
-        if not 0 < (~by_case[dispatch.limited]).sum() <= 6:
+        banded = _enclose_passes(dispatch, start, by_case)
+        if not are_few or max(outcome.jump_pu for outcome in banded) < LARGE_JUMP_PU:
+            return banded
+    except NotProvenError as error:
+        if isinstance(error, NoSolutionError) or not are_few:
             raise
-    return _enclose_passes(dispatch, start, np.ones_like(by_case))
+    try:
+        return _enclose_passes(dispatch, start, np.ones_like(by_case))
+    except NotProvenError:
+        if not banded:
+            raise
+        return banded

@@ -56,6 +56,7 @@ class Switching:
         self._offsets = [(limit - self._reference).bounds()[:2] for limit in self._limits]
         self._stiffness = dispatch.network.own_admittance_size[self.buses] / 2
         self._vm_offsets = np.zeros(0), np.zeros(0)  # how far the pieces reach from the setpoints
+        self.jump_pu = 0.0  # how far a limited bus can be on the side of its setpoint that would release it
 
     def origin(self, slope: Floats) -> Expansion:
         return combination([(1.0, self._reference), (slope, self._setpoint)])
@@ -145,6 +146,7 @@ class Switching:
             np.minimum(np.minimum(-high[0], limited_low[1]), 0) / self._stiffness * (1 + ROUNDING),
             np.maximum(np.maximum(high[1], -limited_low[0]), 0) / self._stiffness * (1 + ROUNDING),
         )
+        self.jump_pu = float((-limited_low / self._stiffness).max())
         gain = slope / self._stiffness
         lows = np.stack([free[0], upper[0] - gain * high[0], lower[0] + gain * limited_low[1]])
         highs = np.stack([free[1], upper[1] - gain * limited_low[0], lower[1] + gain * high[1]])
