@@ -1,5 +1,8 @@
 """Small networks for the studies' tests."""
 
+import copy
+from functools import cache
+
 import pandapower as pp
 
 import affineflow as af
@@ -10,7 +13,8 @@ QUICK = {"numba": False}
 WORK = {"progress": False, "workers": 1, **QUICK}
 
 
-def feeder():
+@cache
+def _feeder():
     """A slack at bus 0, a ring of buses 0, 1 and 2, and a spur to bus 3."""
     net = pp.create_empty_network()
     pp.create_buses(net, 4, 20.0, name=["grid", "<b>A&B</b>", "=1+1", "spur"])
@@ -20,6 +24,10 @@ def feeder():
     for bus, p_mw in {1: 2.0, 2: 1.5, 3: 0.5}.items():
         pp.create_load(net, bus, p_mw, 0.3 * p_mw)
     return net
+
+
+def feeder():
+    return copy.deepcopy(_feeder())
 
 
 def windy_feeder(rated_mw=6.0, bus=3, speed=9.0, **settings):
