@@ -1,24 +1,67 @@
 """Proven voltage and flow ranges for pandapower networks with uncertain wind, PV and load."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from affineflow.errors import AffineFlowError
+from affineflow.errors import AffineFlowError, NotVerifiedWarning
+
+if TYPE_CHECKING:
+    from affineflow.arithmetic import AffineForm
+    from affineflow.grid import (
+        IntervalResult,
+        PreparedNetwork,
+        attach_wind_farm,
+        create_plant,
+        create_wind_farm,
+        run_interval_pf,
+        set_forecast,
+        uncertain_loads,
+        wind_farms,
+    )
+    from affineflow.measurements import read_measurements
+    from affineflow.plants import WindFarm, fit_pv_plant, fit_wind_farm, fit_wind_farms, fujian_farm, load_plant
+    from affineflow.studies import hosting_capacity, n_minus_1, remedy, sweep
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that importing the package does not import pandapower or numba.
-_PACKAGES = {
-    "arithmetic": ["AffineForm"],
-    "plants": ["WindFarm", "fit_wind_farm", "fujian_farm"],
-    "grid": ["attach_wind_farm", "create_wind_farm", "run_interval_pf", "set_forecast", "PreparedNetwork", "IntervalResult", "create_plant", "uncertain_loads", "wind_farms"],
-}
-_HOME = {name: package for package, names in _PACKAGES.items() for name in names}
+__all__ = [
+    "AffineFlowError",
+    "AffineForm",
+    "IntervalResult",
+    "NotVerifiedWarning",
+    "PreparedNetwork",
+    "WindFarm",
+    "attach_wind_farm",
+    "create_plant",
+    "create_wind_farm",
+    "fit_pv_plant",
+    "fit_wind_farm",
+    "fit_wind_farms",
+    "fujian_farm",
+    "hosting_capacity",
+    "load_plant",
+    "n_minus_1",
+    "read_measurements",
+    "remedy",
+    "run_interval_pf",
+    "set_forecast",
+    "sweep",
+    "uncertain_loads",
+    "wind_farms",
+]
 
-__all__ = ["AffineFlowError"]
+# Names load on first use, from the first of these that exports them, so that importing needs no pandapower.
+_PACKAGES = "arithmetic", "plants", "measurements", "grid", "studies"
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOME:
-        raise AttributeError(f"module 'affineflow' has no attribute {name!r}")
-    return getattr(import_module(f"affineflow.{_HOME[name]}"), name)
+    for package in _PACKAGES if name in __all__ else ():
+        module = import_module(f"{__name__}.{package}")
+        if name in module.__all__:
+            globals()[name] = getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
