@@ -1,6 +1,7 @@
 """The solution of the power flow over a box, as a second-order expansion with a proven remainder."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,11 @@ class State:
     @property
     def network(self) -> Network:
         return self.point.network
+
+    @cached_property
+    def is_point(self) -> bool:
+        """Whether this is a plain solution, with neither coordinates nor a proof."""
+        return self.features.linear.shape[1] == 0 and not self.features.remainder.any()
 
     @property
     def angle(self) -> Expansion:

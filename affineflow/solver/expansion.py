@@ -81,7 +81,8 @@ class Expansion:
             return combination([(other, self)])
         strong = self.strong if len(self.strong) else other.strong
         left, right = self.on(strong), other.on(strong)
-        (left_strong, left_reach, left_rest), (right_strong, right_reach, right_rest) = left._split(), right._split()
+        left_strong, left_reach, left_rest = split = left._split()
+        right_strong, right_reach, right_rest = split if other is self else right._split()
         product = combination([(right.center, left), (left.center, right)], offset=-left.center * right.center)
         add_products(left_strong, right_strong, product.quadratic)
         unsigned = left_rest * right_rest

@@ -191,7 +191,7 @@ class Factors:
         """Return e such that every computed solution x of A x = b has |A x - b| <= e |L||U||x|.
 
         It is the measured residual of the factors, plus the rounding of that measurement and of two
-        substitutions (Higham 2002, theorem 8.5).
+        substitutions, each of which solves exactly with entries off by as many roundings as a row is long.
         """
         lower, upper = self._triangles
         row_at, order = self._lu.perm_r.astype(np.intp), np.argsort(self._lu.perm_c)

@@ -42,6 +42,8 @@ class Flows:
     def _voltage(self, end: int, exponent: int) -> Expansion:
         """Return a power of the voltage at an end."""
         rho, vm_pu, buses = self._state.rho, self._state.point.vm_pu, self._buses[end]
+        if self._state.is_point:
+            return Expansion.of(vm_pu[buses] ** exponent)
         if len(buses) < len(rho):
             return (rho[buses] * float(exponent)).exp() * vm_pu[buses] ** exponent
         if exponent not in self._bus_voltages:
@@ -50,8 +52,11 @@ class Flows:
 
     def _exponentials(self, constant: Complexes, terms: list[tuple[Complexes, float, complex]]) -> Complex:
         """Expand constant + the sum of weight * exp(p a + q b), for terms (weight, p, q)."""
-        a, b = self._reach
         weights = np.stack([weight for weight, _, _ in terms])
+        if self._state.is_point:
+            total = constant + weights.sum(axis=0)
+            return Expansion.of(total.real.copy()), Expansion.of(total.imag.copy())
+        a, b = self._reach
         p, q = np.array([term[1] for term in terms]), np.array([term[2] for term in terms])
         orders = [p**0, p, q, p * p / 2, p * q, q * q / 2, p**3 / 6, p * p * q / 2, p * q * q / 2, q**3 / 6]
         coefficients = np.array(orders) @ weights
