@@ -19,7 +19,7 @@ from affineflow.grid.ranges import Ranges
 from affineflow.grid.search import Proof, Refinement
 from affineflow.grid.violations import Limit
 from affineflow.grid.witness import Witnesses, WorstCase
-from affineflow.plants import checks
+from affineflow.plants import checks, describe_coverage
 from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE
 
 NONLINEAR = "nonlinear"
@@ -172,13 +172,19 @@ class IntervalResult:
     ) -> pd.DataFrame:
         """Return a row for each voltage or loading limit that is not proven to hold.
 
-        Limits are the net's own unless given, as one number, by bus, or by (element, index). `status` is "certain" (broken at every
-        point), "possible", "no limit" or "not verified". With `confirm`, a possible one becomes "confirmed" if
-        `runpp` breaks the limit at its worst case, and "undecided" if not; `reached` is the value there.
+        Limits are the net's own unless given: as one number, by bus, or by (element, index). `status` is
+        "certain" (broken at every point), "possible", "no limit" or "not verified". With `confirm`, a possible one
+        becomes "confirmed" if `runpp` breaks the limit at its worst case, and "undecided" if not; `reached` is the
+        value there.
         """
         given = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
         witnesses = self._witnesses if confirm else None
         return violations.violations(self._problem.model.net, self._ranges, self.verified, given, witnesses)
+
+    @property
+    def coverage(self) -> str:
+        """What share of the time the farms' bands hold, and whether that is for each alone or for all together."""
+        return describe_coverage([farm.plant for farm in self._problem.farms])
 
     @cached_property
     def switching_gens(self) -> list[int]:

@@ -55,12 +55,12 @@ def limits_of(net: Net, element: str, name: str, given: Any) -> Floats:
     return np.array([chosen.get((element, index), own) for index, own in zip(table.index, limits, strict=True)], float)
 
 
-def is_in_use(net: Net, element: str, nominal: Callable[[str], Floats]) -> Mask:
-    """Return which rows are in service and supplied, given a way to get their nominal results."""
-    is_supplied = ~np.isnan(nominal("vm_pu" if element == "bus" else "loading_percent"))
-    for terminal in () if is_supplied.all() else TERMINALS[element]:
-        is_supplied |= nominal(f"i_{terminal}_ka") > 0  # a branch without a rating, or with one dead terminal
-    return np.asarray(net[element]["in_service"].to_numpy(bool) & is_supplied)
+def is_supplied(element: str, nominal: Callable[[str], Floats]) -> Mask:
+    """Return which rows are supplied, given a way to get their nominal results."""
+    supplied = ~np.isnan(nominal("vm_pu" if element == "bus" else "loading_percent"))
+    for terminal in () if supplied.all() else TERMINALS[element]:
+        supplied |= nominal(f"i_{terminal}_ka") > 0  # a branch without a rating, or with one dead terminal
+    return np.asarray(supplied)
 
 
 def violations(
@@ -74,7 +74,7 @@ def violations(
         value, low, high = ranges.columns(element, [column])[0]
         limit, sign = limits_of(net, element, f"{end}_{column}", given[f"{end}_{column}"]), 1 if end == "max" else -1
         nearest, farthest = (low, high)[::sign]
-        in_use = is_in_use(net, element, partial(ranges.value, element))
+        in_use = net[element]["in_service"].to_numpy(bool) & is_supplied(element, partial(ranges.value, element))
         status = np.select(
             [
                 ~in_use,

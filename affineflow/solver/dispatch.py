@@ -43,7 +43,7 @@ class Dispatch:
     @property
     def unlimited(self) -> Regime:
         """The regime of the first pass, in which every unit holds its voltage."""
-        return np.equal(np.arange(3)[:, None], np.full(len(self.controlled), FREE))
+        return np.repeat([[state == FREE] for state in range(3)], len(self.controlled), axis=1)
 
     @cached_property
     def has_zip_load(self) -> Mask:

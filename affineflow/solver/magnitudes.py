@@ -11,6 +11,7 @@ MAX_NEAREST_STEPS = 6
 MIN_SINE = 2e-3
 # Work stops once a bound is this near to a reached value, as a share of the range.
 SLACK = 2e-3
+TIE_BREAK_RAD = 1e-4
 
 Polynomials = tuple[Floats, Floats, Floats, Floats]  # centre, linear, quadratic, remainder
 
@@ -142,7 +143,9 @@ def magnitude_extremes(
                 low_point[row] = between
             if least < 1e-100:
                 break
-            behind, value = _support(real, imaginary, row, -nearest / _length(nearest), strong, link, slack, scratch)
+            # Exactly across the chord, rounding would choose between its ends, and so between two bounds.
+            inward = -nearest / _length(nearest) * complex(np.cos(TIE_BREAK_RAD), np.sin(TIE_BREAK_RAD))
+            behind, value = _support(real, imaginary, row, inward, strong, link, slack, scratch)
             lower = max(lower, -behind)
 
         error = 16 * EPSILON / MIN_SINE * (size[row] + remainder)
