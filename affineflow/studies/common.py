@@ -16,22 +16,13 @@ from affineflow.grid.placement import placements
 from affineflow.studies.verdicts import Inputs
 
 
-def own_copy(net: Net) -> Net:
-    """Return a copy to which elements may be added. A working copy alone shares the empty tables."""
-    working = pandapower_run.working_copy(net)
-    for key, table in net.items():
-        if isinstance(table, pd.DataFrame) and working[key] is table:
-            working[key] = table.copy()
-    return working
-
-
 def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], own: tuple[str, ...]) -> Net:
     """Return a copy of the net, after refusing what would fail every run of a study."""
     pandapower_run.check_net(net)
     pandapower_run.check_options(options, own)
     pandapower_run.refuse_unsupported(net, options)
     gathered(Cells(net), inputs, placements(net).values(), None)
-    working = own_copy(net)
+    working = pandapower_run.working_copy(net)
     # SimBench keeps a year of profiles in the net, which no run needs.
     for key in ("profiles", "_ppc"):
         if key in working:

@@ -12,11 +12,11 @@ import pandas as pd
 
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import PreparedNetwork, create_plant, create_wind_farm
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.pandapower_run import Net, working_copy
 from affineflow.grid.placement import placements
 from affineflow.grid.violations import Limit
 from affineflow.plants import Plant, checks
-from affineflow.studies.common import at_nominal, checked_copy, keywords, own_copy, reason_of, statuses_for_warnings
+from affineflow.studies.common import at_nominal, checked_copy, keywords, reason_of, statuses_for_warnings
 from affineflow.studies.execution import Execution
 from affineflow.studies.islands import unsupplied_buses
 from affineflow.studies.limits import SAFE, UNDECIDED, VIOLATED, Limits, name_of
@@ -56,7 +56,7 @@ class _Job:
         without, span = runner(self.net, self.inputs, self.options), Span.of(self.farm)
 
         def at_bus(bus: int) -> Callable[[float], Trial]:
-            net = own_copy(self.net)
+            net = working_copy(self.net)
             sgen = create_plant(net, bus, self.farm.scaled(MIN_MW), 0.0, **self.reactive)
             if bus in unsupplied_buses(net):
                 raise InputError(f"Bus {bus} is not supplied.")
@@ -157,7 +157,7 @@ def _check_farm(net: Net, farm: Plant, reactive: Mapping[str, Any]) -> None:
     for name in reactive:
         if name not in known:
             raise InputError(f"reactive takes {', '.join(known)}, not {name!r}.{suggestion(name, known)}")
-    create_plant(own_copy(net), net.bus["in_service"].idxmax(), farm, 0.0, **reactive)
+    create_plant(working_copy(net), net.bus["in_service"].idxmax(), farm, 0.0, **reactive)
 
 
 def hosting_capacity(

@@ -1,22 +1,21 @@
 """A study's limits, and the verdict on one result."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
-from affineflow.grid.cells import column_or
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.problem import End
-from affineflow.grid.violations import CHECKS, PLACEHOLDERS, Limit
+from affineflow.grid.violations import CHECKS, Limit, is_supplied, limits_of
 from affineflow.solver.numerics import Floats, Indices
 
 STATUSES = "safe", "violated", "undecided", "not verified", "failed"
 SAFE, VIOLATED, UNDECIDED, NOT_VERIFIED, FAILED = STATUSES
-MAX_VM_PU = 2.0
 
 
 class Check(NamedTuple):
@@ -42,28 +41,6 @@ def name_of(net: Net, element: str, index: int) -> str:
     return "" if pd.isna(name) else str(name)
 
 
-def _limits(net: Net, element: str, name: str, given: Any) -> Floats:
-    table = net[element]
-    limits = column_or(table, name, np.nan)
-    limits[limits == PLACEHOLDERS.get(name, 0.0)] = np.nan
-    if given is None:
-        return limits
-    by_index = isinstance(given, Mapping | pd.Series)
-    try:
-        chosen = pd.Series(given, dtype=float) if by_index else pd.Series(float(given), table.index)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a number, or a mapping from index to number: {error}") from error
-    if not by_index and np.isnan(float(given)):
-        raise InputError(f"{name} must be a number, not nan")
-    if element == "bus" and (chosen[np.isfinite(chosen)] > MAX_VM_PU).any():
-        raise InputError(f"{name} is in per unit, such as 1.05, and must not be above {MAX_VM_PU:g}")
-    known = {index for other, column, _ in CHECKS if name.endswith(column) for index in net[other].index}
-    if unknown := [index for index in chosen.index if index not in known]:
-        raise InputError(f"{name}: the net has no {'bus' if element == 'bus' else 'branch'} {unknown[:10]}")
-    values = chosen.reindex(table.index).to_numpy(float)
-    return np.where(np.isnan(values), limits, values)
-
-
 class Limits:
     """Every voltage and loading limit of a net, as one vector. Lower limits and their values are negated.
 
@@ -75,7 +52,7 @@ class Limits:
         self._kinds = [kind for kind in CHECKS if len(net[kind[0]])]
         self.checks = [Check(x, i, column, end) for x, column, end in self._kinds for i in net[x].index.tolist()]
         self.sign = np.array([1.0 if check.end == "max" else -1.0 for check in self.checks])
-        parts = [_limits(net, x, f"{end}_{column}", given[f"{end}_{column}"]) for x, column, end in self._kinds]
+        parts = [limits_of(net, x, f"{end}_{column}", given[f"{end}_{column}"]) for x, column, end in self._kinds]
         if len(crossed := net.bus.index[parts[0] > parts[1]]):
             raise InputError(f"min_vm_pu is above max_vm_pu at the buses {crossed[:10].tolist()}")
         self.limit: Floats = self.sign * np.concatenate(parts)
@@ -86,14 +63,14 @@ class Limits:
     def ends(self, result: IntervalResult, outage: tuple[str, int] | None = None) -> tuple[Floats, Floats]:
         """Return the nominal values and the proven ends: -inf for an element out of use, NaN for one with no rating."""
         tables = {x: result.table(x, column).to_numpy() for x, column in {kind[:2] for kind in self._kinds}}
-        parts, in_use = [], []
-        for element, _, end in self._kinds:
-            parts.append(tables[element][:, [0, 2 if end == "max" else 1]])
-            in_use.append(~np.isnan(parts[-1][:, 0]))
-            if element != "bus" and not in_use[-1].all():
-                current = result.table(element, "i_from_ka" if element == "line" else "i_hv_ka").to_numpy()[:, 0]
-                in_use[-1] = ~np.isnan(current)
-        used = self._in_service & np.concatenate(in_use)
+        parts = [tables[element][:, [0, 2 if end == "max" else 1]] for element, _, end in self._kinds]
+
+        def nominal(element: str, column: str) -> Floats:
+            table = tables[element] if (element, column, "max") in CHECKS else result.table(element, column).to_numpy()
+            return table[:, 0]
+
+        supplied = [is_supplied(element, partial(nominal, element)) for element, _, _ in self._kinds]
+        used = self._in_service & np.concatenate(supplied)
         if outage is not None:
             used &= [check[:2] != outage for check in self.checks]
         value, end = np.where(used, self.sign * np.concatenate(parts).T, -np.inf)

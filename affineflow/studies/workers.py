@@ -6,9 +6,9 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from importlib import import_module
 from typing import Any, Protocol
+
+from threadpoolctl import threadpool_limits
 
 from affineflow.studies.common import statuses_for_warnings
 
@@ -64,6 +64,5 @@ def start_local_worker(key: str, job: Job) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     # Each worker has a core, so threads of BLAS would only take time from the others.
-    with suppress(ImportError):
-        import_module("threadpoolctl").threadpool_limits(1)
+    threadpool_limits(1)
     keep(key, job)

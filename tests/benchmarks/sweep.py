@@ -77,14 +77,9 @@ def workers(hours):
     with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster:
         seconds, dask = run(scheduler=cluster.scheduler_address)
     print(f"two Dask workers, with their imports and compiling: {seconds:.1f} s")
-    expected, ends = serial.table(), ["low", "high"]
     for name, result in {"processes": processes, "Dask": dask}.items():
-        table = result.table()
-        pd.testing.assert_frame_equal(table.drop(columns=ends), expected.drop(columns=ends), rtol=0, atol=1e-6)
-        # Another start changes the last digits, which can tip a tie in the search for a loading's bound.
-        apart = np.abs((table[ends] - expected[ends]).to_numpy())
-        print(f"{name}: rows, statuses and values equal the serial table's", end="; ")
-        print(f"{(apart > 1e-6).sum()} of {apart.size} ends differ by over 1e-6, none by over {np.nanmax(apart):.1e}")
+        pd.testing.assert_frame_equal(result.table(), serial.table(), rtol=0, atol=1e-6)
+        print(f"{name}: the table equals the serial one")
 
 
 if __name__ == "__main__":
