@@ -98,12 +98,14 @@ class Network:
     def own_admittance(self) -> Floats:
         """The part of each row that does not depend on the voltages."""
         ends = self.admittance[:, [0, 3]]
-        return self.row_sums(np.c_[ends.real, -ends.imag]) + np.append([self.shunt.real, -self.shunt.imag], 0.0)
+        shunt: Floats = np.append([self.shunt.real, -self.shunt.imag], 0.0)
+        return self.row_sums(np.c_[ends.real, -ends.imag]) + shunt
 
     @cached_property
     def own_admittance_size(self) -> Floats:
-        ends, shunt = np.abs(self.admittance[:, [0, 3]]), np.abs(self.shunt)
-        return self.row_sums(np.c_[ends, ends]) + np.append([shunt, shunt], 0.0)
+        ends = np.abs(self.admittance[:, [0, 3]])
+        shunt: Floats = np.append(np.tile(np.abs(self.shunt), 2), 0.0)
+        return self.row_sums(np.c_[ends, ends]) + shunt
 
     @cached_property
     def features(self) -> Indices:

@@ -160,7 +160,7 @@ def test_weather_units(write):
         (PLAIN, {"dayfirst": True}, "Did you mean 'day_first'"),
         (PLAIN, {"timezone": {"date.csv": "UTC"}}, "Did you mean 'data.csv'"),
         (PLAIN, {"rated_mw": -1}, "positive"),
-        (gzip.compress(PLAIN.encode())[:-12], {}, "Cannot read"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], {}, "Cannot read"),
         (b"PK\x03\x04 cut short", {}, "Cannot read"),
         (b"PAR1 cut short", {}, "Cannot read"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", {}, "save it as .xlsx"),

@@ -136,7 +136,7 @@ def test_a_missing_limit_or_rating_is_never_safe():
     assert "No limit" in sweep(net, min_vm_pu=0.9, max_vm_pu=1.1, **WORK).scenarios.reason[0]
     net.line.at[1, "max_i_ka"] = np.nan
     assert sweep(net, **LIMITS, **WORK).verdict == "undecided"
-    waived = LIMITS | {"max_loading_percent": {0: 100, 1: np.inf, 2: 100, 3: 100}}
+    waived = LIMITS | {"max_loading_percent": {("line", i): np.inf if i == 1 else 100 for i in range(4)}}
     assert sweep(net, **waived, **WORK).verdict == "safe"
 
 
