@@ -1,4 +1,4 @@
-"""Checks of what a form is built from."""
+"""Checks of numbers, and of what a form is built from."""
 
 import math
 from collections.abc import Mapping
@@ -13,6 +13,13 @@ from affineflow.errors import InputError
 
 def is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal)
+
+
+def require_numbers(**arguments: object) -> None:
+    """Refuse an argument that is given and is no number, before a comparison trips over it."""
+    for name, value in arguments.items():
+        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
+            raise InputError(f"{name} must be a number, not {value!r}")
 
 
 def exactly(value: Any, what: str) -> Fraction:

@@ -85,6 +85,8 @@ class AffineForm:
 
     def evaluate(self, point: Mapping[str, float]) -> float:
         """Return the value at a point, never clipped. A symbol is found by name, else by label, else it is 0."""
+        if not hasattr(point, "get"):
+            raise InputError(f"A point must map symbol names to numbers, not be a {type(point).__name__}")
         total = Fraction(self._center)
         for name, coefficient in self._coefficients.items():
             value = point[name] if name in point else point.get(label_of(name), 0)
@@ -93,7 +95,10 @@ class AffineForm:
 
     def merge(self, symbols: Iterable[str], into: str = "merged") -> AffineForm:
         """Replace symbols, given by name or label, with a new one labelled `into`. Gives up correlation, not range."""
-        wanted = {symbols} if isinstance(symbols, str) else set(symbols)
+        try:
+            wanted = {symbols} if isinstance(symbols, str) else set(symbols)
+        except TypeError:
+            raise InputError(f"The symbols to merge must be a list of names, not {symbols!r}") from None
         known = {*self._coefficients, *map(label_of, self._coefficients)}
         if unknown := sorted(wanted - known, key=str):
             raise InputError(f"The form has no symbol {unknown[0]!r}.{suggestion(unknown[0], known)}")

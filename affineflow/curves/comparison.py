@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.fitted import FittedCurve
 from affineflow.curves.maker import maker_errors, turbines_per_curve
 from affineflow.curves.methods import CURVE_METHODS, method_named
@@ -19,6 +20,7 @@ from affineflow.errors import AffineFlowError, InputError
 MAKER = "maker"
 _RANKINGS = ("rmse", "mae", "smape", "nmape", "table_rmse")
 _MIN_HELD_OUT_ROWS = 10
+_LEAST_SCORED_SHARE = 0.7
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +71,10 @@ def compare_curves(
     methods = CURVE_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     for name in methods:
         method_named(name)
+    if not len(methods):
+        raise InputError("Name at least one method, or None for all")
+    if maker is not None and not isinstance(maker, PiecewiseCurve):
+        raise InputError(f"maker must be a PiecewiseCurve, as read_power_curve gives, not a {type(maker).__name__}")
     if rank_by not in _RANKINGS:
         raise InputError(f"Methods are ranked by {', '.join(_RANKINGS)}, not by {rank_by!r}")
     known, later = _split(usable_rows(frame), held_out)
@@ -103,11 +109,13 @@ def compare_curves(
         raise InputError("No method could be fitted. " + " ".join(f"{name}: {why}." for name, why in skipped.items()))
     table = pd.DataFrame.from_dict(scores, orient="index", columns=list(scores[next(iter(curves))]))
     table = table.rename_axis("method").sort_values(f"{rank_by}_percent", kind="stable")
-    return Comparison(table, curves, skipped, data.notes, later.dropna(axis="columns", how="all"), maker, maker_split)
+    notes = (*data.notes, *_unscored_wind(later, rated_mw))
+    return Comparison(table, curves, skipped, notes, later.dropna(axis="columns", how="all"), maker, maker_split)
 
 
 def _split(rows: pd.DataFrame, held_out: float) -> tuple[pd.DataFrame, pd.DataFrame]:
-    if not 0 < held_out < 1:
+    require_numbers(held_out=held_out)
+    if not held_out or not 0 < held_out < 1:
         raise InputError(f"The held-out share must lie between 0 and 1, not {held_out}")
     later = round(held_out * len(rows))
     if later < _MIN_HELD_OUT_ROWS:
@@ -115,6 +123,17 @@ def _split(rows: pd.DataFrame, held_out: float) -> tuple[pd.DataFrame, pd.DataFr
             f"Too few points: {later} of {len(rows)} rows are held out, and a score needs {_MIN_HELD_OUT_ROWS}"
         )
     return rows.iloc[:-later], rows.iloc[-later:]
+
+
+def _unscored_wind(later: pd.DataFrame, rated_mw: float) -> list[str]:
+    """A calm spell at the end can crown a method that is poor in strong wind."""
+    share = later[POWER].max() / rated_mw
+    if share >= _LEAST_SCORED_SHARE:
+        return []
+    return [
+        f"The held-out rows reach only {later[SPEED].max():.1f} m/s and {share:.0%} of rated power, so the ranking "
+        "says nothing of stronger wind: hold out more of the rows"
+    ]
 
 
 def _tried(method: str, data: Training, later: pd.DataFrame) -> tuple[FittedCurve, dict[str, float | str]]:

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from affineflow.curves.methods import method_named
-from affineflow.curves.piecewise import PiecewiseCurve
+from affineflow.curves.piecewise import PiecewiseCurve, as_floats
 from affineflow.curves.rows import (
     DENSITY,
     SPEED,
@@ -58,7 +58,7 @@ class FittedCurve:
         Bare speeds, and rows with a gap in a condition, get the mean over the site's conditions at that speed.
         """
         if not isinstance(wind, pd.DataFrame):
-            speed = np.asarray(wind, dtype=float)
+            speed = as_floats(wind, "Speeds")
             return self._power(pd.DataFrame({SPEED: speed.ravel()}, columns=self._seen.columns, dtype=float)).reshape(
                 speed.shape
             )

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from affineflow.arithmetic.checks import require_numbers
+from affineflow.curves.piecewise import as_floats
 from affineflow.errors import InputError
 
 
@@ -11,7 +13,10 @@ def curve_errors(predicted_mw: ArrayLike, measured_mw: ArrayLike, rated_mw: floa
 
     NMAPE is relative to the highest measured power. A row where both powers are zero adds no error to sMAPE.
     """
-    predicted, measured = np.asarray(predicted_mw, dtype=float), np.asarray(measured_mw, dtype=float)
+    predicted, measured = as_floats(predicted_mw, "predicted_mw"), as_floats(measured_mw, "measured_mw")
+    require_numbers(rated_mw=rated_mw)
+    if not rated_mw or not 0 < rated_mw < np.inf:
+        raise InputError(f"rated_mw must be a positive number, not {rated_mw}")
     if predicted.shape != measured.shape or measured.size == 0:
         raise InputError(f"Cannot score {predicted.size} predictions against {measured.size} measurements")
     error = np.abs(predicted - measured)

@@ -98,7 +98,7 @@ class PiecewiseCurve:
 
     def derivative(self, speed_m_s: ArrayLike, order: int = 1) -> Floats:
         """The value (order 0), slope (1) or curvature (2); at a break, that of the piece that starts there."""
-        speed = np.minimum(np.asarray(speed_m_s, float), self.breaks_m_s[-1])
+        speed = np.minimum(as_floats(speed_m_s, "Speeds"), self.breaks_m_s[-1])
         piece = self.breaks_m_s.searchsorted(speed, side="right")
         offset = np.maximum(speed - self.breaks_m_s[piece - 1], 0.0)
         value: Floats = offset * 0.0
@@ -108,7 +108,8 @@ class PiecewiseCurve:
 
     def range(self, low_m_s: ArrayLike, high_m_s: ArrayLike) -> tuple[Floats, Floats]:
         """The least and the greatest power between each pair of speeds, ends included, rounded outward."""
-        low, high = np.broadcast_arrays(np.asarray(low_m_s, float), np.asarray(high_m_s, float))
+        low, high = np.broadcast_arrays(as_floats(low_m_s, "Speeds"), as_floats(high_m_s, "Speeds"))
+        low, high = np.minimum(low, high), np.maximum(low, high)
         ends = self(np.array([low, high]))
         least, greatest = ends.min(axis=0), ends.max(axis=0)
         for speed, power in self._turns:
@@ -231,11 +232,15 @@ class PiecewiseCurve:
         return speeds, self(speeds), float(1.001 * (bends / cells**2).max(initial=0.0))
 
 
-def _finite(values: ArrayLike, what: str, dimensions: int) -> Floats:
+def as_floats(values: ArrayLike, what: str) -> Floats:
     try:
-        array = np.array(values, float)
+        return np.asarray(values, float)
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be numbers: {error}") from error
+
+
+def _finite(values: ArrayLike, what: str, dimensions: int) -> Floats:
+    array = as_floats(values, what).copy()
     if array.ndim != dimensions:
         raise InputError(f"{what} must be a {'list' if dimensions == 1 else 'table'} of numbers")
     if not np.isfinite(array).all():

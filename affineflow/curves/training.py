@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.rows import CONDITIONS, DENSITY, MAX_SPEED_M_S, POWER, SPEED, Floats, times, usual_step
 from affineflow.errors import InputError, suggestion
 
@@ -173,10 +174,11 @@ def _no_rated_speed(speed: Floats) -> str:
 
 
 def _check_limits(rated_mw: float | None, cut_in: float | None, rated_speed: float | None, cut_out: float) -> None:
+    require_numbers(rated_mw=rated_mw, cut_in_m_s=cut_in, rated_speed_m_s=rated_speed, cut_out_m_s=cut_out)
     if rated_mw is not None and not 0 < rated_mw < np.inf:
         raise InputError(f"rated_mw must be a positive number, not {rated_mw}")
     speeds = [speed for speed in (cut_in, rated_speed, cut_out) if speed is not None]
-    if not (speeds[0] >= 0 and (np.diff(speeds) > 0).all() and 0 < cut_out <= MAX_SPEED_M_S):
+    if cut_out is None or not (speeds[0] >= 0 and (np.diff(speeds) > 0).all() and 0 < cut_out <= MAX_SPEED_M_S):
         raise InputError(
             f"Cut-in ({cut_in}), rated speed ({rated_speed}) and cut-out ({cut_out}) must rise in that order, "
             f"between 0 and {MAX_SPEED_M_S:.0f} m/s"

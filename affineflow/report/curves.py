@@ -1,27 +1,31 @@
 """The plot and tables of a comparison of power curves."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.curves import Comparison
 from affineflow.storage import PathLike, written_whole
+
+if TYPE_CHECKING:
+    from affineflow.curves import Comparison
 
 _CURVES_DRAWN = 4
 _POINTS_DRAWN = 20_000
 _TABLE_STEP_M_S = 0.05
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
+def plot_comparison(comparison: "Comparison") -> Figure:
     """Draw the best curves over the held-out rows, and every method's RMSE."""
     table, rows = comparison.table, comparison.held_out
     figure = Figure(figsize=(11, max(4.5, 0.19 * len(table) + 1)), layout="constrained")
     curves, ranking = figure.subplots(1, 2, width_ratios=[1.3, 1])
     shown = rows.iloc[:: len(rows) // _POINTS_DRAWN + 1]
     curves.plot(shown["wind_speed_m_s"], shown["p_mw"], ".", color="0.8", markersize=2, label="held-out rows")
-    speeds = np.linspace(0, rows["wind_speed_m_s"].max() + 1, 400)
+    speeds = np.linspace(0, max(rows["wind_speed_m_s"].max(), comparison.best.rated_speed_m_s or 0) + 1, 400)
     for name in [name for name in table.index if name in comparison.curves][:_CURVES_DRAWN]:
         curves.plot(speeds, comparison.curves[name].tabulate()(speeds), linewidth=1.2, label=name)
     if comparison.maker is not None:
@@ -45,7 +49,7 @@ def plot_comparison(comparison: Comparison) -> Figure:
     return figure
 
 
-def write_comparison(comparison: Comparison, folder: PathLike) -> list[Path]:
+def write_comparison(comparison: "Comparison", folder: PathLike) -> list[Path]:
     """Write the ranking, its plot, the best curve's table and any split of the maker's error, and return the paths."""
     best = comparison.best
     speeds = np.linspace(0, np.nextafter(best.cut_out_m_s, 0), round(best.cut_out_m_s / _TABLE_STEP_M_S) + 1)
@@ -60,7 +64,7 @@ def write_comparison(comparison: Comparison, folder: PathLike) -> list[Path]:
     return write_results(results, folder)
 
 
-def write_results(results: dict[str, pd.DataFrame | Figure], folder: PathLike) -> list[Path]:
+def write_results(results: Mapping[str, pd.DataFrame | Figure], folder: PathLike) -> list[Path]:
     """Write tables as CSV, with their index if it has a name, and figures as images."""
     paths = [Path(folder) / name for name in results]
     for path, result in zip(paths, results.values(), strict=True):

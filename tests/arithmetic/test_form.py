@@ -141,3 +141,10 @@ def test_repr_shows_labels_and_stays_short():
 def test_bad_input_is_named(attempt, message):
     with pytest.raises(InputError, match=message):
         attempt()
+
+
+def test_a_point_or_symbols_of_the_wrong_type_are_named():
+    with pytest.raises(InputError, match="not be a list"):
+        X.evaluate([1, 0])
+    with pytest.raises(InputError, match="list of names, not None"):
+        X.merge(None)

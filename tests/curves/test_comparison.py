@@ -92,3 +92,25 @@ def test_a_learner_beats_the_spline_at_la_haute_borne(shared_data):
     frame = read_measurements(shared_data / "la-haute-borne" / "scada-2014.csv.gz", power_unit="kW")
     rmse = compare_curves(clean(frame).normal, ["spline", "model-tree"]).table["rmse_percent"]
     assert rmse["model-tree"] < 0.95 * rmse["spline"]
+
+
+def test_a_calm_held_out_time_is_noted():
+    frame = turbine(1000)
+    assert not any("held-out" in note for note in compare_curves(frame, "bins").notes)
+    calm_end = frame[(frame.index < 500) | (frame["p_mw"] < 0.5 * RATED_MW)]
+    assert "says nothing of stronger wind" in compare_curves(calm_end, "bins", held_out=0.1).notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"methods": []}, "at least one method"),
+        ({"maker": "maker.csv"}, "read_power_curve"),
+        ({"held_out": "30 %"}, "held_out must be a number"),
+        ({"rated_mw": "2"}, "rated_mw must be a number"),
+        ({"cut_out_m_s": None}, "must rise in that order"),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        compare_curves(turbine(200), **options)

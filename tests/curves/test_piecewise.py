@@ -94,3 +94,8 @@ def test_a_curve_is_immutable_also_after_pickling():
 def test_a_bad_table_is_named(x, y, message):
     with pytest.raises(InputError, match=message):
         PiecewiseCurve.from_table(x, y)
+
+
+def test_a_range_takes_its_ends_in_either_order():
+    peaked = PiecewiseCurve.from_table([0, 5, 10], [0, 3, 0])
+    assert peaked.range(9, 1) == pytest.approx((0.6, 3))
