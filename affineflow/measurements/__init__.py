@@ -4,7 +4,14 @@ from affineflow.measurements.capacity import estimate_capacity
 from affineflow.measurements.cleaning import Cleaning, clean
 from affineflow.measurements.clock import align_clock, clock_shifts
 from affineflow.measurements.directions import circular_mean
-from affineflow.measurements.reading import Site, read_measurements, read_site, read_turbines, suggest_columns
+from affineflow.measurements.reading import (
+    Site,
+    read_measurements,
+    read_power_curve,
+    read_site,
+    read_turbines,
+    suggest_columns,
+)
 
 __all__ = [
     "Cleaning",
@@ -15,6 +22,7 @@ __all__ = [
     "clock_shifts",
     "estimate_capacity",
     "read_measurements",
+    "read_power_curve",
     "read_site",
     "read_turbines",
     "suggest_columns",

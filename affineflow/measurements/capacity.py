@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from affineflow.curves.piecewise import as_floats
 from affineflow.errors import InputError
 from affineflow.measurements.schema import Floats
 
@@ -21,7 +22,7 @@ def spike_threshold(power: Floats) -> float:
 
 def estimate_capacity(p_mw: ArrayLike) -> float:
     """Return the highest output (MW) that is reached repeatedly. Spikes, even recurring ones, are left out."""
-    power = np.asarray(p_mw, dtype=float).ravel()
+    power = as_floats(p_mw, "p_mw").ravel()
     ranked = np.sort(power[np.isfinite(power) & (power > 0) & (power <= spike_threshold(power))])
     if not len(ranked):
         raise InputError("p_mw is never positive, so the measurements show no capacity")

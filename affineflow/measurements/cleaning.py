@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from affineflow.arithmetic.checks import require_numbers
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements.faults import Record, examine
 from affineflow.measurements.schema import (
@@ -15,7 +16,9 @@ from affineflow.measurements.schema import (
     Flags,
     Floats,
     Integers,
+    check_frame,
     datetimes,
+    floats,
     is_impossible,
     nanoseconds,
     possible,
@@ -54,7 +57,7 @@ class Cleaning:
     def blanked(self) -> "pd.Series[int]":
         """For each column that has any, the number of impossible values, which `normal` and `delivered` blank."""
         columns = self.frame.columns.intersection(list(QUANTITIES))
-        numbers = {name: int(is_impossible(_numbers(self.frame, name), name).sum()) for name in columns}
+        numbers = {name: int(is_impossible(floats(self.frame, name), name).sum()) for name in columns}
         return pd.Series({name: number for name, number in numbers.items() if number}, name="values").astype(int)
 
     @property
@@ -70,9 +73,9 @@ class Cleaning:
     def _rows(self, chosen: Flags) -> pd.DataFrame:
         rows = self.frame.take(np.flatnonzero(chosen))
         for name in self.blanked.index:
-            rows[name] = possible(_numbers(rows, name), name)
+            rows[name] = possible(floats(rows, name), name)
         if self.resource and (stuck := self._false_resource[chosen]).any():
-            rows[self.resource] = np.where(stuck, np.nan, _numbers(rows, self.resource))
+            rows[self.resource] = np.where(stuck, np.nan, floats(rows, self.resource))
         return rows
 
     def __repr__(self) -> str:
@@ -90,13 +93,14 @@ def clean(
     default, against the one that it follows. The frame is not changed.
     """
     _check(frame, rated_mw, plant)
-    power = _numbers(frame, "p_mw")
+    power = floats(frame, "p_mw")
+    _check_sign(power)
     if rated_mw:
         _check_rating(power, rated_mw)
     kind = plant or _plant_of(frame, power)
     resource_name = next((name for name in _RESOURCES[kind] if name in frame and frame[name].notna().any()), None)
-    resource = _numbers(frame, resource_name) if resource_name else np.full(len(frame), np.nan)
-    pitch = _numbers(frame, "pitch_degree") if "pitch_degree" in frame else None
+    resource = floats(frame, resource_name) if resource_name else np.full(len(frame), np.nan)
+    pitch = floats(frame, "pitch_degree") if "pitch_degree" in frame else None
     times, dated = _times(frame)
 
     reason = np.full(len(frame), REASONS.index("missing"), dtype=np.int8)
@@ -141,10 +145,8 @@ def clean(
 
 
 def _check(frame: pd.DataFrame, rated_mw: float | None, plant: str | None) -> None:
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"Expected a DataFrame, not a {type(frame).__name__}: read files with read_measurements")
-    if frame.columns.has_duplicates:
-        raise InputError(f"The column {frame.columns[frame.columns.duplicated()][0]!r} appears twice")
+    check_frame(frame)
+    require_numbers(rated_mw=rated_mw)
     if "p_mw" not in frame:
         raise InputError(f"The measurements have no column 'p_mw'.{suggestion('p_mw', frame.columns)}")
     if rated_mw is not None and not 0 < rated_mw < np.inf:
@@ -163,11 +165,18 @@ def _check_rating(power: Floats, rated_mw: float) -> None:
         )
 
 
-def _numbers(frame: pd.DataFrame, column: str) -> Floats:
-    try:
-        return frame[column].to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The column {column!r} must hold numbers: {error}") from error
+def _check_sign(power: Floats) -> None:
+    """With output counted as negative, the plant's own consumption would pass for its output."""
+    sample = power[:: len(power) // 200_000 + 1]
+    drawn, produced = -sample[sample < 0], sample[sample > 0]
+    # A sentinel such as -999 is one value, however often it comes.
+    levels = np.unique(drawn)
+    varied = len(levels) >= 20 and len(drawn) > 0.2 * len(sample)
+    if varied and (not len(produced) or np.median(levels) > np.quantile(produced, 0.99)):
+        raise InputError(
+            f"p_mw is often about {-np.median(levels):.4g}, and hardly ever as far above zero. "
+            "If the measurements count output as negative, as a load's would, change their sign"
+        )
 
 
 def _times(frame: pd.DataFrame) -> tuple[Integers | None, Flags]:
@@ -182,7 +191,7 @@ def _plant_of(frame: pd.DataFrame, power: Floats) -> str:
 
     def likeness(*columns: str) -> float:
         ranks = pd.Series(power[:200_000]).rank()
-        series = [pd.Series(_numbers(frame, name)[:200_000]).rank() for name in columns if name in frame]
+        series = [pd.Series(floats(frame, name)[:200_000]).rank() for name in columns if name in frame]
         return max((ranks.corr(other) for other in series if min(other.nunique(), ranks.nunique()) > 1), default=-1)
 
     if "irradiance_w_m2" not in frame and "forecast_irradiance_w_m2" not in frame:

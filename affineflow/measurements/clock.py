@@ -12,7 +12,9 @@ from affineflow.measurements.schema import (
     QUANTITIES,
     Floats,
     Integers,
+    check_frame,
     datetimes,
+    floats,
     nanoseconds,
     possible,
     usual_step_ns,
@@ -42,6 +44,7 @@ def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
     95 % of the shifts found when whole weeks are resampled. A shift is `detected` if it is at least 30 minutes and
     one time step, and that range excludes 0. Offsets with under three weeks of both series have no row.
     """
+    check_frame(frame)
     pair = next((pair for pair in _PAIRS if all(name in frame and frame[name].notna().any() for name in pair)), None)
     found = {}
     if pair and "time" in frame and frame["time"].nunique() > 1:
@@ -51,7 +54,7 @@ def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
         # Long gaps are closed up, so that one stray date doesn't make the series huge.
         slots = np.round((times - times[0]) / step).astype(np.int64)
         slots = np.concatenate([[0], np.cumsum(np.minimum(np.diff(slots), 2 * _MAX_SHIFT_NS // step + 1))])[positions]
-        measured, forecast = (possible(frame[name].to_numpy(float), name) for name in pair)
+        measured, forecast = (possible(floats(frame, name), name) for name in pair)
         forecast = means_at(slots, forecast, slots.max() + 1)
         offsets = _offsets(frame)
         for offset in np.sort(pd.unique(offsets)):
@@ -63,6 +66,7 @@ def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
 
 def align_clock(frame: pd.DataFrame) -> pd.DataFrame:
     """Return the frame with each detected shift added to its times, and the forecast taken at the new times."""
+    check_frame(frame)
     if "time" not in frame:
         raise InputError("The measurements have no column 'time', so there is no clock to align")
     shifts, offsets = clock_shifts(frame), _offsets(frame)
@@ -77,9 +81,7 @@ def align_clock(frame: pd.DataFrame) -> pd.DataFrame:
     positions, onto = pd.factorize(nanoseconds(aligned["time"])[dated], sort=True)
     for name in (name for name in QUANTITIES if name.startswith("forecast") and name in frame):
         values = np.full(len(frame), np.nan)
-        values[dated] = resampled(nanoseconds(frame["time"])[dated], frame[name].to_numpy(float)[dated], name, onto)[
-            positions
-        ]
+        values[dated] = resampled(nanoseconds(frame["time"])[dated], floats(frame, name)[dated], name, onto)[positions]
         aligned[name] = values
     return aligned.sort_values("time", kind="stable", ignore_index=True)
 

@@ -1,13 +1,14 @@
 """Small tables that come with measurements: the turbines' data, and a legend of the columns' units."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.measurements.numbers import read_numbers
-from affineflow.measurements.table import Table, distinct
+from affineflow.measurements.table import Table, distinct, rows_at
 from affineflow.measurements.units import PER_MW, known_unit
 from affineflow.measurements.vocabulary import legend_units_at, meaning_of, split_unit, words
 
@@ -40,7 +41,7 @@ def describes_turbines(table: Table) -> bool:
     return bool(_turbine_columns(table)) and not meanings & {"time", "p_mw", "wind_speed_m_s"}
 
 
-def turbines_of(table: Table, decimal: str | None) -> pd.DataFrame:
+def turbines_of(table: Table, decimal: str | None, gaps: Collection[str | float] = ()) -> pd.DataFrame:
     """Return a row for each turbine, indexed by name."""
     columns = _turbine_columns(table)
     named = (
@@ -55,12 +56,20 @@ def turbines_of(table: Table, decimal: str | None) -> pd.DataFrame:
     if (repeated := names.duplicated() & (names != "")).any():
         raise cells.error(name_at, np.flatnonzero(repeated), "is listed twice.")
     large = {at: column in ("x_m", "y_m", "rated_mw") for column, at in columns.items()}
-    numbers = read_numbers(cells, large, decimal, ())
+    numbers = read_numbers(cells, large, decimal, gaps)
     turbines = pd.DataFrame({column: numbers[at] for column, at in columns.items()}, index=names)
-    turbines = turbines.drop(index="", errors="ignore").dropna(how="all")
+    turbines = turbines.dropna(how="all")
+    if "" in turbines.index:
+        nameless = (names == "") & np.isfinite(list(numbers.values())).any(axis=0)
+        table.notes.append(f"{table.name}: skipped {rows_at(cells.lines[nameless])} without a turbine's name")
+        turbines = turbines.drop(index="")
+    if turbines.empty:
+        raise InputError(f"{table.name} has no row with a turbine's name, in {table.headers[name_at]!r}, and its data")
     if "rated_mw" in turbines:
         if unit := table.units[columns["rated_mw"]] or _rating_unit(turbines):
-            turbines["rated_mw"] /= PER_MW.get(unit, np.nan)
+            if unit not in PER_MW:
+                raise InputError(f"{table.name}: the rated power is in {unit}, and must be in W, kW or MW")
+            turbines["rated_mw"] /= PER_MW[unit]
         else:
             table.notes.append(f"{table.name}: the rated power has no unit, and is not used")
             del turbines["rated_mw"]

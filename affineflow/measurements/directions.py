@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from affineflow.curves.piecewise import as_floats
 from affineflow.measurements.schema import Floats
 
 
@@ -17,6 +18,6 @@ def circular_mean(degrees: ArrayLike, axis: int | None = None) -> Floats | float
 
     Gaps are skipped. The mean of no directions, or of opposite ones, is NaN.
     """
-    radians = np.radians(np.asarray(degrees, dtype=float))
+    radians = np.radians(as_floats(degrees, "Directions"))
     mean = bearing_degree(np.nansum(np.sin(radians), axis=axis), np.nansum(np.cos(radians), axis=axis))
     return mean if mean.ndim else float(mean)

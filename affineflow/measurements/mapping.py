@@ -82,6 +82,8 @@ def stated_headers(columns: Statements) -> dict[str, list[str]]:
         if target not in TARGETS:
             hint = f" Write it as {header}={target}." if header in TARGETS else suggestion(target, TARGETS)
             raise InputError(f"{target!r} is not one of the tidy columns ({', '.join(TARGETS)}).{hint}")
+        if header is not None and not isinstance(header, Sequence):
+            raise InputError(f"columns must give {target} a header or a list of headers, not {header!r}")
     return {
         target: [] if not header else [header] if isinstance(header, str) else [str(name) for name in header]
         for target, header in columns.items()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from affineflow.curves import PiecewiseCurve
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import companions
 from affineflow.measurements.joining import Part, joined
@@ -79,7 +80,9 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
     tables = _tables(paths, stated, notes, options.get("progress"))
     _check_names(tables, stated, options)
     measured, turbine_tables = _sorted_out(tables, stated)
-    layouts = [companions.turbines_of(table, _for(table, options.get("decimal"))) for table in turbine_tables]
+    layouts = [
+        companions.turbines_of(table, _for(table, options.get("decimal")), _gaps(options)) for table in turbine_tables
+    ]
     turbines = pd.concat(layouts) if layouts else None
     if not measured:
         raise InputError(f"{tables[0].name} describes turbines or columns: give it together with the measurements")
@@ -114,6 +117,30 @@ def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame
     raise InputError(
         f"{path} is no table of turbines' positions or ratings. Its headers are {_listed(tables[0].headers)}"
     )
+
+
+def read_power_curve(path: PathLike, *, decimal: str | None = None) -> PiecewiseCurve:
+    """Read a maker's table, headed like `wind speed (m/s)` and `power (kW)`, as a curve in MW.
+
+    Points are joined by lines. The curve is zero below its first speed and past its last.
+    """
+    advice = "The maker's curve is a table of numbers, headed like 'wind speed (m/s)' and 'power (kW)'."
+    try:
+        table = read_measurements(path, decimal=decimal)
+    except InputError as error:
+        raise InputError(f"{advice} {error}") from error
+    columns = ["wind_speed_m_s", "p_mw"]
+    if not set(columns) <= set(table):
+        raise InputError(f"{advice} {path} lacks one of these columns")
+    table = table[columns].dropna(how="all").drop_duplicates().sort_values(columns)
+    for speed, power in table[table.isna().any(axis="columns")].to_numpy():
+        where = f"a power at {speed:g} m/s" if speed >= 0 else f"a speed for {1000 * power:g} kW"
+        raise InputError(f"The maker's curve in {path} lacks {where}")
+    try:
+        speeds = table["wind_speed_m_s"].to_numpy()
+        return PiecewiseCurve.from_table(speeds, table["p_mw"], cut_out_m_s=speeds.max(initial=0.0) + 1e-6)
+    except InputError as error:
+        raise InputError(f"{path} is no power curve, which has one power for each speed. {error}") from error
 
 
 def suggest_columns(paths: Paths) -> dict[str, dict[str, str | list[str]]]:
@@ -162,14 +189,18 @@ def _conventions(table: Table, options: ReadOptions, turbines: pd.DataFrame | No
         None if zone is None else str(zone),
         bool(_for(table, options.get("ignore_offsets"))),
     )
-    gaps = options.get("missing_values") or ()
     return Conventions(
         clock,
         None if unit is None else power_unit_named(unit),
         rated_mw,
         _for(table, options.get("decimal")),
-        [gaps] if isinstance(gaps, str | int | float) else gaps,
+        _gaps(options),
     )
+
+
+def _gaps(options: ReadOptions) -> Collection[str | float]:
+    gaps = options.get("missing_values")
+    return () if gaps is None else [gaps] if isinstance(gaps, str | int | float | np.number) else list(gaps)
 
 
 def _check(options: ReadOptions) -> None:
@@ -181,6 +212,8 @@ def _check(options: ReadOptions) -> None:
         option = options.get(name)
         return [value for value in (option.values() if isinstance(option, Mapping) else [option]) if value is not None]
 
+    if not callable(progress := options.get("progress") or print):
+        raise InputError(f"progress must be a function of a task's name and its share done, not {progress!r}")
     for zone in values("timezone"):
         zone_named(str(zone))
     for name, allowed in (("decimal", (".", ",")), ("day_first", (True, False)), ("ignore_offsets", (True, False))):

@@ -71,6 +71,21 @@ def usual_step_ns(times_ns: Integers) -> int:
     return int(np.median(np.diff(times_ns))) if len(times_ns) > 1 else 0
 
 
+def check_frame(frame: pd.DataFrame) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"Expected a DataFrame, not a {type(frame).__name__}: read files with read_measurements")
+    if frame.columns.has_duplicates:
+        raise InputError(f"The column {frame.columns[frame.columns.duplicated()][0]!r} appears twice")
+
+
+def floats(frame: pd.DataFrame, column: str) -> Floats:
+    """Return a column as floats, with NaN for its gaps."""
+    try:
+        return frame[column].to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The column {column!r} must hold numbers: {error}") from error
+
+
 def datetimes(frame: pd.DataFrame) -> "pd.Series[pd.Timestamp]":
     """Return a frame's times, which may also be text in ISO 8601."""
     if pd.api.types.is_datetime64_any_dtype(frame["time"]):

@@ -138,3 +138,15 @@ def test_a_rare_storm_is_not_a_spike(frame):
 def test_bad_input_is_named(frame, change, options, message):
     with pytest.raises(InputError, match=message):
         clean(change(frame), **options)
+
+
+def test_output_counted_as_negative_is_refused_but_many_sentinels_are_not(frame):
+    with pytest.raises(InputError, match="count output as negative"):
+        clean(frame.assign(p_mw=-frame["p_mw"]))
+    frame.loc[::3, "p_mw"] = -999.0
+    assert clean(frame).capacity_mw == pytest.approx(RATED_MW, abs=0.02)
+
+
+def test_a_rating_must_be_a_number(frame):
+    with pytest.raises(InputError, match="rated_mw must be a number, not '2'"):
+        clean(frame, rated_mw="2")

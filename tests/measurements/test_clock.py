@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from affineflow.errors import InputError
 from affineflow.measurements import align_clock, clock_shifts
 from tests.measurements.synthetic import farm_frame
 
@@ -40,3 +41,15 @@ def test_too_little_to_tell():
     assert clock_shifts(frame).empty
     assert clock_shifts(frame.drop(columns="forecast_speed_m_s")).empty
     assert align_clock(frame).equals(frame)
+
+
+@pytest.mark.parametrize("function", [clock_shifts, align_clock])
+def test_a_wrong_frame_is_named(function):
+    frame = farm_frame(days=1)
+    for wrong, message in (
+        (frame.to_dict(), "not a dict"),
+        (frame[[*frame, "p_mw"]], "'p_mw' appears twice"),
+        (frame.assign(wind_speed_m_s="calm"), "'wind_speed_m_s' must hold numbers"),
+    ):
+        with pytest.raises(InputError, match=message):
+            function(wrong)

@@ -2,7 +2,7 @@ import openpyxl
 import pytest
 
 from affineflow.errors import InputError
-from affineflow.measurements import read_measurements, read_site, read_turbines, suggest_columns
+from affineflow.measurements import read_measurements, read_power_curve, read_site, read_turbines, suggest_columns
 
 
 @pytest.mark.parametrize(
@@ -103,3 +103,30 @@ def test_companions_tell_the_power_unit(write):
     assert read_turbines(table).equals(site.turbines)
     with pytest.raises(InputError, match="together with the measurements"):
         read_measurements(table)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("turbine,x,y\n", "no row with a turbine's name"),
+        ("turbine,x,y\n,0,0\n,400,0\n", "no row with a turbine's name"),
+        ("turbine,rated power (%)\nT1,100\n", "must be in W, kW or MW"),
+    ],
+)
+def test_a_turbine_table_that_tells_nothing_is_refused(write, text, message):
+    with pytest.raises(InputError, match=message):
+        read_turbines(write(text))
+
+
+def test_stated_gaps_apply_to_the_turbine_table_and_a_nameless_row_is_noted(write):
+    layout = write("turbine,x,y,hub height\nT1,0,0,tbd\n,400,0,80\n", "layout.csv")
+    site = read_site([write("time,p_mw\n2024-01-01,1\n"), layout], missing_values=["tbd"])
+    assert site.turbines["hub_height_m"].isna().to_dict() == {"T1": True}
+    assert any("(line 3) without a turbine's name" in note for note in site.notes)
+
+
+def test_a_makers_curve_is_in_mw_and_takes_a_stated_decimal_mark(write):
+    table = write("Wind (m/s);Leistung (kW)\n3;0\n8;1.300\n25;3.000\n")
+    with pytest.raises(InputError, match="state decimal"):
+        read_power_curve(table)
+    assert read_power_curve(table, decimal=",")([2, 5.5, 25, 26]) == pytest.approx([0, 0.65, 3, 0])
