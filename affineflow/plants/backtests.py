@@ -12,6 +12,7 @@ import pandas as pd
 
 from affineflow.curves.piecewise import Floats
 from affineflow.errors import InputError
+from affineflow.measurements import Cleaning
 from affineflow.plants import checks
 from affineflow.plants.envelopes import kde_envelope
 from affineflow.plants.fit_wind import fit_wind_farm
@@ -19,7 +20,7 @@ from affineflow.plants.fleet import admitted, fit_wind_farms
 from affineflow.plants.plant import Plant, band_frame
 from affineflow.plants.power_forecast import ForecastPlant, fit_power_forecast
 from affineflow.plants.pv import PvPlant, fit_pv_plant
-from affineflow.plants.records import Covers, Progress, Records, nanoseconds, reporter
+from affineflow.plants.records import Covers, Progress, Records, frame_of, nanoseconds, reporter
 from affineflow.plants.wind import WindFarm
 
 Kind = Literal["wind", "pv", "power"]
@@ -60,7 +61,8 @@ class Backtest:
         return self._scores(self.rows["forecast"] // step * step)
 
     def __repr__(self) -> str:
-        return f"Bands for {100 * self.coverage:g} % on later times\n{self.overall.round(3).to_string()}"
+        title = f"Bands for {100 * self.coverage:g} % on later times, from the forecast alone"
+        return f"{title}\n{self.overall.round(3).to_string()}"
 
     def _scores(self, *keys: "pd.Series[Any]") -> pd.DataFrame:
         low, high, measured = (self.rows[name] for name in ("p_mw_min", "p_mw_max", "p_mw_measured"))
@@ -93,7 +95,7 @@ class FleetBacktest:
 
 
 def backtest(
-    frame: pd.DataFrame,
+    frame: pd.DataFrame | Cleaning,
     *,
     kind: Kind = "wind",
     coverage: float = 0.95,
@@ -111,6 +113,8 @@ def backtest(
     """
     checks.choice(kind, "kind", _KINDS)
     fit, forecast = _KINDS[kind]
+    checks.options(options, fit)
+    frame = frame_of(frame)
     options = {"name": "backtest", **options, **({"progress": lambda _: None} if kind == "wind" else {})}
     seen, report = observed(frame, kind, covers), reporter(progress, len(frame))
     parts = []
@@ -167,7 +171,8 @@ def backtest_fleet(
 def observed(frame: pd.DataFrame, kind: Kind, covers: Covers) -> pd.DataFrame:
     """A row per time that has both the forecast and the whole plant's output."""
     forecast = _KINDS[kind][1]
-    checks.series(frame, forecast)
+    for name in ("time", forecast):
+        checks.series(frame, name)
     records = Records(frame, None if kind == "power" else kind)
     table = pd.DataFrame(
         {

@@ -103,8 +103,8 @@ class Calibration:
     jointly_with: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        checks.share(self.coverage, "coverage")
-        checks.number(self.held, "held", 0, 1)
+        object.__setattr__(self, "coverage", checks.share(self.coverage, "coverage"))
+        object.__setattr__(self, "held", checks.number(self.held, "held", 0, 1))
         object.__setattr__(self, "gain", checks.numbers(self.gain, "A calibration's gain", may_be_empty=True))
         object.__setattr__(self, "jointly_with", checks.labels(self.jointly_with, "jointly_with"))
         if len(self.gain) % 2:

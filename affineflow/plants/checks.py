@@ -1,7 +1,8 @@
 """Checks of the numbers, names and columns that users hand to a plant."""
 
+import inspect
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, cast
 
@@ -14,9 +15,11 @@ from affineflow.errors import InputError, suggestion
 
 def number(value: object, what: str, least: float = 0.0, greatest: float = math.inf) -> float:
     """Return a finite float within the limits."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not -1e300 < cast(float, value) < 1e300:
+    # A narrow NumPy float would overflow in the comparison.
+    plain = float(value) if isinstance(value, np.floating) else value
+    if isinstance(plain, bool) or not isinstance(plain, Real) or not -1e300 < cast(float, plain) < 1e300:
         raise InputError(f"{what} must be a finite number, not {value!r}")
-    result = float(value)
+    result = float(plain)
     if result < least:
         raise InputError(f"{what} is {result:g}, and must not be {f'below {least:g}' if least else 'negative'}")
     if result > greatest:
@@ -60,6 +63,14 @@ def choice(value: object, what: str, known: Iterable[str]) -> None:
     options = list(known)
     if not isinstance(value, str) or value not in options:
         raise InputError(f"{what} must be one of {options}, not {value!r}.{suggestion(value, options)}")
+
+
+def options(given: Iterable[str], taker: Callable[..., object]) -> None:
+    """Refuse a name that `taker`, to which options are passed on, does not know."""
+    known = inspect.signature(taker).parameters
+    for name in given:
+        if name not in known:
+            raise InputError(f"{taker.__name__} has no option {name!r}.{suggestion(name, known)}")
 
 
 def series(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":

@@ -41,7 +41,8 @@ def fit_wind_farm(
     """Identify a farm from a tidy frame, or from its `clean`ing; doi:10.16081/j.issn.1006-6047.2019.06.014.
 
     The frame needs `time`, `wind_speed_m_s`, `p_mw` and `forecast_speed_m_s`, and may have `turbine`, `mast_speed_m_s`,
-    `wind_direction_degree` and `forecast_direction_degree`. The figures of the fit are in the farm's `fit`.
+    `wind_direction_degree` and `forecast_direction_degree`. Without turbines or a `coverage`, it needs no times.
+    The figures of the fit are in the farm's `fit`.
 
     coverage: calibrate the farm, so that its ranges hold this share of later output from the forecast alone.
     covers: whether that is "delivered" output, with stops and curtailment, or "available" output, without.
@@ -66,7 +67,7 @@ def fit_wind_farm(
     report = reporter(progress, len(checks.series(frame_of(frame), "p_mw")))
 
     report("Cleaning")
-    records = Records(frame, "wind")
+    records = Records(frame, "wind", dated=coverage is not None)
     reference = _mean_density(records) if density_correction else None
     wind = _Wind(records, reference)
     turbines, rated_mw = len(records.units), records.rating_mw(rated_mw)
@@ -88,6 +89,9 @@ def fit_wind_farm(
     used = records.normal & (wind.speed < checks.positive(cut_out_m_s, "cut_out_m_s"))
     bins = centre.bin_means(wind.speed[used], records.p_mw[used])
     polynomial = turbines * centre.polynomial_through(bins, int(degree))
+    if bins["p_mw"].iloc[0] > 0.9 * bins["p_mw"].max():
+        slowest = bins["speed_m_s"].iloc[0]
+        raise InputError(f"Power does not rise with speed: it is already near its highest at {slowest:.1f} m/s")
     last = float(bins["speed_m_s"].max())
     cut_in_m_s = centre.cut_in_of(bins) if cut_in_m_s is None else checks.number(cut_in_m_s, "cut_in_m_s", 0, last - 1)
     if not isinstance(curve, str):

@@ -86,6 +86,11 @@ def fit_wind_farms(
     for name in per_farm or {}:
         if name not in frames:
             raise InputError(f"per_farm names {name!r}, which has no measurements.{suggestion(name, frames)}")
+    for own in (options, *(per_farm or {}).values()):
+        checks.options(own, fit_wind_farm)
+    for name, frame in frames.items():
+        if not isinstance(frame_of(frame), pd.DataFrame) or "time" not in frame_of(frame):
+            raise InputError(f"The measurements of farm {name!r} must be a DataFrame with the column 'time'")
     report = reporter(progress, sum(len(frame_of(frame)) for frame in frames.values()))
     farms, histories = [], []
     for name, frame in frames.items():
@@ -118,9 +123,10 @@ def fit_wind_farms(
     )
 
 
-def describe_coverage(plants: Iterable[Plant]) -> str:
+def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> str:
     """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once."""
-    calibrations: dict[str, Any] = {plant.name: getattr(plant, "calibration", None) for plant in plants}
+    listed = [plants] if isinstance(plants, Plant) else plants.values() if isinstance(plants, Mapping) else plants
+    calibrations: dict[str, Any] = {plant.name: getattr(plant, "calibration", None) for plant in listed}
     if not calibrations:
         return "There are no plants, so the ranges hold for the stated inputs."
     if loose := [name for name, calibration in calibrations.items() if calibration is None]:

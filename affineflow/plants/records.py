@@ -25,12 +25,17 @@ _LONG_ROWS = 500_000
 
 
 class Records:
-    """The rows whose power is true. `moment` numbers each row's time in `time`, and `unit` its turbine in `units`."""
+    """The rows whose power is true. `moment` numbers each row's time in `time`, and `unit` its turbine in `units`.
 
-    def __init__(self, source: pd.DataFrame | Cleaning, plant: Literal["wind", "pv"] | None) -> None:
-        for name in ("time", "p_mw"):
-            checks.series(frame_of(source), name)
+    One turbine's rows may lack times if `dated` is False, and `time` then holds their numbers.
+    """
+
+    def __init__(
+        self, source: pd.DataFrame | Cleaning, plant: Literal["wind", "pv"] | None, *, dated: bool = True
+    ) -> None:
+        checks.series(frame_of(source), "p_mw")
         self.cleaning = source if isinstance(source, Cleaning) else clean(source, plant=plant)
+        self.dated = dated or "time" in self.cleaning.frame or len(self.cleaning.capacities_mw) > 1
         capacities = self.cleaning.capacities_mw.dropna()
         self.units, self.capacities_mw = capacities.index, capacities.to_numpy(float)
         frame, resource = self.cleaning.frame, self.cleaning.resource
@@ -45,7 +50,8 @@ class Records:
         produced = self.unit >= 0
         self._rows, self.unit = self._rows[produced], self.unit[produced]
         self._resource = {name: delivered[name].to_numpy(float, na_value=np.nan)[produced] for name in narrow.columns}
-        self.moment, self.time = pd.factorize(nanoseconds(frame["time"])[self._rows], sort=True)
+        time = nanoseconds(checks.series(frame, "time")) if self.dated else np.arange(len(frame), dtype=np.int64)
+        self.moment, self.time = pd.factorize(time[self._rows], sort=True)
         self.normal = (frame["reason"] == "normal").to_numpy()[self._rows]
         # A still plant's own consumption is not output.
         self.p_mw = np.maximum(self.column("p_mw"), 0.0)
@@ -113,8 +119,10 @@ def nanoseconds(times: "pd.Series[pd.Timestamp]") -> NDArray[np.int64]:
 
 def reporter(progress: Progress | None, rows: int) -> Progress:
     """The user's callback, or else one that tells a terminal of the steps of a long job."""
-    if progress is not None:
+    if callable(progress):
         return progress
+    if progress is not None:
+        raise InputError(f"progress must be a function of a step's name, such as print, not {progress!r}")
     shown = rows >= _LONG_ROWS and sys.stderr is not None and sys.stderr.isatty()
     return lambda step: print(f"{step}...", file=sys.stderr) if shown else None
 

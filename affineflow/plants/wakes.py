@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from affineflow.curves.piecewise import Floats
+from affineflow.curves.piecewise import Floats, as_floats
 from affineflow.errors import InputError
 from affineflow.plants import checks
 
@@ -91,8 +91,8 @@ def _layout(layout: pd.DataFrame) -> tuple[Floats, Floats, Floats, "pd.Index[str
 
 def _rose(directions_degree: ArrayLike, weights: ArrayLike | None) -> tuple[Floats, Floats]:
     """The whole degrees that occur, and their shares."""
-    directions = np.atleast_1d(np.asarray(directions_degree, float))
-    amounts = np.ones_like(directions) if weights is None else np.atleast_1d(np.asarray(weights, float))
+    directions = np.atleast_1d(as_floats(directions_degree, "directions_degree"))
+    amounts = np.ones_like(directions) if weights is None else np.atleast_1d(as_floats(weights, "weights"))
     if amounts.shape != directions.shape or np.any(amounts < 0):
         raise InputError("A wind rose needs one weight for each direction, none of them negative")
     known = np.isfinite(directions + amounts)

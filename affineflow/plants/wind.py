@@ -100,6 +100,7 @@ class WindFarm(Plant):
         `mw_per_unit` turns the curve's power into the farm's MW: 0.024 for 24 turbines and one's curve in kW.
         `fields` are the farm's other fields, such as `terrain_m_s` and `wake_m_s`.
         """
+        checks.options(fields, cls)
         table = _tabulated(curve).scaled(checks.positive(mw_per_unit, "mw_per_unit"))
         cut_out_m_s = checks.number(cut_out_m_s, "cut_out_m_s")
         peak = float(f"{table.range(0.0, cut_out_m_s)[1]:.10g}")
@@ -262,7 +263,8 @@ class WindFarm(Plant):
 
     def scaled(self, rated_mw: float) -> Self:
         """The same farm at another size."""
-        factor = checks.positive(rated_mw, "rated_mw") / self.rated_mw
+        rated_mw = checks.positive(rated_mw, "rated_mw")
+        factor = rated_mw / self.rated_mw
         return dataclasses.replace(
             self,
             rated_mw=rated_mw,

@@ -1,4 +1,4 @@
-"""A wind farm's bands over its measurements, as in figures 3 to 7 of Shao, Liu and Zhang (2019)."""
+"""A plant's bands over its measurements; a wind farm's as in figures 3 to 7 of Shao, Liu and Zhang (2019)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,20 +11,33 @@ from matplotlib.figure import Figure
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
-from affineflow.plants import WindFarm
+from affineflow.plants import ForecastPlant, Plant, PvPlant, WindFarm, checks
 from affineflow.plants.density import density_factor
 from affineflow.plants.envelopes import kde_envelope
-from affineflow.plants.records import Records
+from affineflow.plants.records import Records, frame_of
 
 _POINTS = 20_000
 _HOURS = 140
 _GREY, _BLUE, _ORANGE, _GREEN = "#8a8a8a", "#0072b2", "#d55e00", "#009e73"
+_FORECASTS = {
+    WindFarm.FORECAST: ("speed", "m/s"),
+    PvPlant.FORECAST: ("irradiance", "W/m²"),
+    ForecastPlant.FORECAST: ("power", "MW"),
+}
 
 
-def plot_band(farm: WindFarm, frame: pd.DataFrame | Cleaning) -> Figure:
-    """The band that the farm gives a power flow, without a direction, over its output against the forecast speed."""
+def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
+    """The band that a plant gives a power flow, without a direction or a time, over its output against its forecast."""
     figure = Figure(figsize=(7, 4.5), layout="constrained")
-    _planning_band(figure.subplots(), _Data(farm, frame))
+    axes = figure.subplots()
+    if not isinstance(farm, PvPlant | ForecastPlant):
+        _planning_band(axes, _Data(farm, frame))
+        return figure
+    checks.series(frame_of(frame), farm.FORECAST)
+    records = Records(frame, "pv" if isinstance(farm, PvPlant) else None)
+    forecast = records.mean(records.column(farm.FORECAST))
+    top = np.nanmax(forecast, initial=1.0) if isinstance(farm, PvPlant) else farm.rated_mw
+    _band_over(axes, farm, np.linspace(0, top, 200), forecast, records)
     return figure
 
 
@@ -42,9 +55,11 @@ def plot_paper_figures(farm: WindFarm, frame: pd.DataFrame | Cleaning) -> Figure
 class _Data:
     """Measurements at the farm's reference density. A turbine's power is shown as that of a farm of such turbines."""
 
-    def __init__(self, farm: WindFarm, frame: pd.DataFrame | Cleaning) -> None:
+    def __init__(self, farm: Plant, frame: pd.DataFrame | Cleaning) -> None:
+        if not isinstance(farm, WindFarm):
+            raise InputError(f"These figures are of a WindFarm, not of a {type(farm).__name__}")
         self.farm = farm
-        self.records = records = Records(frame, "wind")
+        self.records = records = Records(frame, "wind", dated=False)
         measured = "wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s"
         if not records.has(measured):
             raise InputError("The figures need measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'")
@@ -53,14 +68,12 @@ class _Data:
         self.forecast = records.mean(records.column(farm.FORECAST)) * factor
         self.speeds = np.linspace(0, np.nanmax(np.append(self.speed, self.forecast)), 200)
 
-    def band(self, **options: Any) -> pd.DataFrame:
-        return self.farm.band(pd.DataFrame({self.farm.FORECAST: self.speeds}), **options)
-
 
 def _speed_band(axes: Axes, data: _Data) -> None:
     records, known = data.records, np.flatnonzero(np.isfinite(data.forecast))
-    if not len(known):
-        axes.set_title("No forecast in the measurements", loc="left", fontsize=11)
+    if not len(known) or not records.dated:
+        axes.set_title("No forecast over time in the measurements", loc="left", fontsize=11)
+        axes.set_axis_off()
         return
     hours = (records.time - records.time[known[len(known) // 2]]) / 3.6e12
     shown = (hours >= 0) & (hours <= _HOURS)
@@ -72,9 +85,9 @@ def _speed_band(axes: Axes, data: _Data) -> None:
     for unit, colour in zip(range(len(records.units)), (_ORANGE, _GREEN), strict=False):
         rows = np.flatnonzero(shown[records.moment] & (records.unit == unit))
         rows = rows[np.argsort(records.moment[rows])]
-        axes.plot(
-            hours[records.moment[rows]], data.speed[rows], lw=0.8, c=colour, label=f"Turbine {records.units[unit]}"
-        )
+        label = f"Turbine {records.units[unit]}" if len(records.units) > 1 else "Measured"
+        axes.plot(hours[records.moment[rows]], data.speed[rows], lw=0.8, c=colour, label=label)
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
     start = pd.Timestamp(records.time[shown][0])
     _finish(axes, "Speed interval around the forecast", f"Hours from {start:%Y-%m-%d %H:%M} UTC", "Speed (m/s)")
 
@@ -89,7 +102,7 @@ def _centre_curve(axes: Axes, data: _Data) -> None:
 
 
 def _taylor_band(axes: Axes, data: _Data) -> None:
-    band = data.band(method="taylor")
+    band = data.farm.band(pd.DataFrame({data.farm.FORECAST: data.speeds}), method="taylor")
     _scatter(axes, data.speed, data.p_mw)
     axes.fill_between(data.speeds, band["p_mw_min"], band["p_mw_max"], **_fill(_BLUE, "Taylor band, ε₁–ε₄"))
     _finish_power(axes, data, "The paper's band at the measured speed")
@@ -118,12 +131,20 @@ def _single_causes(axes: Axes, data: _Data) -> None:
 
 
 def _planning_band(axes: Axes, data: _Data) -> None:
-    band, farm = data.band(), data.farm
-    _scatter(axes, data.forecast, data.records.output_mw("delivered"))
-    label = str(farm.calibration or "Enclosure of the curve")
-    axes.fill_between(data.speeds, band["p_mw_min"], band["p_mw_max"], **_fill(_BLUE, label))
-    axes.plot(data.speeds, band["p_mw"], c=_BLUE, label="Forecast output")
-    _finish_power(axes, data, f"{farm.name}: the band at the forecast speed", "Forecast speed (m/s)")
+    _band_over(axes, data.farm, data.speeds, data.forecast, data.records)
+
+
+def _band_over(
+    axes: Axes, plant: WindFarm | PvPlant | ForecastPlant, levels: Any, forecast: Any, records: Records
+) -> None:
+    band = plant.band(pd.DataFrame({plant.FORECAST: levels}))
+    _scatter(axes, forecast, records.output_mw("delivered"))
+    label = str(plant.calibration or "Enclosure of the curve")
+    axes.fill_between(levels, band["p_mw_min"], band["p_mw_max"], **_fill(_BLUE, label))
+    axes.plot(levels, band["p_mw"], c=_BLUE, label="Forecast output")
+    quantity, unit = _FORECASTS[plant.FORECAST]
+    _scale(axes, levels[-1], plant)
+    _finish(axes, f"{plant.name}: the band at the forecast {quantity}", f"Forecast {quantity} ({unit})", "Output (MW)")
 
 
 def _scatter(axes: Axes, speed: Any, p_mw: Any) -> None:
@@ -135,9 +156,13 @@ def _fill(colour: str, label: str, alpha: float = 0.25) -> dict[str, Any]:
     return {"color": colour, "alpha": alpha, "linewidth": 0, "label": label}
 
 
-def _finish_power(axes: Axes, data: _Data, title: str, speed_label: str = "Measured speed (m/s)") -> None:
-    axes.set(xlim=(0, data.speeds[-1]), ylim=(-0.08 * data.farm.rated_mw, 1.2 * data.farm.rated_mw))
-    _finish(axes, title, speed_label, "Farm output (MW)")
+def _scale(axes: Axes, top: float, plant: Plant) -> None:
+    axes.set(xlim=(0, top), ylim=(-0.08 * plant.rated_mw, 1.2 * plant.rated_mw))
+
+
+def _finish_power(axes: Axes, data: _Data, title: str) -> None:
+    _scale(axes, data.speeds[-1], data.farm)
+    _finish(axes, title, "Measured speed (m/s)", "Farm output (MW)")
 
 
 def _finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:

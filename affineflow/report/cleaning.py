@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from affineflow.measurements import Cleaning
+from affineflow.measurements import Cleaning, clean
 
 _COLOURS = {
     "normal": "#9db7cc",
@@ -25,8 +25,9 @@ _RESOURCE_LABELS = {
 _POINTS_PER_REASON = 30_000
 
 
-def plot_cleaning(cleaning: Cleaning) -> Figure:
+def plot_cleaning(cleaning: Cleaning | pd.DataFrame) -> Figure:
     """Draw the power against the speed or irradiance by reason, beside each reason's share over time."""
+    cleaning = cleaning if isinstance(cleaning, Cleaning) else clean(cleaning)
     figure = Figure(figsize=(12, 5), layout="constrained")
     points, shares = figure.subplots(1, 2)
     _draw_points(points, cleaning)

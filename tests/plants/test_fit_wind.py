@@ -5,7 +5,7 @@ import pytest
 from affineflow.curves import fit_curve
 from affineflow.errors import InputError
 from affineflow.measurements import read_site
-from affineflow.plants import WindFarm, fit_wind_farm
+from affineflow.plants import WindFarm, backtest, describe_coverage, fit_wind_farm, fit_wind_farms
 from tests.plants.farms import simulated, turbine_mw
 
 LEADS = np.array([-0.4, 0.0, 0.1, 0.3])
@@ -131,3 +131,35 @@ def test_the_stored_case_is_what_la_haute_borne_gives(shared_data, request):
     np.testing.assert_allclose(stored.band(site.frame[::999]), farm.band(site.frame[::999]), atol=0.05)
     assert farm.fit.completeness.completeness["measured"] > 0.998
     assert farm.fit.completeness.completeness["forecast"] == pytest.approx(0.85, abs=0.01)
+
+
+def test_times_are_needed_only_to_calibrate_or_to_add_up_turbines(frame):
+    one = simulated(800)
+    assert fit_wind_farm(one.drop(columns="time"), name="a") == fit_wind_farm(one, name="a")
+    for rows, coverage in ((one, 0.9), (frame, None)):
+        with pytest.raises(InputError, match="no column 'time'"):
+            fit_wind_farm(rows.drop(columns="time"), name="a", coverage=coverage)
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_scalars_give_a_farm_that_can_be_stored(tmp_path):
+    farm = fit_wind_farm(simulated(800), name="a", coverage=np.float32(0.875)).scaled(np.float32(12.5))
+    farm.save(tmp_path / "a.json")
+    assert WindFarm.load(tmp_path / "a.json") == farm
+    assert describe_coverage(farm) == describe_coverage({"a": farm}) == "Calibrated to hold 87.5 % of the time."
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda rows: fit_wind_farm(rows.assign(p_mw=1.0), name="a"), "does not rise with speed"),
+        (lambda rows: fit_wind_farm(rows, name="a", progress=True), "progress must be a function"),
+        (lambda rows: backtest(rows, degre=3), "Did you mean 'degree'"),
+        (lambda rows: fit_wind_farms({"a": rows, "b": rows}, per_farm={"b": {"rated": 2}}), "Did you mean 'rated_mw'"),
+        (lambda rows: fit_wind_farms({"a": rows, "b": None}), "farm 'b' must be a DataFrame"),
+        (lambda _: WindFarm.from_table([3, 25], [0, 9], name="a", forecast_error_m_s=1, wake=0), "no option 'wake'"),
+    ],
+)
+def test_a_slip_in_a_call_is_named(call, message):
+    with pytest.raises(InputError, match=message):
+        call(simulated(400))

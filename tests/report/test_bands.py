@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 
-from affineflow.plants import fit_wind_farm, fujian_farm
+from affineflow.plants import fit_power_forecast, fit_wind_farm, fujian_farm
 from affineflow.report.bands import plot_band, plot_paper_figures
-from tests.plants.farms import simulated
+from tests.plants.farms import simulated, turbine_mw
 
 
 def test_the_drawn_centre_is_the_farms_over_its_whole_output():
@@ -21,3 +21,12 @@ def test_the_papers_figures_draw_for_any_name_and_without_a_forecast(tmp_path):
         figure = plot_paper_figures(farm, frame)
         figure.savefig(tmp_path / "figures.png", dpi=30)
         assert figure.axes[5].get_title("left").startswith(farm.name)
+
+
+def test_a_plant_that_is_forecast_in_mw_is_drawn_against_that_forecast():
+    frame = simulated(800)
+    frame["forecast_p_mw"] = turbine_mw(frame["forecast_speed_m_s"])
+    plant = fit_power_forecast(frame, name="a", coverage=0.9)
+    points, centre = plot_band(plant, frame).axes[0].lines
+    np.testing.assert_allclose(np.sort(points.get_xdata()), np.sort(frame["forecast_p_mw"]))
+    assert centre.get_ydata()[-1] == plant.output_mw(plant.rated_mw)

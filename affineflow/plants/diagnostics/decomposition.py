@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.rows import SPEED, Floats, has_several_turbines, require, usual_step
 from affineflow.curves.training import BIN_WIDTH_M_S
 from affineflow.errors import InputError
@@ -56,6 +57,7 @@ def decompose_errors(
     require(frame, ["time", SPEED], "The error decomposition")
     if not has_several_turbines(frame):
         raise InputError("The error decomposition needs rows of two turbines or more, named in the column 'turbine'")
+    require_numbers(held_out=held_out)
     if not 0 <= held_out < 1:
         raise InputError(f"The held-out share must be from 0 to below 1, not {held_out}")
     turbines = Turbines.of(frame, rated_mw, cut_out_m_s, held_out)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.rows import POWER, SPEED, usual_step
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
@@ -72,6 +73,7 @@ def find_losses(
     turbine's. The models use direction and all other conditions at hand, or those in `conditions`. They learn from
     all times, or from those before `reference_until`, which a loss that lasts for months needs to stand out.
     """
+    require_numbers(threshold_percent=threshold_percent, min_hours=min_hours)
     if not 0 < threshold_percent < 100 or not 0 < min_hours < np.inf:
         raise InputError(
             f"The threshold ({threshold_percent} %) must be within 0–100 and the duration ({min_hours} h) positive"
