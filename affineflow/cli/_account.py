@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from affineflow.storage import written_whole
-
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
     from affineflow.measurements import Cleaning
-    from affineflow.plants import Backtest, Plant
+    from affineflow.plants import Plant
+
+_FIT_TABLES = "bins", "polynomials", "completeness", "forecast_errors", "turbines"
 
 
 def show_clock(shifts: "pd.DataFrame", aligning: bool) -> None:
@@ -41,33 +40,37 @@ def show_cleaning(cleaning: "Cleaning") -> None:
     typer.echo(f"  Capacity {cleaning.capacity_mw:.4g} MW" + f", the largest of {turbines} turbines" * (turbines > 1))
 
 
+def show_model(model: "Plant", *, rating_given: bool) -> None:
+    from affineflow.plants import WindFarm, describe_coverage
+
+    typer.echo(f"\n{repr(model).strip('<>')}\n{describe_coverage(model)}")
+    if isinstance(model, WindFarm) and model.fit and not model.calibration:
+        for speed, share in model.fit.completeness["completeness"].dropna().items():
+            typer.echo(f"The paper's band holds {share:.2%} of the normal rows at the {speed} speed.")
+    if not rating_given:
+        typer.echo("No range passes the highest output seen. If the plant can give more, state --rated-mw.")
+
+
 def save_cleaning(folder: Path, cleaning: "Cleaning") -> None:
     from affineflow.report.cleaning import plot_cleaning
+    from affineflow.report.curves import write_results
 
-    _save_table(folder / "cleaning.csv", cleaning.counts.to_frame())
-    _save_figure(folder / "cleaning.png", plot_cleaning(cleaning))
+    write_results({"cleaning.csv": cleaning.counts.to_frame(), "cleaning.png": plot_cleaning(cleaning)}, folder)
 
 
 def save_fit(folder: Path, model: "Plant", cleaning: "Cleaning") -> None:
     from affineflow.plants import WindFarm
-    from affineflow.report.bands import plot_paper_figures
+    from affineflow.report.bands import plot_band, plot_paper_figures
+    from affineflow.report.curves import write_results
 
-    if isinstance(model, WindFarm) and model.fit:
-        for table in ("bins", "polynomials", "completeness", "forecast_errors"):
-            _save_table(folder / f"{table}.csv", getattr(model.fit, table))
-        _save_figure(folder / "bands.png", plot_paper_figures(model, cleaning))
-
-
-def save_backtest(folder: Path, scores: "Backtest") -> None:
-    for table in ("overall", "by_month", "by_forecast"):
-        _save_table(folder / f"backtest_{table}.csv", getattr(scores, table))
+    if isinstance(model, WindFarm):
+        tables = {f"{table}.csv": getattr(model.fit, table) for table in _FIT_TABLES}
+        write_results(tables | {"bands.png": plot_paper_figures(model, cleaning)}, folder)
+    else:
+        write_results({"bands.png": plot_band(model, cleaning)}, folder)
 
 
-def _save_table(path: Path, table: "pd.DataFrame") -> None:
-    with written_whole(path) as temporary:
-        table.to_csv(temporary, float_format="%.6g")
+def save_backtest(folder: Path, **tables: "pd.DataFrame") -> None:
+    from affineflow.report.curves import write_results
 
-
-def _save_figure(path: Path, figure: "Figure") -> None:
-    with written_whole(path) as temporary:
-        figure.savefig(temporary, dpi=120)
+    write_results({f"backtest_{name}.csv": table for name, table in tables.items()}, folder)

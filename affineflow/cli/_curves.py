@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,30 +25,15 @@ RatedSpeed = Annotated[float | None, typer.Option(help="Estimated if not given."
 CutOut = Annotated[float, typer.Option(help="The speed from which turbines stop.")]
 
 
-def read_maker(path: Path | None) -> "PiecewiseCurve | None":
-    """Read a table of speeds and powers. The curve is zero below its first speed and past its last."""
+def read_maker(path: Path | None, decimal: str | None) -> "PiecewiseCurve | None":
+    from affineflow.measurements import read_power_curve
+
     if path is None:
         return None
-    from affineflow.curves import PiecewiseCurve
-    from affineflow.measurements import read_measurements
-
-    advice = "Head the maker's curve's columns 'wind speed (m/s)' and 'power (kW)'."
-    try:
-        table = read_measurements(path)
-    except InputError as error:
-        raise InputError(f"{advice} {error}") from error
-    columns = ["wind_speed_m_s", "p_mw"]
-    if not set(columns) <= set(table):
-        raise InputError(f"{advice} {path} lacks one of them")
-    table = table[columns].dropna(how="all").drop_duplicates().sort_values(columns)
-    for speed, power in table[table.isna().any(axis="columns")].to_numpy():
-        where = f"a power at {speed:g} m/s" if speed >= 0 else f"a speed for {1000 * power:g} kW"
-        raise InputError(f"The maker's curve in {path} lacks {where}")
-    try:
-        speeds = table["wind_speed_m_s"].to_numpy()
-        return PiecewiseCurve.from_table(speeds, table["p_mw"], cut_out_m_s=speeds.max(initial=0.0) + 1e-6)
-    except InputError as error:
-        raise InputError(f"{path} is no power curve, which has one power for each speed. {error}") from error
+    # --decimal is stated for the measurements, and a data sheet that settles its own mark may have the other.
+    with suppress(InputError):
+        return read_power_curve(path)
+    return read_power_curve(path, decimal=decimal)
 
 
 def common_rating(site: "Site") -> float | None:

@@ -1,7 +1,10 @@
 """The options with which commands read measurement files."""
 
+import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -53,44 +56,64 @@ Missing = Annotated[
 ]
 
 
-def read_files(
-    files: list[Path],
-    *,
-    columns: list[str] | None = None,
-    power_unit: list[str] | None = None,
-    rated_mw: float | None = None,
-    day_first: bool | None = None,
-    timezone: list[str] | None = None,
-    ignore_offsets: bool = False,
-    decimal: str | None = None,
-    missing: list[str] | None = None,
-) -> "Site":
-    """Read files as the options above say, and tell on standard error how they were understood."""
-    from affineflow.measurements import read_site
+@dataclass(frozen=True)
+class Reading:
+    """How to read the files. Each field is an option of every command that `takes_reading`."""
 
-    with progress_bar() as progress:
-        site = read_site(
-            files,
-            columns=_statements(columns or []),
-            power_unit=_by_file(power_unit or []),
-            rated_mw=rated_mw,
-            day_first=day_first,
-            timezone=_by_file(timezone or []),
-            ignore_offsets=ignore_offsets,
-            decimal=decimal,
-            missing_values=missing or (),
-            progress=progress,
-        )
-    told = []
+    columns: Columns = None
+    power_unit: PowerUnit = None
+    rated_mw: RatedMw = None
+    day_first: DayFirst = None
+    timezone: Timezone = None
+    ignore_offsets: IgnoreOffsets = False
+    decimal: Decimal = None
+    missing: Missing = None
+
+    def site(self, files: list[Path]) -> "Site":
+        """Read files, and tell on standard error how they were understood."""
+        from affineflow.measurements import read_site
+
+        with progress_bar() as progress:
+            site = read_site(
+                files,
+                columns=_statements(self.columns or []),
+                power_unit=_by_file(self.power_unit or []),
+                rated_mw=self.rated_mw,
+                day_first=self.day_first,
+                timezone=_by_file(self.timezone or []),
+                ignore_offsets=self.ignore_offsets,
+                decimal=self.decimal,
+                missing_values=self.missing or (),
+                progress=progress,
+            )
+        _tell(site)
+        return site
+
+
+def takes_reading(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `Reading` in place of the command's parameter `reading`."""
+    signature, options = inspect.signature(command), inspect.signature(Reading).parameters
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> None:
+        reading = Reading(**{name: given.pop(name) for name in options})
+        command(**given, reading=reading)
+
+    own = [parameter for name, parameter in signature.parameters.items() if name != "reading"]
+    vars(gathered)["__signature__"] = signature.replace(parameters=[*own, *options.values()])
+    return gathered
+
+
+def _tell(site: "Site") -> None:
+    previous = None
     for name, mapping in site.columns.items():
-        told.append(mapping)
-        typer.echo(f"{name}:" + (" as above" if told[-2:-1] == [mapping] else ""), err=True)
-        for column, header in mapping.items() if told[-2:-1] != [mapping] else ():
+        typer.echo(f"{name}:" + " as above" * (mapping == previous), err=True)
+        for column, header in mapping.items() if mapping != previous else ():
             headers = [header] if isinstance(header, str) else header
             typer.echo(f"  {column:26} {', '.join(headers[:5])}{', …' * (len(headers) > 5)}", err=True)
+        previous = mapping
     for note in site.notes:
         typer.echo(f"Note: {note}", err=True)
-    return site
 
 
 @contextmanager
@@ -105,6 +128,13 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         task = bar.add_task("", total=1.0)
         # A task that reaches its total stops its spinner for good, and the next one follows on the same bar.
         yield lambda name, share: bar.update(task, description=name, completed=min(share, 0.999))
+
+
+@contextmanager
+def steps_shown() -> Iterator[Callable[[str], None]]:
+    """`progress_bar` for steps whose number is not known."""
+    with progress_bar() as progress:
+        yield lambda step: progress(step, 0.5)
 
 
 def _statements(options: list[str]) -> dict[str, list[str]]:

@@ -23,6 +23,7 @@ _HEADINGS = {
 }
 
 
+@_reading.takes_reading
 def compare(
     files: _reading.Files,
     output: Annotated[Path, typer.Option("--output", "-o", help="Folder for the results.")] = Path("comparison"),
@@ -43,35 +44,22 @@ def compare(
     forecast_error_m_s: Annotated[
         float | None, typer.Option(help="That model's forecast error, if the files hold no forecast.")
     ] = None,
-    column: _reading.Columns = None,
-    power_unit: _reading.PowerUnit = None,
-    rated_mw: _reading.RatedMw = None,
-    day_first: _reading.DayFirst = None,
-    timezone: _reading.Timezone = None,
-    ignore_offsets: _reading.IgnoreOffsets = False,
-    decimal: _reading.Decimal = None,
-    missing: _reading.Missing = None,
+    *,
+    reading: _reading.Reading,
 ) -> None:
     """Rank the power-curve methods on held-out time, and build a farm model on the best."""
     from affineflow import measurements
     from affineflow.curves import CURVE_METHODS, compare_curves
-    from affineflow.plants import WindFarm, fit_wind_farm
+    from affineflow.plants import checks, fit_wind_farm
     from affineflow.report.curves import write_comparison
 
-    standard = _curves.read_maker(maker)
-    site = _reading.read_files(
-        files,
-        columns=column,
-        power_unit=power_unit,
-        rated_mw=rated_mw,
-        day_first=day_first,
-        timezone=timezone,
-        ignore_offsets=ignore_offsets,
-        decimal=decimal,
-        missing=missing,
-    )
+    if coverage is not None:
+        checks.share(coverage, "--coverage")
+    checks.label(name, "--name")
+    standard = _curves.read_maker(maker, reading.decimal)
+    site = reading.site(files)
     frame = _chosen(site.frame, turbine)
-    cleaning = measurements.clean(frame, rated_mw=rated_mw or _curves.common_rating(site), plant="wind")
+    cleaning = measurements.clean(frame, rated_mw=reading.rated_mw or _curves.common_rating(site), plant="wind")
     typer.echo(repr(cleaning), err=True)
     rows = cleaning.normal if clean else cleaning.delivered
     if cleaning.resource:
@@ -103,12 +91,9 @@ def compare(
         return
     best = comparison.best
     limits: dict[str, Any] = {"rated_mw": best.rated_mw, "cut_in_m_s": best.cut_in_m_s, "cut_out_m_s": cut_out_m_s}
-    if "time" not in frame and coverage is None and forecast_error_m_s is not None:
-        farm = WindFarm.from_curve(best, name=name, forecast_error_m_s=forecast_error_m_s, **limits)
-    else:
-        farm = fit_wind_farm(
-            cleaning, name=name, coverage=coverage, curve=best, forecast_error_m_s=forecast_error_m_s, **limits
-        )
+    farm = fit_wind_farm(
+        cleaning, name=name, coverage=coverage, curve=best, forecast_error_m_s=forecast_error_m_s, **limits
+    )
     farm.save(output / "farm.json")
     typer.echo(f"Wrote {output / 'farm.json'}: the farm {name!r} on the {best.method} curve")
 

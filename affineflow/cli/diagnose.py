@@ -13,6 +13,7 @@ from affineflow.errors import InputError, MissingExtraError
 _ENERGY = ["theoretical", "delivered", "curtailed", "degraded", "stopped", "lost", "remainder"]
 
 
+@_reading.takes_reading
 def diagnose(
     files: _reading.Files,
     output: Annotated[Path, typer.Option("--output", "-o", help="Folder for the results.")] = Path("diagnosis"),
@@ -28,33 +29,17 @@ def diagnose(
     ] = None,
     rated_speed_m_s: _curves.RatedSpeed = None,
     cut_out_m_s: _curves.CutOut = 25.0,
-    column: _reading.Columns = None,
-    power_unit: _reading.PowerUnit = None,
-    rated_mw: _reading.RatedMw = None,
-    day_first: _reading.DayFirst = None,
-    timezone: _reading.Timezone = None,
-    ignore_offsets: _reading.IgnoreOffsets = False,
-    decimal: _reading.Decimal = None,
-    missing: _reading.Missing = None,
+    *,
+    reading: _reading.Reading,
 ) -> None:
     """Find curtailed and lost energy, and split the farm curve's error by cause."""
     from affineflow.measurements import clean
     from affineflow.plants.diagnostics import compare_theoretical_power, decompose_errors, find_losses
     from affineflow.report.diagnostics import write_diagnosis
 
-    standard = _curves.read_maker(maker)
-    site = _reading.read_files(
-        files,
-        columns=column,
-        power_unit=power_unit,
-        rated_mw=rated_mw,
-        day_first=day_first,
-        timezone=timezone,
-        ignore_offsets=ignore_offsets,
-        decimal=decimal,
-        missing=missing,
-    )
-    rated_mw = rated_mw or _curves.common_rating(site)
+    standard = _curves.read_maker(maker, reading.decimal)
+    site = reading.site(files)
+    rated_mw = reading.rated_mw or _curves.common_rating(site)
     cleaning = clean(site.frame, rated_mw=rated_mw, plant="wind")
     typer.echo(repr(cleaning), err=True)
     turbines = len(cleaning.capacities_mw)

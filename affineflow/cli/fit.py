@@ -1,8 +1,9 @@
 """`affineflow fit`: from raw measurement files to a plant model."""
 
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import typer
 
@@ -37,6 +38,12 @@ class Wakes(StrEnum):
 
 
 _FORECASTS = {Kind.wind: "forecast_speed_m_s", Kind.pv: "forecast_irradiance_w_m2", Kind.power: "forecast_p_mw"}
+_JUDGED_AS: dict[Kind | None, Literal["wind", "pv"]] = {Kind.wind: "wind", Kind.pv: "pv"}
+_OTHER_WAYS = {
+    "p_mw": ", or give the power's file too",
+    "time": ", or use --paper, which calibrates nothing and so needs no times",
+    "forecast_speed_m_s": ", give the forecast's file too, or use --paper with --forecast-error-m-s",
+}
 
 
 def _wind(*names: str, help: str) -> Any:
@@ -47,9 +54,12 @@ def _pv(help: str) -> Any:
     return typer.Option(help=help, rich_help_panel="PV")
 
 
+@_reading.takes_reading
 def fit(
     files: _reading.Files,
-    output: Annotated[Path | None, typer.Option("--output", "-o", help="The model file, else NAME.json.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The model file, else NAME.json. With --fleet, a folder.")
+    ] = None,
     name: Annotated[str | None, typer.Option(help="The plant's name, else the model's or the first file's.")] = None,
     kind: Annotated[
         Kind | None, typer.Option(help="The forecast: of wind, for pv, or of power in MW. Else, what the files hold.")
@@ -66,6 +76,7 @@ def fit(
     align_clock: Annotated[
         bool, typer.Option("--align-clock", help="Undo a shift against the forecast's clock.")
     ] = False,
+    fleet: Annotated[bool, _wind("--fleet", help="Take each file as a farm, and calibrate the farms jointly.")] = False,
     curve: Annotated[Curve | None, _wind(help="The centre curve, else the polynomial.")] = None,
     wakes: Annotated[Wakes | None, _wind(help="Where wake rates come from, else the layout if it is given.")] = None,
     density_correction: Annotated[
@@ -78,109 +89,165 @@ def fit(
     longitude: Annotated[float | None, _pv("Degrees east.")] = None,
     tilt_degree: Annotated[float | None, _pv("The panels' tilt, else 0.")] = None,
     azimuth_degree: Annotated[float | None, _pv("The panels' direction, clockwise from north, else 180.")] = None,
-    columns: _reading.Columns = None,
-    power_unit: _reading.PowerUnit = None,
-    rated_mw: _reading.RatedMw = None,
-    day_first: _reading.DayFirst = None,
-    timezone: _reading.Timezone = None,
-    ignore_offsets: _reading.IgnoreOffsets = False,
-    decimal: _reading.Decimal = None,
-    missing: _reading.Missing = None,
+    *,
+    reading: _reading.Reading,
 ) -> None:
     """Read and clean measurement files, and fit a wind or PV model whose ranges keep a stated coverage."""
-    from affineflow import measurements, plants
-
-    name = name or (output.stem if output else files[0].name.partition(".")[0])
-    output = output or Path(f"{name}.json")
-    if output.is_dir() or any(output.resolve() == file.resolve() for file in files):
-        raise InputError(f"--output {output} is a folder or one of the files to read: name a file for the model")
     if paper and forecast_error_m_s is not None and (backtest or monthly):
         raise InputError("A backtest finds the forecast's error in the files: leave out --forecast-error-m-s")
     if not 0 < coverage < 1:
         raise InputError(f"--coverage is a share between 0 and 1, such as 0.95, not {coverage:g}")
+    wind = {
+        "curve": curve and curve.value,
+        "wakes": wakes,
+        "density_correction": density_correction or None,
+        "cut_out_m_s": cut_out_m_s,
+        "paper": paper or None,
+        "forecast_error_m_s": forecast_error_m_s,
+    }
+    pv = {"latitude": latitude, "longitude": longitude, "tilt_degree": tilt_degree, "azimuth_degree": azimuth_degree}
+    job = _Job(reading, kind, wind, pv, align_clock, coverage, covers, backtest or monthly, monthly)
+    if not fleet:
+        name = name or (output.stem if output else _name_of(files[0]))
+        _fit_one(job, files, name, output or Path(f"{name}.json"), report)
+    elif name or paper or kind not in (None, Kind.wind):
+        raise InputError("--fleet calibrates wind farms, named after their files: leave out --name, --paper and --kind")
+    else:
+        _fit_fleet(replace(job, kind=Kind.wind), files, output or Path("fleet"), report)
 
-    site = _reading.read_files(
-        files,
-        columns=columns,
-        power_unit=power_unit,
-        rated_mw=rated_mw,
-        day_first=day_first,
-        timezone=timezone,
-        ignore_offsets=ignore_offsets,
-        decimal=decimal,
-        missing=missing,
-    )
-    _require(site, "p_mw", "time")
-    _account.show_clock(measurements.clock_shifts(site.frame), align_clock)
-    frame = measurements.align_clock(site.frame) if align_clock else site.frame
-    with _reading.progress_bar() as progress:
-        progress("Cleaning", 0)
-        plant: Literal["wind", "pv"] | None = "wind" if kind is Kind.wind else "pv" if kind is Kind.pv else None
-        cleaning = measurements.clean(frame, rated_mw=rated_mw, plant=plant)
-    _account.show_cleaning(cleaning)
-    if report:
-        _account.save_cleaning(report, cleaning)
 
-    kind = kind or _kind_of(cleaning, paper)
-    options = _options_of(
-        kind,
-        wind={
-            "curve": curve and curve.value,
-            "wakes": wakes,
-            "density_correction": density_correction or None,
-            "cut_out_m_s": cut_out_m_s,
-            "paper": paper or None,
-            "forecast_error_m_s": forecast_error_m_s,
-        },
-        pv={"latitude": latitude, "longitude": longitude, "tilt_degree": tilt_degree, "azimuth_degree": azimuth_degree},
-    )
-    options |= {"name": name, "covers": covers.value, "rated_mw": _plant_rating_mw(site, cleaning, rated_mw)}
-    if kind is Kind.wind:
-        options.pop("paper", None)
-        options |= _wake_options(site, cleaning, options.pop("wakes", None))
-    if not (paper and forecast_error_m_s is not None):
-        _require(site, _FORECASTS[kind])
+@dataclass(frozen=True)
+class _Job:
+    """`wind` and `pv` hold the options that only one kind of plant takes."""
 
-    model = _fitted(kind, cleaning, options | {"coverage": None if paper else coverage})
-    typer.echo(f"\n{repr(model).strip('<>')}\n{plants.describe_coverage([model])}")
+    reading: _reading.Reading
+    kind: Kind | None
+    wind: dict[str, Any]
+    pv: dict[str, Any]
+    align_clock: bool
+    coverage: float
+    covers: Covers
+    backtest: bool
+    monthly: bool
+
+
+class _Measured(NamedTuple):
+    """One plant's cleaned files, and the options of its fit."""
+
+    kind: Kind
+    cleaning: "Cleaning"
+    options: dict[str, Any]
+
+
+def _fit_one(job: _Job, files: list[Path], name: str, output: Path, report: Path | None) -> None:
+    from affineflow import plants
+
+    _check_output(output, files)
+    kind, cleaning, options = _measured(job, files, report)
+    options |= {"name": name, "covers": job.covers.value}
+    model = _fitted(kind, cleaning, options | {"coverage": None if job.wind["paper"] else job.coverage})
+    _account.show_model(model, rating_given=options["rated_mw"] is not None)
     model.save(output)
     typer.echo(f"Saved {output}")
-
-    if backtest or monthly:
-        with _reading.progress_bar() as progress:
+    if job.backtest:
+        with _reading.steps_shown() as progress:
             scores = plants.backtest(
-                frame,
-                kind=kind.value,
-                coverage=coverage,
-                monthly=monthly,
-                progress=lambda step: progress(step, 0.5),
-                **options,
+                cleaning, kind=kind.value, coverage=job.coverage, monthly=job.monthly, progress=progress, **options
             )
         typer.echo(f"\n{scores}")
         if report:
-            _account.save_backtest(report, scores)
+            _account.save_backtest(
+                report, overall=scores.overall, by_month=scores.by_month, by_forecast=scores.by_forecast
+            )
     if report:
         _account.save_fit(report, model, cleaning)
         typer.echo(f"Plots and tables are in {report}")
 
 
+def _fit_fleet(job: _Job, files: list[Path], folder: Path, report: Path | None) -> None:
+    from affineflow import plants
+
+    by_name = {_name_of(file): file for file in files}
+    if len(by_name) < max(len(files), 2):
+        raise InputError("--fleet needs a file for each of two farms or more, each with a name of its own")
+    if folder.is_file() or folder.suffix == ".json":
+        raise InputError(f"With --fleet, --output is a folder for the farms' models, not the file {folder}")
+    farms = {name: _measured(job, [file], report and report / name) for name, file in by_name.items()}
+    per_farm = {name: farm.options for name, farm in farms.items()}
+    options: dict[str, Any] = {"coverage": job.coverage, "covers": job.covers.value, "per_farm": per_farm}
+    with _reading.steps_shown() as progress:
+        fleet = plants.fit_wind_farms({name: farms[name].cleaning for name in farms}, progress=progress, **options)
+    typer.echo(f"\n{fleet}")
+    for name, model in fleet.items():
+        model.save(folder / f"{name}.json")
+        typer.echo(f"Saved {folder / name}.json")
+    if job.backtest:
+        frames = {name: farm.cleaning.frame for name, farm in farms.items()}
+        with _reading.steps_shown() as progress:
+            scores = plants.backtest_fleet(frames, monthly=job.monthly, progress=progress, **options)
+        typer.echo(f"\n{scores}")
+        if report:
+            _account.save_backtest(
+                report, overall=scores.overall.rename_axis("farm").to_frame(), by_month=scores.by_month
+            )
+    if report:
+        for name, model in fleet.items():
+            _account.save_fit(report / name, model, farms[name].cleaning)
+        typer.echo(f"Plots and tables are in {report}")
+
+
+def _name_of(file: Path) -> str:
+    return file.name.partition(".")[0]
+
+
+def _check_output(output: Path, files: list[Path]) -> None:
+    if output.is_dir() or any(output.resolve() == file.resolve() for file in files):
+        raise InputError(f"--output {output} is a folder or one of the files to read: name a file for the model")
+
+
+def _measured(job: _Job, files: list[Path], report: Path | None) -> _Measured:
+    from affineflow import measurements
+
+    site, paper = job.reading.site(files), bool(job.wind["paper"])
+    _require(site, "p_mw")
+    if not paper or job.backtest:
+        _require(site, "time")
+    _account.show_clock(measurements.clock_shifts(site.frame), job.align_clock)
+    frame = measurements.align_clock(site.frame) if job.align_clock else site.frame
+    with _reading.steps_shown() as progress:
+        progress("Cleaning")
+        cleaning = measurements.clean(frame, rated_mw=job.reading.rated_mw, plant=_JUDGED_AS.get(job.kind))
+    _account.show_cleaning(cleaning)
+    if report:
+        _account.save_cleaning(report, cleaning)
+
+    kind = job.kind or _kind_of(cleaning, paper)
+    options = _options_of(kind, wind=job.wind, pv=job.pv)
+    options["rated_mw"] = _plant_rating_mw(site, cleaning, job.reading.rated_mw)
+    if kind is Kind.wind:
+        options.pop("paper", None)
+        options |= _wake_options(site, cleaning, options.pop("wakes", None))
+    if not (paper and "forecast_error_m_s" in options):
+        _require(site, _FORECASTS[kind])
+    return _Measured(kind, cleaning, options)
+
+
 def _fitted(kind: Kind, cleaning: "Cleaning", options: dict[str, Any]) -> "Plant":
     from affineflow import plants
 
-    with _reading.progress_bar() as progress:
-        progress("Fitting", 0)
+    with _reading.steps_shown() as progress:
+        progress("Fitting")
         if kind is Kind.wind:
-            return plants.fit_wind_farm(cleaning, progress=lambda step: progress(step, 0.5), **options)
+            return plants.fit_wind_farm(cleaning, progress=progress, **options)
         if kind is Kind.pv:
             return plants.fit_pv_plant(cleaning, **options)
         return plants.fit_power_forecast(cleaning, **options)
 
 
-def _require(site: "Site", *columns: str) -> None:
-    for column in columns:
-        if column not in site.frame:
-            other = ", give the forecast's file too, or use --paper with --forecast-error-m-s" * ("speed" in column)
-            raise InputError(f"No file has a column that is known as {column}: use --column {column}=HEADER{other}")
+def _require(site: "Site", column: str) -> None:
+    if column not in site.frame:
+        other = _OTHER_WAYS.get(column, "")
+        raise InputError(f"No file has a column that is known as {column}: use --column {column}=HEADER{other}")
 
 
 def _kind_of(cleaning: "Cleaning", paper: bool) -> Kind:

@@ -78,7 +78,7 @@ def test_a_turbine_that_never_runs_is_left_out(scada):
     [
         (["--turbine", "D"], MAKER, "There is no turbine 'D'"),
         (["-m", "splines"], MAKER, "Did you mean 'spline'"),
-        (["--maker", "maker.csv"], "a,b\n3,0\n12,2000\n", "Head the maker's curve's columns"),
+        (["--maker", "maker.csv"], "a,b\n3,0\n12,2000\n", "headed like 'wind speed"),
         (["--maker", "maker.csv"], MAKER + "8;900\n", "one power for each speed"),
         (["--maker", "maker.csv"], MAKER + "9;\n", "lacks a power at 9 m/s"),
         (["--maker", "maker.csv"], MAKER.replace("kW", "MW"), "check their units"),

@@ -62,6 +62,26 @@ def test_the_papers_band_needs_no_forecast(farm):
     assert result.exit_code == 0, result.output
     model = load_plant("scada.json")
     assert (model.calibration, model.forecast_error_m_s) == (None, 1.2)
+    assert "of the normal rows at the measured speed" in result.output
+
+
+def test_the_papers_band_needs_no_times(farm):
+    farm[::2][["wind_speed_m_s", "p_mw"]].to_csv("one.csv", index=False)
+    assert "use --paper" in fit("one.csv").output
+    result = fit("one.csv", "--paper", "--forecast-error-m-s", 1.2, "--curve", "spline")
+    assert result.exit_code == 0, result.output
+    assert load_plant("one.json").curve(8.0) == pytest.approx(curve_mw(8.0), abs=0.03)
+
+
+def test_a_fleet_is_a_farm_per_file_with_a_joint_coverage(farm):
+    for name, turbine in (("east", "T0"), ("west", "T1")):
+        farm[farm["turbine"] == turbine][::4].to_csv(f"{name}.csv", index=False)
+    result = fit("east.csv", "west.csv", "--fleet", "--coverage", 0.9, "--backtest")
+    assert result.exit_code == 0, result.output
+    assert float(result.output.split("together")[-1]) > 0.8
+    for name in ("east", "west"):
+        model = load_plant(f"fleet/{name}.json")
+        assert (model.calibration.jointly_with, model.weather_group) == (("east", "west"), "east+west")
 
 
 def test_a_forecast_in_mw(farm):
@@ -81,6 +101,7 @@ def test_pv(farm):
     result = fit("pv.csv", "--latitude", 10, "--longitude", 0)
     assert result.exit_code == 0, result.output
     assert isinstance(load_plant("pv.json"), PvPlant)
+    assert "state --rated-mw" in result.output
 
 
 @pytest.mark.parametrize(
@@ -91,6 +112,8 @@ def test_pv(farm):
         ("nwp.csv", "p_mw=HEADER"),
         ("scada.csv nwp.csv --coverage 95", "such as 0.95"),
         ("scada.csv nwp.csv -o nwp.csv", "one of the files"),
+        ("scada.csv --fleet", "two farms or more"),
+        ("scada.csv nwp.csv --fleet --paper", "leave out"),
         ("scada.csv -c Leistung", "NAME=HEADER"),
         ("scada.csv nwp.csv --power-unit kW --wakes layout", "positions"),
         ("scada.csv nwp.csv --power-unit kW --tilt-degree 30", "--kind pv"),
