@@ -13,7 +13,11 @@ from affineflow.grid.cells import Cells
 from affineflow.grid.inputs import farm_and_cause, gathered, nominal_values
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
+from affineflow.grid.result import NONLINEAR
+from affineflow.grid.violations import TERMINALS
 from affineflow.studies.verdicts import Inputs
+
+_FLOWS = "p_{}_mw", "q_{}_mvar"
 
 
 def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], own: tuple[str, ...]) -> Net:
@@ -59,11 +63,18 @@ def voltage_gens(net: Net, farm: str) -> "pd.Index[Any]":
     return index
 
 
+def _strongest(sizes: pd.DataFrame) -> "pd.Series[Any]":
+    labels = ["load" if farm_and_cause(label)[1] == "load" else label for label in sizes.columns]
+    return sizes.T.groupby(labels, sort=False).sum().T.idxmax(axis=1)
+
+
 def main_causes(result: IntervalResult, element: str, column: str) -> list[str]:
     """Return, for each row, the symbol that moves it most. The loads' symbols count as one cause, "load"."""
-    impacts = result.impacts(element, column).abs()
-    labels = ["load" if farm_and_cause(label)[1] == "load" else label for label in impacts.columns]
-    summed = impacts.T.groupby(labels, sort=False).sum().T
+    causes = _strongest(result.impacts(element, column).abs())
+    if column == "loading_percent" and (is_curved := causes == NONLINEAR).any():
+        # A loading has no slope where its flow turns round, but the flow itself has one.
+        p_mw, q_mvar = (result.impacts(element, flow.format(TERMINALS[element][0])) for flow in _FLOWS)
+        causes = causes.mask(is_curved, _strongest((p_mw**2 + q_mvar**2) ** 0.5))
     _, low, high = result.table(element, column).to_numpy().T
     moves = (high - low > 1e-8 * (1 + abs(high))) & (len(result.symbols) > 0)
-    return [str(cause) if it_moves else "" for cause, it_moves in zip(summed.idxmax(axis=1), moves, strict=True)]
+    return [str(cause) if it_moves else "" for cause, it_moves in zip(causes, moves, strict=True)]

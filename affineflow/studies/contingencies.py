@@ -12,9 +12,18 @@ import pandas as pd
 from affineflow.errors import AffineFlowError, InputError, suggestion
 from affineflow.grid import IntervalResult, PreparedNetwork, pandapower_run, run_interval_pf
 from affineflow.grid.pandapower_run import Net
+from affineflow.grid.placement import placements
 from affineflow.grid.violations import Limit
 from affineflow.grid.witness import WorstCase
-from affineflow.studies.common import at_nominal, checked_copy, keywords, main_causes, reason_of, statuses_for_warnings
+from affineflow.studies.common import (
+    at_nominal,
+    checked_copy,
+    keywords,
+    main_causes,
+    reason_of,
+    statuses_for_warnings,
+    voltage_gens,
+)
 from affineflow.studies.execution import Execution
 from affineflow.studies.islands import Outage, Supply, circuits
 from affineflow.studies.limits import NOT_VERIFIED, UNDECIDED, VIOLATED, Limits, name_of, verdict_of
@@ -55,6 +64,9 @@ class _Job:
             net[outage[0]].at[outage[1], "parallel"] = count - 1
         elif outage != INTACT:
             net[outage[0]].at[outage[1], "in_service"] = False
+        for name, farm in placements(net, check_edits=False).items() if outage[0] == "sgen" else ():
+            if farm.sgen == outage[1]:
+                net.gen.loc[voltage_gens(net, name), "in_service"] = False
         return net
 
     def _gone(self, outage: Outage) -> Outage | None:
@@ -118,6 +130,8 @@ class ContingencyResult:
         self.violations = violations
         #: "safe" if every row is, "violated" if one is, and else "undecided".
         self.verdict: str = verdict_of(outages["status"])
+        #: The net that was studied, with the study's limits as its own.
+        self.net: Net = job.limits.written_to(job.net)
         self._job = job
 
     def __repr__(self) -> str:

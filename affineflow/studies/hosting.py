@@ -105,13 +105,15 @@ class _Job:
 class HostingResult:
     """The capacity of each candidate bus, for one new farm at a time."""
 
-    def __init__(self, job: _Job, capacity: pd.DataFrame, existing: pd.DataFrame) -> None:
+    def __init__(self, job: _Job, net: Net, capacity: pd.DataFrame, existing: pd.DataFrame) -> None:
         #: A row for each bus. `capacity_mw` is proven to keep the limits, and changes no voltage by more than
         #: `vm_change_pu`. With the `status` "confirmed", `runpp` has `reached` past the `limit` at `breaking_mw`.
         #: With "undecided" or "at max_mw", no size was found to break one; "failed" has its `reason`.
         self.capacity = capacity
         #: The limits that are "violated" or "undecided" without the new farm, and the value that each is `held_to`.
         self.existing = existing
+        #: The net that was studied, without the new farm, and with the study's limits as its own.
+        self.net = net
         self._job = job
 
     def __repr__(self) -> str:
@@ -196,8 +198,8 @@ def hosting_capacity(
     search = checks.number(max_mw, "max_mw", MIN_MW), checks.number(tolerance, "tolerance", 1e-6, 0.5)
     others, forms = tuple(Span.of(placed.plant) for placed in placements(working).values()), dict(inputs or {})
     limits = Limits(working, min_vm_pu, max_vm_pu, max_loading_percent)
-    existing, limits = _set_apart(working, others, forms, options, limits)
-    job, rows = _Job(working, farm, reactive, others, forms, options, limits, max_vm_change_pu, *search), {}
+    existing, held_to = _set_apart(working, others, forms, options, limits)
+    job, rows = _Job(working, farm, reactive, others, forms, options, held_to, max_vm_change_pu, *search), {}
     moved = set(existing[["element", "index", "column", "end"]].itertuples(index=False, name=None))
     with counting(progress, "Buses", len(chosen)) as advance:
 
@@ -209,4 +211,4 @@ def hosting_capacity(
 
         execution.run(job, chosen, len(chosen), receive)
     capacity = pd.DataFrame([rows[bus] for bus in chosen], columns=COLUMNS).astype({"limit_index": "Int64"})
-    return HostingResult(job, capacity, existing)
+    return HostingResult(job, limits.written_to(working), capacity, existing)

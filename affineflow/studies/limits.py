@@ -9,7 +9,7 @@ import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.pandapower_run import Net, working_copy
 from affineflow.grid.problem import End
 from affineflow.grid.violations import CHECKS, Limit, is_supplied, limits_of
 from affineflow.solver.numerics import Floats, Indices
@@ -60,16 +60,27 @@ class Limits:
         self.unit = np.array([0.1 if check.column == "vm_pu" else 100.0 for check in self.checks])
         self._in_service = np.concatenate([net[x]["in_service"].to_numpy(bool) for x, _, _ in self._kinds])
 
+    def written_to(self, net: Net) -> Net:
+        """Return a copy of the net with these limits as its own."""
+        limited, first = working_copy(net), 0
+        for element, column, end in self._kinds:
+            limits = (self.sign * self.limit)[first : (first := first + len(net[element]))]
+            if not np.isnan(limits).all():
+                limited[element][f"{end}_{column}"] = limits
+        return limited
+
     def ends(self, result: IntervalResult, outage: tuple[str, int] | None = None) -> tuple[Floats, Floats]:
         """Return the nominal values and the proven ends: -inf for an element out of use, NaN for one with no rating."""
         tables = {x: result.table(x, column).to_numpy() for x, column in {kind[:2] for kind in self._kinds}}
         parts = [tables[element][:, [0, 2 if end == "max" else 1]] for element, _, end in self._kinds]
 
-        def nominal(element: str, column: str) -> Floats:
-            table = tables[element] if (element, column, "max") in CHECKS else result.table(element, column).to_numpy()
-            return table[:, 0]
+        def telling(element: str, column: str) -> Floats:
+            """A branch that is idle at the nominal point is still in use if a current can flow in it."""
+            if (element, column, "max") in CHECKS:
+                return tables[element][:, 0]
+            return result.table(element, column).to_numpy()[:, 2 if result.verified else 0]
 
-        supplied = [is_supplied(element, partial(nominal, element)) for element, _, _ in self._kinds]
+        supplied = [is_supplied(element, partial(telling, element)) for element, _, _ in self._kinds]
         used = self._in_service & np.concatenate(supplied)
         if outage is not None:
             used &= [check[:2] != outage for check in self.checks]

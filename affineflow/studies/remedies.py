@@ -1,6 +1,7 @@
 """Remedies: the least change that makes a study safe, by successive linear programs, proven by a fresh run."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -34,7 +35,7 @@ _SETTINGS = ("sgen", "q_mvar"), ("gen", "vm_pu"), ("ext_grid", "vm_pu")
 
 @dataclass(frozen=True)
 class RemedyResult:
-    """`status` is that of the fresh run `result` on `net`, which has the `actions` applied.
+    """`status` is that of the fresh run `result` on `net`, which has the `actions` applied and the study's limits.
 
     Unless it is "safe", no remedy was found, and the actions are the nearest to one. `curtailed_mw` is at the forecast.
     """
@@ -156,13 +157,17 @@ class _Search:
         return best.shares
 
 
-def _actions(net: Net, controls: list[Control], settings: Floats) -> pd.DataFrame:
+def _actions(net: Net, changed: Net, controls: list[Control]) -> pd.DataFrame:
+    """Return the cells that differ, so that writing them to the net gives the one that is proven."""
     rows = []
-    for control, setting in zip(controls, settings, strict=True):
-        lost_mw = (control.start - setting) * control.farm.p_mw if control.farm and control.column == "scaling" else 0.0
-        for element, index in control.elements if setting != control.start else ():
-            name = control.farm.plant.name if control.farm else name_of(net, element, index)
-            rows.append([element, index, name, control.column, control.start, setting, lost_mw])
+    for control in controls:
+        farm, column = control.farm, control.column
+        for element, index in control.elements:
+            before, after = (float(x[element].at[index, column]) for x in (net, changed))
+            if not math.isclose(before, after, rel_tol=1e-12):
+                name = farm.plant.name if farm else name_of(net, element, index)
+                lost_mw = (before - after) * farm.p_mw if farm and column == "scaling" else 0.0
+                rows.append([element, index, name, column, before, after, lost_mw])
     return pd.DataFrame(rows, columns=["element", "index", "name", "column", "before", "after", "curtailed_mw"])
 
 
@@ -190,9 +195,9 @@ def remedy(
     with statuses_for_warnings():
         search = _Search(working, forms, options, limits, controls)
         settings = search.settings(search.run())
-        changed = copy.deepcopy(net_with(net, controls, settings))
+        changed = copy.deepcopy(limits.written_to(net_with(net, controls, settings)))
         result = run_interval_pf(changed, forms, **options)
-    verdict, actions = judge(result, limits), _actions(net, controls, settings)
+    verdict, actions = judge(result, limits), _actions(net, changed, controls)
     reason = "" if verdict.status == SAFE else f"No remedy was found. At the best settings: {verdict.reason}"
     status = verdict_of([verdict.status])
     return RemedyResult(status, reason, float(actions["curtailed_mw"].sum()), actions, changed, result)

@@ -24,7 +24,7 @@ AXES = ("bus", "coverage", "rated_mw", LOAD_SCALE, SPEED, "time")
 
 @dataclass(frozen=True)
 class Scenario:
-    """What differs from the net. `values` holds whole columns."""
+    """What differs from the net. `values` holds whole columns, those of the loads times `load_scale`."""
 
     number: int
     bus: int | None
@@ -34,6 +34,7 @@ class Scenario:
     directions: dict[str, float]
     time: object
     values: dict[tuple[str, str], Floats]
+    load_scale: float
 
 
 def listed(values: Any, name: str, most: int = MAX_SCENARIOS) -> list[Any]:
@@ -137,4 +138,4 @@ class Scenarios:
         for key in values:
             values[key] *= scale if key[0] == "load" else 1.0
         varied = chosen.get("bus"), chosen.get("coverage"), chosen.get("rated_mw")
-        return Scenario(number, *varied, forecasts, directions, chosen.get("time"), values)
+        return Scenario(number, *varied, forecasts, directions, chosen.get("time"), values, float(scale))

@@ -122,7 +122,7 @@ class Site:
                 return Trial(VIOLATED, verdict.reason, check, limit, verdict.witness.value, verdict.witness.net), widths
             trial = Trial(UNDECIDED, verdict.reason, check, limit)
         changes, slopes = _voltage_change(result, before)
-        if changes.max() > self._max_change_pu:
+        if not changes.max() <= self._max_change_pu:
             row, is_rise = divmod(int(changes.argmax()), 2)
             check = Check("bus", int(slopes.index[row]), VOLTAGE_CHANGE, "max" if is_rise else "min")
             point = {x: float(np.sign(slopes[label_of(x)].iloc[row])) * (1 if is_rise else -1) for x in result.symbols}

@@ -74,9 +74,11 @@ class Runner:
                 own, new = self._own_values[cell], float(column[self._rows[cell]])
                 if not math.isfinite(new):
                     raise InputError(f"The {cell[2]} of {cell[0]} {cell[1]} is {new} in this scenario.")
-                if new != own:
-                    has_share = own != 0 and cell[2].endswith(("mw", "mvar"))
-                    inputs[cell] = form * (new / own) if has_share else form + (new - own)
+                is_power = cell[2].endswith(("mw", "mvar"))
+                if is_power and own == 0:
+                    inputs[cell] = form * (scenario.load_scale if cell[0] == "load" else 1.0) + new
+                elif new != own:
+                    inputs[cell] = form * (new / own) if is_power else form + (new - own)
         return inputs
 
     def _models(self, scenario: Scenario) -> dict[str, Plant]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
+from affineflow.grid.pandapower_run import Net
 from affineflow.solver.numerics import Floats, Indices
 from affineflow.storage import PathLike
 from affineflow.studies.common import main_causes, statuses_for_warnings
@@ -37,6 +38,11 @@ class SweepResult:
         self.resumed: int = resumed
         self._job, self._scenarios, self._store = job, scenarios, store
         self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
+
+    @cached_property
+    def net(self) -> Net:
+        """The net that was studied, with the study's limits as its own."""
+        return self._job.limits.written_to(self._job.net)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self._labels["status"].value_counts().items())

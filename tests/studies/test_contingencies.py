@@ -105,3 +105,11 @@ def test_what_is_not_proven_is_never_safe():
 def test_bad_outages_are_named(outages, message):
     with pytest.raises(InputError, match=message):
         n_minus_1(windy_feeder(), outages=outages)
+
+
+def test_a_farm_that_trips_stops_holding_its_voltage():
+    net = windy_feeder(vm_pu=1.02)
+    row = by_outage(n_minus_1(net, outages=["sgen"], **LIMITS | {"min_vm_pu": 1.0}, **WORK)).loc["sgen", 0]
+    net.sgen["in_service"] = net.gen["in_service"] = False
+    pp.runpp(net, numba=False)
+    assert row.status == "violated" and row.reached == pytest.approx(net.res_bus.vm_pu.min())

@@ -50,6 +50,11 @@ def test_reactive_power_and_setpoints_come_before_curtailment():
     assert 0 < both.curtailed_mw < only_curtailed
     assert both.result.res_sgen.q_mvar[0] == pytest.approx(-0.2)
     assert_safe(both, limits=limits)
+    applied = copy.deepcopy(net)
+    for element, index, column, after in both.actions[["element", "index", "column", "after"]].to_numpy():
+        applied[element].at[index, column] = after
+    pp.runpp(applied, numba=False)
+    assert applied.res_bus.vm_pu.tolist() == pytest.approx(both.result.res_bus.vm_pu.tolist(), abs=1e-7)
     for controls in ({"q_mvar": {"north": (-5, 5)}}, {"vm_pu": {("ext_grid", 0): (0.97, 1.03)}}):
         found = remedy(net, **controls, **limits, **QUICK)
         assert found.curtailed_mw == 0 and found.actions.column.tolist() == list(controls)

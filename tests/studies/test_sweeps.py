@@ -210,3 +210,29 @@ def test_progress_is_drawn_or_handed_on(capsys):
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(InputError, match=message):
         sweep(windy_feeder(), **arguments)
+
+
+def test_the_load_level_scales_an_input_on_a_load_that_is_zero_in_the_net():
+    net = feeder()
+    net.load.at[2, "p_mw"] = 0.0
+    result = sweep(net, {("load", 2, "p_mw"): af.AffineForm(2, {"x": 0.2})}, load_scale=[1, 3], **LIMITS, **WORK)
+    net.load[["p_mw", "q_mvar"]] *= 3
+    net.load.at[2, "p_mw"] = 6.6
+    pp.runpp(net, **QUICK)
+    assert result.scenarios.status.tolist() == ["safe", "violated"]
+    assert result.table("bus", index=3).low[1] == pytest.approx(net.res_bus.vm_pu[3], abs=1e-4)
+
+
+def test_a_line_without_a_rating_is_not_safe_for_being_idle_at_the_forecast():
+    net = feeder()
+    net.line.loc[3, ["max_i_ka", "c_nf_per_km"]] = np.nan, 0.0
+    net.load.loc[2, ["p_mw", "q_mvar"]] = 0.0
+    row = sweep(net, {("load", 2, "p_mw"): af.AffineForm(0, {"x": 1})}, load_scale=1, **LIMITS, **WORK).scenarios.loc[0]
+    assert row.status == "undecided" and "line 3" in row.reason
+
+
+def test_the_cause_of_a_flow_that_turns_round_is_a_symbol():
+    net = windy_feeder(speed=9.0)
+    net.load.at[2, "p_mw"] = net.sgen.at[0, "p_mw"]
+    worst = sweep(net, load_scale=1, **LIMITS, **WORK).worst.set_index(["element", "index"])
+    assert worst.high_cause["line", 3] == "north.forecast"

@@ -11,7 +11,7 @@ from affineflow.errors import InputError
 from affineflow.grid import uncertain_loads, wind_farms
 from affineflow.grid.cells import Cell, Cells
 from affineflow.grid.inputs import gathered
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.pandapower_run import Net, working_copy
 from affineflow.grid.placement import placements
 from affineflow.grid.search import check_effort
 from affineflow.grid.violations import CHECKS
@@ -22,6 +22,7 @@ from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.study import SINGLE, Study
 from affineflow.studies.files.text import read_text
+from affineflow.studies.limits import Limits
 
 MAX_STUDY_BYTES = 4 * 2**20
 _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
@@ -70,6 +71,7 @@ def read_study(path: PathLike) -> Study:
     mistakes.raise_any()
 
     if "sweep" in kinds:
+        arguments["sweep"] |= _profiled_loads(sections["loads"], sections["sweep"], arguments["sweep"], context)
         sweeps.check_scenarios(arguments["sweep"], context)
     with mistakes.under("refinement.only" if "only" in effort else "network"):
         gathered(Cells(context.net), inputs, placements(context.net).values(), effort.get("only"))
@@ -185,10 +187,29 @@ def _loads(loads: schema.Loads, context: Context) -> dict[Cell, AffineForm]:
     if context.net is None:
         return {}
     context.net.load[["p_mw", "q_mvar"]] *= loads.scale
+    return _uncertain(context.net, loads, context)
+
+
+def _uncertain(net: Net, loads: schema.Loads, context: Context) -> dict[Cell, AffineForm]:
     chosen = context.indices("loads.only", "load", loads.only) if loads.only else None
     with context.mistakes.under("loads.by"):
-        return uncertain_loads(context.net, loads.share, by=loads.by, loads=chosen) if loads.share else {}
+        return uncertain_loads(net, loads.share, by=loads.by, loads=chosen) if loads.share else {}
     return {}
+
+
+def _profiled_loads(
+    loads: schema.Loads, sweep: schema.Sweep, arguments: dict[str, Any], context: Context
+) -> dict[str, Any]:
+    """Return the sweep's arguments with the scale and the share of [loads] also on the loads' profile files."""
+    if not (columns := sweep.profiles.get("load", {}).keys() & {"p_mw", "q_mvar"}):
+        return {}
+    net, profiles = working_copy(context.net), dict(arguments["profiles"])
+    for column in sorted(columns):
+        frame = profiles["load", column] = profiles["load", column] * loads.scale
+        # A share of zero is nothing, so such a load gets a value from its profile, which replaces it anyway.
+        idle = frame.columns[net.load.loc[frame.columns, column] == 0]
+        net.load.loc[idle, column] = frame[idle].abs().mean().fillna(0.0)
+    return {"net": net, "inputs": _uncertain(net, loads, context), "profiles": profiles}
 
 
 def _set_limits(limits: schema.Limits, context: Context) -> None:
@@ -201,6 +222,9 @@ def _set_limits(limits: schema.Limits, context: Context) -> None:
     for element, column, end in CHECKS if context.net is not None else ():
         if (key := f"{end}_{column}") in given:
             context.net[element][key] = given[key]
+    if context.net is not None and not {"min_vm_pu", "max_vm_pu"} <= given.keys():
+        with context.mistakes.under("limits"):
+            Limits(context.net, None, None, None)  # refuses a limit that crosses one of the network's own
 
 
 def _effort(refinement: schema.Refinement, kinds: list[str], mistakes: Mistakes) -> dict[str, Any]:

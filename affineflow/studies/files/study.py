@@ -60,15 +60,15 @@ class Study:
             kind = self.kinds[0]
         if kind not in self.kinds:
             raise InputError(f"Name one of this file's studies, {self.kinds}, not {kind!r}")
-        arguments = {"inputs": self.inputs, **self._arguments[kind], **self.options}
+        arguments = {"net": self.net, "inputs": self.inputs, **self._arguments[kind], **self.options}
         spread: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": progress}
         match kind:
             case "sweep":
-                return sweep(self.net, store=store, confirm=self.confirm, **arguments, **spread)
+                return sweep(store=store, confirm=self.confirm, **arguments, **spread)
             case "n_minus_1":
-                return n_minus_1(self.net, **arguments, **spread)
+                return n_minus_1(**arguments, **spread)
             case "hosting_capacity":
-                return hosting_capacity(self.net, **arguments, **spread)
+                return hosting_capacity(**arguments, **spread)
             case "remedy":
-                return remedy(self.net, **arguments)
-        return run_interval_pf(self.net, **arguments)
+                return remedy(**arguments)
+        return run_interval_pf(**arguments)

@@ -5,7 +5,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from affineflow.studies.files import StudyFileError, read_study
+from affineflow.studies.files import StudyFileError, read_network, read_study
 
 STUDY = """
 version = 1
@@ -103,3 +103,16 @@ def test_a_simbench_grid_follows_its_own_profiles(tmp_path):
     net.sgen["p_mw"] *= sun[net.sgen["profile"]].to_numpy(float)
     pp.runpp(net, numba=False)
     assert voltages.tolist() == pytest.approx(net.res_bus["vm_pu"].tolist(), abs=1e-7)
+
+
+def test_the_loads_scale_and_share_hold_for_profiles_even_of_a_load_that_is_zero(read, tmp_path):
+    case = tmp_path / "four_buses.m"
+    net = read_network(case)
+    net.load.at[2, "p_mw"] = 0.0
+    pp.to_json(net, tmp_path / "net.json")
+    (tmp_path / "loads.csv").write_text("time,load 0,load 2\n2025-03-13 00:00,10,30\n2025-03-13 01:00,20,0\n")
+    read(PLAIN, 'profiles.load.p_mw = "loads.csv"\n[loads]\nscale = 0.5\nshare = 0.1')
+    study = tmp_path / "study.toml"
+    study.write_text(study.read_text().replace(case.name, "net.json"))
+    table = read_study(study).run(workers=1).table("load", index=[0, 2])
+    assert table["high"].tolist() == pytest.approx([2.75, 8.25, 13.75, 0], abs=1e-9)
