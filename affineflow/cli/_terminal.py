@@ -1,6 +1,8 @@
 """Showing a study's findings in the terminal."""
 
+import gc
 import logging
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -29,6 +31,20 @@ def show(findings: "Findings") -> None:
     say(f"\n{verdict.word}. {verdict.headline}", bold=True, fg=_COLOURS[verdict.status])
     for reason in verdict.reasons:
         say(f"  {reason}")
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """Keep the garbage collector off the many lasting objects that importing pandapower makes."""
+    if "pandapower" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

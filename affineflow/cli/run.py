@@ -1,6 +1,7 @@
 """`affineflow run`: from a study file to tables and a report."""
 
 import hashlib
+import tempfile
 import warnings
 from enum import StrEnum
 from pathlib import Path
@@ -43,11 +44,12 @@ def run(
     """
     if scheduler is not None and workers is not None:
         raise InputError("A Dask scheduler brings its own workers: give --scheduler or --workers, not both")
-    with _terminal.explaining_waits(), warnings.catch_warnings():
+    with _terminal.importing():
         from affineflow.report.reports import findings_of, scope_of
         from affineflow.studies import SweepResult
         from affineflow.studies.files import read_study
 
+    with _terminal.explaining_waits(), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotVerifiedWarning)
         plan = read_study(study)
         _terminal.say(plan.title, bold=True)
@@ -70,13 +72,14 @@ def run(
                 raise InputError(f"{study}, [{kind}]: {error}{hint}") from error
             if isinstance(result, SweepResult) and result.resumed:
                 _terminal.say(f"Resumed with {result.resumed:,} of {len(result.scenarios):,} scenarios done.")
-            sections.append(findings_of(plan.net, result, plan.confirm))
+            sections.append(findings_of(plan.net, result, plan.confirm, plan.only))
             _terminal.show(sections[-1])
             folder.write_tables(sections[-1])
             if isinstance(result, SweepResult):
                 result.write(folder.table("ranges"))
-        _terminal.say(f"\n{scope_of(plan.net, plan.only)}".rstrip(), dim=True)
-        folder.finish(sections, report)
+        scope = "" if plan.only else scope_of(plan.net)
+        _terminal.say(f"\n{scope}".rstrip(), dim=True)
+        folder.finish(sections, scope, report)
     if not all(section.verified for section in sections):
         raise typer.Exit(EXIT_NOT_VERIFIED)
 
@@ -89,18 +92,25 @@ class _Folder:
         self._written = {_STORE}
         try:
             path.mkdir(parents=True, exist_ok=True)
+            # Found now, and not after the study has run.
+            tempfile.TemporaryFile(dir=path).close()
+        except FileExistsError as error:
+            raise InputError(f"--output names a folder, and {path} is a file") from error
         except OSError as error:
-            raise InputError(f"Cannot make the folder {path}: {error.strerror or error}") from error
+            raise InputError(f"Cannot write to the folder {path}: {error.strerror or error}") from error
         for file in study.files:
             if file.suffix == f".{format}" and file.resolve().parent == path.resolve():
                 raise InputError(f"A table in {path} could replace the input {file.name}: choose another --output")
 
+    def _delete(self, *names: str) -> None:
+        for name in names:
+            try:
+                (self.path / name).unlink(missing_ok=True)
+            except OSError as error:
+                raise InputError(f"Cannot delete {self.path / name}: {error.strerror or error}") from error
+
     def drop_store(self) -> None:
-        try:
-            for suffix in ("", "-wal", "-journal"):
-                (self.path / f"{_STORE}{suffix}").unlink(missing_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot delete {self.path / _STORE}: {error.strerror or error}") from error
+        self._delete(_STORE, f"{_STORE}-wal", f"{_STORE}-journal")
 
     def table(self, name: str) -> Path:
         self._written.add(f"{name}.{self._format}")
@@ -109,28 +119,30 @@ class _Folder:
     def write_tables(self, findings: "Findings") -> None:
         from affineflow.studies import write_table
 
+        # If this run stops half way, an earlier verdict must not seem to speak of its tables.
+        self._delete(f"verdict.{self._format}")
         for name, frame in findings.files.items():
             write_table(frame, self.table(name))
 
-    def finish(self, sections: list["Findings"], report: bool) -> None:
+    def finish(self, sections: list["Findings"], scope: str, report: bool) -> None:
         import pandas as pd
 
         from affineflow.studies import write_table
 
-        rows = [(x.kind, x.verdict.status, x.verified, x.verdict.headline) for x in sections]
+        rows = [(x.kind, x.verdict.status, x.verified, f"{x.verdict.word}. {x.verdict.headline}") for x in sections]
         write_table(pd.DataFrame(rows, columns=["study", "verdict", "verified", "summary"]), self.table("verdict"))
         _terminal.say(f"Wrote {len(self._written) - 1} tables to {self.path}")
         if report:
-            self._write_report(sections)
+            self._write_report(sections, scope)
         ours = {f".{format}" for format in Format}
         found = {file.name for file in self.path.iterdir() if file.suffix in ours or file.name == _REPORT}
         if older := sorted(found - self._written):
             names = ", ".join(older[:5]) + ", …" * (len(older) > 5)
             _terminal.say(f"Note: these files there are not from this run: {names}", err=True)
 
-    def _write_report(self, sections: list["Findings"]) -> None:
+    def _write_report(self, sections: list["Findings"], scope: str) -> None:
         from affineflow.report.page import write_page
-        from affineflow.report.reports import facts_of, scope_of
+        from affineflow.report.reports import facts_of
 
         study, facts = self._study, facts_of(self._study.net)
         facts["Options of runpp"] = ", ".join(f"{name} = {value}" for name, value in study.options.items())
@@ -138,8 +150,6 @@ class _Folder:
             with file.open("rb") as stream:
                 facts[f"File {file.name}"] = f"SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
         facts |= {f"Note {number}": note for number, note in enumerate(study.notes, 1)}
-        write_page(
-            self.path / _REPORT, study.title, sections, facts, scope=scope_of(study.net, study.only), source=study.text
-        )
+        write_page(self.path / _REPORT, study.title, sections, facts, scope=scope, source=study.text)
         self._written.add(_REPORT)
         _terminal.say(f"Wrote the report {self.path / _REPORT}")

@@ -13,6 +13,7 @@ from affineflow.grid.pandapower_run import Net
 from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
 from affineflow.report.findings import (
+    WHERE_SUPPLIED,
     Findings,
     Picture,
     Table,
@@ -40,15 +41,18 @@ def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
     rows = rows.assign(outage=["none" if x == "none" else f"{x} {i}" for x, i in rows[["element", "index"]].to_numpy()])
     unsafe = rows[rows["status"] != "safe"]
     reasons = first_of((_outage_sentence(net, row) for _, row in unsafe.iterrows()), len(unsafe))
-    if cutting := int((outages["islanded_buses"] > 0).sum()):
-        load, wind = (amount(outages[column].max(), "mw") for column in ("lost_load_mw", "lost_wind_mw"))
-        reasons.append(
-            f"{counted(cutting, 'outage cuts', 'outages cut')} off buses, with up to {load} of load and {wind} of "
-            "wind. The verdicts speak of the buses that stay supplied."
-        )
     tally = ", ".join(f"{count:,} {status}" for status, count in outages["status"].value_counts().items())
     headline = f"Of {counted(len(outages), 'outage')}: {tally}. The intact network is {intact['status']}."
+    verdict = Verdict(status_of(result.verdict), headline, reasons)
+    if len(cutting := outages[outages["islanded_buses"] > 0]):
+        load, wind = (amount(cutting[column].max(), "mw") for column in ("lost_load_mw", "lost_wind_mw"))
+        verdict = verdict.only_if(
+            WHERE_SUPPLIED,
+            f"{counted(len(cutting), 'outage cuts', 'outages cut')} off buses, with up to {load} of load and {wind} of "
+            "wind. The verdicts speak of the buses that stay supplied.",
+        )
     lost = ["islanded_buses", "lost_load_mw", "lost_wind_mw"]
+    islanding = rows[rows["islanded_buses"] > 0].sort_values(lost[1:], ascending=False)
     passed = result.violations.rename(columns={"limit_column": "column", "limit_end": "end"})
     witnesses = [
         (row["element"], row["index"], symbol, value)
@@ -58,11 +62,12 @@ def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
     is_proven = np.isfinite(rows["vm_pu_max"].astype(float))
     return Findings(
         "N-1",
-        Verdict(status_of(result.verdict), headline, reasons),
+        verdict,
         bool(is_proven.all()),
         [Table("Worst outages", rows[["outage", "name", "status", *_EXTREMES, "lost_load_mw"]].head(_SUMMARY_ROWS))],
         [
             Table("Outages, the worst first", rows[["outage", "name", "status", *_EXTREMES, *lost, "cause", "reason"]]),
+            Table("Outages that cut off buses", islanding[["outage", "name", "status", *lost, "lost_generation_mw"]]),
             Table("Limits that a range passes", passed, "The bound is proven, and the value is that at the forecast."),
         ],
         {
@@ -88,22 +93,22 @@ def hosting_findings(net: Net, result: HostingResult) -> Findings:
             f"Without the new farm, {counted(len(existing), 'limit is', 'limits are')} already not proven to hold, "
             f"first at {places}. The capacities let those be passed a little further."
         )
-    headline = "No capacity was found."
-    if len(found):
-        low, high = (amount(found["capacity_mw"].agg(end), "mw", math.floor) for end in ("min", "max"))
+    headline, fitting = "No farm is proven to fit.", rows.loc[rows["capacity_mw"] > 0, "capacity_mw"]
+    if len(fitting):
+        low, high = (amount(fitting.agg(end), "mw", math.floor) for end in ("min", "max"))
         sizes = high if low == high else f"{low.partition(' ')[0]} to {high}"
-        headline = (
-            f"One new farm of {sizes} is proven to fit, at {counted(len(found), 'candidate bus', 'candidate buses')}."
-        )
+        candidates = counted(len(rows), "candidate bus", "candidate buses")
+        headline = f"One new farm is proven to fit at {len(fitting):,} of {candidates}, with {sizes}."
     is_broken = (existing["status"] == "violated").any()
-    status = status_of("violated" if is_broken else "undecided" if len(existing) + len(failed) else "safe")
+    is_open = len(existing) + len(failed) > 0 or fitting.empty
+    status = status_of("violated" if is_broken else "undecided" if is_open else "safe")
     headline = "The network breaks limits before any farm is added. " * bool(is_broken) + headline
     shown = rows.assign(**{"binding limit": [_binding(row) for _, row in rows.iterrows()]})
     columns = ["bus", "name", "capacity_mw", "breaking_mw", "status", "binding limit"]
     note = "Each holds for one new farm alone, at every wind speed. At the breaking size, runpp passes a limit."
     return Findings(
         "Hosting capacity",
-        Verdict(status, headline, reasons, "up to the capacities"),
+        Verdict(status, headline, reasons, ("up to the capacities",)),
         failed.empty,
         [Table("Largest hosting capacities", shown.nlargest(2 * _SUMMARY_ROWS, "capacity_mw")[columns])],
         [
@@ -121,13 +126,14 @@ def remedy_findings(result: RemedyResult) -> Findings:
     if result.status != "safe":
         headline, reasons = result.reason, []
     elif actions.empty:
-        headline = "No change is needed: every limit is proven to hold."
+        headline = "No change is needed: every voltage and loading limit is proven to hold."
     else:
         curtailed = amount(result.curtailed_mw, "mw", math.ceil) if result.curtailed_mw else "nothing"
         changes = counted(len(actions), "change")
-        headline = f"With {changes}, curtailing {curtailed} at the forecast, every limit is proven to hold."
-    safe_if = "after the remedy" * (not actions.empty)
-    table = Table("Changes", actions, "The pictures and the other tables show the network after them.", decimals=4)
+        headline = f"With {changes}, curtailing {curtailed} at the forecast, the limits are proven to hold."
+    safe_if = ("after the remedy",) * (not actions.empty)
+    note = "An sgen's scaling also acts on its q_mvar. The pictures and tables here show the network after the changes."
+    table = Table("Changes", actions, note, decimals=4)
     return replace(
         after,
         kind="Remedy",
@@ -149,9 +155,9 @@ def _largest_and_smallest(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _capacity_sentence(net: Net, row: Any) -> str:
-    size = amount(row["capacity_mw"], "mw", math.floor)
+    size = amount(row["capacity_mw"], "mw", math.floor) if row["capacity_mw"] else "nothing"
     beyond = f"At {amount(row['breaking_mw'], 'mw', math.ceil)}: " if row["status"] == "confirmed" else ""
-    return f"At {describe(net, 'bus', row['bus'])}, {size} fit. {beyond}{row['reason']}"
+    return f"At {describe(net, 'bus', row['bus'])}, {size} is proven to fit. {beyond}{row['reason']}"
 
 
 def _binding(row: Any) -> str:

@@ -1,26 +1,29 @@
 """Elements' names and limits, as reports show them."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from affineflow.grid import violations
 from affineflow.grid.pandapower_run import Net
-from affineflow.grid.violations import PLACEHOLDERS, Limit
+from affineflow.grid.violations import Limit
+from affineflow.report.findings import counted
+from affineflow.studies.limits import Check
 
 BRANCHES = ("line", "trafo", "trafo3w")
 
 
 def limits_of(net: Net, element: str, name: str, given: Limit = None) -> "pd.Series[float]":
     """Return each element's limit as `IntervalResult.violations` takes it, NaN where it has none."""
-    table = net[element]
-    own = pd.Series(table.get(name, np.nan), table.index, dtype=float)
-    own = own.mask(own == PLACEHOLDERS.get(name, 0.0))
-    if given is None:
-        return own
-    chosen = pd.Series(given, dtype=float) if isinstance(given, Mapping | pd.Series) else given
-    return pd.Series(chosen, table.index, dtype=float).fillna(own)
+    return pd.Series(violations.limits_of(net, element, name, given), net[element].index, dtype=float)
+
+
+def tally(checks: Iterable[Check]) -> str:
+    """Return such as "max_vm_pu at 3 elements"."""
+    kinds = Counter(f"{check.end}_{check.column}" for check in checks)
+    return ", ".join(f"{kind} at {counted(count, 'element')}" for kind, count in kinds.items())
 
 
 def names_of(net: Net, element: str) -> "pd.Series[str]":

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -14,6 +14,7 @@ from affineflow.report.drawing import unit_of
 Status = Literal["safe", "violated", "undecided"]
 
 MOST_REASONS = 5
+WHERE_SUPPLIED = "where supplied"
 _DECIMALS = {"pu": 4, "%": 2, "°": 3, "kA": 4, "MW": 3, "Mvar": 3}
 _ROUNDINGS: dict[str, Callable[[float], int]] = {"min": math.floor, "max": math.ceil}
 _PROVEN_ENDS = {"low": "min", "high": "max", "capacity_mw": "min", "breaking_mw": "max"}
@@ -27,12 +28,17 @@ class Verdict:
     status: Status
     headline: str
     reasons: list[str] = field(default_factory=list)
-    safe_if: str = ""
+    safe_if: tuple[str, ...] = ()
 
     @property
     def word(self) -> str:
-        """The status, with the condition on which it is safe."""
-        return f"Safe {self.safe_if}".strip() if self.status == "safe" else self.status.capitalize()
+        """The status, with the conditions on which it is safe."""
+        return f"Safe {', '.join(self.safe_if)}".strip() if self.status == "safe" else self.status.capitalize()
+
+    def only_if(self, condition: str, reason: str) -> "Verdict":
+        """Return the verdict with something that its proof leaves out."""
+        conditions = tuple(dict.fromkeys([*self.safe_if, condition]))
+        return replace(self, reasons=[*self.reasons, reason], safe_if=conditions)
 
 
 @dataclass(frozen=True)

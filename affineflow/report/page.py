@@ -59,7 +59,7 @@ def _verdict(verdict: Verdict, kind: str) -> str:
     reasons = "".join(f"<li>{escape(reason)}</li>" for reason in verdict.reasons)
     subject = f" <small>{escape(kind)}</small>" * bool(kind)
     return (
-        f'<section class="verdict {verdict.status}"><h2>{verdict.word}{subject}</h2>'
+        f'<section class="verdict {verdict.status}"><h2>{escape(verdict.word)}{subject}</h2>'
         f"<p>{escape(verdict.headline)}</p><ul>{reasons}</ul></section>"
     )
 

@@ -1,20 +1,31 @@
 """From any kind of result to its findings and its page."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult, wind_farms
 from affineflow.grid.pandapower_run import Net, check_net
+from affineflow.grid.placement import placements
+from affineflow.grid.violations import CHECKS
 from affineflow.plants import describe_coverage
 from affineflow.report.decisions import contingency_findings, hosting_findings, remedy_findings
-from affineflow.report.findings import Findings, counted
+from affineflow.report.elements import tally
+from affineflow.report.findings import WHERE_SUPPLIED, Findings, Verdict, amount, counted
 from affineflow.report.page import write_page
 from affineflow.report.single import single_findings
 from affineflow.report.sweeps import sweep_findings
 from affineflow.storage import PathLike
 from affineflow.studies import ContingencyResult, HostingResult, RemedyResult, SweepResult
+from affineflow.studies.islands import unsupplied_buses
+from affineflow.studies.limits import Limits
 
 Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
+
+_CHOSEN = "for the chosen causes"
 
 
 def write_report(
@@ -27,35 +38,75 @@ def write_report(
 ) -> None:
     """Write one offline HTML page on a result or several, which opens with their verdicts.
 
-    `net` is the network that was studied, and one power flow is held against its limits. `inputs` are further facts
-    to list with the network's own.
+    `net` is the network that was studied. One power flow is held against its limits, and a study against those that
+    it ran with. `inputs` are further facts to list with the network's own.
     """
     check_net(net)
-    sections = [findings_of(net, one) for one in (result if isinstance(result, list | tuple) else [result])]
+    sections = [findings_of(net, one) for one in (result if isinstance(result, list | tuple) and result else [result])]
     write_page(path, str(title), sections, facts_of(net) | dict(inputs or {}), scope=scope_of(net))
 
 
-def findings_of(net: Net, result: object, confirm: bool = True) -> Findings:
+def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[str] | None = None) -> Findings:
+    """A study is shown with the net and the limits that it ran on, and one power flow with those of `net`."""
     match result:
         case IntervalResult():
-            if not result.table("bus", "vm_pu").index.equals(net.bus.index):
-                raise InputError("The result is not of this network: their buses differ")
-            return single_findings(net, result, confirm)
+            if not all(result.table(x, column).index.equals(net[x].index) for x, column, _ in CHECKS):
+                raise InputError("The result is not of this network: their buses or branches differ")
+            findings = single_findings(net, result, confirm)
         case SweepResult():
-            return sweep_findings(net, result)
+            findings = sweep_findings(net := result.net, result)
         case ContingencyResult():
-            return contingency_findings(net, result)
+            findings = contingency_findings(net := result.net, result)
         case HostingResult():
-            return hosting_findings(net, result)
+            findings = hosting_findings(net := result.net, result)
         case RemedyResult():
-            return remedy_findings(result)
-    raise InputError(f"A report is on the result of a power flow or of a study, not on a {type(result).__name__}")
-
-
-def scope_of(net: Net, only: Sequence[str] | None = None) -> str:
-    """Say how often the farms' outputs are within the bands for which the verdict is proven."""
+            findings, net = remedy_findings(result), result.net
+        case _:
+            raise InputError(f"A report is on the result of a power flow or a study, not on a {type(result).__name__}")
+    verdict = _with_unsupplied(_with_waived(findings.verdict, net), net)
     if only:
-        return f"Only {', '.join(only)} may vary here. The verdict says nothing of the other causes."
+        verdict = verdict.only_if(_CHOSEN, f"Only {', '.join(only)} may vary. Nothing is proven of the other causes.")
+    elif isinstance(result, IntervalResult):
+        verdict = _with_idle_causes(verdict, net, result)
+    return replace(findings, verdict=verdict)
+
+
+def _with_waived(verdict: Verdict, net: Net) -> Verdict:
+    limits = Limits(net, None, None, None)
+    if waived := [limits.checks[row] for row in np.flatnonzero(limits.limit == np.inf)]:
+        return verdict.only_if("where checked", f"Not checked, as the limit is infinite: {tally(waived)}.")
+    return verdict
+
+
+def _with_unsupplied(verdict: Verdict, net: Net) -> Verdict:
+    """A dead bus breaks no limit, so a load or a farm there would pass unseen."""
+    dead, parts = unsupplied_buses(net), []
+    loads, farms = net.load[net.load["in_service"].astype(bool) & net.load["bus"].isin(dead)], wind_farms(net)
+    if len(loads):
+        parts.append(f"{counted(len(loads), 'load')} of {amount((loads['p_mw'] * loads['scaling']).sum(), 'mw')}")
+    parts += [f"the farm {name}" for name in farms.index[farms["bus"].isin(dead)]]
+    if parts:
+        return verdict.only_if(WHERE_SUPPLIED, f"Left out, at buses that are not supplied: {', '.join(parts)}.")
+    return verdict
+
+
+def _with_idle_causes(verdict: Verdict, net: Net, result: IntervalResult) -> Verdict:
+    """A run with `only` lacks symbols that the net's farms have."""
+    ignored, active = {cell[:2] for cell in result.ignored_inputs}, set(map(label_of, result.symbols))
+    idle = [
+        label_of(symbol)
+        for farm in placements(net).values()
+        if ("sgen", farm.sgen) not in ignored and farm.power.interval[0] < farm.power.interval[1]
+        for symbol, size in farm.power.coefficients.items()
+        if size and label_of(symbol) not in active
+    ]
+    if idle:
+        return verdict.only_if(_CHOSEN, f"Held at zero: {', '.join(dict.fromkeys(idle))}.")
+    return verdict
+
+
+def scope_of(net: Net) -> str:
+    """Say how often the farms' outputs are within the bands for which the verdict is proven."""
     plants = wind_farms(net)["plant"]
     return f"The proof covers every output within the farms' bands. {describe_coverage(plants)}" * bool(len(plants))
 

@@ -10,11 +10,13 @@ import pandas as pd
 from affineflow.grid import IntervalResult, wind_farms
 from affineflow.grid.columns import TABLES
 from affineflow.grid.pandapower_run import Net
-from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, with_names
+from affineflow.grid.violations import PLACEHOLDERS
+from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, tally, with_names
 from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, counted, first_of, mainly_from, span
 from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
 from affineflow.report.network import plot_network
 from affineflow.studies.common import main_causes
+from affineflow.studies.limits import Limits
 
 BROKEN = ("certain", "confirmed")
 _ORDER = {status: rank for rank, status in enumerate((*BROKEN, "undecided", "possible", "not verified", "no limit"))}
@@ -26,7 +28,7 @@ _FLOWS = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw"}
 
 def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> Findings:
     """Hold the ranges against the net's limits. With `confirm`, one that may be broken is tried by a power flow."""
-    checked = _worst_first(result.violations(confirm=confirm))
+    checked = _worst_first(result.violations(**_limits_now(net), confirm=confirm))
     files = {"farms": _farm_table(net), "violations": with_names(net, checked), **_result_files(net, result)}
     farms = Table("Farms", files["farms"])
     if not result.verified:
@@ -60,7 +62,7 @@ def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> F
     if result.symbols:
         pictures.insert(1, Picture("Stacked impacts on each bus's voltage", partial(plot_impacts, result)))
         pictures.insert(2, Picture("Heat map of buses and causes", partial(plot_impact_map, result)))
-    verdict = _verdict(net, result, doubtful, checked[checked["status"] == "no limit"])
+    verdict = _verdict(net, result, doubtful)
     return Findings("Interval power flow", verdict, True, summary, tables, files, pictures)
 
 
@@ -68,6 +70,19 @@ _STATUS_NOTE = (
     "Certain: broken at every point. Confirmed: broken by a plain power flow, at the value under 'reached'. "
     "Undecided or possible: the proven range passes the limit, and no point that does is known."
 )
+
+
+def _limits_now(net: Net) -> dict[str, Any]:
+    """The result has the limits from when it was run, and the net's may have been set or tightened since."""
+    limits: dict[str, Any] = {
+        name: limits_of(net, "bus", name).dropna().clip(upper=PLACEHOLDERS["max_vm_pu"]) for name in PLACEHOLDERS
+    }
+    limits["max_loading_percent"] = {
+        (element, index): limit
+        for element in BRANCHES
+        for index, limit in limits_of(net, element, "max_loading_percent").dropna().items()
+    }
+    return limits
 
 
 def _farm_table(net: Net) -> pd.DataFrame:
@@ -111,15 +126,16 @@ def _unverified(result: IntervalResult) -> Verdict:
     )
 
 
-def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, unlimited: pd.DataFrame) -> Verdict:
+def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame) -> Verdict:
     sentences = (_limit_sentence(net, row) for _, row in doubtful.iterrows())
     reasons, broken = first_of(sentences, len(doubtful)), int(doubtful["status"].isin(BROKEN).sum())
     voltages = result.table("bus", "vm_pu")
     reasons.append(f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}.")
-    if len(unlimited):
-        kinds = (unlimited["end"] + "_" + unlimited["column"]).value_counts(sort=False)
-        lacking = ", ".join(f"{kind} at {counted(count, 'element')}" for kind, count in kinds.items())
-        reasons.append(f"There is no limit or rating for {lacking}. Give one; an infinite limit waives the check.")
+    limits = Limits(net, None, None, None)
+    if unlimited := [limits.checks[row] for row in limits.lacking(limits.ends(result)[1])]:
+        reasons.append(
+            f"There is no limit or rating for {tally(unlimited)}. Give one; an infinite limit waives the check."
+        )
     if result.ignored_inputs:
         reasons.append(f"Without effect, as their elements are dead: {counted(len(result.ignored_inputs), 'input')}.")
     if broken:
@@ -128,9 +144,9 @@ def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, unlimited
     if len(doubtful):
         open_limits = counted(len(doubtful), "limit is", "limits are")
         return Verdict("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
-    if len(unlimited):
+    if unlimited:
         return Verdict("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
-    return Verdict("safe", "Every limit is proven to hold over the studied uncertainty.", reasons)
+    return Verdict("safe", "Every voltage and loading limit is proven to hold over the studied uncertainty.", reasons)
 
 
 def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":

@@ -68,9 +68,8 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.itertuples(index=False))
     headline = f"Of {counted(len(scenarios), 'scenario')}: {tally}."
     if sweep.verdict == "safe":
-        headline = (
-            f"Every limit is proven to hold in {'all ' * (len(scenarios) > 1)}{counted(len(scenarios), 'scenario')}."
-        )
+        which = "all " * (len(scenarios) > 1) + counted(len(scenarios), "scenario")
+        headline = f"Every voltage and loading limit is proven to hold in {which}."
     note = f"Without the {counted(unproven, 'scenario')} for which no range is proven." * bool(unproven)
     ranges = worst.drop(columns="unproven")
     shown = ranges.loc[extremes.index.unique(), ["element", "index", "name", "column", "low", "high"]]
@@ -175,7 +174,7 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
             "label": "No proven range",
         }
         axes.plot(x[gaps], np.full(len(gaps), 0.02), "x", c=ORANGE, **at_foot)
-    _draw_limits(axes, net, element, column, table["index"].unique())
+    _draw_limits(axes, sweep.net, element, column, table["index"].unique())
     x_name = _AXIS_NAMES.get(axis, axis.capitalize())
     if isinstance(steps, pd.DatetimeIndex):
         locator = AutoDateLocator(tz=steps.tz)  # type: ignore[no-untyped-call]

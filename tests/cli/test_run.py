@@ -83,6 +83,21 @@ def test_bad_input_writes_nothing(run):
     assert run(Path("absent.toml")).exit_code == EXIT_BAD_INPUT
 
 
+def test_a_file_is_no_output_folder(run):
+    Path("out").touch()
+    result = run(SMALL)
+    assert (result.exit_code, "out is a file" in result.stderr) == (EXIT_BAD_INPUT, True)
+
+
+def test_a_run_that_stops_half_way_leaves_no_earlier_verdict(run):
+    run(SMALL + 'refinement.only = "wake"')
+    assert pd.read_csv("out/verdict.csv")["summary"][0].startswith("Safe for the chosen causes.")
+    Path("out/res_line.csv").unlink()
+    Path("out/res_line.csv").mkdir()
+    assert run(SMALL).exit_code == EXIT_BAD_INPUT
+    assert not Path("out/verdict.csv").exists()
+
+
 def test_check_runs_nothing(run):
     assert run(SWEEP, "--check").exit_code == 0
     assert not Path("out").exists()
