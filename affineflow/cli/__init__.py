@@ -1,6 +1,7 @@
 """The command line. Each public module of this package holds the command of its name."""
 
 import functools
+import gc
 import pkgutil
 from collections.abc import Callable
 from importlib import import_module
@@ -41,4 +42,8 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
-    build_app()()
+    try:
+        build_app()()
+    finally:
+        # Python would search all that is imported for garbage as it exits.
+        gc.freeze()

@@ -21,7 +21,7 @@ def demo(
     if output.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--output {output} must end in .png, .svg or .pdf")
     _terminal.say("Two Fujian-type wind farms on the CIGRE medium-voltage network", bold=True)
-    with _terminal.explaining_waits():
+    with _terminal.importing():
         from pandapower.networks import create_cigre_network_mv
 
         from affineflow.grid import create_wind_farm, run_interval_pf
@@ -30,6 +30,7 @@ def demo(
         from affineflow.report.grid import plot_overview
         from affineflow.report.single import single_findings
 
+    with _terminal.explaining_waits():
         net = create_cigre_network_mv()
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
         net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0

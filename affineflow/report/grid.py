@@ -65,8 +65,10 @@ def plot_impact_map(
 
 def plot_overview(net: Net, result: IntervalResult) -> Figure:
     """A small net's voltage bands, above their impacts by cause."""
-    figure = new_figure(9, 7)
-    above, below = figure.subplots(2)
+    # The demo waits for this picture, and fixed margins spare it a second drawing to measure its labels.
+    figure = Figure(figsize=(9, 7))
+    margins = {"left": 0.1, "right": 0.83, "bottom": 0.07, "top": 0.95, "hspace": 0.3}
+    above, below = figure.subplots(2, gridspec_kw=margins)
     draw_impacts(below, result, "bus", "vm_pu", "cause", NAMED_BUSES)
     draw_bands(above, voltage_bands(net, result.table("bus", "vm_pu")), "Proven voltage ranges")
     return figure
