@@ -9,7 +9,7 @@ import pandas as pd
 from affineflow.errors import InputError
 from affineflow.measurements.numbers import read_numbers
 from affineflow.measurements.table import Table, distinct, rows_at
-from affineflow.measurements.units import PER_MW, known_unit
+from affineflow.measurements.units import METRES, PER_MW, known_unit
 from affineflow.measurements.vocabulary import legend_units_at, meaning_of, split_unit, words
 
 _TURBINE_COLUMNS = {
@@ -57,6 +57,10 @@ def turbines_of(table: Table, decimal: str | None, gaps: Collection[str | float]
         raise cells.error(name_at, np.flatnonzero(repeated), "is listed twice.")
     large = {at: column in ("x_m", "y_m", "rated_mw") for column, at in columns.items()}
     numbers = read_numbers(cells, large, decimal, gaps)
+    for at in (at for column, at in columns.items() if column.endswith("_m")):
+        if (unit := table.units[at]) not in METRES:
+            raise InputError(f"{table.name}: the column {table.headers[at]!r} is in {unit}, and must be a length")
+        numbers[at] = numbers[at] * METRES[unit]
     turbines = pd.DataFrame({column: numbers[at] for column, at in columns.items()}, index=names)
     turbines = turbines.dropna(how="all")
     if "" in turbines.index:
@@ -74,6 +78,15 @@ def turbines_of(table: Table, decimal: str | None, gaps: Collection[str | float]
             table.notes.append(f"{table.name}: the rated power has no unit, and is not used")
             del turbines["rated_mw"]
     return turbines
+
+
+def merged(layouts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Return one row for each turbine, from tables that may each tell a part."""
+    by_turbine = pd.concat(layouts).groupby(level="turbine", sort=False)
+    counts = by_turbine.nunique()
+    for row, column in np.argwhere(counts.to_numpy() > 1):
+        raise InputError(f"The turbine tables differ on {counts.columns[column]} of {counts.index[row]!r}")
+    return by_turbine.first()
 
 
 def _rating_unit(turbines: pd.DataFrame) -> str | None:

@@ -23,6 +23,7 @@ _STAMP = (
 )
 _REWRITES = [
     (r"^(mon|tue|wed|thu|fri|sat|sun|[a-z]+tag|mittwoch)[a-z]*,? ", ""),
+    (r"^(\S+ [\d:]+) [-–] \S+ \d\d?:[\d:]+$", r"\1"),  # a period counts from its start
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)(\b|z)", r"\1-\2-\3 \4:\5\6"),
     (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),

@@ -1,6 +1,7 @@
 """Several tidy frames to one: files of one kind are stacked, and other kinds are joined on by time."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
 from itertools import combinations
 from pathlib import PurePath
 from typing import NamedTuple
@@ -36,6 +37,19 @@ def joined(parts: list[Part], notes: list[str]) -> pd.DataFrame:
         _join(Part(base.name, frame), other, notes)
     order_of_columns = [name for name in ("time", "turbine", *QUANTITIES, OFFSET) if name in frame]
     return pd.DataFrame({name: frame[name] for name in order_of_columns}, copy=False)
+
+
+def spellings(names_by_file: list[list[str]]) -> dict[str, str]:
+    """Map turbine names to their first spelling, where files differ only in case or in leading zeros."""
+
+    def key(name: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)", "", name.casefold())
+
+    # Names that one file tells apart are different turbines.
+    distinct = {shared for names in names_by_file for shared, count in Counter(map(key, names)).items() if count > 1}
+    first: dict[str, str] = {}
+    usual = {name: first.setdefault(key(name), name) for names in names_by_file for name in names}
+    return {name: spelling for name, spelling in usual.items() if name != spelling and key(name) not in distinct}
 
 
 def _stacked(parts: list[Part], lead: str, notes: list[str]) -> Part:

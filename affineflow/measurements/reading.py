@@ -13,7 +13,7 @@ import pyarrow as pa
 from affineflow.curves import PiecewiseCurve
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import companions
-from affineflow.measurements.joining import Part, joined
+from affineflow.measurements.joining import Part, joined, spellings
 from affineflow.measurements.mapping import Statements, assign, find, is_named, stated_headers
 from affineflow.measurements.sources import Progress, Shelf
 from affineflow.measurements.table import Table
@@ -101,6 +101,8 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
         if "turbine" not in stated:
             _check_one_plant(parts[-1])
         pa.default_memory_pool().release_unused()
+    respelt = _spell_alike([part.frame for part in parts if "turbine" in part.frame], layouts, notes)
+    turbines = companions.merged([layout.rename(index=respelt) for layout in layouts]) if layouts else None
     return Site(joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)))
 
 
@@ -170,6 +172,17 @@ def _sorted_out(tables: list[Table], stated: Mapping[str, list[str]]) -> tuple[l
         else:
             measured.append(table)
     return measured, turbines
+
+
+def _spell_alike(frames: list[pd.DataFrame], layouts: list[pd.DataFrame], notes: list[str]) -> dict[str, str]:
+    """Give each turbine one name in all frames, and return the changes: a spreadsheet saves turbine 01 as 1."""
+    respelt = spellings([*(list(x["turbine"].cat.categories) for x in frames), *(list(x.index) for x in layouts)])
+    if respelt:
+        pairs = ", ".join(f"{name} is {usual}" for name, usual in list(respelt.items())[:3])
+        notes.append(f"Turbine names that differ only in case or leading zeros are one turbine: {pairs}")
+        for frame in frames:
+            frame["turbine"] = frame["turbine"].cat.rename_categories(respelt)
+    return respelt
 
 
 def _for(table: Table, option: T | Mapping[str, T] | None) -> T | None:

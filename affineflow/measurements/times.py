@@ -15,6 +15,7 @@ from affineflow.measurements.dates import NO_TIME, parse_stamps
 from affineflow.measurements.numbers import GAP, fits
 from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers
 from affineflow.measurements.table import Cells, distinct
+from affineflow.measurements.vocabulary import CENTRAL_EUROPE
 
 _FIXED_ZONE = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
 
@@ -69,6 +70,8 @@ def read_times(cells: Cells, positions: list[int], clock: Clock, turbines: Integ
     if naive.any() and zone_name is None:
         if (dated & ~naive).any():
             refuse(naive, "has no UTC offset, though other times have one: state timezone (--timezone).")
+        if CENTRAL_EUROPE.search(table.headers[first]) and not clock.ignore_offsets:
+            refuse(naive, "may or may not follow summer time: state timezone (--timezone) as Europe/Berlin or +01:00.")
         table.notes.append(f"{table.name}: times are taken as UTC" + " as written" * clock.ignore_offsets)
     later_offset = offset.copy()
     zone = zone_named(zone_name or "UTC")
@@ -95,6 +98,8 @@ def _joined(cells: Cells, positions: list[int]) -> pa.ChunkedArray:
 
 
 def _zone_in_header(header: str) -> str | None:
+    if "北京时间" in header:
+        return "+08:00"
     found = re.search(r"(?<![a-z])(UTC|GMT)( ?[-+]\d\d?(:\d\d)?)?", header, re.IGNORECASE)
     return found and (found[2] or "UTC").strip()
 

@@ -23,7 +23,10 @@ _SPELLINGS = {
     "km/h": r"km/?h|kph",
     "knots": r"kn|kts?|knots?",
     "mph": r"mph",
+    "cm/s": r"cm/s",
     "ft/s": r"ft/s",
+    "km": r"km",
+    "ft": r"ft|feet",
     "Beaufort": r"bft|beaufort",
     "steps of a unit": r"0[.,]0*1[a-z°].*",
     "°": r"°|deg(rees?)?|grad|度",
@@ -42,9 +45,10 @@ _SPELLINGS = {
 _PATTERNS = {unit: re.compile(pattern) for unit, pattern in _SPELLINGS.items()}
 
 PER_MW = {"W": 1e6, "kW": 1e3, "MW": 1.0, "10MW": 0.1, "GW": 1e-3}
+METRES = {None: 1.0, "km": 1000.0, "ft": 0.3048}
 PER_RATED = {"%": 100.0, "pu": 1.0}
 _FACTORS = {
-    "speed": {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704, "ft/s": 0.3048},
+    "speed": {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704, "ft/s": 0.3048, "cm/s": 0.01},
     "direction": {"°": 1.0, "rad": 180 / math.pi},
     "irradiance": {"W/m²": 1.0, "kW/m²": 1e3},
     "density": {"kg/m³": 1.0},

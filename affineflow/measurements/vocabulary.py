@@ -11,7 +11,7 @@ from affineflow.measurements.units import known_unit
 # The first pattern that fits a whole header, once its qualifiers are set aside, names the column.
 _NAMES = {
     "time": r"(data ?|valid |local |start |target )?time( ?stamp)?|date ?time|date and time|ts"
-    r"|dat(um)? ?(und )?(uhr)?zeit|(uhr)?zeit(stempel|punkt)?|(日期|数据|统计|采集|记录)?时间戳?|时刻",
+    r"|dat(um)? ?(und )?(uhr)?zeit|(uhr)?zeit(stempel|punkt)?|(日期|数据|统计|采集|记录|北京)?时间戳?|时刻",
     "date": r"date|datum|日期",
     "year": r"year|yyyy|jahr|年",
     "month": r"month|monat|月",
@@ -43,6 +43,7 @@ FORECAST = re.compile(
     r"|s?(prognose|vorhersage)n?|预[报测]"
 )
 MAST = re.compile(r"\b((met ?|mess)?mast|tower|lidar|sodar)\b|测风塔")
+CENTRAL_EUROPE = re.compile(r"(?<![a-z])(CES?T|MES?Z)(?![a-z])", re.IGNORECASE)
 _MEASURED = re.compile(r"\b(measured|actual|observed|obs|lmd|nacelle|gemessene?|gondel|ist)\b|实[测际]|机舱")
 _FILLER = re.compile(
     r"\b(avg|ave|average|mean|mittel(wert)?|mittlere|hub( height)?|at|utc|\d+ min)\b|平均值?|轮毂(高度)?|ø"
@@ -90,7 +91,7 @@ def meaning_of(header: str) -> Meaning | None:
     if len(header) > 120:
         return None
     name, unit = split_unit(header)
-    text = words(re.sub(r"\b(UTC|GMT) ?[+-][\d:]+", "", name))
+    text = words(CENTRAL_EUROPE.sub("", re.sub(r"\b(UTC|GMT) ?[+-][\d:]+", "", name)))
     sources = {"forecast": FORECAST, "mast": MAST, "measured": _MEASURED}
     source = next((source for source, pattern in sources.items() if pattern.search(text)), "")
     for pattern in (*sources.values(), _FILLER):

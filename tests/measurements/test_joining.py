@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from affineflow.errors import InputError
-from affineflow.measurements import circular_mean, read_measurements
+from affineflow.measurements import circular_mean, read_measurements, read_site
 
 
 def table(header, rows):
@@ -65,3 +65,26 @@ def test_files_are_turbines_only_if_they_differ_at_the_same_times(write):
 def test_directions_average_across_north():
     assert circular_mean([350, 10, np.nan]) == 0
     np.testing.assert_allclose(circular_mean([[340, 350], [90, 270]], axis=1), [345, np.nan])
+
+
+def test_a_turbine_keeps_its_name_across_files_that_spell_it_differently(write):
+    files = [
+        write("time,turbine,p_mw\n2024-01-01,WT01,1\n2024-01-01,WT10,2\n", "january.csv"),
+        write("time,turbine,p_mw\n2024-02-01,wt1,3\n2024-02-01,wt10,4\n", "february.csv"),
+        write("turbine,x,y\nWT1,5,0\n", "layout.csv"),
+    ]
+    site = read_site(files)
+    assert site.frame["turbine"].tolist() == ["WT01", "WT10"] * 2
+    assert site.turbines["x_m"].to_dict() == {"WT01": 5}
+    both = write("time,turbine,p_mw\n2024-01-01,01,1\n2024-01-01,1,2\n")
+    assert read_site(both).frame["turbine"].tolist() == ["01", "1"]
+
+
+def test_turbine_tables_add_up_in_metres_and_must_agree(write):
+    power = write("time,turbine,p_mw\n2024-01-01,T1,1\n")
+    places = write("turbine,x,y\n,km,km\nT1,0,1.5\n", "places.csv")
+    types = write("turbine,rated power (kW),rotor diameter (ft)\nT1,2000,250\n", "types.csv")
+    expected = {"x_m": 0, "y_m": 1500, "rated_mw": 2, "rotor_diameter_m": 76.2}
+    assert read_site([power, places, types]).turbines.loc["T1"].to_dict() == pytest.approx(expected)
+    with pytest.raises(InputError, match="differ on y_m of 'T1'"):
+        read_site([power, places, write("turbine,x,y\nT1,0,1400\n", "other.csv")])

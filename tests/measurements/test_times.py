@@ -98,3 +98,11 @@ def test_zones(read_times):
 def test_bad_times_are_named(read_times, stamps, options, message):
     with pytest.raises(InputError, match=message):
         read_times(stamps, **options)
+
+
+def test_a_zone_in_the_header_is_used_or_asked_for(write):
+    assert read_measurements(write("北京时间,p_mw\n2024-07-01 08:00,1\n"))["time"].dt.hour.tolist() == [0]
+    periods = write("Time (CET/CEST),p_mw\n13.07.2024 02:00 - 13.07.2024 02:15,1\n")
+    with pytest.raises(InputError, match="may or may not follow summer time"):
+        read_measurements(periods)
+    assert str(read_measurements(periods, timezone="Europe/Berlin")["time"][0]) == "2024-07-13 00:00:00+00:00"
