@@ -9,7 +9,7 @@ import pandas as pd
 
 from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.fitted import FittedCurve
-from affineflow.curves.maker import maker_errors, turbines_per_curve
+from affineflow.curves.maker import at_plant_size, maker_errors
 from affineflow.curves.methods import CURVE_METHODS, method_named
 from affineflow.curves.metrics import curve_errors
 from affineflow.curves.piecewise import PiecewiseCurve
@@ -90,8 +90,8 @@ def compare_curves(
     scores: dict[str, dict[str, float | str]] = {}
     maker_split = None
     if maker is not None:
-        errors = maker_errors(frame, later, maker, rated_mw, cut_out_m_s)
-        maker = maker.scaled(turbines_per_curve(maker, rated_mw))
+        maker = at_plant_size(maker, frame, rated_mw)
+        errors = maker_errors(frame, later, maker, cut_out_m_s)
         scores[MAKER] = _scores(errors.pop("maker").to_numpy(), maker, later, rated_mw) | {"conditions": ""}
         maker_split = pd.DataFrame(
             {"mean_mw": errors.mean(), "mae_mw": errors.abs().mean(), "rms_mw": (errors**2).mean() ** 0.5}

@@ -18,19 +18,26 @@ def turbines_per_curve(maker: PiecewiseCurve, rated_mw: float) -> int:
     return round(rated_mw / peak)
 
 
+def at_plant_size(maker: PiecewiseCurve, frame: pd.DataFrame, rated_mw: float) -> PiecewiseCurve:
+    """Return the maker's curve times the frame's turbines, or the number that the rating implies."""
+    count = frame["turbine"].nunique() if has_several_turbines(frame) else 1
+    return maker.scaled(count * turbines_per_curve(maker, rated_mw / count))
+
+
 def maker_errors(
-    frame: pd.DataFrame, held_out: pd.DataFrame, maker: PiecewiseCurve, rated_mw: float, cut_out_m_s: float
+    frame: pd.DataFrame, held_out: pd.DataFrame, maker: PiecewiseCurve, cut_out_m_s: float
 ) -> pd.DataFrame:
     """Return, for each of the plant's `held_out` rows, the maker's power and its error in two parts, in MW.
 
     `measured_less_maker` is exactly `fitted_less_maker` plus `measured_less_fitted`. Each is a sum over turbines, at
     their own speeds, and the fitted curves are splines through each turbine's bins before the held-out time.
+    `maker` is at the plant's size.
     """
     if not has_several_turbines(frame):
         known = usable_rows(frame).drop(held_out.index)
-        return _split(known, held_out, maker.scaled(turbines_per_curve(maker, rated_mw)), cut_out_m_s)
+        return _split(known, held_out, maker, cut_out_m_s)
     count = frame["turbine"].nunique()
-    turbines_per_curve(maker, rated_mw / count)
+    maker = maker.scaled(1, count)
     start = held_out["time"].iloc[0]
     parts = []
     for turbine, rows in complete_times(frame).groupby("turbine", observed=True):

@@ -114,3 +114,10 @@ def test_a_calm_held_out_time_is_noted():
 def test_an_argument_of_the_wrong_type_is_named(options, message):
     with pytest.raises(InputError, match=message):
         compare_curves(turbine(200), **options)
+
+
+def test_the_makers_curve_counts_once_per_turbine_even_if_it_overstates_them():
+    frame = farm(400)
+    maker = PiecewiseCurve.from_table(TABLE_SPEEDS, 1.4 * RATED_MW * s_curve(TABLE_SPEEDS))
+    drawn = compare_curves(frame, "bins", maker=maker).maker
+    assert drawn(20.0) == pytest.approx(frame["turbine"].nunique() * maker(20.0))
