@@ -17,7 +17,7 @@ from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants import checks
 from affineflow.plants.calibrate import History, calibrate
-from affineflow.plants.calibration import Calibration
+from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.plant import Plant, Terms
 from affineflow.plants.records import Covers, Records, frame_of, nanoseconds
 from affineflow.plants.sun import ClearSky, clear_sky
@@ -144,7 +144,7 @@ def fit_pv_plant(
     return PvPlant(
         name=name,
         rated_mw=rated_mw,
-        calibration=dataclasses.replace(refined, plain=plain.plain, refined=refined.plain),
+        calibration=dataclasses.replace(refined, plain=_into_brighter_light(plain.plain), refined=refined.plain),
         tilted_share=tilted_share,
         unidentified=("temperature",) * (not warmed) + ("residual",) * (not measured),
         latitude=latitude,
@@ -152,6 +152,16 @@ def fit_pv_plant(
         tilt_degree=tilt_degree,
         azimuth_degree=azimuth_degree,
     )
+
+
+def _into_brighter_light(response: Response) -> Response:
+    """Past the history's brightest forecasts, the upper bound grows with the light, until the rating cuts it."""
+    output, brightest = response.output, IRRADIANCE_LIMITS_W_M2[1]
+    if not 0 < output.knots[-1] < brightest:
+        return response
+    added = brightest, output.low[-1], output.center[-1], output.high[-1] * brightest / output.knots[-1]
+    rows = ((*row, end) for row, end in zip(dataclasses.astuple(output), added, strict=True))
+    return Response(Quantiles(*rows), {cause: (*shares, shares[-1]) for cause, shares in response.shares.items()})
 
 
 def _site(latitude: float, longitude: float, tilt_degree: float, azimuth_degree: float) -> dict[str, float]:

@@ -87,3 +87,13 @@ def test_pvod_keeps_its_coverage_and_beats_the_envelopes(shared_data):
     frame = read_measurements(shared_data / "pvod" / "station00.csv.gz", power_unit="MW")
     scores = backtest(frame, kind="pv", latitude=38.04778, longitude=114.95139, tilt_degree=33, rated_mw=6.6).overall
     assert scores.coverage["calibrated"] > 0.94 and scores.score_mw.idxmin() == "calibrated"
+
+
+def test_a_history_of_dull_days_does_not_cap_the_band_of_a_bright_one():
+    time = pd.date_range("2024-01-01", periods=1000, freq="h", tz="UTC")
+    light = np.maximum(-400 * np.cos(2 * np.pi * time.hour.to_numpy() / 24), 0).round(6)
+    p_mw = light / 200 * np.random.default_rng(0).uniform(0.8, 1, len(time))
+    dull = pd.DataFrame({"time": time, "forecast_irradiance_w_m2": light, "p_mw": p_mw})
+    plant = fit_pv_plant(dull, name="a", latitude=0, longitude=0, rated_mw=5)
+    assert plant.power(800).interval[1] == pytest.approx(4, abs=0.1)
+    assert plant.power(1200).interval[1] == 5
