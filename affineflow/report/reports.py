@@ -8,6 +8,7 @@ import numpy as np
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult, wind_farms
+from affineflow.grid.cells import column_or
 from affineflow.grid.pandapower_run import Net, check_net
 from affineflow.grid.placement import placements
 from affineflow.grid.violations import CHECKS
@@ -25,7 +26,7 @@ from affineflow.studies.limits import Limits
 
 Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 
-_CHOSEN = "for the chosen causes"
+_CHOSEN, _CHECKED = "for the chosen causes", "where checked"
 
 
 def write_report(
@@ -63,7 +64,7 @@ def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[s
             findings, net = remedy_findings(result), result.net
         case _:
             raise InputError(f"A report is on the result of a power flow or a study, not on a {type(result).__name__}")
-    verdict = _with_unsupplied(_with_waived(findings.verdict, net), net)
+    verdict = _with_unsupplied(_with_unchecked(findings.verdict, net), net)
     if only:
         verdict = verdict.only_if(_CHOSEN, f"Only {', '.join(only)} may vary. Nothing is proven of the other causes.")
     elif isinstance(result, IntervalResult):
@@ -71,10 +72,16 @@ def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[s
     return replace(findings, verdict=verdict)
 
 
-def _with_waived(verdict: Verdict, net: Net) -> Verdict:
+def _with_unchecked(verdict: Verdict, net: Net) -> Verdict:
     limits = Limits(net, None, None, None)
     if waived := [limits.checks[row] for row in np.flatnonzero(limits.limit == np.inf)]:
-        return verdict.only_if("where checked", f"Not checked, as the limit is infinite: {tally(waived)}.")
+        verdict = verdict.only_if(_CHECKED, f"Not checked, as the limit is infinite: {tally(waived)}.")
+    others = {
+        ("impedance", "impedances"): net.impedance["in_service"].sum(),
+        ("rated switch", "rated switches"): (column_or(net.switch, "in_ka", np.nan) > 0).sum(),
+    }
+    if named := [counted(int(count), *words) for words, count in others.items() if count]:
+        verdict = verdict.only_if(_CHECKED, f"Not checked: the loading of {' and '.join(named)}.")
     return verdict
 
 

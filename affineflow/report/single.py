@@ -136,6 +136,8 @@ def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame) -> Verdic
         reasons.append(
             f"There is no limit or rating for {tally(unlimited)}. Give one; an infinite limit waives the check."
         )
+    if not result.symbols:
+        reasons.append("Nothing is uncertain here, so the ranges are those of one plain power flow.")
     if result.ignored_inputs:
         reasons.append(f"Without effect, as their elements are dead: {counted(len(result.ignored_inputs), 'input')}.")
     if broken:

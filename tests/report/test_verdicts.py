@@ -2,6 +2,7 @@
 
 import math
 
+import pandapower as pp
 import pytest
 
 import affineflow as af
@@ -34,6 +35,13 @@ def test_a_waived_limit_needs_no_rating_and_is_named(net):
     net.line.loc[3, ["max_i_ka", "max_loading_percent"]] = math.nan, math.inf
     verdict = findings_of(net, af.run_interval_pf(net, **QUICK)).verdict
     assert verdict.word == "Safe where checked" and "max_loading_percent at 1 element" in verdict.reasons[-1]
+
+
+def test_branches_whose_loading_has_no_limit_are_named(net):
+    pp.create_impedance(net, 0, 3, 0.1, 0.1, 10.0)
+    pp.create_switch(net, 2, 3, "l", in_ka=0.01)
+    verdict = findings_of(net, af.run_interval_pf(net, **QUICK)).verdict
+    assert verdict.word == "Safe where checked" and "1 impedance and 1 rated switch" in verdict.reasons[-1]
 
 
 def test_loads_and_farms_without_supply_are_named(net):

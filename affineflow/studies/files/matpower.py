@@ -12,7 +12,7 @@ import numpy as np
 
 from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.pandapower_run import Net
-from affineflow.solver.numerics import Floats
+from affineflow.solver.numerics import Floats, Indices
 from affineflow.studies.files.text import read_text
 
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
@@ -83,18 +83,28 @@ def to_net(case: dict[str, Any], f_hz: float) -> Net:
     # Cases in per unit alone, such as case14, give no base voltage, and pandapower divides by it.
     bus[bus[:, _BASE_KV] == 0, _BASE_KV] = 1.0
     base_mva = float(np.ravel(case["baseMVA"])[0])
-    _restate_transformers(bus, branch, base_mva)
+    trafos = _restate_transformers(bus, branch, base_mva)
+    # Without a tap, pandapower makes a transformer an impedance, which has no rating. So it gets one, set to neutral.
+    is_neutral = (branch[trafos, _RATIO] == 1) & (branch[trafos, _SHIFT] == 0)
+    branch[trafos[is_neutral], _RATIO] = 1.01
     net = from_ppc({"version": "2", "baseMVA": base_mva, "bus": bus, "gen": gen, "branch": branch}, f_hz=f_hz)
+    net.trafo.loc[is_neutral, "tap_pos"] = 0.0
     names = list(case.get("bus_name", []))
     net.bus.loc[numbers - 1, "name"] = [str(name) for name in (names if len(names) == len(numbers) else numbers)]
     return net
 
 
-def _restate_transformers(bus: Floats, branch: Floats, base_mva: float) -> None:
-    """Keep the admittances, where pandapower would move a tap to the high-voltage side and make charging inductive."""
+def _restate_transformers(bus: Floats, branch: Floats, base_mva: float) -> Indices:
+    """Keep the admittances, where pandapower would move a tap to the high-voltage side and make charging inductive.
+
+    Return the transformers' rows.
+    """
     branch[branch[:, _RATIO] == 0, _RATIO] = 1.0
     row_of = {number: row for row, number in enumerate(bus[:, 0])}
-    for row in np.flatnonzero((branch[:, _RATIO] != 1) | (branch[:, _SHIFT] != 0)):
+    levels_kv = bus[np.vectorize(row_of.get)(branch[:, :2]), _BASE_KV]
+    steps = (levels_kv[:, 0] != levels_kv[:, 1]) & (branch[:, _X] != 0)
+    rows = np.flatnonzero((branch[:, _RATIO] != 1) | (branch[:, _SHIFT] != 0) | steps)
+    for row in rows:
         trafo = branch[row]
         start, end, ratio = row_of[trafo[0]], row_of[trafo[1]], trafo[_RATIO]
         charging_mvar = trafo[_B] / 2 * base_mva * bool(trafo[_STATUS])
@@ -103,6 +113,7 @@ def _restate_transformers(bus: Floats, branch: Floats, base_mva: float) -> None:
         if bus[start, _BASE_KV] < bus[end, _BASE_KV]:
             trafo[[0, 1, _RATIO, _SHIFT]] = trafo[1], trafo[0], 1 / ratio, -trafo[_SHIFT]
             trafo[[_R, _X]] *= ratio**2
+    return rows
 
 
 def _matrix(text: str, field: str, first_line: int) -> Floats:

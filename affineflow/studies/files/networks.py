@@ -16,6 +16,7 @@ import pandas as pd
 
 from affineflow.errors import AffineFlowError, InputError, MissingExtraError, suggestion
 from affineflow.grid.pandapower_run import Net
+from affineflow.grid.placement import OPERATION_COLUMN, PLANT_COLUMN
 from affineflow.plants import checks
 from affineflow.storage import MAX_JSON_BYTES, PathLike, read_json
 from affineflow.studies.files import matpower
@@ -24,6 +25,8 @@ from affineflow.studies.files.series import folded
 
 _MAX_WORKBOOK_BYTES = 2**30
 _ESSENTIAL = re.compile(r"(.*_)?bus|in_service|closed|p_mw|q_mvar|scaling|vm_pu|vn_kv|length_km|[rx]_ohm_per_km")
+# An empty net lacks these columns.
+_LIMITS = ["min_vm_pu", "max_vm_pu", "max_loading_percent", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
 # pandapower decodes these columns of a workbook as it does a JSON file.
 _JSON_COLUMNS = ["object", "recycle", "q_max_characteristic", "q_min_characteristic", "geo"]
 
@@ -159,8 +162,12 @@ def _workbook(path: Path) -> Net:
 
 def _check_sheet(name: str, sheet: pd.DataFrame, template: pd.DataFrame) -> None:
     """pandapower would pass over a respelled header, and take the text "FALSE" or an empty in_service for true."""
-    spellings = {folded(column): column for column in template.columns}
+    spellings = {folded(column): column for column in [*template.columns, *_LIMITS, PLANT_COLUMN, OPERATION_COLUMN]}
     sheet.columns = pd.Index([spellings.get(folded(str(header)), header) for header in sheet.columns])
+    for column in sheet.columns[sheet.columns.duplicated()]:
+        raise InputError(f"Sheet {name!r} has the column {column!r} twice.")
+    for column in sheet.columns.intersection(_LIMITS):
+        sheet[column] = _numbers(name, sheet[column])
     for column in sheet.columns.intersection(template.columns):
         if template[column].dtype.kind == "f":
             sheet[column] = _numbers(name, sheet[column])
@@ -203,3 +210,5 @@ def _check_tables(net: Any) -> None:
             if column == "bus" or column.endswith("_bus"):
                 for index in table.index[~np.isin(table[column], net.bus.index)]:
                     raise InputError(f"{element} {index}: its {column}, {cells[index]}, is not in the bus table.")
+    for index, level in net.bus["vn_kv"][net.bus["in_service"].astype(bool)].items():
+        checks.positive(level, f"The vn_kv of bus {index}")

@@ -1,3 +1,4 @@
+import copy
 import json
 import sys
 from pathlib import Path
@@ -41,10 +42,14 @@ def test_pandapowers_files_read_back(saved, name):
     assert isinstance(found.controller["object"][0], DiscreteTapControl)
 
 
-def test_a_matpower_case_keeps_its_own_admittances():
+@pytest.mark.parametrize(("ratio", "shift"), [(0.96, 3), (0, 0)])
+def test_a_matpower_case_keeps_its_own_admittances_and_ratings(tmp_path, ratio, shift):
     """MATPOWER's branch model, written out: the tap is at the from end, and the charging is on both sides of it."""
-    v, currents = voltages(read_network(CASE)), np.zeros(4, complex)
-    tap = 0.96 * np.exp(1j * np.radians(3))
+    (tmp_path / "case.m").write_text(CASE.read_text().replace("0.96\t3", f"{ratio}\t{shift}"))
+    net = read_network(tmp_path / "case.m")
+    assert net.trafo["sn_mva"].tolist() == [150]
+    v, currents = voltages(net), np.zeros(4, complex)
+    tap = (ratio or 1) * np.exp(1j * np.radians(shift))
     for f, t, z, b, n in ((0, 1, 0.01 + 0.08j, 0.1, 1), (3, 1, 0.005 + 0.1j, 0.04, tap), (2, 3, 0.02 + 0.12j, 0.02, 1)):
         currents[f] += ((v[f] / n - v[t]) / z + 0.5j * b * v[f] / n) / np.conj(n)
         currents[t] += (v[t] - v[f] / n) / z + 0.5j * b * v[t]
@@ -122,6 +127,23 @@ def test_a_workbook_edited_wrongly_names_the_cell(saved, tmp_path, column, value
     book.save(tmp_path / "net.xlsx")
     with pytest.raises(InputError, match=hint):
         read_network(tmp_path / "net.xlsx")
+
+
+def test_a_workbooks_limits_are_read_under_a_respelled_header(saved, tmp_path):
+    book = openpyxl.load_workbook(saved[1] / "net.xlsx")
+    column = book["line"].max_column + 1
+    book["line"].cell(1, column, "Max Loading Percent ")
+    book["line"].cell(2, column, "60")
+    book.save(tmp_path / "net.xlsx")
+    assert read_network(tmp_path / "net.xlsx").line["max_loading_percent"][0] == 60
+
+
+def test_a_bus_without_a_voltage_level_is_named(saved, tmp_path):
+    net = copy.deepcopy(saved[0])
+    net.bus.at[2, "vn_kv"] = np.nan
+    pp.to_json(net, tmp_path / "net.json")
+    with pytest.raises(InputError, match="vn_kv of bus 2"):
+        read_network(tmp_path / "net.json")
 
 
 @pytest.mark.parametrize(
