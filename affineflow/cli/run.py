@@ -91,11 +91,11 @@ class _Folder:
         self.path, self._format, self._study = path, format, study
         self._written = {_STORE}
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            # Found now, and not after the study has run.
-            tempfile.TemporaryFile(dir=path).close()
-        except FileExistsError as error:
-            raise InputError(f"--output names a folder, and {path} is a file") from error
+            # The folder comes with its first file, but a place that takes none is found before the study runs.
+            nearest = next(folder for folder in (path, *path.absolute().parents) if folder.exists())
+            if not nearest.is_dir():
+                raise InputError(f"--output must name a folder, and {nearest} is a file")
+            tempfile.TemporaryFile(dir=nearest).close()
         except OSError as error:
             raise InputError(f"Cannot write to the folder {path}: {error.strerror or error}") from error
         for file in study.files:

@@ -173,7 +173,7 @@ def _checked_outage(net: Net, outage: Any) -> Outage:
     return element, int(index)
 
 
-def _outages(net: Net, given: Any) -> list[Outage]:
+def listed_outages(net: Net, given: Any) -> list[Outage]:
     if not isinstance(given, Iterable):
         raise InputError(f"outages must be a list such as ['line', ('trafo', 0)], not {given!r}")
     if isinstance(given, Mapping):
@@ -213,7 +213,7 @@ def n_minus_1(
     """
     execution = Execution(executor, workers, scheduler)
     working = checked_copy(net, inputs, options, keywords(n_minus_1))
-    chosen, limits = _outages(working, outages), Limits(working, min_vm_pu, max_vm_pu, max_loading_percent)
+    chosen, limits = listed_outages(working, outages), Limits(working, min_vm_pu, max_vm_pu, max_loading_percent)
     job, findings = _Job(at_nominal(working, inputs), dict(inputs or {}), options, limits, refine), {}
     with counting(progress, "Outages", len(chosen)) as advance:
 

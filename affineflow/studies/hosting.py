@@ -22,7 +22,7 @@ from affineflow.studies.islands import unsupplied_buses
 from affineflow.studies.limits import SAFE, UNDECIDED, VIOLATED, Limits, name_of
 from affineflow.studies.progress import Progress, counting
 from affineflow.studies.scenarios import checked_bus, listed
-from affineflow.studies.sites import Box, Site, Trial, runner
+from affineflow.studies.sites import Box, Site, Spanned, Trial
 from affineflow.studies.spans import Span
 from affineflow.studies.verdicts import Inputs, witness_of
 
@@ -53,7 +53,7 @@ class _Job:
 
     def trials(self) -> Callable[[int], Callable[[float], Trial]]:
         """Return, for a bus, the trial of a size."""
-        without, span = runner(self.net, self.inputs, self.options), Span.of(self.farm)
+        without, span = Spanned(self.net, self.inputs, self.options), Span.of(self.farm)
 
         def at_bus(bus: int) -> Callable[[float], Trial]:
             net = working_copy(self.net)
@@ -154,7 +154,7 @@ def _set_apart(
     return pd.DataFrame(rows, columns=columns), moved
 
 
-def _check_farm(net: Net, farm: Plant, reactive: Mapping[str, Any]) -> None:
+def check_farm(net: Net, farm: Plant, reactive: Mapping[str, Any]) -> None:
     known = [name for name in keywords(create_wind_farm) if name not in _NOT_REACTIVE]
     for name in reactive:
         if name not in known:
@@ -192,7 +192,7 @@ def hosting_capacity(
     execution = Execution(executor, workers, scheduler)
     working = at_nominal(checked_copy(net, inputs, options, keywords(hosting_capacity)), inputs)
     chosen = list(dict.fromkeys(checked_bus(working, bus) for bus in listed(buses, "buses")))
-    _check_farm(working, farm, reactive := dict(reactive or {}))
+    check_farm(working, farm, reactive := dict(reactive or {}))
     if max_vm_change_pu != math.inf:
         checks.number(max_vm_change_pu, "max_vm_change_pu, such as 0.02 for 2 %,", 1e-6, 0.5)
     search = checks.number(max_mw, "max_mw", MIN_MW), checks.number(tolerance, "tolerance", 1e-6, 0.5)

@@ -1,8 +1,8 @@
 """Whether a farm of one size at one bus keeps the limits at every output, decided by splitting the outputs."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,14 +38,15 @@ class Trial(NamedTuple):
     change_pu: float = np.nan
 
 
-def runner(net: Net, inputs: Inputs, options: Mapping[str, Any]) -> Callable[[Box], IntervalResult]:
-    prepared = PreparedNetwork(net, **options)
+class Spanned:
+    """A prepared net whose farms give what a box says. `over` has the study's inputs, and keeps its results."""
 
-    @lru_cache(KEPT_RESULTS)
-    def run(box: Box) -> IntervalResult:
-        return prepared.run(inputs, farms={span.name: span for span in box}, refine=False)
+    def __init__(self, net: Net, inputs: Inputs, options: Mapping[str, Any]) -> None:
+        self._prepared = PreparedNetwork(net, **options)
+        self.over = lru_cache(KEPT_RESULTS)(partial(self.run, inputs))
 
-    return run
+    def run(self, inputs: Inputs, box: Box) -> IntervalResult:
+        return self._prepared.run(inputs, farms={span.name: span for span in box}, refine=False)
 
 
 def _voltage_change(after: IntervalResult, before: IntervalResult) -> tuple[Floats, pd.DataFrame]:
@@ -62,7 +63,7 @@ def _voltage_change(after: IntervalResult, before: IntervalResult) -> tuple[Floa
 
 
 class Site:
-    """A net with the new farm, which is the last span of each box. `without` runs the net as it was."""
+    """A net with the new farm, which is the last span of each box. `without` is the net as it was."""
 
     def __init__(
         self,
@@ -72,13 +73,10 @@ class Site:
         options: Mapping[str, Any],
         limits: Limits,
         max_change_pu: float,
-        without: Callable[[Box], IntervalResult],
+        without: Spanned,
     ) -> None:
-        self._prepared, self._sgen, self._inputs, self._options = PreparedNetwork(net, **options), sgen, inputs, options
+        self._with, self._sgen, self._inputs, self._options = Spanned(net, inputs, options), sgen, inputs, options
         self._limits, self._max_change_pu, self._without = limits, max_change_pu, without
-
-    def _run(self, box: Box, inputs: Inputs) -> IntervalResult:
-        return self._prepared.run(inputs, farms={span.name: span for span in box}, refine=False)
 
     def trial(self, whole: Box) -> Trial:
         pending, change_pu, open_trial = [whole], 0.0, Trial(UNDECIDED)
@@ -101,7 +99,7 @@ class Site:
 
     def _decide(self, box: Box) -> tuple[Trial, list[float]]:
         """Return the trial of one box, and how much splitting each span would help."""
-        limits, result, before = self._limits, self._run(box, self._inputs), self._without(box[:-1])
+        limits, result, before = self._limits, self._with.run(self._inputs, box), self._without.over(box[:-1])
         widths = [(span.high - span.low) * span.rated_mw for span in box]
         if not before.verified:
             return Trial(UNDECIDED, f"Not verified without the farm. {before.reason}"), [*widths[:-1], 0.0]
@@ -150,7 +148,12 @@ class Site:
         if (inputs := self._inputs_at(point)) is None:
             return trial
         try:
-            corner = self._run(tuple(span.fixed(point.get(span.symbol, 0.0)) for span in box), inputs)
+            held = tuple(span.fixed(point.get(span.symbol, 0.0)) for span in box)
+            corner, before = self._with.run(inputs, held), self._without.run(inputs, held[:-1])
+            # runpp costs far more than these two, so it is asked only where it will agree.
+            new, old = (result.table("bus", "vm_pu")["vm_pu"].loc[check.label] for result in (corner, before))
+            if sign * (new - old) <= self._max_change_pu:
+                return trial
             witness = corner.worst_case("bus", check.label, "vm_pu", check.end)
             net = pandapower_run.working_copy(witness.net)
             net.sgen.at[self._sgen, "in_service"] = False

@@ -52,9 +52,9 @@ def run(tmp_path, monkeypatch):
 def test_every_case_runs(run, case):
     shutil.copytree(ROOT / "cases", "cases")
     path = Path("cases", case)
-    # Fewer candidate buses and outages keep the test quick.
+    # Fewer candidate buses, outages and controls keep the test quick.
     trimmed = path.read_text("utf-8").replace("[3, 7, 11, 14]", "[14]").replace('["line", "gen"]', '["gen"]')
-    path.write_text(trimmed, "utf-8")
+    path.write_text(trimmed.replace("q_mvar.north", "#"), "utf-8")
     result = run(path, "--workers", "1")
     assert result.exit_code == 0, result.output
     assert pd.read_csv("out/verdict.csv")[["verdict", "verified"]].to_numpy().tolist() == [[VERDICTS[case], True]]
@@ -98,6 +98,25 @@ def test_a_run_that_stops_half_way_leaves_no_earlier_verdict(run):
     assert not Path("out/verdict.csv").exists()
 
 
+@pytest.mark.parametrize(
+    ("study", "message"),
+    [
+        (SMALL + 'n_minus_1.outages = ["trafo3w"]', "n_minus_1.outages: outages names no element"),
+        (SMALL + "remedy.curtail = false", "remedy: A remedy needs something to change"),
+        (
+            SMALL + "hosting_capacity = { buses = 1, farm = { power_factor = 0.9, q_mvar = 1 } }",
+            "hosting_capacity.farm",
+        ),
+        (SMALL + "limits.min_vm_pu = 1.15", "limits: min_vm_pu is above max_vm_pu"),
+        (SMALL + "[N-1]", "Did you mean 'n_minus_1'"),
+        ('version = 1\nnetwork.case = "example_simple"\nhosting_capacity.buses = 5', "limits.max_vm_pu: Missing"),
+    ],
+)
+def test_check_finds_what_would_stop_the_study(run, study, message):
+    result = run(study, "--check")
+    assert (result.exit_code, message in result.stderr) == (EXIT_BAD_INPUT, True)
+
+
 def test_check_runs_nothing(run):
     assert run(SWEEP, "--check").exit_code == 0
     assert not Path("out").exists()
@@ -106,7 +125,7 @@ def test_check_runs_nothing(run):
 def test_a_centre_without_a_solution_is_bad_input(run):
     result = run(SMALL + "loads.scale = 50")
     assert result.exit_code == EXIT_BAD_INPUT
-    assert "converge" in result.stderr
+    assert "converge" in result.stderr and not Path("out").exists()
 
 
 def test_what_is_not_verified_has_its_own_code_and_never_reads_as_safe(run):

@@ -2,11 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from affineflow.errors import InputError, suggestion
-from affineflow.studies.contingencies import ELEMENTS, OTHER_ELEMENTS
+from affineflow.grid.violations import CHECKS, limits_of
+from affineflow.studies.contingencies import ELEMENTS, OTHER_ELEMENTS, listed_outages
+from affineflow.studies.controls import controls_of
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
+from affineflow.studies.hosting import check_farm
+from affineflow.studies.verdicts import Inputs
 
 
 def _require_kind(element: str, known: tuple[str, ...]) -> None:
@@ -24,6 +30,28 @@ def contingency_arguments(section: Contingencies, context: Context) -> dict[str,
             else:
                 outages += [(outage[0], index) for index in context.indices(key, outage[0], [outage[1]])]
     return {} if section.outages is None else {"outages": outages}
+
+
+def check_decisions(arguments: dict[str, dict[str, Any]], inputs: Inputs, context: Context) -> None:
+    """Make the studies' own checks now, so that none waits until another study of the file has run."""
+    net, mistakes = context.net, context.mistakes
+    if "n_minus_1" in arguments:
+        with mistakes.under("n_minus_1.outages"):
+            listed_outages(net, arguments["n_minus_1"].get("outages", ELEMENTS))
+    if hosting := arguments.get("hosting_capacity"):
+        with mistakes.under("hosting_capacity.farm"):
+            check_farm(net, hosting["farm"], hosting["reactive"])
+    if remedy := arguments.get("remedy"):
+        with mistakes.under("remedy"):
+            controls_of(net, inputs, **remedy)
+    if hosting or remedy:
+        unlimited = (
+            f"{end}_{column}"
+            for element, column, end in CHECKS
+            if net[element]["in_service"].any() and np.isnan(limits_of(net, element, f"{end}_{column}", None)).all()
+        )
+        for key in dict.fromkeys(unlimited):
+            mistakes.add(f"limits.{key}", "Missing, and the network has none of its own. Give one, or inf to waive it.")
 
 
 def hosting_arguments(section: Hosting, context: Context) -> dict[str, Any]:

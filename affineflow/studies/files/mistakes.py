@@ -65,6 +65,7 @@ class Mistakes:
         kept = {name: value for name, value in content.items() if name in known}
         for name in [name for name in content if name not in known]:
             word = name.strip().lower().replace("-", "_").replace(" ", "_")
+            word = "n_minus_1" if word in ("n_1", "n1", "contingencies") else word
             near = [other for other in known if other.startswith(f"{word}_") or other == word]
             near = [] if word in homes and not near else near or difflib.get_close_matches(word, known, 1, 0.7)
             if near:

@@ -73,6 +73,7 @@ def read_study(path: PathLike) -> Study:
     if "sweep" in kinds:
         arguments["sweep"] |= _profiled_loads(sections["loads"], sections["sweep"], arguments["sweep"], context)
         sweeps.check_scenarios(arguments["sweep"], context)
+    decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
     with mistakes.under("refinement.only" if "only" in effort else "network"):
         gathered(Cells(context.net), inputs, placements(context.net).values(), effort.get("only"))
     mistakes.raise_any()

@@ -49,6 +49,8 @@ def check_scenarios(arguments: dict[str, Any], context: Context) -> None:
     """Make the sweep's own checks now, so that none waits until another study of the file has run."""
     with context.mistakes.under("sweep"):
         series, profiles = arguments.get("series"), arguments.get("profiles")
+        if series is not None and series.columns.empty and profiles is None:
+            raise InputError("The series has times, but no column with a forecast or a load_scale.")
         timeline = None if series is None and profiles is None else Timeline(context.net, series, profiles)
         Scenarios(context.net, {axis: arguments.get(axis) for axis in _AXES}, arguments.get("farm"), timeline)
 

@@ -78,6 +78,14 @@ def test_a_doubtful_series_is_refused(read, series, hint):
         read(series)
 
 
+def test_a_series_that_varies_nothing_is_refused(read, tmp_path):
+    read(PLAIN)
+    (tmp_path / "series.csv").write_text("time,nort\n2025-03-13 00:00,\n")
+    (tmp_path / "study.toml").write_text(STUDY.replace("bus = 1", "bus = 1, forecast_speed_m_s = 9"))
+    with pytest.raises(StudyFileError, match="no column with a forecast"):
+        read_study(tmp_path / "study.toml")
+
+
 def test_a_gap_fails_its_own_scenario_only(read):
     assert read(PLAIN.replace("7.5", "")).run(workers=1).scenarios["status"].tolist() == ["failed", "safe"]
 
