@@ -17,7 +17,7 @@ MOST_REASONS = 5
 WHERE_SUPPLIED = "where supplied"
 _DECIMALS = {"pu": 4, "%": 2, "°": 3, "kA": 4, "MW": 3, "Mvar": 3}
 _ROUNDINGS: dict[str, Callable[[float], int]] = {"min": math.floor, "max": math.ceil}
-_PROVEN_ENDS = {"low": "min", "high": "max", "capacity_mw": "min", "breaking_mw": "max"}
+_PROVEN_ENDS = {"low": "min", "high": "max", "capacity_mw": "min", "breaking_mw": "max", "curtailed_mw": "max"}
 _IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound", "held_to", "before", "after")
 
 
