@@ -11,7 +11,7 @@ from affineflow.grid.units import summing
 from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, is_undecided
 from affineflow.solver.expansion import Expansion, combination, stacked
 from affineflow.solver.flows import Complex, Flows, injections
-from affineflow.solver.numerics import EPSILON, ROUNDING
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats
 from affineflow.solver.passes import Outcome
 from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.quantities import Clipped, Exponential, Magnitude, Quantity, Smooth
@@ -31,10 +31,13 @@ class Solution:
         features = self.state.features
         self.coefficients = self.state.network.branches * (1 + features.linear.shape[1] + features.quadratic.shape[1])
         self._remembered: dict[Hashable, Any] = {}
+        self._rho_range: tuple[Floats, Floats] | None = None
 
     def fresh(self) -> "Solution":
-        """Return the same solution, with nothing computed yet."""
-        return Solution(self.case, self.outcome, self.link)
+        """Return the same solution, without the large arrays that it has computed."""
+        solution = Solution(self.case, self.outcome, self.link)
+        solution._rho_range = self._rho_range
+        return solution
 
     def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self._remembered:
@@ -45,14 +48,15 @@ class Solution:
         return found
 
     def smooth(self, value: Expansion) -> Quantity:
-        return Smooth(value.on(self.state.features.strong, self.state.features.linear.shape[1]), self.link)
+        return Smooth(value.on(self.state.features.groups, self.state.features.linear.shape[1]), self.link)
 
     @cached_property
     def vm(self) -> Quantity:
         """A held voltage keeps to its setpoint's own range, free of the solver's rounding."""
         dispatch, regime = self.case.dispatch, self.outcome.regime
         held = np.flatnonzero(dispatch.is_slack | regime[FREE] & ~is_undecided(regime))
-        low, high = self.state.point.vm_pu * np.exp(rho_range(self.state, self.link)) * [[1 - ROUNDING], [1 + ROUNDING]]
+        self._rho_range = self._rho_range or rho_range(self.state, self.link)
+        low, high = self.state.point.vm_pu * np.exp(self._rho_range) * [[1 - ROUNDING], [1 + ROUNDING]]
         low[dispatch.controlled[held]], high[dispatch.controlled[held]], _, _ = dispatch.vm_setpoint[held].bounds()
         return Clipped(Exponential(self.state.point.vm_pu, self.state.rho, self.link), low, high)
 

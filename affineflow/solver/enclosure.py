@@ -1,21 +1,26 @@
 """The solution of the power flow over a box, as a second-order expansion with a proven remainder."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from affineflow.solver import newton
-from affineflow.solver.expansion import NO_STRONG, Expansion
+from affineflow.solver.balances import DIVIDED, WHOLE, Balance
+from affineflow.solver.expansion import Expansion
+from affineflow.solver.groups import NO_GROUPS, Groups, add_slopes, alike, split
 from affineflow.solver.network import Network, Schedule
 from affineflow.solver.newton import OperatingPoint, Start
 from affineflow.solver.nonlinearity import Nonlinearity, Parts
-from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, absolute_sums, kernel, weak_sums
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, NotProvenError, absolute_sums, kernel
 from affineflow.solver.quadratics import NO_LINK, extremes
-from affineflow.solver.remainder import Remainder
+from affineflow.solver.remainder import Defect, Remainder
 
-# Quadratic coefficients kept for one quantity on all branches. Past it, only the strongest coordinates get any.
+# Quadratic coefficients kept for one quantity on all branches. Past it, coordinates are grouped.
 QUADRATIC_BUDGET = 2_500_000
+# They are grouped by their effect on this many of the differences across branches, those that add most curvature.
+HEAVY_DIFFERENCES = 384
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,18 +102,21 @@ def tangent(network: Network, schedule: Schedule, start: Start) -> State:
     return State(point, features, Start(point.unknowns, factors, schedule.balanced))
 
 
-def _strongest(point: OperatingPoint, linear: Floats) -> Indices:
-    candidates = linear.shape[1]
-    affordable = int(np.sqrt(2 * QUADRATIC_BUDGET / max(point.network.branches, point.network.buses)))
-    if candidates <= affordable:
-        return np.arange(candidates) if candidates else NO_STRONG
-    # Among very many coordinates, a few more strong ones gain next to nothing.
-    count = affordable if candidates < 8 * affordable else max(1, affordable // 2)
-    return np.sort(np.argsort(-_nonlinear_weights(point, linear))[:count])
+def _groups(point: OperatingPoint, linear: Floats) -> Groups:
+    network = point.network
+    affordable = max(1, int(np.sqrt(2 * QUADRATIC_BUDGET / max(network.branches, network.buses))))
+    if linear.shape[1] <= affordable:
+        return Groups.singletons(linear.shape[1])
+    across = linear[network.unknowns :]
+    size = absolute_sums(across)
+    weight = np.tile(np.abs(point.transfer[:, 0]), 2) * size
+    heavy = np.argsort(-weight * size)[:HEAVY_DIFFERENCES]
+    # With very many coordinates, the linear terms take most of the time and memory that there is.
+    count = affordable if linear.shape[1] < 8 * affordable else max(1, 2 * affordable // 3)
+    return alike(across[heavy] * weight[heavy, None], count) if len(heavy) else NO_GROUPS
 
 
-def _defect(point: OperatingPoint, solution_size: Floats) -> Floats:
-    """Bound each row's error that is no source: residuals of the solves, inputs' remainders, and rounding."""
+def _defect(point: OperatingPoint, solution_size: Floats) -> Defect:
     network = point.network
     inputs, size = np.zeros(network.unknowns), np.abs(point.supply).sum(axis=0)
     for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
@@ -116,47 +124,58 @@ def _defect(point: OperatingPoint, solution_size: Floats) -> Floats:
         size[term.rows] += term.value.size * scale
     size += network.row_sums(np.abs(point.coupling)) + network.own_admittance_size * point.schedule.balanced
     size += ~point.schedule.balanced * np.abs(point.unknowns[network.row_bus])
-    # The coefficients' own errors multiply 1, the unknowns, and exponentials of deviations.
-    largest = float(solution_size[:-1].max())
-    growth = np.exp(3 * min(largest, 2.0)) + 4 * largest + np.abs(point.unknowns[:-1]).max()
-    rounding = (ROUNDING + EPSILON * network.row_degree) * size * growth
-    return np.asarray((inputs + rounding + point.factors.residual_bound(solution_size)) * (1 + ROUNDING))
+    return Defect(
+        (inputs + point.factors.residual_bound(solution_size)) * (1 + ROUNDING),
+        (ROUNDING + EPSILON * network.row_degree) * size,
+        float(np.abs(point.unknowns[:-1]).max()),
+    )
 
 
-def enclose(network: Network, schedule: Schedule, start: Start) -> State:
-    """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
-    first_order = tangent(network, schedule, start)
+def _first_order_parts(nonlinearity: Nonlinearity, linear: Floats, groups: Groups) -> Parts:
+    """Return the parts of all features, before there are terms of second order."""
+    own, values = split(linear, groups), nonlinearity.driver_values.on(NO_GROUPS, linear.shape[1])
+    drivers = split(values.linear, groups)
+    slopes = np.concatenate([nonlinearity.with_sums(own.slopes), drivers.slopes])
+    rest = np.concatenate([nonlinearity.with_sums(own.rest), drivers.rest + values.remainder])
+    middle, apart = np.zeros((2, len(rest)))
+    apart[: len(linear)] = own.apart
+    return Parts(slopes, absolute_sums(slopes), middle, rest, apart)
+
+
+def _proven(first_order: State, groups: Groups, balance: Balance) -> State:
+    """Add the terms of second order and the remainder. On success, the first order's arrays are taken over."""
     point, linear = first_order.point, first_order.features.linear
-    rows, count = network.unknowns, len(network.features)
-    nonlinearity, factors = Nonlinearity(point), point.factors
-    strong = _strongest(point, linear)
+    network, factors, nonlinearity = point.network, point.factors, Nonlinearity(point, balance)
+    parts, count = _first_order_parts(nonlinearity, linear, groups), len(linear)
 
-    drivers = nonlinearity.driver_values.on(NO_STRONG, linear.shape[1])
-    strong_linear = np.concatenate([linear.take(strong, axis=1), drivers.linear.take(strong, axis=1)])
-    rest = np.concatenate([weak_sums(part, strong) for part in (linear, drivers.linear)])
-    rest[count:] += drivers.remainder
-    reach = absolute_sums(strong_linear)
-
-    quadratic = _features(network.features, factors.solve(-nonlinearity.second_order(strong_linear)))
-    no_linear = np.zeros((count, len(strong)))
-    low, high, _, _ = extremes(no_linear, quadratic, np.arange(len(strong)), NO_LINK, 0.03 * reach[:count])
-    middle = np.zeros(len(reach))
-    middle[:count] = (low + high) / 2
-    rest[:count] += (high - low) / 2
-    parts = Parts(strong_linear, reach, middle, rest)
+    quadratic = _features(network.features, factors.solve(-nonlinearity.second_order(parts.slopes)))
+    no_linear, sums = np.zeros((count, groups.size)), Groups.singletons(groups.size)
+    low, high, _, _ = extremes(no_linear, quadratic, sums, NO_LINK, 0.03 * parts.reach[:count])
+    nonlinearity.add((low + high) / 2, to=parts.middle)
+    nonlinearity.add((high - low) / 2, to=parts.rest)
 
     sides = nonlinearity.economised(parts)
     sides[:, 0] += point.mismatch
     correction = _features(network.features, factors.solve(-sides))
     correction_size = absolute_sums(correction)
     size = first_order.features.size + absolute_sums(quadratic) + correction_size
-    # A difference of two stored coefficients is rounded, as are the sums of coefficients below.
+    # A sum or difference of two stored coefficients is rounded, as are the sums of coefficients below.
     rounding = ROUNDING * size
-    whole_rest = rest.copy()
-    whole_rest[:count] += correction_size + rounding
-    defect = _defect(point, size[:rows])
-    proof = Remainder(network, factors, nonlinearity, parts, whole_rest * (1 + ROUNDING), defect, linear.shape[1])
+    rest = parts.rest.copy()
+    nonlinearity.add(correction_size + rounding, to=rest)
+    defect = _defect(point, size[: network.unknowns])
+    proof = Remainder(network, factors, nonlinearity, parts, rest * (1 + ROUNDING), defect, linear.shape[1])
 
-    linear[:, strong] += correction[:, 1:]
-    features = Expansion(correction[:, 0].copy(), linear, quadratic, strong, proof.radius + rounding, size)
-    return State(point, features, Start(point.unknowns, factors, schedule.balanced), proof)
+    add_slopes(correction[:, 1:].copy(), groups, linear)
+    features = Expansion(correction[:, 0].copy(), linear, quadratic, groups, proof.radius + rounding, size)
+    return State(point, features, Start(point.unknowns, factors, point.schedule.balanced), proof)
+
+
+def enclose(network: Network, schedule: Schedule, start: Start) -> State:
+    """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
+    first_order = tangent(network, schedule, start)
+    groups = _groups(first_order.point, first_order.features.linear)
+    if not groups.are_single:
+        with suppress(NotProvenError):
+            return _proven(first_order, groups, WHOLE)
+    return _proven(first_order, groups, DIVIDED)

@@ -7,15 +7,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from affineflow.solver.lanes import LANES, add_scaled, load, store, weighted_size, zeros
-from affineflow.solver.numerics import EPSILON, Floats, Indices, Mask, NotProvenError, kernel
+from affineflow.solver.numerics import EPSILON, Floats, Indices, Mask, NotProvenError, Unsigned, kernel
 
 _CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
 
-Compressed = tuple[Indices, Indices, Floats]  # starts, indices, values
+Compressed = tuple[Unsigned, Unsigned, Floats]  # starts, indices, values
 
 
 def _compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
-    # Unsigned indices spare the compiled loops a test for negative ones.
     return matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uintp), matrix.data
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from affineflow.solver.numerics import EPSILON, Floats, Indices, Points, kernel
+from affineflow.solver.groups import Groups
+from affineflow.solver.numerics import EPSILON, Floats, Points, kernel
 from affineflow.solver.quadratics import Link, linked_maximum, value_at, workspace
 
 MAX_SIDES = 16
@@ -22,7 +23,7 @@ def _support(
     imaginary: Polynomials,
     row: int,
     direction: complex,
-    strong: Indices,
+    groups: Groups,
     link: Link,
     slack: float,
     scratch: tuple[Floats, Floats, Points, Floats],
@@ -34,11 +35,11 @@ def _support(
         linear[j] = x * real[1][row, j] + y * imaginary[1][row, j]
     for j in range(len(packed)):
         packed[j] = x * real[2][row, j] + y * imaginary[2][row, j]
-    bound = linked_maximum(linear, packed, strong, link, slack, point, work)
+    bound = linked_maximum(linear, packed, groups, link, slack, point, work)
     bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
     return bound, complex(
-        real[0][row] + value_at(real[1][row], real[2][row], strong, point),
-        imaginary[0][row] + value_at(imaginary[1][row], imaginary[2][row], strong, point),
+        real[0][row] + value_at(real[1][row], real[2][row], groups, point),
+        imaginary[0][row] + value_at(imaginary[1][row], imaginary[2][row], groups, point),
     )
 
 
@@ -54,14 +55,14 @@ def _cross(left: complex, right: complex) -> float:
 
 @kernel
 def magnitude_extremes(
-    real: Polynomials, imaginary: Polynomials, strong: Indices, link: Link, size: Floats
+    real: Polynomials, imaginary: Polynomials, groups: Groups, link: Link, size: Floats
 ) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
     rows, count = real[1].shape
     low, high = np.empty(rows), np.empty(rows)
     low_point, high_point = np.zeros((rows, count), np.float32), np.zeros((rows, count), np.float32)
     point = np.empty(count, np.float32)
-    scratch = (np.empty(count), np.empty(real[2].shape[1]), point, workspace(len(strong)))
+    scratch = (np.empty(count), np.empty(real[2].shape[1]), point, workspace(groups))
     normals, offsets = np.empty(MAX_SIDES, np.complex128), np.empty(MAX_SIDES)
     for row in range(rows):
         center = complex(real[0][row], imaginary[0][row])
@@ -77,9 +78,9 @@ def magnitude_extremes(
         across = across * (1 + (count + real[2].shape[1]) * EPSILON) + remainder
 
         # The first polygon is a rectangle along the centre's direction; its long sides start as rough bounds.
-        ahead, farthest = _support(real, imaginary, row, radial, strong, link, slack, scratch)
+        ahead, farthest = _support(real, imaginary, row, radial, groups, link, slack, scratch)
         high_point[row] = point
-        behind, nearest = _support(real, imaginary, row, -radial, strong, link, slack, scratch)
+        behind, nearest = _support(real, imaginary, row, -radial, groups, link, slack, scratch)
         low_point[row] = point
         sides = 4
         normals[0], normals[1], normals[2], normals[3] = radial, 1j * radial, -radial, -1j * radial
@@ -102,7 +103,7 @@ def magnitude_extremes(
             if is_rough:
                 is_rough = False
                 for side in (1, 3):
-                    offsets[side], value = _support(real, imaginary, row, normals[side], strong, link, slack, scratch)
+                    offsets[side], value = _support(real, imaginary, row, normals[side], groups, link, slack, scratch)
                     if _length(value) > _length(farthest):
                         farthest = value
                         high_point[row] = point
@@ -116,7 +117,7 @@ def magnitude_extremes(
             for side in range(sides, worst + 1, -1):
                 normals[side], offsets[side] = normals[side - 1], offsets[side - 1]
             normals[worst + 1] = normal
-            offsets[worst + 1], value = _support(real, imaginary, row, normal, strong, link, slack, scratch)
+            offsets[worst + 1], value = _support(real, imaginary, row, normal, groups, link, slack, scratch)
             sides += 1
             if _length(value) > _length(farthest):
                 farthest = value
@@ -145,7 +146,7 @@ def magnitude_extremes(
                 break
             # Exactly across the chord, rounding would choose between its ends, and so between two bounds.
             inward = -nearest / _length(nearest) * complex(np.cos(TIE_BREAK_RAD), np.sin(TIE_BREAK_RAD))
-            behind, value = _support(real, imaginary, row, inward, strong, link, slack, scratch)
+            behind, value = _support(real, imaginary, row, inward, groups, link, slack, scratch)
             lower = max(lower, -behind)
 
         error = 16 * EPSILON / MIN_SINE * (size[row] + remainder)

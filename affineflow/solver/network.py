@@ -95,11 +95,18 @@ class Network:
         return np.bincount(self.branch_rows.ravel(), entries.ravel(), self.unknowns).astype(float, copy=False)
 
     @cached_property
-    def own_admittance(self) -> Floats:
-        """The part of each row that does not depend on the voltages."""
+    def end_admittance(self) -> Floats:
+        """The part of each branch's four entries that does not depend on the voltages."""
         ends = self.admittance[:, [0, 3]]
-        shunt: Floats = np.append([self.shunt.real, -self.shunt.imag], 0.0)
-        return self.row_sums(np.c_[ends.real, -ends.imag]) + shunt
+        return np.concatenate([ends.real, -ends.imag], axis=1)
+
+    @cached_property
+    def shunt_admittance(self) -> Floats:
+        return np.concatenate([self.shunt.real, -self.shunt.imag, [0.0]])
+
+    @cached_property
+    def own_admittance(self) -> Floats:
+        return self.row_sums(self.end_admittance) + self.shunt_admittance
 
     @cached_property
     def own_admittance_size(self) -> Floats:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 Indices = NDArray[np.intp]
+# Unsigned indices spare the compiled loops a test for negative ones.
+Unsigned = NDArray[np.uintp]
 Mask = NDArray[np.bool_]
 # A point of the box per row. Single precision halves what is, with many coordinates, much of the memory.
 Points = NDArray[np.float32]
@@ -42,19 +44,6 @@ def absolute_sums(matrix: Floats) -> Floats:
         for column in range(matrix.shape[1]):
             total += abs(matrix[row, column])
         sums[row] = total * (1 + (matrix.shape[1] + 1) * EPSILON)
-    return sums
-
-
-@kernel
-def weak_sums(matrix: Floats, strong: Indices) -> Floats:
-    """Return an upper bound on each row's sum of magnitudes outside the `strong` columns."""
-    counts, sums = np.ones(matrix.shape[1]), np.zeros(len(matrix))
-    counts[strong] = 0.0
-    for row in range(len(matrix) if len(strong) < len(counts) else 0):
-        total = 0.0
-        for column in range(len(counts)):
-            total += abs(matrix[row, column]) * counts[column]
-        sums[row] = total * (1 + (len(counts) + 1) * EPSILON)
     return sums
 
 

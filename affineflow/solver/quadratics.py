@@ -1,6 +1,6 @@
 """Upper bounds of quadratic polynomials over the box [-1, 1]^k.
 
-A polynomial has a linear coefficient for every coordinate and quadratic ones for the `strong` coordinates,
+A polynomial has a linear coefficient for every coordinate and quadratic ones for the sums of its groups,
 packed row by row from the upper triangle.
 """
 
@@ -8,10 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from affineflow.solver.groups import Groups, fitted_slope, gather
 from affineflow.solver.numerics import EPSILON, Floats, Indices, Points, kernel
 
 MAX_SQUARES_REMOVED = 8
 ASCENT_SWEEPS = 4
+CORNER_STEPS = 3
+# The shares of the slope that surely holds a group's sum at its best point, in the order in which they are tried.
+HOLDS = (1.0, 0.25)
 # A link with more entries than this costs more than it gains, and is left unused.
 MAX_LINK_ENTRIES = 20_000
 
@@ -28,9 +32,9 @@ NO_LINK = Link(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, 0)))
 
 
 @kernel
-def workspace(strong: int) -> Floats:
+def workspace(groups: Groups) -> Floats:
     """Return the scratch memory of `maximum`."""
-    return np.empty((strong + 6, strong))
+    return np.empty((groups.size + 6, groups.size))
 
 
 @kernel
@@ -42,9 +46,8 @@ def _parabola_peak(slope: float, curvature: float) -> float:
 
 
 @kernel
-def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point: Points, work: Floats) -> float:
-    """Return an upper bound, and write a point that comes close to it. A gap below `slack` is not worked on."""
-    count = len(strong)
+def _plain_maximum(linear: Floats, packed: Floats, count: int, slack: float, point: Points, work: Floats) -> float:
+    """Return `maximum` for quadratic terms in the first `count` coordinates themselves."""
     slope, curvature, coupling, best, is_free, square = count, count + 1, count + 2, count + 3, count + 4, count + 5
     value = 0.0
     for j in range(len(linear)):
@@ -60,9 +63,9 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
     for j in range(count):
         work[coupling, j] = 0.0
     for j in range(count):
-        work[slope, j], work[curvature, j], work[is_free, j] = linear[strong[j]], packed[position], 1.0
+        work[slope, j], work[curvature, j], work[is_free, j] = linear[j], packed[position], 1.0
         work[j, j] = 0.0
-        value -= abs(linear[strong[j]])
+        value -= abs(linear[j])
         position += 1
         for i in range(j + 1, count):
             work[j, i] = work[i, j] = packed[position]
@@ -83,7 +86,7 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
                     work[is_free, j] = 0.0
                     free -= 1
                     if removed == 0:
-                        point[strong[j]] = end
+                        point[j] = end
                     for i in range(count):
                         work[slope, i] += work[j, i] * end
                         work[coupling, i] -= abs(work[j, i])
@@ -113,7 +116,7 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
                             local += work[j, i] * work[best, i]
                         old, new = work[best, j], _parabola_peak(local, work[curvature, j])
                         reached += (new - old) * (local + work[curvature, j] * (new + old))
-                        work[best, j] = point[strong[j]] = new
+                        work[best, j] = point[j] = new
         pivot = -1
         for j in range(count):
             if work[is_free, j] and work[curvature, j] < (work[curvature, pivot] if pivot >= 0 else -1e-9 * size):
@@ -142,11 +145,100 @@ def maximum(linear: Floats, packed: Floats, strong: Indices, slack: float, point
 
 
 @kernel
+def _add_gradient(packed: Floats, at: Floats, gradient: Floats) -> float:
+    """Add the quadratic terms' gradient, and return their value."""
+    value, position = 0.0, 0
+    for j in range(len(at)):
+        row = 0.0
+        for i in range(j, len(at)):
+            row += packed[np.uintp(position + i - j)] * at[np.uintp(i)]
+            gradient[np.uintp(i)] += packed[np.uintp(position + i - j)] * at[j]
+        gradient[j] += row
+        value, position = value + row * at[j], position + len(at) - j
+    return value
+
+
+@kernel
+def _ascend(
+    terms: Floats, packed: Floats, groups: Groups, slack: float, at: Floats, sums: Floats, gradient: Floats
+) -> float:
+    """Move the members from zero towards the corners that the gradient favours (Frank and Wolfe). Return the gain."""
+    count, starts, _, share = groups
+    value, step, turn = 0.0, np.empty(count), np.empty(count)
+    for attempt in range(CORNER_STEPS):
+        gain = 0.0
+        for group in range(count):
+            corner, pull = 0.0, gradient[group]
+            for i in range(starts[group], starts[group + 1]):
+                slope = terms[i] + pull * share[i]
+                gain += abs(slope) - slope * at[i]
+                corner += share[i] if slope >= 0 else -share[i]
+            step[group], turn[group] = corner - sums[group], 0.0
+        if attempt and gain <= slack / 2:
+            break
+        bend = _add_gradient(packed, step, turn)
+        length = _parabola_peak(gain, bend)
+        value += length * (gain + length * bend)
+        for group in range(count):
+            pull = gradient[group]
+            for i in range(starts[group], starts[group + 1]):
+                at[i] += length * ((1.0 if terms[i] + pull * share[i] >= 0 else -1.0) - at[i])
+            sums[group] += length * step[group]
+            gradient[group] += length * turn[group]
+    return value
+
+
+@kernel
+def maximum(linear: Floats, packed: Floats, groups: Groups, slack: float, point: Points, work: Floats) -> float:
+    """Return an upper bound, and write a point that comes close to it. A gap below `slack` is not worked on.
+
+    Any slopes may move from the coordinates to their groups' sums, which are then bounded apart (weak duality).
+    Those that cancel the quadratic terms' gradient at the best point suit a concave polynomial. Where it is
+    convex, more must hold the sums at that point. The groups' own slopes are the last resort.
+    """
+    count, starts, members, share = groups
+    if count == len(members):
+        return _plain_maximum(linear, packed, count, slack, point, work)
+    (sums, gradient, convexity, slopes), (terms, at) = np.zeros((4, count)), np.zeros((2, len(members)))
+    others = gather(linear, groups, terms)
+    reached, position = others + _ascend(terms, packed, groups, slack, at, sums, gradient), 0
+    for i in range(len(members)):
+        point[members[i]] = at[i]
+    for j in range(len(members), len(linear)):
+        point[j] = np.sign(linear[j])
+    for j in range(count):
+        convexity[j] += 2 * packed[position]
+        for i in range(j + 1, count):
+            convexity[j] += abs(packed[position + i - j])
+            convexity[i] += abs(packed[position + i - j])
+        position += count - j
+    bound, unused = np.inf, np.empty(count, np.float32)
+    for attempt in range(len(HOLDS) + 1):
+        rest, moved = others, 0.0
+        for group in range(count):
+            if attempt == len(HOLDS) or starts[group + 1] - starts[group] == 1:
+                slope, _ = fitted_slope(terms, share, starts[group], starts[group + 1])
+            else:
+                slope = HOLDS[attempt] * max(convexity[group], 0.0) * sums[group] - gradient[group]
+            slopes[group] = slope
+            moved += abs(slope)
+            for i in range(starts[group], starts[group + 1]):
+                rest += abs(terms[i] - slope * share[i])
+        trial = rest + (len(linear) + 8) * EPSILON * (rest + moved)
+        trial += _plain_maximum(slopes, packed, count, slack / 2, unused, work)
+        if not trial >= bound:
+            bound = trial
+        if not bound - reached > slack:
+            break
+    return bound
+
+
+@kernel
 def linked_maximum(
-    linear: Floats, packed: Floats, strong: Indices, link: Link, slack: float, point: Points, work: Floats
+    linear: Floats, packed: Floats, groups: Groups, link: Link, slack: float, point: Points, work: Floats
 ) -> float:
     """Return `maximum`, or a smaller bound from moving a part of the linear terms to the link's own box."""
-    bound = maximum(linear, packed, strong, slack, point, work)
+    bound = maximum(linear, packed, groups, slack, point, work)
     count, sources = link.matrix.shape
     if count == 0:
         return bound
@@ -184,50 +276,56 @@ def linked_maximum(
             size += abs(moved[j] * link.matrix[j, i])
     for i in range(sources):
         other += abs(pull[i])
-    other += maximum(rest, packed, strong, slack, np.empty_like(point), work)
+    other += maximum(rest, packed, groups, slack, np.empty_like(point), work)
     return min(bound, other + (count + sources + 16) * EPSILON * size)
 
 
 @kernel
 def extremes(
-    linear: Floats, quadratic: Floats, strong: Indices, link: Link, slack: Floats
+    linear: Floats, quadratic: Floats, groups: Groups, link: Link, slack: Floats
 ) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them."""
     rows, count = linear.shape
     low, high = np.empty(rows), np.empty(rows)
     low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
-    negated_linear, negated_packed, work = np.empty(count), np.empty(quadratic.shape[1]), workspace(len(strong))
+    negated_linear, negated_packed, work = np.empty(count), np.empty(quadratic.shape[1]), workspace(groups)
     for row in range(rows):
         for j in range(count):
             negated_linear[j] = -linear[row, j]
         for j in range(len(negated_packed)):
             negated_packed[j] = -quadratic[row, j]
-        high[row] = linked_maximum(linear[row], quadratic[row], strong, link, slack[row], high_point[row], work)
-        low[row] = -linked_maximum(negated_linear, negated_packed, strong, link, slack[row], low_point[row], work)
+        high[row] = linked_maximum(linear[row], quadratic[row], groups, link, slack[row], high_point[row], work)
+        low[row] = -linked_maximum(negated_linear, negated_packed, groups, link, slack[row], low_point[row], work)
     return low, high, low_point, high_point
 
 
 @kernel
-def value_at(linear: Floats, packed: Floats, strong: Indices, point: Points) -> float:
+def value_at(linear: Floats, packed: Floats, groups: Groups, point: Points) -> float:
     """Return the polynomial's value at a point."""
-    value, position = 0.0, 0
+    count, starts, members, share = groups
+    value, position, sums = 0.0, 0, np.empty(count)
     for j in range(len(linear)):
         value += linear[j] * point[j]
-    for j in range(len(strong)):
+    for group in range(count):
+        total = 0.0
+        for i in range(starts[group], starts[group + 1]):
+            total += share[i] * point[members[i]]
+        sums[group] = total
+    for j in range(count):
         row = 0.0
-        for i in range(j, len(strong)):
-            row += packed[position] * point[strong[i]]
+        for i in range(j, count):
+            row += packed[position] * sums[i]
             position += 1
-        value += row * point[strong[j]]
+        value += row * sums[j]
     return value
 
 
 @kernel
-def values_at(linear: Floats, quadratic: Floats, strong: Indices, rows: Indices, points: Points) -> Floats:
+def values_at(linear: Floats, quadratic: Floats, groups: Groups, rows: Indices, points: Points) -> Floats:
     """Return the value of each chosen row at a point of its own."""
     values = np.empty(len(rows))
     for j in range(len(rows)):
-        values[j] = value_at(linear[rows[j]], quadratic[rows[j]], strong, points[j])
+        values[j] = value_at(linear[rows[j]], quadratic[rows[j]], groups, points[j])
     return values
 
 

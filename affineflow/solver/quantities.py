@@ -95,7 +95,7 @@ class Magnitude(Quantity):
     def bounds(self) -> Bounds:
         real, imaginary = ((x.center, x.linear, x.quadratic, x.remainder) for x in (self._real, self._imaginary))
         size = self._real.size + self._imaginary.size
-        return Bounds(*magnitude_extremes(real, imaginary, self._real.strong, self._link, size))
+        return Bounds(*magnitude_extremes(real, imaginary, self._real.groups, self._link, size))
 
     def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         (real, real_error), (imaginary, imaginary_error) = self._real.at(rows, points), self._imaginary.at(rows, points)

@@ -62,13 +62,13 @@ def times_monotone(x: Expansion, knots: Floats, factor: Callable[[Floats], Float
 
 def replaced(whole: Expansion, rows: Indices, part: Expansion) -> Expansion:
     """Return `whole` with some rows taken from `part`."""
-    strong = whole.strong if len(whole.strong) else part.strong
-    whole, part = whole.on(strong, part.linear.shape[1]), part.on(strong, whole.linear.shape[1])
+    groups = whole.groups if whole.groups.size else part.groups
+    whole, part = whole.on(groups, part.linear.shape[1]), part.on(groups, whole.linear.shape[1])
     arrays = []
     for name in ("center", "linear", "quadratic", "remainder", "size"):
         arrays.append(getattr(whole, name).copy())
         arrays[-1][rows] = getattr(part, name)
-    return Expansion(arrays[0], arrays[1], arrays[2], strong, arrays[3], arrays[4])
+    return Expansion(arrays[0], arrays[1], arrays[2], groups, arrays[3], arrays[4])
 
 
 def least_given(value: Expansion, condition: Expansion) -> Floats:
@@ -78,7 +78,7 @@ def least_given(value: Expansion, condition: Expansion) -> Floats:
     """
     count = condition.linear.shape[1]
     weights = np.abs(condition.linear)
-    ratios = value.on(value.strong, count).linear[:, :count] / np.where(weights > 0, condition.linear, 1.0)
+    ratios = value.on(value.groups, count).linear[:, :count] / np.where(weights > 0, condition.linear, 1.0)
     order = np.argsort(ratios, axis=1)
     ratios, weights = np.take_along_axis(ratios, order, 1), np.take_along_axis(weights, order, 1)
     slack = weights.sum(axis=1) - condition.center - condition.remainder

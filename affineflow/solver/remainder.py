@@ -6,11 +6,13 @@ If |t| <= n implies that this leftover is within n as well, Brouwer's theorem gi
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from affineflow.solver.expansion import Expansion
 from affineflow.solver.factors import Factors
+from affineflow.solver.groups import Groups
 from affineflow.solver.network import Network
 from affineflow.solver.nonlinearity import Nonlinearity, Parts
 from affineflow.solver.numerics import ROUNDING, TINY, Floats, Indices, NotProvenError
@@ -18,11 +20,18 @@ from affineflow.solver.numerics import ROUNDING, TINY, Floats, Indices, NotProve
 MAX_PASSES = 16
 # No enclosure is sought in which a voltage or a branch's angle moves by more than this.
 MAX_DEVIATION = 1.5
-# Branch sources get columns of their own until this share of their total is covered, or the budget is spent.
-OWN_COLUMN_SHARE = 0.98
-OWN_COLUMN_BUDGET = 1_500_000  # columns times rows
+# The most that is spent on the columns of branch sources, as columns times rows.
+OWN_COLUMN_BUDGET = 1_500_000
 # A further pass is made while it could take this share off the summed widths.
 WORTH_A_PASS = 2e-3
+
+
+class Defect(NamedTuple):
+    """Each row's error that is no source."""
+
+    known: Floats  # the residuals of the solves, and the inputs' remainders
+    rounding: Floats  # that of its coefficients, which multiply the unknowns and exponentials of them
+    largest_unknown: float  # at the operating point, as the exponentials' arguments are rounded in proportion
 
 
 class Remainder:
@@ -35,21 +44,22 @@ class Remainder:
         nonlinearity: Nonlinearity,
         parts: Parts,
         rest: Floats,
-        defect: Floats,
+        defect: Defect,
         coordinates: int,
     ) -> None:
-        """`rest` bounds the features' rests without the remainder; `defect` is each row's known error."""
+        """`rest` bounds the features' rests without the remainder."""
         self._network, self._factors, self._nonlinearity = network, factors, nonlinearity
         self._parts, self._rest, self._defect = parts, rest, defect
         rows, features = network.unknowns, len(network.features)
 
-        self._lumped = np.abs(nonlinearity.column_values[rows:])
+        self._lumped = np.abs(nonlinearity.columns.values[rows:])
         mass = nonlinearity.leftover(parts, rest)[rows:] * self._lumped.sum(axis=1)
         order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, 8 * coordinates)]
-        self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), OWN_COLUMN_SHARE * mass.sum()) + 1])
+        covered = nonlinearity.balance.own_column_share * mass.sum()
+        self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), covered) + 1])
         self._lumped[self._own] = 0.0
         columns = np.concatenate([np.arange(rows), rows + self._own])
-        self._columns = nonlinearity.column_rows[columns], nonlinearity.column_values[columns]
+        self._columns = nonlinearity.columns.rows[columns], nonlinearity.columns.values[columns]
 
         self._size = (parts.reach + np.abs(parts.middle) + rest)[:features]
         # Summed widths are judged apart for angles, voltages and the two kinds of difference.
@@ -60,10 +70,15 @@ class Remainder:
         """Bound the sources' values, given a bound on the remainder of the features."""
         rows = self._network.unknowns
         rest = self._rest.copy()
-        rest[: len(radius)] += radius
+        self._nonlinearity.add(radius, to=rest)
         leftover = self._nonlinearity.leftover(self._parts, rest)
-        lumped = self._network.row_sums((self._lumped * leftover[rows:, None]).reshape(4, -1, 4).sum(axis=0))
-        own_rows = leftover[:rows] + lumped + self._defect + self._factors.residual_bound(radius[:rows])
+        entries = self._lumped * leftover[rows:, None]
+        lumped = np.bincount(self._nonlinearity.columns.rows[rows:].ravel(), entries.ravel(), rows)
+        angle, rho = (self._size + radius)[: rows - 1].reshape(2, -1).max(axis=1)
+        scale = np.exp(2 * rho)
+        rounding = self._defect.rounding * ((1 + self._defect.largest_unknown) * scale + 4 * (angle + rho))
+        own_rows = leftover[:rows] + lumped + self._defect.known + rounding
+        own_rows += self._factors.residual_bound(radius[:rows])
         return np.concatenate([own_rows * (1 + ROUNDING * (1 + self._network.row_degree)), leftover[rows:][self._own]])
 
     def _spread(self, first: Floats, second: Floats) -> Floats:
@@ -121,24 +136,23 @@ class Remainder:
             share, last = 1.02 * (share + (needed - share) / (1 - slope)) + 1e-6, (share, needed)
         return growth, None
 
-    def angle_squares(self, count: int, strong: Indices) -> tuple[Indices, Floats, Expansion, Floats]:
-        """Return the branches whose Δθ² weighs most in the radius, the unknowns' response to it, s and k.
+    def angle_squares(self, count: int) -> tuple[Indices, Floats, Expansion, Floats]:
+        """Return the branches whose Δθ² weighs most in the radius, the unknowns' response to it, u and k.
 
-        s is the part of Δθ whose square the polynomial holds. Where the response is negative, an unknown stays
-        below its polynomial plus its radius plus response * (Δθ² - s² + k); and likewise from below.
+        u is the part of Δθ whose square the polynomial holds, in the groups' sums. Where the response is negative,
+        an unknown stays below its polynomial plus its radius plus response * (Δθ² - u² + k); and likewise from below.
         """
         rows, branches = self._network.unknowns, self._network.branches
         own = self._own[self._own < branches]
         features = rows + branches + own
-        linear, reach, middle, least_rest = (part[features] for part in self._parts)
+        slopes, reach, middle, least_rest, apart = (part[features] for part in self._parts)
         rest = self._rest[features] + self.radius[features]
-        allowance = (2 * (reach + np.abs(middle)) * rest + rest**2 - least_rest**2) * (1 - 1e-6)
-        places, values = self._nonlinearity.column_rows[rows + own], self._nonlinearity.column_values[rows + own]
+        allowance = (2 * (reach + np.abs(middle)) * rest + rest**2) * (1 - 1e-6) - least_rest**2 - 2 * apart
+        places, values = self._nonlinearity.columns.rows[rows + own], self._nonlinearity.columns.values[rows + own]
         chosen = np.argsort(-allowance * np.abs(values).sum(axis=1))[:count]
-        columns, coefficients = np.zeros((rows, len(chosen))), np.zeros((len(chosen), strong.max(initial=-1) + 1))
+        columns = np.zeros((rows, len(chosen)))
         np.add.at(columns, (places[chosen], np.arange(len(chosen))[:, None]), values[chosen])
-        coefficients[:, strong] = linear[chosen]
-        expanded = Expansion.of(middle[chosen], coefficients).on(strong)
+        expanded = Expansion.of(middle[chosen], slopes[chosen]).on(Groups.singletons(slopes.shape[1]))
         return own[chosen], self._factors.solve(columns) / 2, expanded, allowance[chosen]
 
     @cached_property

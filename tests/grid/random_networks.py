@@ -224,8 +224,8 @@ def check_random_study(rng):
     net, inputs, options = random_study(rng)
     centers = {cell: form.center for cell, form in inputs.items()}
     try:
-        # A small budget sends a part of the symbols the way that they take on large grids.
-        budget = mock.patch("affineflow.solver.enclosure.QUADRATIC_BUDGET", rng.choice([1, 20, 10**6, 10**6, 10**6]))
+        # A small budget groups the symbols, as on large grids.
+        budget = mock.patch("affineflow.solver.enclosure.QUADRATIC_BUDGET", rng.choice([1, 30, 10**6, 10**6, 10**6]))
         with budget, warnings.catch_warnings(action="ignore", category=NotVerifiedWarning):
             result = af.run_interval_pf(net, inputs, max_boxes=rng.choice([1, 5, 9]), **options)
     except UnsupportedError as error:

@@ -50,7 +50,11 @@ def exact_voltage(network, load):
     ],
 )
 @pytest.mark.parametrize("second_impedance", [0.03 + 0.1j, 1e-8j])
-def test_the_exact_solution_is_within_the_remainder(first_impedance, second_impedance, load, spread):
+@pytest.mark.parametrize("budget", [10**6, 1], ids=["each alone", "grouped"])
+def test_the_exact_solution_is_within_the_remainder(
+    first_impedance, second_impedance, load, spread, budget, monkeypatch
+):
+    monkeypatch.setattr("affineflow.solver.enclosure.QUADRATIC_BUDGET", budget)
     network = feeder(first_impedance, second_impedance)
     state = enclose(network, schedule(load, spread), Start(np.zeros(7)))
     active, _ = Flows(state).power(FROM)

@@ -12,30 +12,36 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from affineflow.solver.expansion import Expansion
+from affineflow.solver.groups import Groups, add_slopes, alike
 from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.quantities import Largest, Magnitude, Smooth
 from affineflow.solver.relaxations import clipped, interpolated, least_given, times_monotone
 
-COUNT, STRONG = 4, np.array([0, 2, 3])
-PAIRS = list(itertools.combinations_with_replacement(STRONG, 2))
+COUNT, SUMS = 4, 3
+PAIRS = list(itertools.combinations_with_replacement(range(SUMS), 2))
+SINGLE = Groups.singletons(SUMS)
+GROUPED, _ = Groups(SUMS, np.uintp([0, 2, 3, 4]), np.uintp([3, 0, 2, 1]), None).weighted(np.array([0.7, -0.3, -1, 1]))
 rngs = st.integers(0, 2**32).map(np.random.default_rng)
+groupings = st.sampled_from([SINGLE, GROUPED])
 
 
-def random_expansion(rng, scale=1.0, rows=1):
-    curvature = scale * rng.choice([1e-3, 0.1, 3.0])
-    parts = rng.normal(size=rows), scale * rng.normal(size=(rows, COUNT)), np.zeros(rows)
-    return Expansion.of(*parts, curvature * rng.normal(size=(rows, len(PAIRS))), STRONG)
+def random_expansion(rng, scale=1.0, rows=1, groups=SINGLE):
+    curvature, linear = scale * rng.choice([1e-3, 0.1, 3.0]), scale * rng.normal(size=(rows, COUNT))
+    if not groups.are_single:  # near to the groups' pattern, or far from it
+        linear *= rng.choice([0.01, 0.2, 1])
+        add_slopes(scale * rng.normal(size=(rows, SUMS)), groups, linear)
+    quadratic = curvature * rng.normal(size=(rows, len(PAIRS)))
+    return Expansion.of(rng.normal(size=rows), linear, np.zeros(rows), quadratic, groups)
 
 
 def exact(x, point, row=0):
     z = [value if isinstance(value, Fraction) else Fraction(float(value)) for value in point]
-    pairs = itertools.combinations_with_replacement(x.strong, 2)
+    _, starts, members, share = x.groups
+    sums = [sum(Fraction(share[i]) * z[members[i]] for i in range(*ends)) for ends in itertools.pairwise(starts)]
+    pairs = itertools.combinations_with_replacement(sums, 2)
     linear = sum(Fraction(a) * b for a, b in zip(x.linear[row], z, strict=False))
-    return (
-        Fraction(x.center[row])
-        + linear
-        + sum(Fraction(a) * z[i] * z[j] for a, (i, j) in zip(x.quadratic[row], pairs, strict=True))
-    )
+    quadratic = sum(Fraction(a) * u * v for a, (u, v) in zip(x.quadratic[row], pairs, strict=True))
+    return Fraction(x.center[row]) + linear + quadratic
 
 
 def points(rng):
@@ -48,12 +54,13 @@ def assert_holds(result, point, truth):
 
 def dense_values(x, steps=9):
     z = np.array(list(itertools.product(np.linspace(-1, 1, steps), repeat=COUNT))).T
-    return x.center[:, None] + x.linear @ z + x.quadratic @ np.array([z[i] * z[j] for i, j in PAIRS])
+    sums = x.groups.sums(z.T).T
+    return x.center[:, None] + x.linear @ z + x.quadratic @ np.array([sums[i] * sums[j] for i, j in PAIRS])
 
 
-@given(rngs, st.sampled_from([1e-9, 1.0, 1e12]))
-def test_arithmetic_holds_the_exact_result(rng, scale):
-    x, y = random_expansion(rng, scale), random_expansion(rng)
+@given(rngs, st.sampled_from([1e-9, 1.0, 1e12]), groupings)
+def test_arithmetic_holds_the_exact_result(rng, scale, groups):
+    x, y = random_expansion(rng, scale, groups=groups), random_expansion(rng, groups=groups)
     for point in points(rng):
         a, b = exact(x, point), exact(y, point)
         assert_holds((x + y) - x, point, b)
@@ -64,25 +71,26 @@ def test_arithmetic_holds_the_exact_result(rng, scale):
         assert_holds(x.truncated(3), point, a)
 
 
-@given(rngs)
-def test_exp_holds_the_high_precision_value(rng):
-    x = random_expansion(rng, 0.1)
+@given(rngs, groupings)
+def test_exp_holds_the_high_precision_value(rng, groups):
+    x = random_expansion(rng, 0.1, groups=groups)
     for point in points(rng):
         with mpmath.workdps(50):
             assert_holds(x.exp(), point, Fraction(str(mpmath.exp(mpmath.mpmathify(exact(x, point))))))
 
 
-@given(rngs)
-def test_a_narrowed_expansion_is_the_same_function(rng):
-    x, middle, half = random_expansion(rng), rng.uniform(-0.5, 0.5, COUNT), rng.uniform(0, 0.5, COUNT)
+@given(rngs, groupings)
+def test_a_narrowed_expansion_is_the_same_function(rng, groups):
+    x = random_expansion(rng, groups=groups)
+    middle, half = rng.uniform(-0.5, 0.5, COUNT), rng.uniform(0, 0.5, COUNT)
     for point in points(rng):
         moved = [Fraction(m) + Fraction(h) * Fraction(z) for m, h, z in zip(middle, half, point, strict=True)]
         assert_holds(x.narrowed(middle, half), point, exact(x, moved))
 
 
-@given(rngs)
-def test_bounds_hold_a_dense_grid_and_their_own_points(rng):
-    x = random_expansion(rng, rows=20)
+@given(rngs, groupings)
+def test_bounds_hold_a_dense_grid_and_their_own_points(rng, groups):
+    x = random_expansion(rng, rows=20, groups=groups)
     bounds, values = x.bounds(), dense_values(x)
     assert (bounds.low <= values.min(axis=1)).all() and (values.max(axis=1) <= bounds.high).all()
     for row in range(len(x)):
@@ -96,8 +104,30 @@ def test_bounds_hold_a_dense_grid_and_their_own_points(rng):
 
 
 def test_a_concave_square_is_bounded_at_its_peak():
-    line = Expansion.of(np.array([0.3]), np.array([[1.0, 0.0, 2.0, 1.5]])).on(STRONG)
+    line = Expansion.of(np.array([0.3]), np.array([[1.0, 2.0, 1.5, 0.0]])).on(SINGLE)
     assert (-(line * line)).bounds().high[0] == pytest.approx(0, abs=1e-6)
+
+
+@given(rngs)
+def test_the_square_of_many_coordinates_holds_at_every_corner(rng):
+    weights = rng.uniform(0.5, 1, 8) * rng.choice([-1, 1], 8)
+    groups = alike(np.array([weights]), 1)
+    line = Expansion.of(np.zeros(1), np.array([weights * (1 + rng.choice([0.02, 0.5]) * rng.normal(size=8))])).on(
+        groups
+    )
+    square = line * line
+    for corner in itertools.product([-1.0, 1.0], repeat=8):
+        assert_holds(square, corner, exact(line, corner) ** 2)
+
+
+def test_parallel_columns_come_into_one_group():
+    rng = np.random.default_rng(0)
+    patterns, kinds = rng.normal(size=(6, 3)) + 2, np.arange(30) % 3
+    effects = patterns[:, kinds] * rng.normal(size=30)
+    groups = alike(effects, 3)
+    assert sorted(sorted(set(kinds[x])) for x in np.split(groups.members, groups.starts[1:-1])) == [[0], [1], [2]]
+    rows = Expansion.of(np.zeros(6), effects).on(groups)
+    assert (rows * rows).remainder.max() < 1e-9
 
 
 @given(rngs)

@@ -3,39 +3,55 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
+from affineflow.solver.balances import DIVIDED, WHOLE
 from affineflow.solver.expansion import Expansion
 from affineflow.solver.network import Network, Schedule, Term
 from affineflow.solver.newton import OperatingPoint
 from affineflow.solver.nonlinearity import Nonlinearity, Parts
 
 
-@given(st.integers(0, 10**6), st.sampled_from([0.01, 0.1, 0.5]), st.sampled_from([0.0, 0.01, 0.3]))
-def test_the_equations_leave_no_more_than_the_bound(seed, scale, rest_share):
-    rng = np.random.default_rng(seed)
-    admittance = rng.normal(size=(1, 4)) + 1j * rng.normal(size=(1, 4))
-    network = Network(np.array([0]), np.array([1]), admittance, np.zeros(2, complex), np.zeros(2), 0)
-    rows, centers = np.arange(4), rng.normal(size=(2, 4))
-    terms = tuple(Term(rows, exponent, Expansion.of(centers[exponent - 1], np.ones((4, 1)))) for exponent in (1, 2))
-    point = OperatingPoint(network, Schedule(np.arange(5) < 4, terms), np.zeros(5))
-    nonlinearity = Nonlinearity(point)
+def balances(network, centers, scale, x, deviations):
+    """Return P and Q at both buses from the complex voltages, less their right-hand sides, times |V|^(scale - 2)."""
+    voltage = np.exp(x[2:4] + 1j * x[:2])
+    power = voltage * np.conj(network.admittance.reshape(2, 2) @ voltage + network.shunt * voltage)
+    vm = np.tile(np.abs(voltage), 2)
+    supplied = sum((centers[exponent] + deviations[exponent]) * vm ** (2 - exponent) for exponent in range(3))
+    return (np.r_[power.real, power.imag] - supplied) * vm ** (scale - 2.0)
 
-    # Features: five unknowns, Δρ and Δθ, then the deviations of both terms. Here all vary freely.
-    strong = scale * rng.uniform(-1, 1, (15, 2))
-    rest = scale * rest_share * rng.random(15)
-    parts = Parts(strong, np.abs(strong).sum(axis=1), scale * rest_share * rng.uniform(-1, 1, 15), rest * rng.random())
-    bound = np.zeros(5)
-    np.add.at(
-        bound,
-        nonlinearity.column_rows,
-        np.abs(nonlinearity.column_values) * nonlinearity.leftover(parts, rest)[:, None],
-    )
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([0.01, 0.1, 0.4]),
+    st.sampled_from([0.0, 0.01, 0.3]),
+    st.sampled_from([DIVIDED, WHOLE]),
+)
+def test_the_equations_leave_no_more_than_the_bound(seed, size, rest_share, balance):
+    rng = np.random.default_rng(seed)
+    admittance, shunt = (rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in ((1, 4), 2))
+    network = Network(np.array([0]), np.array([1]), admittance, shunt, np.zeros(2), 0)
+    centers, still = rng.normal(size=(3, 4)), np.zeros((3, 4))
+    centers[2] += balances(network, centers, 0, np.zeros(4), still)
+    terms = tuple(Term(np.arange(4), i, Expansion.of(centers[i], np.ones((4, 1)))) for i in range(3))
+    point = OperatingPoint(network, Schedule(np.arange(5) < 4, terms), np.zeros(5))
+    nonlinearity = Nonlinearity(point, balance)
+    matrix, position = network.jacobian(point.coupling, point.supply[1] + 2 * point.supply[2], np.arange(5) < 4, [])
+    jacobian = matrix.toarray()[np.ix_(position, position)][:4]
+
+    # Five unknowns and the deviations of the two terms that a voltage multiplies vary freely. The rest follows.
+    to_network = np.eye(6)[network.features[:, 0], :5] - np.eye(6)[network.features[:, 1], :5]
+    features = block_diag(nonlinearity.with_sums(to_network), np.eye(8))
+    slopes, middle = size * rng.uniform(-1, 1, (13, 2)), size * rest_share * rng.uniform(-1, 1, 13)
+    rest = size * rest_share * rng.random(13)
+    reach, whole_rest = np.abs(features @ slopes).sum(axis=1), np.abs(features) @ rest
+    parts = Parts(features @ slopes, reach, features @ middle, whole_rest * rng.random(), 0 * reach)
+    rows, values = nonlinearity.columns
+    bound = np.bincount(rows.ravel(), (np.abs(values) * nonlinearity.leftover(parts, whole_rest)[:, None]).ravel())
     for z in [*rng.choice([-1.0, 1.0], (8, 2)), *rng.uniform(-1, 1, (4, 2))]:
-        x = strong @ z + parts.middle + rest * rng.choice([-1, 1], 15)
-        d, rho = (x[5] + 1j * x[6]) * np.array([1, -1, 1, -1]), x[[2, 3, 2, 3]]
-        exact = (point.coupling[0] * (np.expm1(d) - d)).real
-        for exponent, center, deviation in zip((1, 2), centers, x[7:].reshape(2, 4), strict=True):
-            exact -= center * (np.expm1(-exponent * rho) + exponent * rho) + deviation * np.expm1(-exponent * rho)
-        polynomial = nonlinearity.second_order(strong) @ [z[0] ** 2, z[0] * z[1], z[1] ** 2]
+        x = slopes @ z + middle + rest * rng.choice([-1, 1], 13)
+        deviations = np.insert(x[5:].reshape(2, 4), balance.scale, 0.0, axis=0)
+        exact = balances(network, centers, balance.scale, x, deviations) - jacobian @ x[:5] + deviations.sum(axis=0)
+        polynomial = nonlinearity.second_order(parts.slopes) @ [z[0] ** 2, z[0] * z[1], z[1] ** 2]
         polynomial += nonlinearity.economised(parts) @ [1, *z]
-        assert (np.abs(exact - polynomial[:4]) <= bound[:4] + 1e-15).all()
+        assert (np.abs(exact - polynomial[:4]) <= bound[:4] + 1e-14).all()
