@@ -15,10 +15,16 @@ PathLike = str | os.PathLike[str]
 MAX_JSON_BYTES = 256 * 2**20
 
 
+def _file(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike) or not Path(path).name:
+        raise InputError(f"Expected the path of a file, not {path!r}")
+    return Path(path)
+
+
 @contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces `path` once the block ends without an error."""
-    target = Path(path)
+    target = _file(path)
     temporary = target.with_name(f".{secrets.token_hex(6)}.{target.name[-100:]}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -60,7 +66,7 @@ def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
 
 def read_json(path: PathLike) -> Any:
     """Read JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    source = Path(path)
+    source = _file(path)
     try:
         if source.stat().st_size > MAX_JSON_BYTES:
             raise InputError(f"{source} is larger than the limit of {MAX_JSON_BYTES // 2**20} MB")

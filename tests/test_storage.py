@@ -25,6 +25,12 @@ def test_json_reads_as_editors_save_it(tmp_path, encoding):
     assert read_json(tmp_path / "a.json") == {"name": "福建"}
 
 
+@pytest.mark.parametrize("path", ["", None, 3])
+def test_what_is_no_path_is_named(path):
+    with pytest.raises(InputError, match="path of a file"):
+        read_json(path)
+
+
 def test_broken_json_names_the_line(tmp_path):
     (tmp_path / "a.json").write_text('{\n"a": }')
     with pytest.raises(InputError, match="line 2"):

@@ -79,15 +79,15 @@ class Ranges:
             self._columns[element, column] = Range(np.where(undefined, solved, value), low, high)
         return [self._columns[element, column] for column in columns]
 
-    def value(self, element: str, column: str) -> Floats:
-        return self.columns(element, [column])[0].value
+    def column(self, element: str, column: str) -> Range:
+        return self.columns(element, [column])[0]
 
     def split(self, element: str, column: str) -> tuple[Floats, Floats]:
         """Return each row's derivative by each symbol, and a bound on its distance from that plane."""
         if len(self.index(element)) == 0:
             return np.zeros((0, len(self._problem.inputs.symbols))), np.zeros(0)
         if (element, column) not in self._splits:
-            (value, low, high), (_, turns) = self.columns(element, [column])[0], self._nominal(element, column)
+            (value, low, high), (_, turns) = self.column(element, column), self._nominal(element, column)
             slopes, undefined = self._problem.slopes(element, column), self._undefined(element, column)[0]
             by_symbol = self._problem.coordinates.by_symbols(slopes)
             value, low, high = (np.where(undefined, 0.0, x) for x in (value, low, high))

@@ -128,14 +128,14 @@ class IntervalResult:
         row = self._ranges.row(element, index, column)
         if not self.verified:
             raise InputError(f"The result is not verified. {self.reason}")
-        if not np.isfinite(self._ranges.columns(element, [column])[0].value[row]):
+        if not np.isfinite(self._ranges.column(element, column).value[row]):
             raise InputError(f"{element} {index} has no {column}: it is dead, or lacks a rating.")
         return row
 
     def form(self, element: str, index: Any, column: str) -> AffineForm:
         """Return one result on the inputs' own symbols. It holds the true value at every admissible point."""
         row = self._finite_row(element, index, column)
-        value, low, high = (float(part[row]) for part in self._ranges.columns(element, [column])[0])
+        value, low, high = (float(part[row]) for part in self._ranges.column(element, column))
         slopes, nonlinear = self._ranges.split(element, column)
         remainder = self._remainders.setdefault((element, row, column), fresh_symbol(NONLINEAR))
         coefficients = dict(zip([*self.symbols, remainder], [*slopes[row].tolist(), nonlinear[row]], strict=True))
@@ -144,7 +144,7 @@ class IntervalResult:
     def worst_case(self, element: str, index: Any, column: str, end: End) -> WorstCase:
         """Return the admissible point that comes nearest to the "min" or "max" end, solved by `runpp`."""
         checks.choice(end, "end", ("min", "max"))
-        row, ends = self._finite_row(element, index, column), self._ranges.columns(element, [column])[0]
+        row, ends = self._finite_row(element, index, column), self._ranges.column(element, column)
         return self._witnesses.worst_case(element, column, end, row, float((ends.low, ends.high)[end == "max"][row]))
 
     def inner_ranges(self, element: str, column: str) -> pd.DataFrame:

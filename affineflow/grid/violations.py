@@ -1,6 +1,6 @@
 """Ranges against limits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -55,11 +55,13 @@ def limits_of(net: Net, element: str, name: str, given: Any) -> Floats:
     return np.array([chosen.get((element, index), own) for index, own in zip(table.index, limits, strict=True)], float)
 
 
-def is_supplied(element: str, nominal: Callable[[str], Floats]) -> Mask:
-    """Return which rows are supplied, given a way to get their nominal results."""
-    supplied = ~np.isnan(nominal("vm_pu" if element == "bus" else "loading_percent"))
+def is_supplied(element: str, checked: Floats, range_of: Callable[[str], Sequence[Floats]], verified: bool) -> Mask:
+    """Return which rows are supplied, given their nominal voltage or loading and a way to get other columns."""
+    supplied = ~np.isnan(checked)
+    # A branch without a rating, or with one dead terminal, is in use if a current can flow in it.
     for terminal in () if supplied.all() else TERMINALS[element]:
-        supplied |= nominal(f"i_{terminal}_ka") > 0  # a branch without a rating, or with one dead terminal
+        value, _, high = range_of(f"i_{terminal}_ka")
+        supplied |= (high if verified else value) > 0
     return np.asarray(supplied)
 
 
@@ -71,13 +73,15 @@ def violations(
     for element, column, end in CHECKS:
         if len(net[element]) == 0:
             continue
-        value, low, high = ranges.columns(element, [column])[0]
+        value, low, high = ranges.column(element, column)
         limit, sign = limits_of(net, element, f"{end}_{column}", given[f"{end}_{column}"]), 1 if end == "max" else -1
         nearest, farthest = (low, high)[::sign]
-        in_use = net[element]["in_service"].to_numpy(bool) & is_supplied(element, partial(ranges.value, element))
+        in_use = net[element]["in_service"].to_numpy(bool) & is_supplied(
+            element, value, partial(ranges.column, element), verified
+        )
         status = np.select(
             [
-                ~in_use,
+                ~in_use | (sign * limit == np.inf),
                 np.isnan(limit) | np.isnan(value),
                 np.full(len(value), not verified),
                 sign * nearest > sign * limit,

@@ -281,7 +281,7 @@ class WindFarm(Plant):
         sizes = (self.forecast_error_m_s, self.terrain_m_s, self.wake_m_s)
         causes = ", ".join(
             f"{cause} {'not identified' if size is None else f'{size:.3f} m/s'}"
-            for cause, size in zip(("forecast", "terrain", "wake"), sizes, strict=True)
+            for cause, size in zip(("forecast error", "terrain", "wake"), sizes, strict=True)
         )
         calibrated = f"; {self.calibration}" if self.calibration else ""
         return f"<WindFarm {self.name!r}: {self.rated_mw:g} MW, {causes}{calibrated}>"

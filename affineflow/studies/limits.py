@@ -74,13 +74,10 @@ class Limits:
         tables = {x: result.table(x, column).to_numpy() for x, column in {kind[:2] for kind in self._kinds}}
         parts = [tables[element][:, [0, 2 if end == "max" else 1]] for element, _, end in self._kinds]
 
-        def telling(element: str, column: str) -> Floats:
-            """A branch that is idle at the nominal point is still in use if a current can flow in it."""
-            if (element, column, "max") in CHECKS:
-                return tables[element][:, 0]
-            return result.table(element, column).to_numpy()[:, 2 if result.verified else 0]
+        def range_of(element: str, column: str) -> list[Floats]:
+            return list(result.table(element, column).to_numpy().T)
 
-        supplied = [is_supplied(element, partial(telling, element)) for element, _, _ in self._kinds]
+        supplied = [is_supplied(x, tables[x][:, 0], partial(range_of, x), result.verified) for x, _, _ in self._kinds]
         used = self._in_service & np.concatenate(supplied)
         if outage is not None:
             used &= [check[:2] != outage for check in self.checks]

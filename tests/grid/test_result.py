@@ -6,7 +6,7 @@ import pytest
 import affineflow as af
 from affineflow.errors import InputError, NotVerifiedWarning
 from tests.grid.networks import cigre_with_farm, feeder, feeder_inputs
-from tests.grid.oracle import assert_encloses, solved, solved_on_grid, values_at, width_ratio
+from tests.grid.oracle import assert_encloses, escapes, solved, solved_on_grid, values_at, width_ratio
 
 CAUSES = ["forecast", "terrain", "wake", "residual"]
 
@@ -185,6 +185,26 @@ def test_symbols_past_the_quadratic_budget_are_still_enclosed(monkeypatch):
     for element, column in (("bus", "vm_pu"), ("line", "q_to_mvar"), ("line", "pl_mw"), ("trafo", "loading_percent")):
         inner, outer = (x.to_numpy() for x in (result.inner_ranges(element, column), result.table(element, column)))
         assert (outer[:, 1] <= inner[:, 1] + 1e-9).all() and (inner[:, 2] <= outer[:, 2] + 1e-9).all()
+
+
+def test_grouped_symbols_give_tight_ranges_that_hold_runpp_at_the_witnesses(monkeypatch):
+    monkeypatch.setattr("affineflow.solver.enclosure.QUADRATIC_BUDGET", 6000)  # 12 groups for 42 loads
+    net = pn.case57()
+    result = af.run_interval_pf(net, af.uncertain_loads(net, 0.05), refine=False)
+    for bus, end in ((12, "min"), (12, "max"), (30, "min"), (30, "max")):
+        worst, center = result.worst_case("bus", bus, "vm_pu", end), result.res_bus.vm_pu[bus]
+        assert 1 <= (worst.bound - center) / (worst.value - center) < 1.1
+        assert escapes(result, worst.net, ["bus", "line", "gen"]) == []
+
+
+def test_an_unrated_line_that_is_idle_at_the_centre_is_listed_unless_waived():
+    net = feeder()
+    net.line.loc[1, ["max_i_ka", "c_nf_per_km"]] = np.nan, 0.0
+    result = af.run_interval_pf(net, {("sgen", 0, "p_mw"): af.AffineForm(0.0, {"x": 2.0})}, refine=False)
+    limits = {"min_vm_pu": 0.9, "max_vm_pu": 1.1}
+    found = result.violations(**limits, max_loading_percent=100)
+    assert found[["element", "index", "status"]].to_numpy().tolist() == [["line", 1, "no limit"]]
+    assert result.violations(**limits, max_loading_percent=np.inf).empty
 
 
 def test_loading_limits_name_their_element(study):
