@@ -25,6 +25,8 @@ def main(count=2000, first_seed=0):
         counts["escaped"] += bool(faults) and outcome != "crashed"
         if faults:
             print(f"seed {seed}: {len(faults)} faults, such as {faults[0]}", flush=True)
+        if (seed + 1) % 100 == 0:
+            print(f"up to seed {seed}: {dict(counts)}", flush=True)
     print(dict(counts))
     return counts["escaped"] + counts["crashed"] > 0
 

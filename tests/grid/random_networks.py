@@ -1,6 +1,8 @@
 """Random small networks from every supported element, with random boxes, and the check of one of them."""
 
+import copy
 import warnings
+from functools import cache
 from unittest import mock
 
 import numpy as np
@@ -18,12 +20,15 @@ from tests.grid.oracle import differences, escapes, solved, symbols_of, toleranc
 
 RUNPP_FAILED = "verified, but runpp found no operating point somewhere"
 
+# Making one takes ten times as long as copying it.
+empty_network = cache(pp.create_empty_network)
+
 
 class Builder:
     """A meshed 110 kV grid that feeds a 20 kV one."""
 
     def __init__(self, rng):
-        self.rng, self.net = rng, pp.create_empty_network(sn_mva=rng.choice([1, 10, 37, 100]))
+        self.rng, self.net = rng, copy.deepcopy(empty_network(sn_mva=rng.choice([1, 10, 37, 100])))
         self._indices = rng.sample(range(60), 40)
         self.high = [self.bus(110) for _ in range(rng.randint(2, 5))]
         self.medium = [self.bus(20) for _ in range(rng.randint(1, 4))]
