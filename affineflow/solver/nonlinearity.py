@@ -140,9 +140,10 @@ class Nonlinearity:
         self._quadratic, self._cubic = self._of_order(2, balance.quadratic), self._of_order(3, balance.cubic)
 
     def _find_drivers(self, point: OperatingPoint) -> None:
-        """A driver is a varying right-hand side, as it multiplies exp(power * ρ)."""
-        none, first = np.zeros(0, np.intp), len(point.network.features) + self._ends.shape[1]
-        groups, powers, values = [(none, np.zeros(0), none, none)], [none], [Expansion.of(np.zeros(0))]
+        """A driver is a varying right-hand side, or the slacks' shared power, as it multiplies exp(power * ρ)."""
+        slacks, first = point.network.slack_buses, len(point.network.features) + self._ends.shape[1]
+        groups = [(slacks, point.slack_scale, np.full_like(slacks, self.rows - 1), self._rho[slacks])]
+        powers, values = [self._powers[2, slacks]], [Expansion.of(np.zeros(0))]
         for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
             power = self._powers[term.exponent, term.rows]
             if power.any() and len(varying := np.flatnonzero(power * term.value.radius)):

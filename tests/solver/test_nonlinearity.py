@@ -18,6 +18,7 @@ def balances(network, centers, scale, x, deviations):
     power = voltage * np.conj(network.admittance.reshape(2, 2) @ voltage + network.shunt * voltage)
     vm = np.tile(np.abs(voltage), 2)
     supplied = sum((centers[exponent] + deviations[exponent]) * vm ** (2 - exponent) for exponent in range(3))
+    supplied[:2] += network.slack_weight * x[4]
     return (np.r_[power.real, power.imag] - supplied) * vm ** (scale - 2.0)
 
 
@@ -30,13 +31,14 @@ def balances(network, centers, scale, x, deviations):
 def test_the_equations_leave_no_more_than_the_bound(seed, size, rest_share, balance):
     rng = np.random.default_rng(seed)
     admittance, shunt = (rng.normal(size=shape) + 1j * rng.normal(size=shape) for shape in ((1, 4), 2))
-    network = Network(np.array([0]), np.array([1]), admittance, shunt, np.zeros(2), 0)
+    network = Network(np.array([0]), np.array([1]), admittance, shunt, rng.choice([0.0, 0.5], 2), 0)
     centers, still = rng.normal(size=(3, 4)), np.zeros((3, 4))
-    centers[2] += balances(network, centers, 0, np.zeros(4), still)
+    centers[2] += balances(network, centers, 0, np.zeros(5), still)
     terms = tuple(Term(np.arange(4), i, Expansion.of(centers[i], np.ones((4, 1)))) for i in range(3))
     point = OperatingPoint(network, Schedule(np.arange(5) < 4, terms), np.zeros(5))
     nonlinearity = Nonlinearity(point, balance)
-    matrix, position = network.jacobian(point.coupling, point.supply[1] + 2 * point.supply[2], np.arange(5) < 4, [])
+    by_rho = point.supply[1] + 2 * point.supply[2]
+    matrix, position = network.jacobian(point.coupling, by_rho, np.arange(5) < 4, -point.slack_scale)
     jacobian = matrix.toarray()[np.ix_(position, position)][:4]
 
     # Five unknowns and the deviations of the two terms that a voltage multiplies vary freely. The rest follows.
