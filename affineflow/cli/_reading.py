@@ -49,6 +49,14 @@ Timezone = Annotated[
         help="Zone of times without an offset (else UTC): Europe/Berlin, +08:00. FILE=ZONE for one file.",
     ),
 ]
+TimeFormat = Annotated[
+    list[str] | None,
+    _option(
+        "--time-format",
+        metavar="FORMAT",
+        help="How times are written, if they are not recognised: '%d%m%Y %H%M'. FILE=FORMAT for one file.",
+    ),
+]
 IgnoreOffsets = Annotated[bool, _option("--ignore-offsets", help="Read the written clock without its UTC offsets.")]
 Decimal = Annotated[str | None, _option("--decimal", metavar="MARK", help="The decimal mark, if 1.234 is ambiguous.")]
 Missing = Annotated[
@@ -68,6 +76,7 @@ class Reading:
     ignore_offsets: IgnoreOffsets = False
     decimal: Decimal = None
     missing: Missing = None
+    time_format: TimeFormat = None
 
     def site(self, files: list[Path]) -> "Site":
         """Read files, and tell on standard error how they were understood."""
@@ -81,6 +90,7 @@ class Reading:
                 rated_mw=self.rated_mw,
                 day_first=self.day_first,
                 timezone=_by_file(self.timezone or []),
+                time_format=_by_file(self.time_format or []),
                 ignore_offsets=self.ignore_offsets,
                 decimal=self.decimal,
                 missing_values=self.missing or (),

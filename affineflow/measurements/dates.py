@@ -1,5 +1,7 @@
 """Written dates and times to the wall clock, and the UTC offset where one is written."""
 
+import datetime
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from affineflow.errors import InputError
 from affineflow.measurements.numbers import fits
 from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers, usual_step_ns
 
@@ -99,6 +102,40 @@ def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
     refuse(np.abs(offset) > 14 * 60, "has a UTC offset that does not exist.")
     _add_counted(text, wall, offset)
     return Stamps(wall, offset, remark)
+
+
+def check_time_format(time_format: object) -> None:
+    """Refuse a format that loses a part of the date, which `strptime` would fill in with 1 January 1900."""
+    sample = datetime.datetime(2024, 11, 28, 23, tzinfo=datetime.UTC)
+    try:
+        read = datetime.datetime.strptime(sample.strftime(str(time_format)), str(time_format))
+    except (ValueError, re.error):
+        read = datetime.datetime.min
+    if read.date() != sample.date() or read.hour not in (0, sample.hour) or "%Z" in str(time_format):
+        raise InputError(
+            f"time_format (--time-format) must give the whole date in the codes %Y or %y, %m or %b, and %d (or %j), "
+            f"and any time in %H (or %I with %p), %M, %S and %z, such as '%d%m%Y %H%M', not {time_format!r}"
+        )
+
+
+def parse_formatted(text: Any, time_format: str) -> Stamps:
+    """Parse distinct cells by a format of `strptime`."""
+    stamps = [_formatted(cell, time_format) for cell in text.to_pylist()]
+    wall = np.array([stamp and stamp.replace(tzinfo=None) for stamp in stamps], dtype="datetime64[ns]")
+    offsets = np.array([stamp and stamp.utcoffset() for stamp in stamps], dtype="timedelta64[s]")
+    return Stamps(wall.view(np.int64), offsets / np.timedelta64(1, "m"), None)
+
+
+def _formatted(cell: str, time_format: str) -> datetime.datetime | None:
+    # Loggers write the end of a day as hour 24, which `strptime` does not know.
+    for pattern, days in ((time_format, 0), (time_format.replace("%H", "24"), 1)):
+        try:
+            stamp = datetime.datetime.strptime(cell, pattern)
+        except ValueError:
+            continue
+        if 1900 <= stamp.year <= 2200:
+            return stamp + datetime.timedelta(days=days)
+    return None
 
 
 def _wall(year: Floats, month: Floats, day: Floats, clock_ns: Integers, timely: Flags) -> Integers:

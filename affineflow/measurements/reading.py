@@ -13,6 +13,7 @@ import pyarrow as pa
 from affineflow.curves import PiecewiseCurve
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import companions
+from affineflow.measurements.dates import check_time_format
 from affineflow.measurements.joining import Part, joined, spellings
 from affineflow.measurements.mapping import Statements, assign, find, is_named, stated_headers
 from affineflow.measurements.sources import Progress, Shelf
@@ -32,6 +33,7 @@ class ReadOptions(TypedDict, total=False):
     rated_mw: float | None
     day_first: bool | Mapping[str, bool] | None
     timezone: str | Mapping[str, str] | None
+    time_format: str | Mapping[str, str] | None
     ignore_offsets: bool | Mapping[str, bool]
     decimal: str | Mapping[str, str] | None
     missing_values: Collection[str | float]
@@ -64,6 +66,8 @@ def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFr
     rated_mw: the rating of one turbine, or of the plant if there are no turbines.
     day_first*: whether 01/02/2024 is 1 February.
     timezone*: the zone of times without an offset, such as "Europe/Berlin" or "+08:00". The default is UTC.
+    time_format*: how times are written, in the codes of `strptime`, such as "%d%m%Y %H%M". Several columns of a time
+        are joined by spaces.
     ignore_offsets*: read the written clock, as if it had no offsets.
     decimal*: "." or ",".
     missing_values: further words or numbers that mark a gap.
@@ -201,6 +205,7 @@ def _conventions(table: Table, options: ReadOptions, turbines: pd.DataFrame | No
         _for(table, options.get("day_first")),
         None if zone is None else str(zone),
         bool(_for(table, options.get("ignore_offsets"))),
+        _for(table, options.get("time_format")),
     )
     return Conventions(
         clock,
@@ -229,6 +234,8 @@ def _check(options: ReadOptions) -> None:
         raise InputError(f"progress must be a function of a task's name and its share done, not {progress!r}")
     for zone in values("timezone"):
         zone_named(str(zone))
+    for time_format in values("time_format"):
+        check_time_format(time_format)
     for name, allowed in (("decimal", (".", ",")), ("day_first", (True, False)), ("ignore_offsets", (True, False))):
         for value in values(name):
             if value not in allowed:

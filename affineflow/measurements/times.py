@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from affineflow.errors import InputError, suggestion
-from affineflow.measurements.dates import NO_TIME, parse_stamps
+from affineflow.measurements.dates import NO_TIME, parse_formatted, parse_stamps
 from affineflow.measurements.numbers import GAP, fits
 from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers
 from affineflow.measurements.table import Cells, distinct
@@ -24,6 +24,7 @@ class Clock(NamedTuple):
     day_first: bool | None
     timezone: str | None
     ignore_offsets: bool
+    time_format: str | None = None
 
 
 def zone_named(name: str) -> datetime.tzinfo:
@@ -42,7 +43,7 @@ def read_times(cells: Cells, positions: list[int], clock: Clock, turbines: Integ
     """Return each row's time in UTC (ns; NO_TIME if it has none), and the offset that was taken off (min)."""
     table, first = cells.table, positions[0]
     if len(positions) > 1:
-        cells = Cells(table, {first: _joined(cells, positions)}, cells.lines)
+        cells = Cells(table, {first: _joined(cells, positions, clock)}, cells.lines)
     text, codes = distinct(cells.columns[first])
 
     def refuse_rows(flagged: Flags, problem: str) -> None:
@@ -53,7 +54,12 @@ def read_times(cells: Cells, positions: list[int], clock: Clock, turbines: Integ
         if flagged.any():
             refuse_rows(flagged[codes], problem)
 
-    wall, offset, remark = parse_stamps(text, clock.day_first, refuse)
+    if clock.time_format:
+        wall, offset, remark = parse_formatted(text, clock.time_format)
+        problem = f"does not fit time_format (--time-format) {clock.time_format!r}."
+    else:
+        wall, offset, remark = parse_stamps(text, clock.day_first, refuse)
+        problem = "is not a date and time, such as 2024-01-31 13:50. If it is one, state time_format (--time-format)."
     if remark:
         table.notes.append(f"{table.name}: {remark}")
     dated = wall != NO_TIME
@@ -61,7 +67,7 @@ def read_times(cells: Cells, positions: list[int], clock: Clock, turbines: Integ
         # Words after the last time are a footer.
         end = np.flatnonzero(dated[codes])[-1] if dated.any() else len(codes)
         footer = (np.arange(len(codes)) > end) & ~fits(text, r"^\d+[-/.:]")[codes]
-        refuse_rows(unread[codes] & ~footer, "is not a date and time, such as 2024-01-31 13:50.")
+        refuse_rows(unread[codes] & ~footer, problem)
 
     if clock.ignore_offsets:
         offset[:] = np.nan
@@ -88,10 +94,10 @@ def read_times(cells: Cells, positions: list[int], clock: Clock, turbines: Integ
     return wall - (offsets * NS_PER_MINUTE).astype(np.int64), offsets
 
 
-def _joined(cells: Cells, positions: list[int]) -> pa.ChunkedArray:
+def _joined(cells: Cells, positions: list[int], clock: Clock) -> pa.ChunkedArray:
     """Join a date and a time, or a year, month, day, hour and minute, into one text."""
     parts = [pc.utf8_trim_whitespace(cells.columns[position].cast(pa.string())) for position in positions]
-    if len(parts) == 2:
+    if len(parts) == 2 or clock.time_format:
         return pc.binary_join_element_wise(*parts, " ")
     date = pc.binary_join_element_wise(*parts[:3], "-")
     return pc.binary_join_element_wise(date, pc.binary_join_element_wise(*parts[3:], ":"), " ") if parts[3:] else date

@@ -106,3 +106,20 @@ def test_a_zone_in_the_header_is_used_or_asked_for(write):
     with pytest.raises(InputError, match="may or may not follow summer time"):
         read_measurements(periods)
     assert str(read_measurements(periods, timezone="Europe/Berlin")["time"][0]) == "2024-07-13 00:00:00+00:00"
+
+
+def test_a_stated_format(read_times):
+    assert read_times(["15032024 1430", "15032024 2400"], time_format="%d%m%Y %H%M") == [
+        "2024-03-15 14:30",
+        "2024-03-16 00:00",
+    ]
+    assert read_times(["24/075 16h30 +0200"], time_format="%y/%j %Hh%M %z") == ["2024-03-15 14:30"]
+    assert read_times(["240315;1430"], "Date;Time", time_format="%y%m%d %H%M") == ["2024-03-15 14:30"]
+    with pytest.raises(InputError, match=r"line 3.*'16032024' does not fit time_format"):
+        read_times(["15032024 1430", "16032024", "17032024 1430"], time_format="%d%m%Y %H%M")
+
+
+@pytest.mark.parametrize("time_format", ["%H:%M", "dd.mm.yyyy", "%Y-%m-%d %I:%M", "%Y-%M-%d %H:%M", "%Q", 5])
+def test_a_format_that_loses_a_part_of_the_time_is_refused(read_times, time_format):
+    with pytest.raises(InputError, match="must give the whole date"):
+        read_times(["2024-03-15 14:30"], time_format=time_format)
