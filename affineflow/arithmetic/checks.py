@@ -11,6 +11,10 @@ from affineflow.arithmetic.rounding import above, below, nearest
 from affineflow.errors import InputError
 
 
+class UncertainError(InputError, TypeError):
+    """A form was asked for what only a single number can give."""
+
+
 def is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal)
 

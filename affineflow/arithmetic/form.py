@@ -9,17 +9,15 @@ from fractions import Fraction
 from functools import partial
 from numbers import Integral
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NoReturn
 
-from affineflow.arithmetic import checks, functions, stored
+from affineflow.arithmetic import checks, functions, stored, text
 from affineflow.arithmetic.linear import combination, product_range
 from affineflow.arithmetic.rounding import above, below, nearest, overflow, sum_above, two_product, two_sum
 from affineflow.arithmetic.symbols import fresh_symbol, label_of
 from affineflow.errors import InputError, suggestion
 
 Interval = tuple[float, float]
-
-_SHOWN_SYMBOLS = 8
 
 
 class AffineForm:
@@ -149,6 +147,35 @@ class AffineForm:
         bounds = self._bounds and (0.0 - self._bounds[1], 0.0 - self._bounds[0])
         return _made(0.0 - self._center, coefficients, [self._rounding], bounds)
 
+    def __abs__(self) -> AffineForm:
+        low, high = self._finite_interval()
+        if low >= 0:
+            return self
+        if high <= 0:
+            return -self
+        return _through(self, functions.absolute(low, high), "abs")
+
+    def maximum(self, other: AffineForm | float) -> AffineForm:
+        """The greater of the two at each point."""
+        return self if other == -math.inf else _greater(self, _operand(other), "maximum")
+
+    def minimum(self, other: AffineForm | float) -> AffineForm:
+        """The lesser of the two at each point."""
+        return self if other == math.inf else -_greater(-self, -_operand(other), "minimum")
+
+    def clip(
+        self, min: AffineForm | float | None = None, max: AffineForm | float | None = None, out: None = None
+    ) -> AffineForm:
+        """The value held within limits, as `np.clip` does. Unlike `bounds`, this rules out no point."""
+        if out is not None:
+            raise InputError("A form is immutable, so clip takes no 'out'")
+        raised = self if min is None else self.maximum(min)
+        return raised if max is None else raised.minimum(max)
+
+    def hypot(self, other: AffineForm | float) -> AffineForm:
+        # The sum cannot be negative, but its rounding can say otherwise.
+        return (self**2 + _operand(other) ** 2).maximum(0).sqrt()
+
     def sqrt(self) -> AffineForm:
         low, high = self._finite_interval()
         if low < 0:
@@ -161,11 +188,70 @@ class AffineForm:
     def log(self) -> AffineForm:
         return _through(self, functions.log(*self._finite_interval()), "log")
 
+    def log10(self) -> AffineForm:
+        return self.log() / AffineForm(10).log()
+
     def sin(self) -> AffineForm:
         return _through(self, functions.sin(*self._finite_interval()), "sin")
 
     def cos(self) -> AffineForm:
         return _through(self, functions.cos(*self._finite_interval()), "cos")
+
+    def tan(self) -> AffineForm:
+        cosine = self.cos()
+        if cosine.interval[0] <= 0 <= cosine.interval[1]:
+            raise InputError(f"The tangent needs a range without a pole, not {_range_of(self)}")
+        return self.sin() / cosine
+
+    def arcsin(self) -> AffineForm:
+        return _through(self, functions.arcsin(*self._finite_interval()), "arcsin")
+
+    def arccos(self) -> AffineForm:
+        return _PI / 2 - _through(self, functions.arcsin(*self._finite_interval()), "arccos")
+
+    def arctan(self) -> AffineForm:
+        return _through(self, functions.arctan(*self._finite_interval()), "arctan")
+
+    def tanh(self) -> AffineForm:
+        return _through(self, functions.tanh(*self._finite_interval()), "tanh")
+
+    def radians(self) -> AffineForm:
+        return self * _PI / 180
+
+    def degrees(self) -> AffineForm:
+        return self * 180 / _PI
+
+    # NumPy calls these by name on an array of forms.
+    deg2rad, rad2deg, fabs = radians, degrees, __abs__
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        from affineflow.arithmetic import ufuncs
+
+        return ufuncs.apply(ufunc, method, inputs, options)
+
+    def __lt__(self, other: AffineForm | float) -> bool:
+        return _is_below(self, other) if _is_operand(other) else NotImplemented
+
+    def __gt__(self, other: AffineForm | float) -> bool:
+        return _is_below(other, self) if _is_operand(other) else NotImplemented
+
+    def __le__(self, other: AffineForm | float) -> bool:
+        return not _is_below(other, self) if _is_operand(other) else NotImplemented
+
+    def __ge__(self, other: AffineForm | float) -> bool:
+        return not _is_below(self, other) if _is_operand(other) else NotImplemented
+
+    def __float__(self) -> float:
+        low, high = self.interval
+        if low != high:
+            raise checks.UncertainError(
+                f"A form over {_range_of(self)} is no single number: take its .center or .interval, "
+                "or use NumPy's functions in place of math's"
+            )
+        return low
+
+    def __round__(self, digits: int | None = None) -> NoReturn:
+        raise checks.UncertainError("A form cannot be rounded: round its .center, or show it as f'{form:.2f}'")
 
     def to_dict(self) -> dict[str, Any]:
         """Return a versioned document of plain values."""
@@ -193,19 +279,17 @@ class AffineForm:
         return hash((self._center, frozenset(self._coefficients.items()), self._bounds, self._rounding))
 
     def __repr__(self) -> str:
-        terms = list(self._coefficients.items())
-        if len(terms) > _SHOWN_SYMBOLS:
-            terms.sort(key=lambda term: -abs(term[1]))
-        text = f"{self._center:g}"
-        for name, value in terms[:_SHOWN_SYMBOLS]:
-            text += f" {'-' if value < 0 else '+'} {abs(value):g}*{label_of(name)}"
-        if rest := terms[_SHOWN_SYMBOLS:]:
-            text += f" +/- {sum(abs(value) for _, value in rest):g} from {len(rest)} more"
+        shown = text.terms(self._center, self._coefficients)
         if self._rounding > 1e-9 * max(abs(self._center), self.radius):
-            text += f" +/- {self._rounding:.3g}"
+            shown += f" +/- {self._rounding:.3g}"
         if self._bounds:
-            text += f", bounds=({self._bounds[0]:g}, {self._bounds[1]:g})"
-        return f"AffineForm({text})"
+            shown += f", bounds=({self._bounds[0]:g}, {self._bounds[1]:g})"
+        return f"AffineForm({shown})"
+
+    def __format__(self, specification: str) -> str:
+        if not specification:
+            return repr(self)
+        return text.formatted(self._center, self.radius, self._bounds and self.interval, specification)
 
     def _fields(self) -> tuple[float, dict[str, float], Interval | None, float]:
         return self._center, self._coefficients, self._bounds, self._rounding
@@ -229,6 +313,9 @@ class AffineForm:
         return _made(self._center, kept, [self._rounding], self._bounds)
 
 
+_PI = AffineForm(math.pi, rounding=math.ulp(math.pi))
+
+
 def _finite(value: float) -> float:
     if not math.isfinite(value):
         raise overflow()
@@ -242,6 +329,22 @@ def _as_form(operand: Any) -> AffineForm | None:
         return None
     errors: list[float] = []
     return _made(checks.as_float(operand, "An operand", errors), {}, errors, None)
+
+
+def _is_operand(value: object) -> bool:
+    return isinstance(value, AffineForm) or checks.is_number(value)
+
+
+def _operand(value: object) -> AffineForm:
+    form = _as_form(value)
+    if form is None:
+        raise InputError(f"An operand must be a number or a form, not a {type(value).__name__}")
+    return form
+
+
+def _range_of(form: AffineForm) -> str:
+    low, high = form.interval
+    return f"[{low:g}, {high:g}]"
 
 
 def _made(center: float, coefficients: dict[str, float], errors: list[float], bounds: Interval | None) -> AffineForm:
@@ -331,6 +434,33 @@ def _power(base: AffineForm, exponent: AffineForm) -> AffineForm:
     if exponent._center in (0, 1):
         return base if exponent._center else AffineForm(1.0)
     return _through(base, functions.power(low, high, exponent._center), "power")
+
+
+def _greater(x: AffineForm, y: AffineForm, label: str) -> AffineForm:
+    """max(x, y) = y + max(x − y, 0), which keeps what x and y share."""
+    lead = x - y
+    low, high = lead._finite_interval()
+    if low >= 0:
+        return x
+    if high <= 0:
+        return y
+    form = y + _through(lead, functions.positive_part(low, high), label)
+    lows, highs = zip(x._finite_interval(), y._finite_interval(), strict=True)
+    return _made(form._center, form._coefficients, [form._rounding], (max(lows), max(highs)))
+
+
+def _is_below(x: AffineForm | float, y: AffineForm | float) -> bool:
+    """Whether x < y, if the answer is the same at every point."""
+    if x in (math.inf, -math.inf) or y in (math.inf, -math.inf):
+        return x == -math.inf or y == math.inf
+    lead = _operand(x) - _operand(y)
+    low, high = lead.interval
+    if low < 0 <= high:
+        raise checks.UncertainError(
+            f"The comparison is true at some points and false at others: the difference spans {_range_of(lead)}. "
+            "Compare .interval or .center. For the greater of the two, use np.maximum(x, AffineForm(0)) or the like"
+        )
+    return high < 0
 
 
 def _through(x: AffineForm, strip: functions.Strip, label: str) -> AffineForm:

@@ -1,6 +1,6 @@
 """Lines that enclose elementary functions over an interval.
 
-All bookkeeping is in exact fractions. The one assumption is that the platform's exp, log, pow, sin and cos are
+All bookkeeping is in exact fractions. The one assumption is that the platform's elementary functions are
 within `LIBRARY_ULPS` units in the last place.
 """
 
@@ -70,7 +70,7 @@ def power(low: float, high: float, exponent: float) -> Strip:
     def tangent_point(slope: float, side: float) -> float:
         return math.copysign(math.pow(abs(slope / exponent), 1 / (exponent - 1)), side)
 
-    return _monotone_strip([low, 0.0, high] if low < 0 < high else [low, high], value, derivative, tangent_point)
+    return _monotone_strip(_split_at_zero(low, high), value, derivative, tangent_point)
 
 
 def sin(low: float, high: float) -> Strip:
@@ -79,6 +79,65 @@ def sin(low: float, high: float) -> Strip:
 
 def cos(low: float, high: float) -> Strip:
     return _wave_strip(low, high, math.cos, lambda t: -math.sin(t))
+
+
+def arcsin(low: float, high: float) -> Strip:
+    if low < -1 or high > 1:
+        raise InputError(f"The inverse sine or cosine needs a range within [-1, 1], not [{low:g}, {high:g}]")
+
+    def derivative(t: float) -> Span | None:
+        if abs(t) == 1:
+            return None
+        square = 1 - Fraction(t) ** 2
+        return 1 / _library(math.sqrt, above(square))[1], 1 / _library(math.sqrt, below(square))[0]
+
+    def tangent_point(slope: float, side: float) -> float:
+        return math.copysign(math.sqrt(1 - slope**-2), side)
+
+    return _monotone_strip(_split_at_zero(low, high), lambda t: _library(math.asin, t), derivative, tangent_point)
+
+
+def arctan(low: float, high: float) -> Strip:
+    def derivative(t: float) -> Span:
+        rate = 1 / (1 + Fraction(t) ** 2)
+        return rate, rate
+
+    def tangent_point(slope: float, side: float) -> float:
+        return math.copysign(math.sqrt(1 / slope - 1), side)
+
+    return _monotone_strip(_split_at_zero(low, high), lambda t: _library(math.atan, t), derivative, tangent_point)
+
+
+def tanh(low: float, high: float) -> Strip:
+    def derivative(t: float) -> Span:
+        least, most = _library(math.tanh, abs(t))
+        return 1 - most**2, 1 - max(least, Fraction()) ** 2
+
+    def tangent_point(slope: float, side: float) -> float:
+        return math.copysign(math.atanh(math.sqrt(1 - slope)), side)
+
+    return _monotone_strip(_split_at_zero(low, high), lambda t: _library(math.tanh, t), derivative, tangent_point)
+
+
+def absolute(low: float, high: float) -> Strip:
+    return _kinked_strip(low, high, abs)
+
+
+def positive_part(low: float, high: float) -> Strip:
+    return _kinked_strip(low, high, lambda t: max(t, 0.0))
+
+
+def _split_at_zero(low: float, high: float) -> list[float]:
+    return [low, 0.0, high] if low < 0 < high else [low, high]
+
+
+def _kinked_strip(low: float, high: float, exact: Callable[[float], float]) -> Strip:
+    """Enclose a function that is straight on either side of 0, so that its extremes lie at the knots."""
+    knots = _split_at_zero(low, high)
+    heights = [exact(t) for t in knots]
+    slope = _secant_slope(knots, [(Fraction(y), Fraction(y)) for y in heights])
+    offsets = [Fraction(y) - Fraction(slope) * Fraction(t) for t, y in zip(knots, heights, strict=True)]
+    return Strip(slope, (min(offsets), max(offsets)), (min(heights), max(heights)))
 
 
 def _library(function: Callable[[float], float], t: float) -> Span:
@@ -118,7 +177,9 @@ def _monotone_strip(
         except (OverflowError, ValueError):
             touch = end
         if (rates := derivative(touch)) is None:
-            touch, rates = end, derivative(end)
+            # The tangent is vertical at one end of the piece, so take the other.
+            touch = start if touch == end else end
+            rates = derivative(touch)
         assert rates is not None
         corners += [
             (t, y + rate * (t - Fraction(touch)))

@@ -1,5 +1,6 @@
 """Every operation against exact or high-precision arithmetic."""
 
+import contextlib
 import math
 import operator
 from fractions import Fraction
@@ -107,6 +108,11 @@ FUNCTIONS = {
     "exp": (np.exp, mpmath.exp, st.floats(-800, 700)),
     "sin": (np.sin, mpmath.sin, NUMBERS),
     "cos": (np.cos, mpmath.cos, NUMBERS),
+    "tan": (np.tan, mpmath.tan, st.floats(-10, 10)),
+    "arcsin": (np.arcsin, mpmath.asin, UNIT),
+    "arccos": (np.arccos, mpmath.acos, UNIT),
+    "arctan": (np.arctan, mpmath.atan, NUMBERS),
+    "tanh": (np.tanh, mpmath.tanh, st.floats(-30, 30)),
     "x**1.7": (lambda x: x**1.7, lambda t: t ** mpmath.mpf(1.7), NUMBERS.map(abs)),
     "x**-0.3": (lambda x: x**-0.3, lambda t: t ** mpmath.mpf(-0.3), NUMBERS.map(abs)),
     "x**101": (lambda x: x**101, lambda t: t**101, st.floats(-3, 3)),
@@ -124,6 +130,56 @@ def test_functions(name, point, data):
     x, a = data.draw(operands(point, st.just(center), st.floats(-size, size)))
     result = unless_refused(function, x)
     assert_contains(result, point, precisely(truth, a))
+
+
+COMPOSED = {
+    np.log2: lambda t: mpmath.log(t, 2),
+    np.log10: mpmath.log10,
+    np.log1p: mpmath.log1p,
+    np.exp2: lambda t: 2**t,
+    np.expm1: mpmath.expm1,
+    np.cbrt: mpmath.cbrt,
+    np.deg2rad: mpmath.radians,
+    np.degrees: mpmath.degrees,
+    np.reciprocal: lambda t: 1 / t,
+    np.arcsin: mpmath.asin,
+    np.arccos: mpmath.acos,
+}
+
+
+@pytest.mark.parametrize("function", COMPOSED)
+@pytest.mark.parametrize("radius", [0.0, 0.25])
+def test_functions_made_of_others(function, radius):
+    x = AffineForm(0.75, {"a": radius})
+    result = function(x)
+    for point in ({"a": -1.0}, {"a": 0.3}, {"a": 1.0}):
+        assert_contains(result, point, precisely(COMPOSED[function], affine_part(x, point)))
+    assert result.interval == pytest.approx(sorted(function(np.array(x.interval))))
+
+
+@settings(max_examples=150)
+@given(POINTS, st.data())
+def test_kinks(point, data):
+    (x, a), (y, b), (z, c) = (data.draw(operands(point)) for _ in range(3))
+    assert_contains(abs(x), point, abs(a))
+    assert_contains(np.maximum(x, y), point, max(a, b))
+    assert_contains(np.minimum(z.center, x), point, min(Fraction(z.center), a))
+    assert_contains(np.clip(x, y, z), point, min(max(a, b), c))
+
+
+@settings(max_examples=60)
+@given(POINTS, st.data())
+def test_hypot(point, data):
+    (x, a), (y, b) = (data.draw(operands(point, st.floats(-9, 9), st.floats(-9, 9))) for _ in range(2))
+    assert_contains(np.hypot(x, y), point, precisely(mpmath.sqrt, a**2 + b**2))
+
+
+@given(POINTS, st.data())
+def test_a_comparison_is_right_or_refused(point, data):
+    (x, a), (y, b) = data.draw(operands(point)), data.draw(operands(point))
+    for compare in (operator.lt, operator.le, operator.gt, operator.ge):
+        with contextlib.suppress(InputError):
+            assert compare(x, y) == compare(a, b)
 
 
 @given(POINTS, st.lists(st.tuples(st.sampled_from("+-*"), st.integers(0, 9), st.integers(0, 9)), max_size=6), st.data())
@@ -146,7 +202,9 @@ def test_reducing_keeps_the_range(point, n, data):
     assert reduced.radius == pytest.approx(x.radius, rel=1e-15)
 
 
-@pytest.mark.parametrize("function", [np.sqrt, np.log, np.exp, np.sin, np.cos, np.square, lambda x: 1 / x])
+@pytest.mark.parametrize(
+    "function", [np.sqrt, np.log, np.exp, np.sin, np.cos, np.square, np.arctan, np.tanh, np.reciprocal]
+)
 @pytest.mark.parametrize(("center", "radius"), [(2.0, 0.5), (5.0, 0.01), (1.6, 1.5)])
 def test_functions_are_tight(function, center, radius):
     """The interval is the true range, and the new symbol is half the gap between the function and its chord."""
