@@ -5,14 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from affineflow.grid import ratings
 from affineflow.grid.cells import COLUMNS, DEMANDS, column_or
+from affineflow.grid.charging import charging_shunts
 from affineflow.grid.model import FIXED_DEMANDS
 from affineflow.grid.solution import Solution
 from affineflow.grid.units import summing
 from affineflow.solver.expansion import Expansion, combination, stacked
 from affineflow.solver.flows import FROM, TO
-from affineflow.solver.numerics import Floats, Indices
-from affineflow.solver.quantities import Largest, Picked, Quantity
+from affineflow.solver.numerics import Floats, Indices, Mask
+from affineflow.solver.quantities import Largest, Magnitude, Picked, Quantity
 
 Column = Callable[[Solution], Quantity]
 P, Q = 0, 1
@@ -68,16 +70,24 @@ def _loss(element: str, part: int, solution: Solution) -> Quantity:
 
 
 def _line_loading(solution: Solution) -> Quantity:
-    line = solution.model.net.line
-    rating_ka = np.prod([line[column].to_numpy(float) for column in ("max_i_ka", "df", "parallel")], axis=0)
-    return _larger_current("line", solution, 100 / rating_ka)
+    net = solution.model.net
+    by_power = ratings.is_rated_by_power(net, "line")
+    rating_ka = np.prod([net.line[column].to_numpy(float) for column in ("max_i_ka", "df", "parallel")], axis=0)
+    parts = _power_loadings("line", by_power, solution)
+    if not parts or not by_power.all():
+        parts += [_end_current("line", 0, end, solution, ~by_power * 100 / rating_ka) for end in (FROM, TO)]
+    return Largest(parts)
 
 
 def _trafo_loading(element: str, sides: dict[str, tuple[int, int]], solution: Solution) -> Quantity:
-    model, table, parts = solution.model, solution.model.net[element], []
+    model, table = solution.model, solution.model.net[element]
+    by_power = ratings.is_rated_by_power(model.net, element)
+    parts = _power_loadings(element, by_power, solution)
+    if parts and by_power.all():
+        return Largest(parts)
     for side, (winding, end) in sides.items():
         rating = [f"sn_{side}_mva"] if element == "trafo3w" else ["sn_mva", "df", "parallel"]
-        percent = 100 / np.prod([table[column].to_numpy(float) for column in rating], axis=0)
+        percent = ~by_power * 100 / np.prod([table[column].to_numpy(float) for column in rating], axis=0)
         if model.options["trafo_loading"] == "current":
             rated_kv = table[f"vn_{side}_kv"].to_numpy(float)
             parts.append(_end_current(element, winding, end, solution, np.sqrt(3) * rated_kv * percent))
@@ -85,6 +95,24 @@ def _trafo_loading(element: str, sides: dict[str, tuple[int, int]], solution: So
             rows = model.branches(element, winding)[0]
             parts.append(_picked(solution, solution.apparent_power(end), rows, model.base_mva * percent))
     return Largest(parts)
+
+
+def _power_loadings(element: str, by_power: Mask, solution: Solution) -> list[Quantity]:
+    """Return the loading at each end of the branches that are rated in MVA, with zero for the others."""
+    if not by_power.any():
+        return []
+    model, parts = solution.model, []
+    rows = np.where(by_power, model.branches(element)[0], -1)
+    percent = 100 * model.base_mva / ratings.rating_mva(model.net, element)
+    for end, side in zip((FROM, TO), ratings.SIDES[element], strict=True):
+        if element == "trafo" and ((shunts := charging_shunts(model.net, side)) >= 0).any():
+            p, q = (_rows(part.expansion(), rows) for part in solution.power(end))
+            q += _rows(_element_power("shunt", Q, solution), shunts, 1 / model.base_mva)
+            magnitude = Magnitude(solution.smooth(p).expansion(), solution.smooth(q).expansion(), solution.link)
+            parts.append(_picked(solution, magnitude, np.where(rows >= 0, np.arange(len(rows)), -1), percent))
+        else:
+            parts.append(_picked(solution, solution.apparent_power(end), rows, percent))
+    return parts
 
 
 def _branch_columns(element: str, sides: dict[str, tuple[int, int]], voltages: bool = True) -> dict[str, Column]:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from pandapower.pypower.idx_brch import F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import VA
 
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError, suggestion
+from affineflow.grid import charging, ratings
+from affineflow.grid.stored_start import starts_to_try
 
 Net = Any  # pandapower's net is a dictionary of tables, without types
 
@@ -73,6 +76,15 @@ def working_copy(net: Net) -> Net:
 
 def run(working: Net, options: Mapping[str, Any], where: str) -> None:
     """Run pandapower's power flow in place, turning its failures into errors that say `where` they happened."""
+    charging.switch_with_trafos(working)
+    *earlier_starts, last_start = starts_to_try(working, options)
+    for start in earlier_starts:
+        with suppress(ConvergenceError):
+            return _run_once(working, {**options, **start}, where)
+    return _run_once(working, {**options, **last_start}, where)
+
+
+def _run_once(working: Net, options: Mapping[str, Any], where: str) -> None:
     # lightsim2grid solves the same equations, but rejects some networks that pandapower's own solver takes.
     fixed = {"lightsim2grid": False, "only_v_results": False, "recycle": None}
     try:
@@ -85,6 +97,7 @@ def run(working: Net, options: Mapping[str, Any], where: str) -> None:
     except pp.ppException as error:
         raise InputError(f"pandapower cannot solve the network {where}: {error}") from error
     _refuse_spurious(working, where)
+    ratings.restate_loadings(working)
 
 
 def _refuse_spurious(net: Net, where: str) -> None:
