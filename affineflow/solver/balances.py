@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from affineflow.solver.kernels import kernel
 from affineflow.solver.network import END_SIGNS
 from affineflow.solver.newton import OperatingPoint
-from affineflow.solver.numerics import Floats, kernel
+from affineflow.solver.numerics import Floats
 
 A, B, S = range(3)
 

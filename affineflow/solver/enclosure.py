@@ -10,10 +10,11 @@ from affineflow.solver import newton
 from affineflow.solver.balances import DIVIDED, WHOLE, Balance
 from affineflow.solver.expansion import Expansion
 from affineflow.solver.groups import NO_GROUPS, Groups, add_slopes, alike, split
+from affineflow.solver.kernels import kernel
 from affineflow.solver.network import Network, Schedule
 from affineflow.solver.newton import OperatingPoint, Start
 from affineflow.solver.nonlinearity import Nonlinearity, Parts
-from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, NotProvenError, absolute_sums, kernel
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, NotProvenError, absolute_sums
 from affineflow.solver.quadratics import NO_LINK, extremes
 from affineflow.solver.remainder import Defect, Remainder
 

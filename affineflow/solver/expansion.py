@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from affineflow.solver.groups import NO_GROUPS, Groups, Split, add_slopes, split
-from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, Points, absolute_sums, kernel
+from affineflow.solver.kernels import kernel
+from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, Indices, Points, absolute_sums
 from affineflow.solver.quadratics import NO_LINK, Link, add_products, extremes, values_at
 
 # The share of a polynomial's size by which its bound may exceed its maximum before more work is spent.

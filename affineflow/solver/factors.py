@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from affineflow.solver.kernels import kernel
 from affineflow.solver.lanes import LANES, add_scaled, load, store, weighted_size, zeros
-from affineflow.solver.numerics import EPSILON, Floats, Indices, Mask, NotProvenError, Unsigned, kernel
+from affineflow.solver.numerics import EPSILON, Floats, Indices, Mask, NotProvenError, Unsigned
 
 _CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
 
@@ -171,7 +172,14 @@ class Factors:
         row_sizes = np.bincount(matrix.indices, np.abs(matrix.data), len(position))
         row_scale = np.ldexp(1.0, -np.frexp(row_sizes)[1])
         matrix.data *= row_scale[matrix.indices]
-        self._matrix, self._position, self._scale = matrix, position, row_scale[position]
+        self.__setstate__((matrix, position, row_scale[position]))
+
+    def __getstate__(self) -> tuple[sparse.csc_array, Indices, Floats]:
+        """SuperLU's factors cannot be pickled, so a copy factors the matrix again."""
+        return self._matrix, self._position, self._scale
+
+    def __setstate__(self, state: tuple[sparse.csc_array, Indices, Floats]) -> None:
+        self._matrix, self._position, self._scale = matrix, position, _ = state
         try:
             self._lu = splu(
                 matrix, "NATURAL", diag_pivot_thresh=1e-3, relax=1, panel_size=1, options={"SymmetricMode": True}

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.solver.numerics import EPSILON, TINY, Floats, Unsigned, kernel
+from affineflow.solver.kernels import kernel
+from affineflow.solver.numerics import EPSILON, TINY, Floats, Unsigned
 
 # A row is written on a group's sum only if that leaves less than this share of its terms in that group.
 WORTH_GROUPING = 0.7

@@ -3,7 +3,8 @@
 import numpy as np
 
 from affineflow.solver.groups import Groups
-from affineflow.solver.numerics import EPSILON, Floats, Points, kernel
+from affineflow.solver.kernels import kernel
+from affineflow.solver.numerics import EPSILON, Floats, Points
 from affineflow.solver.quadratics import Link, linked_maximum, value_at, workspace
 
 MAX_SIDES = 16

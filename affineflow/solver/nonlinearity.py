@@ -13,8 +13,9 @@ import numpy as np
 
 from affineflow.solver.balances import Balance, Terms, exp_tail
 from affineflow.solver.expansion import Expansion, stacked
+from affineflow.solver.kernels import kernel
 from affineflow.solver.newton import OperatingPoint
-from affineflow.solver.numerics import ROUNDING, Floats, Indices, kernel
+from affineflow.solver.numerics import ROUNDING, Floats, Indices
 from affineflow.solver.quadratics import add_product
 
 

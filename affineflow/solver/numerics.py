@@ -1,11 +1,9 @@
-"""Array types, the compiler's settings and the constants of the rounding analysis."""
+"""Array types and the constants of the rounding analysis."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from affineflow.solver.kernels import kernel
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -22,17 +20,6 @@ EPSILON = 2.0**-52
 ROUNDING = 16 * EPSILON
 # More than underflow can lose, and large enough that its square is a normal number.
 TINY = 1e-100
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile a function, with a cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return cast(_Function, numba.njit(**options)(function))
 
 
 @kernel

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.solver.groups import Groups, fitted_slope, gather
-from affineflow.solver.numerics import EPSILON, Floats, Indices, Points, kernel
+from affineflow.solver.kernels import kernel
+from affineflow.solver.numerics import EPSILON, Floats, Indices, Points
 
 MAX_SQUARES_REMOVED = 8
 ASCENT_SWEEPS = 4

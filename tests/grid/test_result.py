@@ -1,6 +1,10 @@
+import copy
+import pickle
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+import pandas as pd
 import pytest
 
 import affineflow as af
@@ -230,3 +234,15 @@ def test_loading_limits_name_their_element(study):
 def test_a_bad_question_is_an_input_error(study, call):
     with pytest.raises(InputError):
         call(study[2])
+
+
+@pytest.mark.parametrize("kept", [copy.deepcopy, lambda result: pickle.loads(pickle.dumps(result))])
+def test_a_copied_or_pickled_result_answers_like_the_original(kept):
+    net = pn.case14()
+    af.create_wind_farm(net, bus=13, farm=af.fujian_farm("coast"), forecast_speed_m_s=8.0)
+    result = af.run_interval_pf(net, af.uncertain_loads(net, 0.1, by="all"), enforce_q_lims=True, max_boxes=3)
+    buses, twin = result.res_bus, kept(result)
+    assert twin.res_bus.equals(buses)
+    pd.testing.assert_frame_equal(twin.res_line, result.res_line)
+    pd.testing.assert_frame_equal(twin.impacts("bus", "vm_pu"), result.impacts("bus", "vm_pu"))
+    assert twin.worst_case("bus", 13, "vm_pu", "min").value == result.worst_case("bus", 13, "vm_pu", "min").value

@@ -1,0 +1,87 @@
+"""Compiling the solver's inner loops."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Array = np.ndarray[Any, Any]
+
+
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A cache that only saves time, so a full disk or a damaged file does not stop a run."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged file fails in any way
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            self.disable()
+            with suppress(OSError):
+                self.flush()  # the index may name a file that was not written
+            _warn_once(
+                f"The compiled solver cannot be kept in {self.cache_path} ({error.strerror or error}), so each run "
+                "compiles it again. Free some space, or set NUMBA_CACHE_DIR to another folder."
+            )
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _contiguous(argument: Any, copies: list[tuple[_Array, _Array]]) -> Any:
+    """Return an argument with each strided array replaced by a copy, and add (array, copy) to `copies`."""
+    if isinstance(argument, np.ndarray):
+        if argument.flags.c_contiguous:
+            return argument
+        copies.append((argument, argument.copy(order="C")))
+        return copies[-1][1]
+    if isinstance(argument, tuple):
+        count = len(copies)
+        items = [_contiguous(item, copies) for item in argument]
+        if len(copies) > count:
+            return type(argument)(*items) if hasattr(argument, "_fields") else tuple(items)
+    return argument
+
+
+class _Kernel:
+    """A compiled function that Python hands only contiguous arrays, since numba 0.60 can misread a strided one."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._name = function.__qualname__
+        self.compiled = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")(function)
+        if numba.extending.is_jitted(self.compiled):
+            self._numba_type_ = self.compiled._numba_type_  # lets other kernels call this one
+            with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
+                self.compiled._cache = _OptionalCache(function)
+
+    def __reduce__(self) -> str:
+        return self._name  # pickled by name, like any function
+
+    def __call__(self, *arguments: Any) -> Any:
+        copies: list[tuple[_Array, _Array]] = []
+        result = self.compiled(*_contiguous(arguments, copies))
+        for array, copy in copies:
+            if array.flags.writeable:
+                array[...] = copy  # it may be an output
+        return result
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile a function, with a cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
+    return cast(_Function, _Kernel(function))
