@@ -32,6 +32,10 @@ class NotVerifiedWarning(UserWarning):
     """No range was proven, so the result's ranges are infinite."""
 
 
+class ScopeWarning(UserWarning):
+    """The ranges are right, but for less than the net or an option suggests."""
+
+
 def suggestion(word: object, known: Iterable[object]) -> str:
     """Return " Did you mean 'x'?" for the known name nearest to a mistyped one, or ""."""
     matches = difflib.get_close_matches(str(word), [str(name) for name in known], n=1)

@@ -135,7 +135,7 @@ class Case:
         demand = self.cells.mapped(model.demand_matrix)
         return Dispatch(
             network=model.network,
-            demand=demand + model.fixed_demand if model.fixed_demand.any() else demand,
+            demand=demand + model.motor_demand if model.motor_demand.any() else demand,
             zip_shares=model.zip_shares,
             controlled=units.controlled,
             is_slack=units.is_slack,

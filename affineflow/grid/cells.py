@@ -1,7 +1,7 @@
 """The cells of a net that may be uncertain, laid out as one vector."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,26 @@ from affineflow.solver.numerics import Floats, Indices
 
 Cell = tuple[str, int, str]
 
-# The elements that add to a bus's demand: the sign of their power in it, and their columns for P and Q.
+
+class Demand(NamedTuple):
+    """An element that adds to a bus's demand: the sign of its power in it, and the columns that sum to P and to Q."""
+
+    sign: float
+    p_columns: tuple[str, ...]
+    q_columns: tuple[str, ...]
+
+
+_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw"), ("q_a_mvar", "q_b_mvar", "q_c_mvar")
 DEMANDS = {
-    "load": (1.0, "p_mw", "q_mvar"),
-    "sgen": (-1.0, "p_mw", "q_mvar"),
-    "storage": (1.0, "p_mw", "q_mvar"),
-    "ward": (1.0, "ps_mw", "qs_mvar"),
-    "xward": (1.0, "ps_mw", "qs_mvar"),
+    "load": Demand(1.0, ("p_mw",), ("q_mvar",)),
+    "sgen": Demand(-1.0, ("p_mw",), ("q_mvar",)),
+    "storage": Demand(1.0, ("p_mw",), ("q_mvar",)),
+    "ward": Demand(1.0, ("ps_mw",), ("qs_mvar",)),
+    "xward": Demand(1.0, ("ps_mw",), ("qs_mvar",)),
+    "asymmetric_load": Demand(1.0, *_PHASES),
+    "asymmetric_sgen": Demand(-1.0, *_PHASES),
 }
-COLUMNS = {element: (p, q) for element, (_, p, q) in DEMANDS.items()} | {
+COLUMNS = {element: demand.p_columns + demand.q_columns for element, demand in DEMANDS.items()} | {
     "gen": ("p_mw", "vm_pu"),
     "ext_grid": ("vm_pu", "va_degree"),
 }
@@ -38,7 +49,8 @@ def _column_problem(element: Any, column: Any) -> str | None:
     if element not in COLUMNS:
         return f"{element!r} is not one of {', '.join(COLUMNS)}.{suggestion(element, COLUMNS)}"
     if column not in COLUMNS[element]:
-        return f"of a {element}, {' and '.join(COLUMNS[element])} can vary.{suggestion(column, COLUMNS[element])}"
+        *others, last = COLUMNS[element]
+        return f"of a {element}, {', '.join(others)} and {last} can vary.{suggestion(column, COLUMNS[element])}"
     return None
 
 
@@ -76,9 +88,9 @@ class Cells:
         return None
 
     def read(self, net: Net) -> Floats:
-        return np.concatenate(
-            [net[element][column].to_numpy(float, na_value=np.nan) for element, column in self._first]
-        )
+        present = [(element, column) for element, column in self._first if len(self._index[element])]
+        columns = [net[element][column].to_numpy(float, na_value=np.nan) for element, column in present]
+        return np.concatenate([np.zeros(0), *columns])
 
     def write(self, net: Net, values: Floats) -> None:
         for element, column in self._first:

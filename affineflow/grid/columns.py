@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from affineflow.grid import ratings
-from affineflow.grid.cells import COLUMNS, DEMANDS, column_or
+from affineflow.grid.cells import DEMANDS, column_or
 from affineflow.grid.charging import charging_shunts
-from affineflow.grid.model import FIXED_DEMANDS
 from affineflow.grid.solution import Solution
 from affineflow.grid.units import summing
 from affineflow.solver.expansion import Expansion, combination, stacked
@@ -139,7 +138,7 @@ def _internal_voltage(element: str) -> dict[str, Column]:
 def _element_power(element: str, part: int, solution: Solution) -> Expansion:
     """Return an element's power in MW or Mvar, in its own sign."""
     model, table = solution.model, solution.model.net[element]
-    if element in FIXED_DEMANDS:
+    if element == "motor":
         return Expansion.of(np.nan_to_num(model.solved(element, POWERS[part])))
     if element in ("gen", "ext_grid"):
         return _rows((solution.unit_p, solution.unit_q)[part], model.units.of[element], model.base_mva)
@@ -147,7 +146,9 @@ def _element_power(element: str, part: int, solution: Solution) -> Expansion:
     if element == "shunt":
         at_nominal = np.nan_to_num(model.solved(element, POWERS[part]) / model.solved(element, "vm_pu") ** 2)
         return _rows(solution.vm_squared, nodes, at_nominal)
-    power = solution.shown_cells[model.cells.block(element, COLUMNS[element][part])]
+    columns = (DEMANDS[element].p_columns, DEMANDS[element].q_columns)[part]
+    power, *other_phases = (solution.shown_cells[model.cells.block(element, column)] for column in columns)
+    power = sum(other_phases, power)
     if element == "load" and model.options["voltage_depend_loads"]:
         current, impedance = (column_or(table, f"const_{kind}_{'pq'[part]}_percent", 0.0) / 100 for kind in "iz")
         factor = _rows(solution.vm.expansion(), nodes, current) + _rows(solution.vm_squared, nodes, impedance)
@@ -159,8 +160,8 @@ def _element_power(element: str, part: int, solution: Solution) -> Expansion:
     return power
 
 
-_BUS_SIGNS = {name: sign for name, (sign, _, _) in DEMANDS.items()} | FIXED_DEMANDS
-_BUS_SIGNS |= {"shunt": 1.0, "gen": -1.0, "ext_grid": -1.0}
+_BUS_SIGNS = {name: demand.sign for name, demand in DEMANDS.items()}
+_BUS_SIGNS |= {"motor": 1.0, "shunt": 1.0, "gen": -1.0, "ext_grid": -1.0}
 
 
 def _bus_power(part: int, solution: Solution) -> Quantity:
@@ -259,7 +260,8 @@ TABLES: dict[str, dict[str, Column]] = {
         "va_degree": partial(_unit_voltage, "gen", True),
         "vm_pu": partial(_unit_voltage, "gen", False),
     },
-    **{element: _power_columns(element) for element in ("ext_grid", "load", "sgen", "storage", *FIXED_DEMANDS)},
+    **{element: _power_columns(element) for element in ("ext_grid", "load", "sgen", "storage", "motor")},
+    **{element: _power_columns(element) for element in ("asymmetric_load", "asymmetric_sgen")},
     **{x: _power_columns(x) | {"vm_pu": partial(_own_voltage, x, False)} for x in ("shunt", "ward")},
     "xward": _power_columns("xward") | {"vm_pu": partial(_own_voltage, "xward", False)} | _internal_voltage("xward"),
     "dcline": {

@@ -8,22 +8,45 @@ from pandas.api.types import is_list_like
 
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.cells import Cell
+from affineflow.grid.cells import COLUMNS, Cell
 from affineflow.grid.pandapower_run import Net, check_net
 from affineflow.plants import checks
 
 
-def _groups(net: Net, by: str | Mapping[int, Hashable], loads: list[Any]) -> dict[int, Any]:
+def _groups(net: Net, element: str, by: str | Mapping[int, Hashable], loads: list[Any]) -> dict[int, str]:
+    """Return the name of each load's group."""
+    table, prefix = net[element], by if isinstance(by, str) else "group"
+    groups: dict[int, Any]
     if isinstance(by, Mapping | pd.Series):
-        return {load: by.get(load) for load in loads}
-    if by in ("load", "all"):
-        return {load: load if by == "load" else "all" for load in loads}
-    if str(by) in net.load:
-        return dict(net.load.loc[loads, by].items())
-    if str(by) in net.bus:
-        return dict(zip(loads, net.bus.loc[net.load.loc[loads, "bus"], by], strict=True))
-    known = ["load", "all", *net.load.columns, *net.bus.columns]
-    raise InputError(f"by={by!r} is not 'load', 'all' or a column of the load or bus table.{suggestion(by, known)}")
+        groups = {load: by.get(load) for load in loads}
+    elif by == "load":
+        groups = {load: f"{element} {load}" for load in loads}
+    elif by == "all":
+        groups = dict.fromkeys(loads, "all")
+    elif str(by) in table:
+        groups = dict(table.loc[loads, by].items())
+    elif str(by) in net.bus:
+        groups = dict(zip(loads, net.bus.loc[table.loc[loads, "bus"], by], strict=True))
+    else:
+        hint = suggestion(by, ["load", "all", *table.columns, *net.bus.columns])
+        raise InputError(f"by={by!r} is not 'load', 'all' or a column of the {element} or bus table.{hint}")
+    if lacking := [load for load, group in groups.items() if pd.isna(group) is True]:
+        raise InputError(f"{element.replace('_', ' ').capitalize()}s {lacking[:10]} have no {prefix}")
+    return {
+        load: group if isinstance(group, str) else f"{prefix} {group}".removesuffix(".0")
+        for load, group in groups.items()
+    }
+
+
+def _forms(net: Net, element: str, share: float, groups: Mapping[int, str]) -> dict[Cell, AffineForm]:
+    forms = {}
+    for column in COLUMNS[element]:
+        for load, value in net[element].loc[list(groups), column].items():
+            value = checks.number(value, f"The {column} of {element} {load}", -float("inf"))
+            symbol = f"{groups[load].replace('@', ' at ')}.load"
+            if value:
+                forms[element, load, column] = AffineForm(value, {symbol: share * value})
+    return forms
 
 
 def uncertain_loads(
@@ -33,22 +56,23 @@ def uncertain_loads(
 
     Loads of one group move together. `by` is "load" (each alone), "all", a column of the load or bus table
     such as "zone", or a mapping from load index to group. The symbols are named `<group>.load`.
+
+    Asymmetric loads move too, all phases together, unless `loads` picks some rows of the load table. Where `by`
+    is a mapping, or a column that only the load table has, each of them moves alone.
     """
     check_net(net)
     share = checks.number(share, "The loads' share, such as 0.1 for ±10 %,", 0, 1)
     chosen: list[Any] = net.load.index.tolist() if loads is None else list(loads) if is_list_like(loads) else [loads]
     if unknown := [load for load in chosen if load not in net.load.index]:
         raise InputError(f"The net has no load {unknown}")
-    groups = _groups(net, by, chosen)
-    if lacking := [load for load, group in groups.items() if pd.isna(group) is True]:
-        raise InputError(f"Loads {lacking[:10]} have no {by if isinstance(by, str) else 'group'}")
-    prefix = by if isinstance(by, str) else "group"
+    asymmetric = net.asymmetric_load.index.tolist() if loads is None else []
     inputs = {}
-    for column in ("p_mw", "q_mvar"):
-        for load, value in net.load.loc[chosen, column].items():
-            group = groups[load]
-            name = group if isinstance(group, str) else f"{prefix} {group}".removesuffix(".0")
-            value = checks.number(value, f"The {column} of load {load}", -float("inf"))
-            if value:
-                inputs["load", load, column] = AffineForm(value, {f"{name.replace('@', ' at ')}.load": share * value})
+    if chosen or not asymmetric:
+        inputs |= _forms(net, "load", share, _groups(net, "load", by, chosen))
+    if asymmetric:
+        only_for_loads = not isinstance(by, str) or (
+            by in net.load and by not in net.asymmetric_load and by not in net.bus
+        )
+        groups = _groups(net, "asymmetric_load", "load" if only_for_loads else by, asymmetric)
+        inputs |= _forms(net, "asymmetric_load", share, groups)
     return inputs

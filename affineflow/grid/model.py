@@ -19,9 +19,6 @@ from affineflow.solver.network import Network
 from affineflow.solver.newton import Start
 from affineflow.solver.numerics import Floats, Indices, Mask
 
-# Elements whose power is constant here, with its sign in a bus's demand.
-FIXED_DEMANDS = {"motor": 1.0, "asymmetric_load": 1.0, "asymmetric_sgen": -1.0}
-
 
 class Model:
     """Solves `net` in place, with its controllers at rest, and keeps it."""
@@ -58,8 +55,8 @@ class Model:
         for element, (sign, *pair) in DEMANDS.items():
             if len(net[element]):
                 nodes, live = self.nodes_of(element), self.is_live(element)
-                for part, column in enumerate(pair):
-                    block = cells.block(element, column)[live]
+                for part, summed in enumerate(pair):
+                    block = np.array([cells.block(element, column)[live] for column in summed])
                     self.is_live_cell[block], signs[block] = True, sign
                     self.cell_scaling[block] = column_or(net[element], "scaling", 1.0)[live]
                     rows[block] = nodes[live] + part * self.buses
@@ -68,12 +65,11 @@ class Model:
         self.demand_matrix: sparse.csr_array = summing(
             rows, self.network.unknowns, signs * self.cell_scaling / self.base_mva
         )
-        self.fixed_demand = np.zeros(self.network.unknowns)
-        for element, sign in FIXED_DEMANDS.items():
-            for part, column in enumerate(("p_mw", "q_mvar") if len(net[element]) else ()):
-                live = self.is_live(element)
-                power = sign * self.solved(element, column)[live] / self.base_mva
-                np.add.at(self.fixed_demand, self.nodes_of(element)[live] + part * self.buses, power)
+        self.motor_demand = np.zeros(self.network.unknowns)
+        for part, column in enumerate(("p_mw", "q_mvar") if len(net.motor) else ()):
+            live = self.is_live("motor")
+            power = self.solved("motor", column)[live] / self.base_mva
+            np.add.at(self.motor_demand, self.nodes_of("motor")[live] + part * self.buses, power)
         self.sgen_capability = capability_of(net, "sgen", self.is_live("sgen"))
         self._refuse_unsupported()
 

@@ -17,6 +17,7 @@ from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import Placement, placements
 from affineflow.grid.problem import Problem
 from affineflow.grid.result import IntervalResult
+from affineflow.grid.scope import warn_of_scope
 from affineflow.grid.search import check_effort, prove
 from affineflow.plants import Plant
 from affineflow.solver.numerics import Floats
@@ -29,6 +30,7 @@ def _checked_copy(net: Net, options: Mapping[str, Any]) -> Net:
     pandapower_run.check_options(options, _OWN_OPTIONS)
     pandapower_run.refuse_unsupported(net, options)
     check_tables(net)
+    warn_of_scope(net, options, stacklevel=4)
     return pandapower_run.working_copy(net)
 
 
