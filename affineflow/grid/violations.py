@@ -30,29 +30,42 @@ COLUMNS = ["element", "index", "column", "end", "limit", "value", "low", "high",
 PLACEHOLDERS = {"min_vm_pu": 0.0, "max_vm_pu": 2.0}
 
 
-def limits_of(net: Net, element: str, name: str, given: Any) -> Floats:
-    """Return a limit per row of a table: the given one, else the net's own, else NaN."""
-    table = net[element]
-    limits = column_or(table, name, np.nan)
+def own_limits(net: Net, element: str, name: str, column: str | None = None) -> Floats:
+    """Return the net's limit `name` per row of a table, NaN where it has none. `column` holds it if not `name`."""
+    try:
+        limits = column_or(net[element], column or name, np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The column {column or name} of the {element} table must hold numbers: {error}") from error
     limits[limits == PLACEHOLDERS.get(name, 0.0)] = np.nan
+    return limits
+
+
+def with_given(net: Net, element: str, limits: Floats, name: str, given: Any) -> Floats:
+    """Return a table's limits, with those replaced that the argument `name` gives."""
     if given is None:
         return limits
-    is_bus, keys = element == "bus", "bus" if element == "bus" else "(element, index), such as ('line', 3),"
+    indices, is_bus = net[element].index, element == "bus"
+    keys = "bus" if is_bus else "(element, index), such as ('line', 3),"
     try:
         if isinstance(given, Mapping | pd.Series):
             chosen = {("bus", key) if is_bus else key: float(limit) for key, limit in given.items()}
         else:
-            chosen = dict.fromkeys(((element, index) for index in table.index), float(given))
+            chosen = dict.fromkeys(((element, index) for index in indices), float(given))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a number, or map {keys} to a number: {error}") from error
-    known = {(x, index) for x, column, _ in CHECKS if name.endswith(column) for index in net[x].index.tolist()}
+    known = {(x, index) for x, _, _ in CHECKS if (x == "bus") == is_bus for index in net[x].index.tolist()}
     if unknown := [key[1] if is_bus else key for key in chosen if key not in known]:  # type: ignore[index]
         raise InputError(f"{name} maps {keys} to a number, and the net has no {'bus ' * is_bus}{unknown[:10]}")
     if np.isnan(list(chosen.values())).any():
         raise InputError(f"{name} must be a number, not nan")
     if is_bus and any(PLACEHOLDERS["max_vm_pu"] < limit < np.inf for limit in chosen.values()):
         raise InputError(f"{name} is in per unit, such as 1.05, and must not be above {PLACEHOLDERS['max_vm_pu']:g}")
-    return np.array([chosen.get((element, index), own) for index, own in zip(table.index, limits, strict=True)], float)
+    return np.array([chosen.get((element, index), own) for index, own in zip(indices, limits, strict=True)], float)
+
+
+def limits_of(net: Net, element: str, name: str, given: Any) -> Floats:
+    """Return a limit per row of a table: the given one, else the net's own, else NaN."""
+    return with_given(net, element, own_limits(net, element, name), name, given)
 
 
 def is_supplied(element: str, checked: Floats, range_of: Callable[[str], Sequence[Floats]], verified: bool) -> Mask:

@@ -1,4 +1,4 @@
-"""The findings of N-1, hosting-capacity and remedy studies."""
+"""The findings of hosting-capacity and remedy studies."""
 
 import math
 from dataclasses import replace
@@ -10,73 +10,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from affineflow.grid.pandapower_run import Net
-from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, name_ticks, new_figure
+from affineflow.report.drawing import GREY, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
-from affineflow.report.findings import (
-    WHERE_SUPPLIED,
-    Findings,
-    Picture,
-    Table,
-    Verdict,
-    amount,
-    counted,
-    first_of,
-    mainly_from,
-    status_of,
-)
+from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, first_of, status_of
 from affineflow.report.single import single_findings
-from affineflow.studies import ContingencyResult, HostingResult, RemedyResult
+from affineflow.studies import HostingResult, RemedyResult
+from affineflow.studies.caveats import what_holds
+from affineflow.studies.wording import counted
 
 _SUMMARY_ROWS, _DRAWN = 10, 40
-_COLOURS = {"violated": ORANGE, "undecided": SERIES[1], "safe": BLUE}
-_EXTREMES = ["vm_pu_min", "vm_pu_max", "loading_percent_max"]
-
-
-def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
-    rows = result.outages
-    outages, intact = rows[rows["element"] != "none"], rows[rows["element"] == "none"].iloc[0]
-    excess = (rows["bound"].astype(float) / rows["limit"].astype(float) - 1).abs()
-    urgency = rows["status"].map({status: rank for rank, status in enumerate(_COLOURS)})
-    rows = rows.iloc[np.lexsort((-rows["loading_percent_max"].astype(float), -excess, urgency))]
-    rows = rows.assign(outage=["none" if x == "none" else f"{x} {i}" for x, i in rows[["element", "index"]].to_numpy()])
-    unsafe = rows[rows["status"] != "safe"]
-    reasons = first_of((_outage_sentence(net, row) for _, row in unsafe.iterrows()), len(unsafe))
-    tally = ", ".join(f"{count:,} {status}" for status, count in outages["status"].value_counts().items())
-    headline = f"Of {counted(len(outages), 'outage')}: {tally}. The intact network is {intact['status']}."
-    verdict = Verdict(status_of(result.verdict), headline, reasons)
-    if len(cutting := outages[outages["islanded_buses"] > 0]):
-        load, wind = (amount(cutting[column].max(), "mw") for column in ("lost_load_mw", "lost_wind_mw"))
-        verdict = verdict.only_if(
-            WHERE_SUPPLIED,
-            f"{counted(len(cutting), 'outage cuts', 'outages cut')} off buses, with up to {load} of load and {wind} of "
-            "wind. The verdicts speak of the buses that stay supplied.",
-        )
-    lost = ["islanded_buses", "lost_load_mw", "lost_wind_mw"]
-    islanding = rows[rows["islanded_buses"] > 0].sort_values(lost[1:], ascending=False)
-    passed = result.violations.rename(columns={"limit_column": "column", "limit_end": "end"})
-    witnesses = [
-        (row["element"], row["index"], symbol, value)
-        for _, row in result.outages.iterrows()
-        for symbol, value in (row["witness"].items() if isinstance(row["witness"], dict) else ())
-    ]
-    is_proven = np.isfinite(rows["vm_pu_max"].astype(float))
-    return Findings(
-        "N-1",
-        verdict,
-        bool(is_proven.all()),
-        [Table("Worst outages", rows[["outage", "name", "status", *_EXTREMES, "lost_load_mw"]].head(_SUMMARY_ROWS))],
-        [
-            Table("Outages, the worst first", rows[["outage", "name", "status", *_EXTREMES, *lost, "cause", "reason"]]),
-            Table("Outages that cut off buses", islanding[["outage", "name", "status", *lost, "lost_generation_mw"]]),
-            Table("Limits that a range passes", passed, "The bound is proven, and the value is that at the forecast."),
-        ],
-        {
-            "outages": result.outages.drop(columns="witness"),
-            "outage_violations": result.violations,
-            "outage_witnesses": pd.DataFrame(witnesses, columns=["element", "index", "symbol", "value"]),
-        },
-        [Picture("Proven extremes of the worst outages", partial(_plot_outages, rows))] * bool(is_proven.any()),
-    )
 
 
 def hosting_findings(net: Net, result: HostingResult) -> Findings:
@@ -126,11 +68,11 @@ def remedy_findings(result: RemedyResult) -> Findings:
     if result.status != "safe":
         headline, reasons = result.reason, []
     elif actions.empty:
-        headline = "No change is needed: every voltage and loading limit is proven to hold."
+        headline = f"No change is needed: {what_holds(result.net)}."
     else:
         curtailed = amount(result.curtailed_mw, "mw", math.ceil) if result.curtailed_mw else "nothing"
         changes = counted(len(actions), "change")
-        headline = f"With {changes}, curtailing {curtailed} at the forecast, the limits are proven to hold."
+        headline = f"With {changes}, curtailing {curtailed} at the forecast, {what_holds(result.net)}."
     safe_if = ("after the remedy",) * (not actions.empty)
     note = "An sgen's scaling also acts on its q_mvar. The pictures and tables here show the network after the changes."
     table = Table("Changes", actions, note, decimals=4)
@@ -138,15 +80,14 @@ def remedy_findings(result: RemedyResult) -> Findings:
         after,
         kind="Remedy",
         verdict=Verdict(status_of(result.status), headline, reasons + after.verdict.reasons, safe_if),
-        summary=[table, *after.summary[1:]],
-        tables=[table, *after.tables],
+        summary=[table, *map(_after_the_changes, after.summary)],
+        tables=[table, *map(_after_the_changes, after.tables)],
         files={"remedy": actions} | {f"remedied_{name}": frame for name, frame in after.files.items()},
     )
 
 
-def _outage_sentence(net: Net, row: Any) -> str:
-    state = "With nothing out" if row["element"] == "none" else f"Without {describe(net, row['element'], row['index'])}"
-    return f"{state}: {row['reason']}{mainly_from(row['cause'])}"
+def _after_the_changes(table: Table) -> Table:
+    return replace(table, title="Farms after the changes") if table.title == "Farms" else table
 
 
 def _largest_and_smallest(rows: pd.DataFrame) -> pd.DataFrame:
@@ -169,29 +110,6 @@ def _binding(row: Any) -> str:
 def _action_sentence(row: Any) -> str:
     who = f"{row['element']} {row['index']}" + f" ({row['name']})" * bool(row["name"])
     return f"Set {row['column']} of {who} to {row['after']:.6g}, from {row['before']:.6g}."
-
-
-def _plot_outages(rows: pd.DataFrame) -> Figure:
-    shown, figure = rows.head(_DRAWN), new_figure(9, 6.5)
-    above, below = figure.subplots(2, sharex=True)
-    low, high, loading = shown[_EXTREMES].astype(float).replace([np.inf, -np.inf], np.nan).to_numpy().T
-    places = np.arange(len(shown))
-    for status, colour in _COLOURS.items():
-        if (chosen := (shown["status"] == status).to_numpy()).any():
-            above.bar(places[chosen], loading[chosen], 0.7, color=colour, label=status.capitalize())
-            below.bar(places[chosen], (high - low)[chosen], 0.7, bottom=low[chosen], color=colour)
-    if (unproven := np.isnan(high)).any():
-        above.plot(places[unproven], np.zeros(unproven.sum()), "x", c="black", clip_on=False, label="No proven range")
-    for axes, column in ((above, "loading_percent"), (below, "vm_pu")):
-        for limit in shown.loc[shown["limit_column"] == column, "limit"].unique():
-            axes.axhline(limit, c="black", lw=1, ls="--")
-    below.use_sticky_edges = False
-    below.margins(y=0.08)
-    name_ticks(below, shown["outage"].tolist())
-    which = f"the worst {len(shown)} of {len(rows):,} cases" if len(shown) < len(rows) else "each outage"
-    finish(above, f"Highest proven loading in {which}", "", "Loading (%)")
-    finish(below, "Range of all voltages; dashes are limits that are passed", "Element out of service", "Voltage (pu)")
-    return figure
 
 
 def _plot_capacity(rows: pd.DataFrame) -> Figure:

@@ -1,7 +1,6 @@
 """Elements' names and limits, as reports show them."""
 
-from collections import Counter
-from collections.abc import Iterable
+import math
 from typing import Any
 
 import pandas as pd
@@ -9,8 +8,8 @@ import pandas as pd
 from affineflow.grid import violations
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.violations import Limit
-from affineflow.report.findings import counted
-from affineflow.studies.limits import Check
+from affineflow.report.findings import amount
+from affineflow.studies.wording import counted
 
 BRANCHES = ("line", "trafo", "trafo3w")
 
@@ -18,12 +17,6 @@ BRANCHES = ("line", "trafo", "trafo3w")
 def limits_of(net: Net, element: str, name: str, given: Limit = None) -> "pd.Series[float]":
     """Return each element's limit as `IntervalResult.violations` takes it, NaN where it has none."""
     return pd.Series(violations.limits_of(net, element, name, given), net[element].index, dtype=float)
-
-
-def tally(checks: Iterable[Check]) -> str:
-    """Return such as "max_vm_pu at 3 elements"."""
-    kinds = Counter(f"{check.end}_{check.column}" for check in checks)
-    return ", ".join(f"{kind} at {counted(count, 'element')}" for kind, count in kinds.items())
 
 
 def names_of(net: Net, element: str) -> "pd.Series[str]":
@@ -38,6 +31,20 @@ def describe(net: Net, element: str, index: Any) -> str:
     name = net[element].at[index, "name"] if known else None
     plain = f"{element} {index}"
     return plain if pd.isna(name) is True or str(name).lower() in ("", plain, str(index)) else f"{plain} ({name})"
+
+
+def waived_overloads(net: Net, highest: "pd.Series[float]") -> list[str]:
+    """Say what a waived limit hides. `highest` has the proven loadings by (element, index)."""
+    waived = [
+        (x, index) for x in BRANCHES for index in net[x].index[limits_of(net, x, "max_loading_percent") == math.inf]
+    ]
+    overloaded = highest[highest.index.isin(waived) & (highest > 100)]
+    if overloaded.empty:
+        return []
+    worst: Any = overloaded.idxmax()
+    branches = counted(len(overloaded), "branch", "branches")
+    bound = amount(overloaded.max(), "loading_percent", math.ceil)
+    return [f"{branches} whose limit is waived may be loaded above 100 %: {describe(net, *worst)} up to {bound}."]
 
 
 def with_names(net: Net, table: pd.DataFrame) -> pd.DataFrame:

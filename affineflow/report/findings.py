@@ -10,14 +10,20 @@ from matplotlib.figure import Figure
 
 from affineflow.grid.result import NONLINEAR
 from affineflow.report.drawing import unit_of
+from affineflow.studies.caveats import BALANCED
 
 Status = Literal["safe", "violated", "undecided"]
 
 MOST_REASONS = 5
-WHERE_SUPPLIED = "where supplied"
+EXCESS_NOTE = (
+    "The excess is how far a proven range passes a limit at most, in per cent of a rating; 0.001 pu counts as 1 %."
+)
 _DECIMALS = {"pu": 4, "%": 2, "°": 3, "kA": 4, "MW": 3, "Mvar": 3}
 _ROUNDINGS: dict[str, Callable[[float], int]] = {"min": math.floor, "max": math.ceil}
-_PROVEN_ENDS = {"low": "min", "high": "max", "capacity_mw": "min", "breaking_mw": "max", "curtailed_mw": "max"}
+_PROVEN_ENDS = {
+    **dict.fromkeys(["low", "capacity_mw"], "min"),
+    **dict.fromkeys(["high", "breaking_mw", "curtailed_mw", "excess_percent"], "max"),
+}
 _IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound", "held_to", "before", "after")
 
 
@@ -32,8 +38,9 @@ class Verdict:
 
     @property
     def word(self) -> str:
-        """The status, with the conditions on which it is safe."""
-        return f"Safe {', '.join(self.safe_if)}".strip() if self.status == "safe" else self.status.capitalize()
+        """The status, with the conditions on which it is safe. That the flow is balanced bears on any status."""
+        conditions = [condition for condition in self.safe_if if self.status == "safe" or condition == BALANCED]
+        return f"{self.status.capitalize()} {', '.join(conditions)}".strip()
 
     def only_if(self, condition: str, reason: str) -> "Verdict":
         """Return the verdict with something that its proof leaves out."""
@@ -68,10 +75,6 @@ class Findings:
     tables: list[Table]
     files: dict[str, pd.DataFrame]
     pictures: list[Picture]
-
-
-def counted(count: int, thing: str, things: str = "") -> str:
-    return f"{count:,} {thing if count == 1 else things or thing + 's'}"
 
 
 def first_of(reasons: Iterable[str], count: int) -> list[str]:

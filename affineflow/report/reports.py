@@ -3,30 +3,27 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult, wind_farms
-from affineflow.grid.cells import column_or
 from affineflow.grid.pandapower_run import Net, check_net
 from affineflow.grid.placement import placements
 from affineflow.grid.violations import CHECKS
 from affineflow.plants import describe_coverage
-from affineflow.report.decisions import contingency_findings, hosting_findings, remedy_findings
-from affineflow.report.elements import tally
-from affineflow.report.findings import WHERE_SUPPLIED, Findings, Verdict, amount, counted
+from affineflow.report.decisions import hosting_findings, remedy_findings
+from affineflow.report.findings import Findings, Verdict
+from affineflow.report.outages import contingency_findings
 from affineflow.report.page import write_page
 from affineflow.report.single import single_findings
 from affineflow.report.sweeps import sweep_findings
 from affineflow.storage import PathLike
 from affineflow.studies import ContingencyResult, HostingResult, RemedyResult, SweepResult
-from affineflow.studies.islands import unsupplied_buses
-from affineflow.studies.limits import Limits
+from affineflow.studies.caveats import caveats_of
+from affineflow.studies.wording import counted
 
 Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 
-_CHOSEN, _CHECKED = "for the chosen causes", "where checked"
+_CHOSEN = "for the chosen causes"
 
 
 def write_report(
@@ -55,46 +52,23 @@ def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[s
                 raise InputError("The result is not of this network: their buses or branches differ")
             findings = single_findings(net, result, confirm)
         case SweepResult():
-            findings = sweep_findings(net := result.net, result)
+            findings = sweep_findings(result.net, result)
         case ContingencyResult():
-            findings = contingency_findings(net := result.net, result)
+            findings = contingency_findings(result.net, result)
         case HostingResult():
-            findings = hosting_findings(net := result.net, result)
+            findings = hosting_findings(result.net, result)
         case RemedyResult():
-            findings, net = remedy_findings(result), result.net
+            findings = remedy_findings(result)
         case _:
             raise InputError(f"A report is on the result of a power flow or a study, not on a {type(result).__name__}")
-    verdict = _with_unsupplied(_with_unchecked(findings.verdict, net), net)
+    verdict = findings.verdict
+    for caveat in caveats_of(net) if isinstance(result, IntervalResult) else result.caveats:
+        verdict = verdict.only_if(*caveat)
     if only:
         verdict = verdict.only_if(_CHOSEN, f"Only {', '.join(only)} may vary. Nothing is proven of the other causes.")
     elif isinstance(result, IntervalResult):
         verdict = _with_idle_causes(verdict, net, result)
     return replace(findings, verdict=verdict)
-
-
-def _with_unchecked(verdict: Verdict, net: Net) -> Verdict:
-    limits = Limits(net, None, None, None)
-    if waived := [limits.checks[row] for row in np.flatnonzero(limits.limit == np.inf)]:
-        verdict = verdict.only_if(_CHECKED, f"Not checked, as the limit is infinite: {tally(waived)}.")
-    others = {
-        ("impedance", "impedances"): net.impedance["in_service"].sum(),
-        ("rated switch", "rated switches"): (column_or(net.switch, "in_ka", np.nan) > 0).sum(),
-    }
-    if named := [counted(int(count), *words) for words, count in others.items() if count]:
-        verdict = verdict.only_if(_CHECKED, f"Not checked: the loading of {' and '.join(named)}.")
-    return verdict
-
-
-def _with_unsupplied(verdict: Verdict, net: Net) -> Verdict:
-    """A dead bus breaks no limit, so a load or a farm there would pass unseen."""
-    dead, parts = unsupplied_buses(net), []
-    loads, farms = net.load[net.load["in_service"].astype(bool) & net.load["bus"].isin(dead)], wind_farms(net)
-    if len(loads):
-        parts.append(f"{counted(len(loads), 'load')} of {amount((loads['p_mw'] * loads['scaling']).sum(), 'mw')}")
-    parts += [f"the farm {name}" for name in farms.index[farms["bus"].isin(dead)]]
-    if parts:
-        return verdict.only_if(WHERE_SUPPLIED, f"Left out, at buses that are not supplied: {', '.join(parts)}.")
-    return verdict
 
 
 def _with_idle_causes(verdict: Verdict, net: Net, result: IntervalResult) -> Verdict:

@@ -11,12 +11,14 @@ from affineflow.grid import IntervalResult, wind_farms
 from affineflow.grid.columns import TABLES
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.violations import PLACEHOLDERS
-from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, tally, with_names
-from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, counted, first_of, mainly_from, span
+from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, waived_overloads, with_names
+from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, first_of, mainly_from, span
 from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
 from affineflow.report.network import plot_network
+from affineflow.studies.caveats import what_holds
 from affineflow.studies.common import main_causes
-from affineflow.studies.limits import Limits
+from affineflow.studies.limits import EXCESS_UNITS, Limits, tally
+from affineflow.studies.wording import capitalised, counted
 
 BROKEN = ("certain", "confirmed")
 _ORDER = {status: rank for rank, status in enumerate((*BROKEN, "undecided", "possible", "not verified", "no limit"))}
@@ -29,7 +31,7 @@ _FLOWS = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw"}
 def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> Findings:
     """Hold the ranges against the net's limits. With `confirm`, one that may be broken is tried by a power flow."""
     checked = _worst_first(result.violations(**_limits_now(net), confirm=confirm))
-    files = {"farms": _farm_table(net), "violations": with_names(net, checked), **_result_files(net, result)}
+    files = {"farms": _farm_table(net, result), "violations": with_names(net, checked), **_result_files(net, result)}
     farms = Table("Farms", files["farms"])
     if not result.verified:
         return Findings("Interval power flow", _unverified(result), False, [farms], [farms], files, [])
@@ -62,7 +64,7 @@ def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> F
     if result.symbols:
         pictures.insert(1, Picture("Stacked impacts on each bus's voltage", partial(plot_impacts, result)))
         pictures.insert(2, Picture("Heat map of buses and causes", partial(plot_impact_map, result)))
-    verdict = _verdict(net, result, doubtful)
+    verdict = _verdict(net, result, doubtful, branches)
     return Findings("Interval power flow", verdict, True, summary, tables, files, pictures)
 
 
@@ -85,13 +87,19 @@ def _limits_now(net: Net) -> dict[str, Any]:
     return limits
 
 
-def _farm_table(net: Net) -> pd.DataFrame:
+def _farm_table(net: Net, result: IntervalResult) -> pd.DataFrame:
+    """The outputs are those that the farms feed in: after their scaling, and zero if out of service."""
     farms = wind_farms(net)
     units = {"forecast_speed_m_s": "m/s", "forecast_irradiance_w_m2": "W/m²", "forecast_p_mw": "MW"}
     table = farms[["bus", "rated_mw", "forecast", "p_mw", "p_mw_min", "p_mw_max"]].astype({"rated_mw": float})
     table.insert(3, "unit", [units[plant.FORECAST] for plant in farms["plant"]])
-    if ((scaling := net.sgen.loc[farms["sgen"], "scaling"].to_numpy()) != 1).any():
-        table["scaling"] = scaling
+    sgens, outputs = net.sgen.loc[farms["sgen"]], ["p_mw", "p_mw_min", "p_mw_max"]
+    if result.verified:
+        table[outputs] = result.table("sgen", "p_mw").reindex(sgens.index).to_numpy()
+    else:
+        table[outputs] = table[outputs].mul((sgens["scaling"] * sgens["in_service"]).to_numpy(float), axis=0)
+    if (sgens["scaling"] != 1).any():
+        table["scaling"] = sgens["scaling"].to_numpy()
     table["band"] = [str(getattr(plant, "calibration", None) or "encloses the curve") for plant in farms["plant"]]
     return table.rename_axis("farm").reset_index()
 
@@ -111,7 +119,7 @@ def _limit_sentence(net: Net, row: Any) -> str:
 
 def _worst_first(violations: pd.DataFrame) -> pd.DataFrame:
     end = violations["high"].where(violations["end"] == "max", violations["low"]).astype(float)
-    excess = (end / violations["limit"].astype(float) - 1).abs()
+    excess = (end - violations["limit"].astype(float)).abs() / violations["column"].map(EXCESS_UNITS).astype(float)
     rank = violations["status"].map(_ORDER).clip(lower=1)
     return violations.iloc[np.lexsort((-excess.to_numpy(), rank.to_numpy()))].reset_index(drop=True)
 
@@ -126,11 +134,12 @@ def _unverified(result: IntervalResult) -> Verdict:
     )
 
 
-def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame) -> Verdict:
+def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches: pd.DataFrame) -> Verdict:
     sentences = (_limit_sentence(net, row) for _, row in doubtful.iterrows())
     reasons, broken = first_of(sentences, len(doubtful)), int(doubtful["status"].isin(BROKEN).sum())
     voltages = result.table("bus", "vm_pu")
     reasons.append(f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}.")
+    reasons += waived_overloads(net, branches.set_index(["element", "index"])["loading_percent_max"])
     limits = Limits(net, None, None, None)
     if unlimited := [limits.checks[row] for row in limits.lacking(limits.ends(result)[1])]:
         reasons.append(
@@ -148,7 +157,7 @@ def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame) -> Verdic
         return Verdict("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
     if unlimited:
         return Verdict("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
-    return Verdict("safe", "Every voltage and loading limit is proven to hold over the studied uncertainty.", reasons)
+    return Verdict("safe", f"{capitalised(what_holds(net, 'over the studied uncertainty'))}.", reasons)
 
 
 def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":

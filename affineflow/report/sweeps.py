@@ -14,21 +14,23 @@ from matplotlib.figure import Figure
 from affineflow.errors import InputError
 from affineflow.grid.pandapower_run import Net
 from affineflow.report.drawing import ORANGE, SERIES, axis_name, finish, label, new_figure
-from affineflow.report.elements import describe, limits_of
+from affineflow.report.elements import describe, limits_of, waived_overloads
 from affineflow.report.findings import (
+    EXCESS_NOTE,
     Findings,
     Picture,
     Table,
     Verdict,
     amount,
     as_text,
-    counted,
     first_of,
     mainly_from,
     status_of,
 )
 from affineflow.report.grid import voltage_bands, voltage_figure
 from affineflow.studies import SweepResult
+from affineflow.studies.caveats import what_holds
+from affineflow.studies.wording import capitalised, counted
 
 _UNPROVEN = ["failed", "not verified"]
 _SHOWN_ELEMENTS = 3
@@ -57,7 +59,11 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     scenarios, worst = sweep.scenarios.reset_index(), sweep.worst
     unproven = int(scenarios["status"].isin(_UNPROVEN).sum())
     counts = scenarios["status"].value_counts().rename("scenarios").reset_index()
-    ordered = scenarios.sort_values("status", key=_urgency, kind="stable")
+    ordered = scenarios.copy()
+    ordered.insert(len(ordered.columns) - 1, "excess_percent", sweep.excess_percent)
+    ordered = ordered.sort_values("excess_percent", ascending=False, kind="stable")
+    ordered = ordered.sort_values("status", key=_urgency, kind="stable")
+    first = "worst" if sweep.excess_percent.notna().any() else "unsafe"
     unsafe = ordered[ordered["status"] != "safe"]
     sentences = (
         f"{_named(sweep, row['scenario'])} is {row['status']}: {row['reason']}" for _, row in unsafe.iterrows()
@@ -65,11 +71,13 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     reasons = first_of((sentence.replace(" is failed:", " failed:", 1) for sentence in sentences), len(unsafe))
     extremes = _extremes(worst)
     reasons += [_extreme_sentence(net, sweep, row) for _, row in extremes.iterrows()]
+    loadings = worst[worst["column"] == "loading_percent"].set_index(["element", "index"])
+    reasons += waived_overloads(net, loadings["high"])
     tally = ", ".join(f"{count:,} {status}" for status, count in counts.itertuples(index=False))
     headline = f"Of {counted(len(scenarios), 'scenario')}: {tally}."
     if sweep.verdict == "safe":
         which = "all " * (len(scenarios) > 1) + counted(len(scenarios), "scenario")
-        headline = f"Every voltage and loading limit is proven to hold in {which}."
+        headline = capitalised(what_holds(net, f"in {which}")) + "."
     note = f"Without the {counted(unproven, 'scenario')} for which no range is proven." * bool(unproven)
     ranges = worst.drop(columns="unproven")
     shown = ranges.loc[extremes.index.unique(), ["element", "index", "name", "column", "low", "high"]]
@@ -78,7 +86,10 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
         Verdict(status_of(sweep.verdict), headline, reasons),
         not unproven,
         [Table("Scenarios", counts), Table("Worst ranges", shown)],
-        [Table("Scenarios, the unsafe first", ordered), Table("Worst range of each element", ranges, note)],
+        [
+            Table(f"Scenarios, the {first} first", ordered, EXCESS_NOTE),
+            Table("Worst range of each element", ranges, note),
+        ],
         {"scenarios": scenarios, "worst": worst},
         _pictures(net, sweep, worst) if unproven < len(scenarios) else [],
     )

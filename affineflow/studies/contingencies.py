@@ -1,156 +1,98 @@
 """N-1 under uncertainty: each outage is proven safe, violated at a witness, or undecided."""
 
+import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from affineflow.errors import AffineFlowError, InputError, suggestion
-from affineflow.grid import IntervalResult, PreparedNetwork, pandapower_run, run_interval_pf
+from affineflow.errors import InputError, suggestion
+from affineflow.grid import IntervalResult, pandapower_run, run_interval_pf
 from affineflow.grid.pandapower_run import Net
-from affineflow.grid.placement import placements
 from affineflow.grid.violations import Limit
 from affineflow.grid.witness import WorstCase
-from affineflow.studies.common import (
-    at_nominal,
-    checked_copy,
-    keywords,
-    main_causes,
-    reason_of,
-    statuses_for_warnings,
-    voltage_gens,
-)
+from affineflow.plants import checks
+from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of
+from affineflow.studies.common import at_nominal, checked_copy, keywords, statuses_for_warnings
 from affineflow.studies.execution import Execution
-from affineflow.studies.islands import Outage, Supply, circuits
-from affineflow.studies.limits import NOT_VERIFIED, UNDECIDED, VIOLATED, Limits, name_of, verdict_of
+from affineflow.studies.islands import INTACT, Outage, circuits
+from affineflow.studies.limits import VIOLATED, Limits, name_of, verdict_of
+from affineflow.studies.lost_power import Lost, Supply
+from affineflow.studies.outage_job import EXTREMES, LOST_LOAD, Finding, OutageJob, Passed, Rules, judge_lost_load
+from affineflow.studies.outage_limits import limits_after_outage, with_both_limits
 from affineflow.studies.progress import Progress, counting
-from affineflow.studies.verdicts import Inputs, Verdict, is_centred, judge
+from affineflow.studies.verdicts import Inputs
+from affineflow.studies.wording import counted
 
 ELEMENTS = ("line", "trafo", "trafo3w", "gen")
 OTHER_ELEMENTS = ("impedance", "ext_grid", "sgen", "shunt", "dcline")
-INTACT = ("none", -1)
-# An outage that the whole box leaves open is refined until its ranges are this near to what is reached.
-MAX_EXCESS, MAX_BOXES = 0.005, 64
 
-_LIMIT_COLUMNS = ["limit_element", "limit_index", "limit_column", "limit_end", "limit", "bound"]
-_VERDICT_COLUMNS = ["status", "reason", *_LIMIT_COLUMNS, "reached", "cause", "witness"]
-_EXTREME_COLUMNS = ["vm_pu_min", "vm_pu_max", "loading_percent_max"]
-
-
-class _Finding(NamedTuple):
-    outage: Outage
-    row: dict[str, Any]
-    passed: list[list[Any]]
-
-
-@dataclass(frozen=True)
-class _Job:
-    net: Net
-    inputs: Inputs
-    options: Mapping[str, Any]
-    limits: Limits
-    refine: bool
-
-    def start(self) -> Any:
-        return self.finding
-
-    def net_without(self, outage: Outage) -> Net:
-        net = pandapower_run.working_copy(self.net)
-        if (count := circuits(net, outage)) > 1:
-            net[outage[0]].at[outage[1], "parallel"] = count - 1
-        elif outage != INTACT:
-            net[outage[0]].at[outage[1], "in_service"] = False
-        for name, farm in placements(net, check_edits=False).items() if outage[0] == "sgen" else ():
-            if farm.sgen == outage[1]:
-                net.gen.loc[voltage_gens(net, name), "in_service"] = False
-        return net
-
-    def _gone(self, outage: Outage) -> Outage | None:
-        return outage if circuits(self.net, outage) == 1 else None
-
-    def decide(self, outage: Outage) -> tuple[IntervalResult, Verdict]:
-        prepared = PreparedNetwork(self.net_without(outage), **self.options)
-        efforts: list[dict[str, Any]] = [{"refine": False}, {"max_excess": MAX_EXCESS, "max_boxes": MAX_BOXES}]
-        for effort in efforts[: 1 + self.refine]:
-            result = prepared.run(self.inputs, **effort)
-            verdict = judge(result, self.limits, outage=self._gone(outage))
-            if verdict.status != NOT_VERIFIED and (verdict.status != UNDECIDED or verdict.row is None):
-                break
-        if verdict.status == NOT_VERIFIED:
-            verdict = Verdict(UNDECIDED, f"Not verified. {verdict.reason}")
-            with suppress(AffineFlowError):
-                centre = prepared.run(self.inputs, only=[], refine=False)
-                at_centre = judge(centre, self.limits, outage=self._gone(outage))
-                if at_centre.status == VIOLATED and is_centred(self.inputs):
-                    verdict = at_centre._replace(reason=f"{at_centre.reason} {verdict.reason}")
-        return result, verdict
-
-    def finding(self, outage: Outage) -> _Finding:
-        try:
-            return self._described(outage, *self.decide(outage))
-        except Exception as error:  # one outage never stops the rest
-            return _Finding(outage, {"status": UNDECIDED, "reason": reason_of(error)}, [])
-
-    def _described(self, outage: Outage, result: IntervalResult, verdict: Verdict) -> _Finding:
-        limits, (values, ends) = self.limits, self.limits.ends(result, self._gone(outage))
-
-        def limit_cells(row: int) -> list[Any]:
-            return [*limits.checks[row], limits.sign[row] * limits.limit[row], limits.sign[row] * ends[row]]
-
-        found: dict[str, Any] = {"status": verdict.status, "reason": verdict.reason}
-        for name in _EXTREME_COLUMNS:
-            rows = np.flatnonzero([f"{check.column}_{check.end}" == name for check in limits.checks] & (ends > -np.inf))
-            found[name] = limits.sign[rows[0]] * ends[rows].max() if len(rows) else np.nan
-        if verdict.row is not None:
-            found |= dict(zip(_LIMIT_COLUMNS, limit_cells(verdict.row), strict=True))
-            element, index, column, _ = limits.checks[verdict.row]
-            if result.verified:
-                found["cause"] = main_causes(result, element, column)[self.net[element].index.get_loc(index)]
-        if verdict.witness:
-            point = dict.fromkeys(result.symbols, 0.0) | verdict.witness.point
-            found |= {"reached": verdict.witness.value, "witness": point}
-        passed = limits.passed(ends if result.verified else values).tolist()
-        return _Finding(outage, found, [[*limit_cells(row), limits.sign[row] * values[row]] for row in passed])
+_HEADING = ["element", "index", "name"]
+_DECIDING = ["limit_element", "limit_index", "limit_column", "limit_end", "limit", "bound", "reached"]
+_COLUMNS = [
+    *_HEADING, "status", "reason", *Lost._fields, *EXTREMES, *_DECIDING, "cause", "witness", "broken_limits",
+    "excess_percent",
+]  # fmt: skip
 
 
 class ContingencyResult:
     """The verdict on the intact net and on each outage."""
 
-    def __init__(self, job: _Job, outages: pd.DataFrame, violations: pd.DataFrame) -> None:
+    def __init__(self, job: OutageJob, outages: pd.DataFrame, violations: pd.DataFrame) -> None:
         #: A row for the intact net (`element` "none") and for each outage: `element`, `index`, `name`, `status`
         #: ("safe", "violated" or "undecided") and `reason`; what is cut off; the proven extremes; the limit that
-        #: decides, with its proven `bound` and main `cause`; and for a violation the `witness`, at which `runpp`
-        #: has `reached` past the limit.
+        #: decides, with its proven `bound` and main `cause`; for a violation the `witness`, at which `runpp`
+        #: has `reached` past the limit; the count of `broken_limits`; and the largest `excess_percent` over any limit.
         self.outages = outages
         #: A row for each outage and each limit that its range passes, with the `bound` and the forecast `value`.
+        #: Its `status` is "violated" if `runpp` has `reached` past the limit, and else "undecided".
         self.violations = violations
         #: "safe" if every row is, "violated" if one is, and else "undecided".
         self.verdict: str = verdict_of(outages["status"])
         #: The net that was studied, with the study's limits as its own.
-        self.net: Net = job.limits.written_to(job.net)
+        self.net: Net = with_both_limits(job.net, job.intact.limits, job.after_outage.limits)
+        #: What the verdict leaves out, such as a waived limit or the buses that an outage cuts off.
+        self.caveats: list[Caveat] = caveats_of(job.net, job.intact.limits, job.after_outage.limits)
+        if cutting := int((outages["islanded_buses"] > 0).sum()):
+            reason = f"{counted(cutting, 'outage cuts', 'outages cut')} off buses."
+            self.caveats.append(Caveat(WHERE_SUPPLIED, f"{reason} Voltages and loadings are proven for the rest."))
         self._job = job
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self.outages["status"].value_counts().items())
-        cutting = int((self.outages["islanded_buses"] > 0).sum())
-        return f"<ContingencyResult of the net and {len(self.outages) - 1} outages: {counts}; {cutting} cut buses off>"
+        lost = f"; {self.lost}" if self.lost else ""
+        study = f"ContingencyResult of the net and {len(self.outages) - 1} outages"
+        return f"<{study}: {counts}{conditions_of(self.caveats)}{lost}>"
+
+    @property
+    def lost(self) -> str:
+        """In words, the most load and generation that one outage cuts off, empty if none does."""
+        parts = []
+        for kind, column in (("load", "lost_load_mw_max"), ("generation", "lost_generation_mw")):
+            if count := int((self.outages[column] > 0).sum()):
+                cut = counted(count, "outage cuts", "outages cut")
+                parts.append(f"{cut} off up to {self.outages[column].max():.5g} MW of {kind}")
+        return ", and ".join(parts)
 
     def _outage(self, element: str, index: int) -> Outage:
         return INTACT if element == INTACT[0] else _checked_outage(self._job.net, (element, index))
 
     def run(self, element: str, index: int = -1) -> IntervalResult:
-        """Return the interval power flow with this element out of service."""
-        job = self._job
-        return run_interval_pf(job.net_without(self._outage(element, index)), job.inputs, **job.options)
+        """Return the interval power flow with this element out of service, and with the limits that hold then."""
+        job, outage = self._job, self._outage(element, index)
+        return run_interval_pf(job.net_without(outage), job.inputs, **job.rules(outage).options)
 
     def witness(self, element: str, index: int = -1) -> WorstCase:
         """Return the point at which this outage breaks a limit, with a net that `runpp` has solved there."""
+        job, outage = self._job, self._outage(element, index)
+        rows = self.outages[(self.outages["element"] == outage[0]) & (self.outages["index"] == outage[1])]
+        if ((rows["status"] == VIOLATED) & (rows["limit_column"] == LOST_LOAD)).any():
+            point, reached_mw, bound_mw = rows.iloc[0][["witness", "reached", "bound"]]
+            return WorstCase(point, reached_mw, bound_mw, job.solved_at(outage, point))
         with statuses_for_warnings():
-            _, verdict = self._job.decide(self._outage(element, index))
+            _, verdict = job.decide(outage)
         if verdict.witness is None:
             raise InputError(f"The outage of {element} {index} is {verdict.status}, so it has no witness")
         return verdict.witness
@@ -173,11 +115,22 @@ def _checked_outage(net: Net, outage: Any) -> Outage:
     return element, int(index)
 
 
+def _indices(net: Net, element: Any, given: Any) -> list[Any]:
+    """pandapower's `nminus1_cases` has them under "index", and skips those that are out of service."""
+    if not isinstance(given, Mapping):
+        return list(np.ravel(given).tolist())
+    if list(given) != ["index"]:
+        raise InputError(f"outages[{element!r}] must be a list of indices, or hold one under 'index', not {given!r}")
+    table = net[_checked_element(element)]
+    idle = set(table.index[~table["in_service"].astype(bool)])
+    return [index for index in np.ravel(given["index"]).tolist() if index not in idle]
+
+
 def listed_outages(net: Net, given: Any) -> list[Outage]:
     if not isinstance(given, Iterable):
         raise InputError(f"outages must be a list such as ['line', ('trafo', 0)], not {given!r}")
     if isinstance(given, Mapping):
-        given = [(element, index) for element, indices in given.items() for index in np.ravel(indices).tolist()]
+        given = [(element, index) for element, indices in given.items() for index in _indices(net, element, indices)]
     found: list[Outage] = []
     for item in [given] if isinstance(given, str) else given:
         if isinstance(item, str):
@@ -190,14 +143,32 @@ def listed_outages(net: Net, given: Any) -> list[Outage]:
     return [INTACT, *dict.fromkeys(found)]
 
 
+def _options_for(net: Net, key: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """pandapower keeps options for the intact net and for outages in `user_pf_options`. Arguments come first."""
+    own = net.get("user_pf_options", {}).get(key) or {}
+    if not isinstance(own, Mapping):
+        raise InputError(f"The net's user_pf_options[{key!r}] must map options of runpp to values, not be {own!r}")
+    try:
+        pandapower_run.check_options(own, ())
+    except InputError as error:
+        raise InputError(f"The net's user_pf_options[{key!r}]: {error}") from error
+    options = {**own, **given}
+    pandapower_run.refuse_unsupported(net, options)
+    return options
+
+
 def n_minus_1(
     net: Net,
     inputs: Inputs | None = None,
     *,
-    outages: Iterable[str | Outage] | Mapping[str, Iterable[int]] = ELEMENTS,
+    outages: Iterable[str | Outage] | Mapping[str, Iterable[int] | Mapping[str, Iterable[int]]] = ELEMENTS,
     min_vm_pu: Limit = None,
     max_vm_pu: Limit = None,
     max_loading_percent: Limit = None,
+    min_vm_nminus1_pu: Limit = None,
+    max_vm_nminus1_pu: Limit = None,
+    max_loading_percent_nminus1: Limit = None,
+    max_lost_load_mw: float | None = None,
     refine: bool = True,
     executor: Executor | None = None,
     workers: int | None = None,
@@ -207,33 +178,66 @@ def n_minus_1(
 ) -> ContingencyResult:
     """Take each element out of service in turn, hold the ranges against the limits, and leave `net` unchanged.
 
-    `outages` lists whole kinds, such as "line", and single elements, such as ("trafo", 0). Limits are the net's own
-    unless given. "safe" speaks of the buses that stay supplied; the load and wind that are cut off stand beside it.
-    With `refine`, only an outage that stays open is refined. The other arguments are those of `sweep`.
+    `outages` lists whole kinds, such as "line", and single elements, such as ("trafo", 0).
+
+    Limits are the net's own unless given. After an outage, its columns `min_vm_nminus1_pu`, `max_vm_nminus1_pu` and
+    `max_loading_percent_nminus1` replace the normal ones. A normal limit that is given holds before and after an
+    outage, unless the argument for outages is given too.
+
+    "safe" speaks of the buses that stay supplied. An outage is also violated if the load that it cuts off can pass
+    `max_lost_load_mw`. With `refine`, only an outage that stays open is refined. The other arguments are `sweep`'s.
     """
     execution = Execution(executor, workers, scheduler)
     working = checked_copy(net, inputs, options, keywords(n_minus_1))
-    chosen, limits = listed_outages(working, outages), Limits(working, min_vm_pu, max_vm_pu, max_loading_percent)
-    job, findings = _Job(at_nominal(working, inputs), dict(inputs or {}), options, limits, refine), {}
+    chosen = listed_outages(working, outages)
+    lost_limit_mw = math.inf
+    if max_lost_load_mw is not None and max_lost_load_mw != math.inf:
+        lost_limit_mw = checks.number(max_lost_load_mw, "max_lost_load_mw", 0)
+    normal = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
+    for_outages = {
+        "min_vm_nminus1_pu": min_vm_nminus1_pu,
+        "max_vm_nminus1_pu": max_vm_nminus1_pu,
+        "max_loading_percent_nminus1": max_loading_percent_nminus1,
+    }
+    job = OutageJob(
+        net=at_nominal(working, inputs),
+        inputs=dict(inputs or {}),
+        intact=Rules(Limits(working, **normal), _options_for(working, "pf_options", options)),
+        after_outage=Rules(
+            limits_after_outage(working, normal | for_outages), _options_for(working, "pf_options_nminus1", options)
+        ),
+        refine=refine,
+    )
+    findings: dict[Outage, Finding] = {}
     with counting(progress, "Outages", len(chosen)) as advance:
 
-        def receive(finding: _Finding) -> None:
+        def receive(finding: Finding) -> None:
             findings[finding.outage] = finding
             advance()
 
         execution.run(job, chosen, len(chosen), receive)
+    return ContingencyResult(job, *_tables(job, [findings[outage] for outage in chosen], lost_limit_mw))
 
-    supply, rows, passed = Supply(job.net), [], []
-    for outage in chosen:
-        heading = {"element": outage[0], "index": outage[1], "name": name_of(net, *outage)}
-        lost, row = supply.lost(outage), findings[outage].row
-        if lost.islanded_buses:
-            row["reason"] = f"{row['reason']} {lost}".strip()
-        if (count := circuits(working, outage)) > 1:
-            row["reason"] = f"{row['reason']} One of its {count} parallel circuits is out.".strip()
-        rows.append({**heading, "cause": "", **row, **lost._asdict()})
-        passed += [[*heading.values(), *cells] for cells in findings[outage].passed]
-    first = ["element", "index", "name"]
-    columns = [*first, *_VERDICT_COLUMNS[:2], *lost._fields, *_EXTREME_COLUMNS, *_VERDICT_COLUMNS[2:]]
-    table = pd.DataFrame(rows, columns=columns).astype({"limit_index": "Int64"})
-    return ContingencyResult(job, table, pd.DataFrame(passed, columns=[*first, *_LIMIT_COLUMNS, "value"]))
+
+def _tables(job: OutageJob, findings: list[Finding], max_lost_load_mw: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Add what each outage cuts off, and return the tables `outages` and `violations`."""
+    supply, rows, passed = Supply(job.net, job.inputs), [], []
+    for finding in findings:
+        lost = supply.lost(finding.outage)
+        finding.reason = f"{finding.reason} {lost}".strip()
+        judge_lost_load(finding, lost, supply, max_lost_load_mw)
+        if (count := circuits(job.net, finding.outage)) > 1:
+            finding.reason += f" One of its {count} parallel circuits is out."
+        heading = dict(zip(_HEADING, [*finding.outage, name_of(job.net, *finding.outage)], strict=True))
+        row = heading | lost._asdict() | finding.extremes
+        if finding.deciding:
+            row |= {column: getattr(finding.deciding, column) for column in _DECIDING}
+        if finding.witness is not None:
+            row["witness"] = finding.witness
+        row |= {"status": finding.status, "reason": finding.reason.strip(), "cause": finding.cause}
+        row["broken_limits"] = sum(limit.status == VIOLATED for limit in finding.passed)
+        row["excess_percent"] = finding.excess_percent
+        rows.append(row)
+        passed += [heading | limit._asdict() for limit in finding.passed]
+    outages = pd.DataFrame(rows, columns=_COLUMNS).astype({"limit_index": "Int64"})
+    return outages, pd.DataFrame(passed, columns=[*_HEADING, *Passed._fields])

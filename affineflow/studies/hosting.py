@@ -16,6 +16,7 @@ from affineflow.grid.pandapower_run import Net, working_copy
 from affineflow.grid.placement import placements
 from affineflow.grid.violations import Limit
 from affineflow.plants import Plant, checks
+from affineflow.studies.caveats import WHERE_CHECKED, Caveat, caveats_of, conditions_of
 from affineflow.studies.common import at_nominal, checked_copy, keywords, reason_of, statuses_for_warnings
 from affineflow.studies.execution import Execution
 from affineflow.studies.islands import unsupplied_buses
@@ -66,7 +67,8 @@ class _Job:
         return at_bus
 
     def start(self) -> Callable[[int], dict[str, Any]]:
-        at_bus = self.trials()
+        with statuses_for_warnings():
+            at_bus = self.trials()
 
         def row(bus: int) -> dict[str, Any]:
             try:
@@ -114,12 +116,17 @@ class HostingResult:
         self.existing = existing
         #: The net that was studied, without the new farm, and with the study's limits as its own.
         self.net = net
+        #: What the capacities leave out, such as a waived limit.
+        self.caveats: list[Caveat] = caveats_of(net)
+        if job.max_change_pu == math.inf:
+            self.caveats.append(Caveat(WHERE_CHECKED, "Not checked: how far the farm changes a voltage."))
         self._job = job
 
     def __repr__(self) -> str:
         low, high = self.capacity["capacity_mw"].agg(["min", "max"])
         apart = f"; limits passed without the farm: {len(self.existing)}" * (len(self.existing) > 0)
-        return f"<HostingResult of {len(self.capacity)} buses: {low:.4g} to {high:.4g} MW{apart}>"
+        sizes = f"{low:.4g} to {high:.4g} MW"
+        return f"<HostingResult of {len(self.capacity)} buses: {sizes}{apart}{conditions_of(self.caveats)}>"
 
     def witness(self, bus: int) -> Net:
         """Return a net with the farm at `breaking_mw`, which `runpp` has solved where the limit is broken."""
@@ -134,8 +141,8 @@ def _set_apart(
     net: Net, others: Box, inputs: Inputs, options: Mapping[str, Any], limits: Limits
 ) -> tuple[pd.DataFrame, Limits]:
     """Return the limits that do not hold without the farm, and the limits with those moved to just beyond."""
-    prepared = PreparedNetwork(net, **options)
     with statuses_for_warnings():
+        prepared = PreparedNetwork(net, **options)
         result = prepared.run(inputs, farms={span.name: span for span in others}, max_excess=0.005, max_boxes=64)
     if not result.verified:
         raise InputError(f"The net is not verified even without the new farm. {result.reason}")

@@ -1,25 +1,16 @@
 """The buses that an outage cuts off from every slack."""
 
-from collections.abc import Callable, Set
-from typing import Any, NamedTuple
+from collections.abc import Set
+from typing import Any
 
 import networkx as nx
-import numpy as np
 from pandapower import topology
 
-from affineflow.grid.cells import column_or
 from affineflow.grid.pandapower_run import Net
-from affineflow.grid.placement import placements
-from affineflow.plants import PvPlant
 
 Outage = tuple[str, int]
 
-_POWERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(["load", "sgen", "gen"], lambda x: x.p_mw),
-    **dict.fromkeys(["ward", "xward"], lambda x: x.ps_mw + x.pz_mw),
-    **dict.fromkeys(["asymmetric_load", "asymmetric_sgen"], lambda x: x.p_a_mw + x.p_b_mw + x.p_c_mw),
-    "motor": lambda x: x.pn_mech_mw * x.loading_percent / x.efficiency_percent,
-}
+INTACT = ("none", -1)
 
 
 def circuits(net: Net, outage: Outage) -> int:
@@ -63,39 +54,3 @@ class Islands:
 
 def unsupplied_buses(net: Net) -> set[int]:
     return set(net.bus.index) - Islands(net).supplied
-
-
-class Lost(NamedTuple):
-    """What an outage takes away, at its forecast value. Generation includes the wind and an element that trips."""
-
-    islanded_buses: int
-    lost_load_mw: float
-    lost_wind_mw: float
-    lost_wind_mw_max: float
-    lost_generation_mw: float
-
-    def __str__(self) -> str:
-        buses = "1 bus" if self.islanded_buses == 1 else f"{self.islanded_buses} buses"
-        return f"It cuts off {buses}, {self.lost_load_mw:.4g} MW of load and {self.lost_wind_mw:.4g} MW of wind."
-
-
-class Supply:
-    def __init__(self, net: Net) -> None:
-        self._net, self._islands = net, Islands(net)
-        wind = {x.sgen: x.power.interval[1] for x in placements(net).values() if not isinstance(x.plant, PvPlant)}
-        self._powers: dict[Outage, list[float]] = {}
-        self._at_bus: dict[int, list[Outage]] = {}
-        for element, power_of in _POWERS.items():
-            table = net[element]
-            table = table[table["in_service"].astype(bool) & table["bus"].isin(self._islands.supplied)]
-            cells = table.index, table["bus"], power_of(table), column_or(table, "scaling", 1.0)
-            for index, bus, p_mw, scaling in zip(*cells, strict=True):
-                feeds, is_wind = element.endswith("gen"), element == "sgen" and index in wind
-                powers = p_mw * (not feeds), p_mw * is_wind, wind[index] if is_wind else 0.0, p_mw * feeds
-                self._powers[element, index] = [scaling * power for power in powers]
-                self._at_bus.setdefault(bus, []).append((element, index))
-
-    def lost(self, outage: Outage) -> Lost:
-        buses = self._islands.cut_off(outage) if circuits(self._net, outage) == 1 else set()
-        gone = {outage, *(element for bus in buses for element in self._at_bus.get(bus, ()))} & self._powers.keys()
-        return Lost(len(buses), *np.sum([[0.0] * 4, *(self._powers[x] for x in sorted(gone))], axis=0).tolist())

@@ -1,5 +1,7 @@
 """A study's limits, and the verdict on one result."""
 
+import math
+from collections import Counter
 from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
@@ -13,9 +15,13 @@ from affineflow.grid.pandapower_run import Net, working_copy
 from affineflow.grid.problem import End
 from affineflow.grid.violations import CHECKS, Limit, is_supplied, limits_of
 from affineflow.solver.numerics import Floats, Indices
+from affineflow.studies.wording import counted
 
 STATUSES = "safe", "violated", "undecided", "not verified", "failed"
 SAFE, VIOLATED, UNDECIDED, NOT_VERIFIED, FAILED = STATUSES
+#: What makes a voltage and a loading comparable: 1 % of nominal voltage counts as 10 % of a rating.
+EXCESS_UNITS = {"vm_pu": 0.1, "loading_percent": 100.0}
+_DECIMALS = {"vm_pu": 4, "loading_percent": 2}
 
 
 class Check(NamedTuple):
@@ -28,6 +34,12 @@ class Check(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.end}_{self.column} of {self.element} {self.label}"
+
+
+def tally(checks: Iterable[Check]) -> str:
+    """Return such as "max_vm_pu at 3 elements"."""
+    kinds = Counter(f"{check.end}_{check.column}" for check in checks)
+    return ", ".join(f"{kind} at {counted(count, 'element')}" for kind, count in kinds.items())
 
 
 def verdict_of(statuses: Iterable[str]) -> str:
@@ -56,9 +68,18 @@ class Limits:
         if len(crossed := net.bus.index[parts[0] > parts[1]]):
             raise InputError(f"min_vm_pu is above max_vm_pu at the buses {crossed[:10].tolist()}")
         self.limit: Floats = self.sign * np.concatenate(parts)
-        #: What makes a voltage and a loading comparable: 1 % of nominal voltage counts as 10 % of a rating.
-        self.unit = np.array([0.1 if check.column == "vm_pu" else 100.0 for check in self.checks])
+        self.unit = np.array([EXCESS_UNITS[check.column] for check in self.checks])
         self._in_service = np.concatenate([net[x]["in_service"].to_numpy(bool) for x, _, _ in self._kinds])
+
+    @property
+    def waived(self) -> Indices:
+        """The checks of elements in service whose limit is infinite."""
+        return np.flatnonzero(self._in_service & (self.limit == np.inf))
+
+    @property
+    def checked(self) -> Indices:
+        """The checks of elements in service that have a limit."""
+        return np.flatnonzero(self._in_service & (self.limit < np.inf))
 
     def written_to(self, net: Net) -> Net:
         """Return a copy of the net with these limits as its own."""
@@ -84,6 +105,16 @@ class Limits:
         value, end = np.where(used, self.sign * np.concatenate(parts).T, -np.inf)
         return value, end
 
+    def solved(self, net: Net) -> Floats:
+        """Return the values in a net that `runpp` has solved."""
+        parts = [net[f"res_{x}"][column].reindex(net[x].index).to_numpy(float) for x, column, _ in self._kinds]
+        return np.asarray(self.sign * np.concatenate(parts))
+
+    def excess_percent(self, values: Floats) -> Floats:
+        """Return how far each value is past its limit, in per cent of `unit`. It is NaN where nothing is checked."""
+        is_checked = np.isfinite(self.limit) & (values != -np.inf)
+        return np.asarray(100 * (values - np.where(is_checked, self.limit, np.nan)) / self.unit)
+
     def lacking(self, ends: Floats) -> Indices:
         """Return the checks of elements in use that have no limit, or no rating to hold it against."""
         return np.flatnonzero((np.isnan(self.limit) | np.isnan(ends)) & (ends != -np.inf) & (self.limit != np.inf))
@@ -100,9 +131,31 @@ class Limits:
             "Give min_vm_pu, max_vm_pu and max_loading_percent; an infinite one leaves the element unchecked."
         )
 
+    def bound_text(self, row: int, end: float) -> str:
+        """Return a proven end, rounded outward as in the tables."""
+        if math.isinf(end):
+            return f"{self.sign[row] * end}"
+        decimals = _DECIMALS[self.checks[row].column]
+        outward = math.ceil(round(end * 10**decimals, 5)) / 10**decimals
+        return f"{self.sign[row] * outward:.{decimals}f}"
+
     def describe(self, row: int, value: float, verb: str) -> str:
+        """Say that a solved power flow passes a limit."""
+        return self._past(row, f"{verb} {self.sign[row] * value:.5g}")
+
+    def describe_bound(self, row: int, end: float, is_broken: bool) -> str:
+        """Say how far a proven range passes a limit."""
+        if not is_broken:
+            return self._past(row, f"may reach {self.bound_text(row, end)}")
+        check, sign = self.checks[row], self.sign[row]
+        worst = f", {'up' if sign > 0 else 'down'} to {self.bound_text(row, end)} at worst" if end < np.inf else ""
+        return (
+            f"{check.column} of {check.element} {check.label} breaks its limit of {sign * self.limit[row]:.5g}{worst}."
+        )
+
+    def _past(self, row: int, predicate: str) -> str:
         check, sign = self.checks[row], self.sign[row]
         return (
-            f"{check.column} of {check.element} {check.label} {verb} {sign * value:.5g}, "
+            f"{check.column} of {check.element} {check.label} {predicate}, "
             f"{'above' if sign > 0 else 'below'} its limit of {sign * self.limit[row]:.5g}."
         )

@@ -16,6 +16,7 @@ from affineflow.grid import IntervalResult, PreparedNetwork, run_interval_pf
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.violations import Limit
 from affineflow.solver.numerics import Floats
+from affineflow.studies.caveats import Caveat, caveats_of
 from affineflow.studies.common import at_nominal, checked_copy, keywords, statuses_for_warnings
 from affineflow.studies.controls import Between, Control, controls_of, net_with
 from affineflow.studies.limits import SAFE, Limits, name_of, verdict_of
@@ -46,6 +47,8 @@ class RemedyResult:
     actions: pd.DataFrame = field(repr=False)
     net: Net = field(repr=False)
     result: IntervalResult = field(repr=False)
+    #: What the status leaves out, such as a waived limit.
+    caveats: list[Caveat] = field(default_factory=list)
 
 
 class _Point(NamedTuple):
@@ -200,4 +203,5 @@ def remedy(
     verdict, actions = judge(result, limits), _actions(net, changed, controls)
     reason = "" if verdict.status == SAFE else f"No remedy was found. At the best settings: {verdict.reason}"
     status = verdict_of([verdict.status])
-    return RemedyResult(status, reason, float(actions["curtailed_mw"].sum()), actions, changed, result)
+    curtailed_mw = float(actions["curtailed_mw"].sum())
+    return RemedyResult(status, reason, curtailed_mw, actions, changed, result, caveats_of(changed, limits))

@@ -13,6 +13,7 @@ from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import Placement, placements
 from affineflow.plants import Plant, checks
 from affineflow.solver.numerics import Floats
+from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.profiles import LOAD_SCALE, SPEED, Timeline
 
 Models = Plant | Iterable[Plant] | Mapping[str, Plant]
@@ -99,9 +100,11 @@ class Scenarios:
         if SPEED in given and timeline and timeline.forecasts.keys() & set(self._wind):
             raise InputError(f"Both {SPEED} and series give the wind farms' forecasts: leave one out")
         self.farm = self._varied_farm(farm, farms)
+        levels = [*self.axes.get(LOAD_SCALE, ()), *(timeline.load_scale if timeline else ())]
+        self.scales_loads = any(level != 1 for level in levels)
         changed = [*(timeline.values if timeline else ())]
-        if LOAD_SCALE in given or (timeline and (timeline.load_scale != 1).any()):
-            changed += [("load", "p_mw"), ("load", "q_mvar")]
+        if self.scales_loads:
+            changed += [(x, column) for x, columns in LOAD_COLUMNS.items() if len(net[x]) for column in columns]
         self._columns = {(element, column): net[element][column].to_numpy(float) for element, column in changed}
 
     def _varied_farm(self, farm: str | None, farms: Mapping[str, Placement]) -> str | None:
@@ -116,6 +119,17 @@ class Scenarios:
     def content(self) -> list[Any]:
         """Return everything that the scenarios are made from."""
         return [self.axes, self.farm, self.models, vars(self._timeline) if self._timeline else None]
+
+    def changes(self, element: str, row: int, column: str) -> bool:
+        """Whether some scenario gives the cell in this row another value than the net's."""
+        if (element, column) not in self._columns:
+            return False
+        if element in LOAD_COLUMNS and self.scales_loads:
+            return True
+        if self._timeline is None or (element, column) not in self._timeline.values:
+            return False
+        rows, profile = self._timeline.values[element, column]
+        return bool((profile[:, rows == row] != self._columns[element, column][row]).any())
 
     def table(self) -> pd.DataFrame:
         index = pd.RangeIndex(self.count, name="scenario")
@@ -136,6 +150,6 @@ class Scenarios:
             for key, (rows, profile) in timeline.values.items():
                 values[key][rows] = profile[step]
         for key in values:
-            values[key] *= scale if key[0] == "load" else 1.0
+            values[key] *= scale if key[0] in LOAD_COLUMNS else 1.0
         varied = chosen.get("bus"), chosen.get("coverage"), chosen.get("rated_mw")
         return Scenario(number, *varied, forecasts, directions, chosen.get("time"), values, float(scale))

@@ -16,11 +16,13 @@ from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
 from affineflow.plants import Plant
 from affineflow.studies.common import reason_of, voltage_gens
+from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.islands import unsupplied_buses
-from affineflow.studies.limits import FAILED, Limits
+from affineflow.studies.limits import FAILED, VIOLATED, Limits
 from affineflow.studies.scenarios import Scenario
 from affineflow.studies.store import Outcome
-from affineflow.studies.verdicts import Inputs, is_centred, judge
+from affineflow.studies.verdicts import SOLVER_ERROR, Inputs, Verdict, is_centred, judge
+from affineflow.studies.wording import counted
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,23 @@ class SweepJob:
         return Runner(self)
 
 
+def _at_worst(result: IntervalResult, limits: Limits, verdict: Verdict) -> str:
+    """Describe a violation by its furthest proven end, whatever showed it, so that scenarios can be compared."""
+    values, ends = limits.ends(result)
+    rows = limits.passed(ends)
+    shown = limits.solved(verdict.witness.net) if verdict.witness else values - SOLVER_ERROR * limits.unit
+    broken = rows[shown[rows] > limits.limit[rows]]
+    worst = rows[0]
+    sentences = [limits.describe_bound(worst, ends[worst], worst in broken)]
+    if worst not in broken:
+        sentences.append(limits.describe_bound(broken[0], ends[broken[0]], is_broken=True))
+    if more := len(rows) - len(sentences):
+        sentences.append(f"The ranges pass {counted(more, 'more limit')}.")
+    if verdict.witness is None:
+        sentences.append("The forecast itself breaks a limit.")
+    return " ".join(sentences)
+
+
 class Runner:
     """Keeps the net converted for the latest bus, and the farms' models for the latest size and coverage."""
 
@@ -58,10 +77,11 @@ class Runner:
             result = self._run(scenario, inputs)
             tables = [result.table(element, columns).to_numpy() for element, columns in job.columns.items()]
             verdict = judge(result, job.limits, trust_centre=is_centred(inputs), confirm=job.confirm)
+            reason = _at_worst(result, job.limits, verdict) if verdict.status == VIOLATED else verdict.reason
         except Exception as error:  # one scenario never stops the rest
             return Outcome(scenario.number, FAILED, reason_of(error), None)
         ranges = np.concatenate([table.reshape(-1, 3) for table in tables])
-        return Outcome(scenario.number, verdict.status, verdict.reason, ranges)
+        return Outcome(scenario.number, verdict.status, reason, ranges)
 
     def run(self, scenario: Scenario) -> IntervalResult:
         return self._run(scenario, self._inputs(scenario))
@@ -76,7 +96,7 @@ class Runner:
                     raise InputError(f"The {cell[2]} of {cell[0]} {cell[1]} is {new} in this scenario.")
                 is_power = cell[2].endswith(("mw", "mvar"))
                 if is_power and own == 0:
-                    inputs[cell] = form * (scenario.load_scale if cell[0] == "load" else 1.0) + new
+                    inputs[cell] = form * (scenario.load_scale if cell[0] in LOAD_COLUMNS else 1.0) + new
                 elif new != own:
                     inputs[cell] = form * (new / own) if is_power else form + (new - own)
         return inputs

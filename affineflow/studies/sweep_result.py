@@ -12,8 +12,10 @@ from affineflow.grid import IntervalResult
 from affineflow.grid.pandapower_run import Net
 from affineflow.solver.numerics import Floats, Indices
 from affineflow.storage import PathLike
+from affineflow.studies.caveats import Caveat, caveats_of, conditions_of
 from affineflow.studies.common import main_causes, statuses_for_warnings
 from affineflow.studies.limits import FAILED, NOT_VERIFIED, name_of, verdict_of
+from affineflow.studies.scaled_bounds import bounds_caveats
 from affineflow.studies.scenarios import Scenarios, listed
 from affineflow.studies.store import Store
 from affineflow.studies.sweep_job import SweepJob
@@ -44,9 +46,33 @@ class SweepResult:
         """The net that was studied, with the study's limits as its own."""
         return self._job.limits.written_to(self._job.net)
 
+    @cached_property
+    def caveats(self) -> list[Caveat]:
+        """What the verdict leaves out, such as a waived limit."""
+        job = self._job
+        return caveats_of(job.net, job.limits) + bounds_caveats(job.net, job.inputs, self._scenarios)
+
+    @cached_property
+    def excess_percent(self) -> "pd.Series[float]":
+        """For each scenario, how far a proven end passes its limit at most, in per cent of a rating or in 0.001 pu.
+
+        It is negative where all limits hold, and NaN if `columns` leaves out a voltage or loading that has a limit.
+        """
+        limits, excess = self._job.limits, pd.Series(np.nan, self.scenarios.index, name="excess_percent")
+        kept = pd.MultiIndex.from_frame(self._rows[["element", "index", "column"]])
+        rows = kept.get_indexer(pd.MultiIndex.from_tuples([check[:3] for check in limits.checks]))
+        if (rows[limits.checked] < 0).any():
+            return excess
+        for numbers, ranges in self._blocks():
+            ends = np.where(limits.sign > 0, ranges[:, rows, 2], -ranges[:, rows, 1])
+            excess.iloc[numbers] = np.fmax.reduce(
+                limits.excess_percent(ends)[:, limits.checked], axis=1, initial=np.nan
+            )
+        return excess
+
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self._labels["status"].value_counts().items())
-        return f"<SweepResult of {len(self._labels)} scenarios: {counts}>"
+        return f"<SweepResult of {len(self._labels)} scenarios: {counts}{conditions_of(self.caveats)}>"
 
     @cached_property
     def _rows(self) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import warnings
 import weakref
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
@@ -22,6 +23,7 @@ from affineflow.studies.fingerprints import digest, inputs_digest, net_digest
 from affineflow.studies.limits import Limits
 from affineflow.studies.profiles import LOAD_SCALE, SPEED, Profiles, Timeline
 from affineflow.studies.progress import Progress, counting
+from affineflow.studies.scaled_bounds import bounds_caveats
 from affineflow.studies.scenarios import Models, Scenarios, listed
 from affineflow.studies.store import Outcome, Store
 from affineflow.studies.sweep_job import SweepJob
@@ -80,7 +82,7 @@ def sweep(
 
     The axes:
 
-    - `forecast_speed_m_s` of all wind farms, and `load_scale`, a factor on every load's P and Q.
+    - `forecast_speed_m_s` of all wind farms, and `load_scale`, a factor on every load's P and Q, asymmetric ones too.
     - `rated_mw` and `bus` of the farm named `farm`, which a net with one farm need not name.
     - `coverage` maps each level to the farms as fitted for it. They take the size of the net's farm of that name.
     - Time. `series` has a row for each time, as its index or its column `time`. Its columns are farms' names,
@@ -88,9 +90,9 @@ def sweep(
       `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`. `profiles` maps
       (element, column) to a frame of times by elements, as `simbench_profiles` returns.
 
-    An input on a power that a scenario changes is scaled with it. `columns` maps elements to the result columns to
-    keep, by default voltages and loadings. Limits are the net's own unless given; with `confirm`, `runpp` is run at
-    the worst case of one that may be broken. `options` are `runpp`'s.
+    An input on a power that a scenario changes is scaled with it, and so are its bounds: they cannot hold a rating.
+    `columns` maps elements to the result columns to keep, by default voltages and loadings. Limits are the net's own
+    unless given; with `confirm`, `runpp` is run at the worst case of one that may be broken. `options` are `runpp`'s.
 
     `store` is a file that gets each result as it comes, and from which the same call resumes. The work runs on
     `executor`, on the Dask `scheduler` at that address, or in `workers` local processes: by default, all cores if
@@ -112,6 +114,8 @@ def sweep(
         limits=Limits(working, min_vm_pu, max_vm_pu, max_loading_percent),
         confirm=confirm,
     )
+    for caveat in bounds_caveats(working, job.inputs, scenarios):
+        warnings.warn(caveat.reason, stacklevel=2)
     if store is None:
         folder = tempfile.mkdtemp(prefix="affineflow-")
         kept = Store(Path(folder, "sweep.sqlite"), {})
@@ -132,7 +136,7 @@ def sweep(
 
 
 def _fingerprint(job: SweepJob, scenarios: Scenarios) -> dict[str, str]:
-    return {
+    fingerprint = {
         "network or farms": net_digest(job.net),
         "inputs": inputs_digest(job.inputs),
         "scenarios": digest(scenarios.content()),
@@ -140,3 +144,7 @@ def _fingerprint(job: SweepJob, scenarios: Scenarios) -> dict[str, str]:
         "limits": digest(job.limits.limit),
         "options": digest([job.options, job.effort, job.confirm]),
     }
+    # A store without this part may be from a release whose load level passed over asymmetric loads.
+    if scenarios.scales_loads and job.net.asymmetric_load["in_service"].any():
+        fingerprint["scaling of asymmetric loads"] = digest(True)
+    return fingerprint

@@ -10,6 +10,7 @@ from affineflow.errors import AffineFlowError
 from affineflow.grid import IntervalResult
 from affineflow.grid.cells import Cell
 from affineflow.grid.witness import WorstCase
+from affineflow.solver.numerics import Floats, Indices, Mask
 from affineflow.studies.limits import NOT_VERIFIED, SAFE, UNDECIDED, VIOLATED, Limits
 
 Inputs = Mapping[Cell, AffineForm | float]
@@ -18,6 +19,8 @@ Inputs = Mapping[Cell, AffineForm | float]
 MAX_WITNESSES = 8
 # More than the error of a solved power flow, as a share of Limits.unit.
 SOLVER_ERROR = 1e-6
+# A reason names this many further limits, so that it fits a spreadsheet's cell.
+MOST_NAMED = 50
 
 
 class Verdict(NamedTuple):
@@ -64,7 +67,45 @@ def judge(
         if witness and (reached := limits.sign[row] * witness.value) > limits.limit[row]:
             return Verdict(VIOLATED, limits.describe(row, reached, "reaches"), row, witness)
     if len(rows):
-        return Verdict(UNDECIDED, limits.describe(rows[0], ends[rows[0]], "may reach"), int(rows[0]))
+        return Verdict(UNDECIDED, limits.describe_bound(rows[0], ends[rows[0]], is_broken=False), int(rows[0]))
     if len(lacking := limits.lacking(ends)):
         return Verdict(UNDECIDED, limits.describe_lacking(lacking))
     return Verdict(SAFE)
+
+
+def reached_values(result: IntervalResult, limits: Limits, ends: Floats, witness: WorstCase | None) -> Floats:
+    """Return each check's furthest value in `runpp`, at the witness and at those of the limits that it leaves whole."""
+    if witness is None:
+        return np.full(len(ends), np.nan)
+    reached, misses = limits.solved(witness.net), 0
+    for row in limits.passed(ends) if result.verified else ():
+        if reached[row] > limits.limit[row] or misses == MAX_WITNESSES:
+            continue
+        if further := witness_of(result, limits, row):
+            reached = np.fmax(reached, limits.solved(further.net))
+        if not reached[row] > limits.limit[row]:
+            misses += 1
+    return reached
+
+
+def describe_passed(limits: Limits, rows: Indices, ends: Floats, is_broken: Mask) -> str:
+    """Name each limit that the ranges pass, with its proven end. `rows` has the worst first."""
+    broken, open_rows = rows[is_broken[rows]], rows[~is_broken[rows]]
+    first = broken[0] if len(broken) else open_rows[0]
+    sentences = [limits.describe_bound(first, ends[first], is_broken[first])]
+    for opening, group in (("Also broken", broken), ("May also be passed", open_rows)):
+        if len(others := group[group != first]):
+            sentences.append(f"{opening}: {_listed(limits, others, ends)}.")
+    return " ".join(sentences)
+
+
+def _listed(limits: Limits, rows: Indices, ends: Floats) -> str:
+    by_column: dict[str, list[str]] = {}
+    for row in rows[:MOST_NAMED]:
+        check = limits.checks[row]
+        bound = f" ({limits.bound_text(row, ends[row])})" if ends[row] < np.inf else ""
+        by_column.setdefault(check.column, []).append(f"{check.element} {check.label}{bound}")
+    parts = [f"{column} of {', '.join(elements)}" for column, elements in by_column.items()]
+    if len(rows) > MOST_NAMED:
+        parts.append(f"and {len(rows) - MOST_NAMED:,} more")
+    return "; ".join(parts)

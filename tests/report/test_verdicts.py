@@ -1,6 +1,7 @@
 """A verdict of "safe" names all that its proof leaves out."""
 
 import math
+import re
 
 import pandapower as pp
 import pytest
@@ -63,3 +64,77 @@ def test_a_hosting_capacity_of_nothing_is_not_safe():
     result = hosting_capacity(net := feeder(), farm, 3, reactive={"q_mvar": 5}, **LIMITS, **WORK)
     verdict = findings_of(net, result).verdict
     assert (verdict.word, verdict.headline) == ("Undecided", "No farm is proven to fit.")
+
+
+def every_kind(net):
+    return [
+        af.run_interval_pf(net, **QUICK),
+        sweep(net, load_scale=1, **WORK),
+        remedy(net, **QUICK),
+        n_minus_1(net, outages=[("line", 1)], **WORK),
+        hosting_capacity(net, af.fujian_farm("new"), 1, max_mw=0.01, **WORK),
+    ]
+
+
+def test_no_study_claims_loadings_that_it_waived(net):
+    net.line["max_loading_percent"], net.line["max_i_ka"], net.bus["max_vm_pu"] = math.inf, 0.05, 1.1
+    results = every_kind(net)
+    verdicts = [findings_of(net, result).verdict for result in results]
+    assert all(x.status == "safe" and "where checked" in x.word and "loading limit" not in x.headline for x in verdicts)
+    assert all("where checked" in repr(result) for result in results[1:])
+    for verdict in verdicts[:3]:
+        assert "voltage limit is proven to hold" in verdict.headline and "no loading is checked" in verdict.headline
+        assert any("above 100 %: line 3" in reason for reason in verdict.reasons)
+
+
+@pytest.mark.parametrize(
+    ("waived", "claim"),
+    [
+        ([], "Every voltage and loading limit is proven to hold"),
+        (["max_vm_pu"], "Every limit that is checked is proven to hold"),
+        (["min_vm_pu", "max_vm_pu"], "Every loading limit is proven to hold"),
+        (list(LIMITS), "No limit is checked"),
+    ],
+)
+def test_the_headline_names_what_is_checked(waived, claim):
+    limits = LIMITS | {name: -math.inf if name == "min_vm_pu" else math.inf for name in waived}
+    result = sweep(feeder(), load_scale=1, **limits, **WORK)
+    assert findings_of(result.net, result).verdict.headline.startswith(claim)
+
+
+def test_outages_are_ranked_over_all_their_limits():
+    net = feeder()
+    # The outage of line 0 passes a voltage limit by much, and a rating by more than any other outage does.
+    study = {"min_vm_nminus1_pu": 0.988, "max_loading_percent_nminus1": {("line", 0): 39, ("line", 2): 36}}
+    result = n_minus_1(net, outages=[("line", 2), ("line", 0), ("line", 3)], **study, **LIMITS, **WORK)
+    findings = findings_of(net, result)
+    assert findings.summary[0].frame.outage.tolist()[:2] == ["line 0", "line 2"]
+    assert "vm_pu of bus 1" in findings.verdict.reasons[0] and "of line 2" in findings.verdict.reasons[0]
+    assert "1 outage cuts off up to 0.5 MW of load" in findings.verdict.headline
+
+
+def test_a_sweeps_lines_give_each_worst_case_the_worst_first():
+    net, levels = feeder(), [3.5, 4.0, 3.75]
+    limits = {"min_vm_pu": 0.961, "max_vm_pu": 1.1, "max_loading_percent": 200}
+    result = sweep(net, af.uncertain_loads(net, 0.1, by="all"), load_scale=levels, **limits, **WORK)
+    assert ["forecast" in reason for reason in result.scenarios.reason] == [False, True, True]
+    for line, level in zip(findings_of(net, result).verdict.reasons, sorted(levels, reverse=True), strict=False):
+        net.load["scaling"] = 1.1 * level
+        pp.runpp(net, **QUICK)
+        assert 0 <= net.res_bus.vm_pu.min() - float(re.search(r"down to ([\d.]+)", line)[1]) < 2e-4
+
+
+def test_a_remedys_farm_table_is_that_after_the_remedy():
+    result = remedy(net := windy_feeder(20), **LIMITS, **QUICK)
+    farm = findings_of(net, result).files["remedied_farms"].loc[0]
+    pp.runpp(result.net, **QUICK)
+    assert farm.p_mw == pytest.approx(result.net.res_sgen.p_mw[0]) and farm.p_mw < 0.9 * net.sgen.p_mw[0]
+    assert farm.p_mw_max == pytest.approx(af.wind_farms(net).p_mw_max["north"] * farm.scaling)
+
+
+def test_every_kind_of_power_without_supply_is_named(net):
+    dead = pp.create_bus(net, 20.0)
+    pp.create_motor(net, dead, 0.2, 0.9)
+    pp.create_sgen(net, dead, 0.3)
+    verdict = findings_of(net, af.run_interval_pf(net, **QUICK)).verdict
+    assert verdict.word == "Safe where supplied" and "0.200 MW, 1 generator of 0.300 MW" in verdict.reasons[-1]

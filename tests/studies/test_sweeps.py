@@ -1,5 +1,6 @@
 import copy
 import dataclasses
+import warnings
 
 import numpy as np
 import pandapower as pp
@@ -236,3 +237,23 @@ def test_the_cause_of_a_flow_that_turns_round_is_a_symbol():
     net.load.at[2, "p_mw"] = net.sgen.at[0, "p_mw"]
     worst = sweep(net, load_scale=1, **LIMITS, **WORK).worst.set_index(["element", "index"])
     assert worst.high_cause["line", 3] == "north.forecast"
+
+
+@pytest.mark.parametrize(
+    ("bounds", "profile_mw", "side"),
+    [
+        ((0, 4), [3.0, 3.9], "upward"),
+        ((4, 9), [4.0, 5.0], "downward"),
+        ((0, 4), [4.0, 4.0], None),
+        ((0, 4.5), [3.0, 3.9], None),
+    ],
+)
+def test_a_scaled_bound_at_the_centre_is_warned_of(bounds, profile_mw, side):
+    net = feeder()
+    inputs = {("sgen", pp.create_sgen(net, 3, 4.0), "p_mw"): af.AffineForm(4, {"wind": 0.8}, bounds=bounds)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = sweep(net, inputs, profiles={("sgen", "p_mw"): pd.DataFrame({0: profile_mw})}, **LIMITS, **WORK)
+    messages = [str(warning.message) for warning in caught if "bounds" in str(warning.message)]
+    assert messages == [caveat.reason for caveat in result.caveats]
+    assert ["sgen 0" in message and f"{side} error" in message for message in messages] == ([True] if side else [])

@@ -1,5 +1,6 @@
 """The sections [n_minus_1], [hosting_capacity] and [remedy], as the arguments of their functions."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from affineflow.studies.files.context import Context
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
 from affineflow.studies.hosting import check_farm
+from affineflow.studies.outage_limits import limits_after_outage
 from affineflow.studies.verdicts import Inputs
 
 
@@ -29,7 +31,14 @@ def contingency_arguments(section: Contingencies, context: Context) -> dict[str,
                 outages.append(outage)
             else:
                 outages += [(outage[0], index) for index in context.indices(key, outage[0], [outage[1]])]
-    return {} if section.outages is None else {"outages": outages}
+    arguments = section.given()
+    if section.outages is not None:
+        arguments["outages"] = outages
+    # In a file, inf waives a limit whatever its sign.
+    for key, limit in section.given().items():
+        if limit in (math.inf, -math.inf):
+            arguments[key] = -math.inf if key.startswith("min") else math.inf
+    return arguments
 
 
 def check_decisions(arguments: dict[str, dict[str, Any]], inputs: Inputs, context: Context) -> None:
@@ -38,6 +47,8 @@ def check_decisions(arguments: dict[str, dict[str, Any]], inputs: Inputs, contex
     if "n_minus_1" in arguments:
         with mistakes.under("n_minus_1.outages"):
             listed_outages(net, arguments["n_minus_1"].get("outages", ELEMENTS))
+        with mistakes.under("n_minus_1"):
+            limits_after_outage(net, arguments["n_minus_1"])
     if hosting := arguments.get("hosting_capacity"):
         with mistakes.under("hosting_capacity.farm"):
             check_farm(net, hosting["farm"], hosting["reactive"])

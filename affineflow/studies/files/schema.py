@@ -201,6 +201,10 @@ class Sweep(Section):
 
 class Contingencies(Section):
     outages: Annotated[list[Annotated[Any, PlainValidator(_outage)]], BeforeValidator(_listed)] | None = None
+    min_vm_nminus1_pu: Annotated[float, _limit(0.1, 1.5, "0.9")] | None = None
+    max_vm_nminus1_pu: Annotated[float, _limit(0.5, 1.9, "1.1")] | None = None
+    max_loading_percent_nminus1: Annotated[float, _limit(5, 1e6, "120")] | None = None
+    max_lost_load_mw: Annotated[float, _limit(0, 1e9, "0")] | None = None
 
 
 class Hosting(Section):

@@ -1,0 +1,70 @@
+"""The active power that each kind of element draws from its bus, at nominal voltage."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from affineflow.grid.cells import column_or
+from affineflow.grid.pandapower_run import Net
+from affineflow.solver.numerics import Floats
+
+_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw")
+#: The columns that add up to an element's active power.
+POWER_COLUMNS = {
+    "load": ("p_mw",),
+    "asymmetric_load": _PHASES,
+    "motor": ("pn_mech_mw",),
+    "storage": ("p_mw",),
+    "ward": ("ps_mw", "pz_mw"),
+    "xward": ("ps_mw", "pz_mw"),
+    "shunt": ("p_mw",),
+    "sgen": ("p_mw",),
+    "asymmetric_sgen": _PHASES,
+    "gen": ("p_mw",),
+}
+GENERATORS = ("sgen", "asymmetric_sgen", "gen")
+#: The cells on which a load level acts.
+LOAD_COLUMNS = {
+    "load": ("p_mw", "q_mvar"),
+    "asymmetric_load": (*_PHASES, "q_a_mvar", "q_b_mvar", "q_c_mvar"),
+}
+
+
+class Demand(NamedTuple):
+    """An element in service. It draws `p_mw`, which is `factor` times its power columns, and negative if it feeds."""
+
+    element: str
+    label: int
+    bus: int
+    factor: float
+    p_mw: float
+
+
+def _factors(net: Net, element: str) -> Floats:
+    table = net[element]
+    factors = column_or(table, "scaling", 1.0)
+    if element in GENERATORS:
+        return -factors
+    if element == "motor":
+        return factors * column_or(table, "loading_percent", 100.0) / column_or(table, "efficiency_percent", 100.0)
+    if element == "shunt":
+        ratio = net.bus.loc[table["bus"], "vn_kv"].to_numpy(float) / column_or(table, "vn_kv", np.nan)
+        return column_or(table, "step", 1.0) * np.nan_to_num(ratio, nan=1.0) ** 2
+    return factors
+
+
+def demands(net: Net) -> list[Demand]:
+    found = []
+    for element, columns in POWER_COLUMNS.items():
+        table, factors = net[element], _factors(net, element)
+        powers_mw = factors * np.sum([column_or(table, column, 0.0) for column in columns], axis=0)
+        for row in np.flatnonzero(table["in_service"].to_numpy(bool)):
+            label, bus = int(table.index[row]), int(table["bus"].iat[row])
+            found.append(Demand(element, label, bus, float(factors[row]), float(powers_mw[row])))
+    return found
+
+
+def scale_loads(net: Net, factor: float) -> None:
+    """Multiply every load's P and Q in place, also those of asymmetric loads."""
+    for element, columns in LOAD_COLUMNS.items():
+        net[element][list(columns)] *= factor
