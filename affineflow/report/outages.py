@@ -86,10 +86,7 @@ def _headline(result: ContingencyResult) -> str:
 
 def _reasons(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list[str]:
     unsafe = rows[rows["status"] != "safe"]
-    sentences = (
-        f"{capitalised(_state(net, row))}: {row['reason']}{mainly_from(row['cause'])}" for _, row in unsafe.iterrows()
-    )
-    reasons = first_of(sentences, len(unsafe))
+    reasons = first_of((_sentence(net, row) for _, row in unsafe.iterrows()), len(unsafe))
     # A collapse has no range to rank it by, and may well be the worst case.
     if unproven := rows.loc[~is_proven, "outage"].tolist():
         names = ", ".join(unproven[:_NAMED]) + (", …" if len(unproven) > _NAMED else "")
@@ -101,6 +98,12 @@ def _reasons(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list
             bound = amount(float(row[column]), column.rpartition("_")[0], math.floor if is_lower else math.ceil)
             reasons.append(f"{name}: {bound}, {_state(net, row)}.")
     return reasons
+
+
+def _sentence(net: Net, row: Any) -> str:
+    """The cause is that of the first limit named, so it follows the reason's first sentence."""
+    first, _, rest = row["reason"].partition(". ")
+    return f"{capitalised(_state(net, row))}: {first.removesuffix('.')}.{mainly_from(row['cause'])} {rest}".strip()
 
 
 def _state(net: Net, row: Any) -> str:

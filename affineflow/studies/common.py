@@ -7,13 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from affineflow.errors import AffineFlowError, NotVerifiedWarning
+from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
 from affineflow.grid import IntervalResult, pandapower_run
 from affineflow.grid.cells import Cells
+from affineflow.grid.checks import check_tables
 from affineflow.grid.inputs import farm_and_cause, gathered, nominal_values
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
 from affineflow.grid.result import NONLINEAR
+from affineflow.grid.scope import warn_of_scope
 from affineflow.grid.violations import TERMINALS
 from affineflow.studies.verdicts import Inputs
 
@@ -21,11 +23,13 @@ _FLOWS = "p_{}_mw", "q_{}_mvar"
 
 
 def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], own: tuple[str, ...]) -> Net:
-    """Return a copy of the net, after refusing what would fail every run of a study."""
+    """Return a copy of the net, after refusing what would fail every run of a study and warning of its scope."""
     pandapower_run.check_net(net)
     pandapower_run.check_options(options, own)
     pandapower_run.refuse_unsupported(net, options)
+    check_tables(net, options)
     gathered(Cells(net), inputs, placements(net).values(), None)
+    warn_of_scope(net, options, stacklevel=4)
     working = pandapower_run.working_copy(net)
     # SimBench keeps a year of profiles in the net, which no run needs.
     for key in ("profiles", "_ppc"):
@@ -47,9 +51,10 @@ def keywords(function: Any) -> tuple[str, ...]:
 
 @contextmanager
 def statuses_for_warnings() -> Iterator[None]:
-    """A study reports a run that is not verified in its table."""
+    """A study reports a run that is not verified in its table, and has warned of its scope before the first run."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NotVerifiedWarning)
+        warnings.simplefilter("ignore", ScopeWarning)
         yield
 
 

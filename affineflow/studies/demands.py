@@ -4,33 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.grid.cells import column_or
+from affineflow.grid.cells import COLUMNS, DEMANDS, column_or
 from affineflow.grid.pandapower_run import Net
 from affineflow.solver.numerics import Floats
 
-_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw")
 #: The columns that add up to an element's active power.
-POWER_COLUMNS = {
-    "load": ("p_mw",),
-    "asymmetric_load": _PHASES,
-    "motor": ("pn_mech_mw",),
-    "storage": ("p_mw",),
+POWER_COLUMNS = {element: demand.p_columns for element, demand in DEMANDS.items()} | {
     "ward": ("ps_mw", "pz_mw"),
     "xward": ("ps_mw", "pz_mw"),
+    "motor": ("pn_mech_mw",),
     "shunt": ("p_mw",),
-    "sgen": ("p_mw",),
-    "asymmetric_sgen": _PHASES,
     "gen": ("p_mw",),
 }
 GENERATORS = ("sgen", "asymmetric_sgen", "gen")
 #: The cells on which a load level acts.
-LOAD_COLUMNS = {
-    "load": ("p_mw", "q_mvar"),
-    "asymmetric_load": (*_PHASES, "q_a_mvar", "q_b_mvar", "q_c_mvar"),
-}
+LOAD_COLUMNS = {element: COLUMNS[element] for element in ("load", "asymmetric_load")}
 
 
-class Demand(NamedTuple):
+class ElementPower(NamedTuple):
     """An element in service. It draws `p_mw`, which is `factor` times its power columns, and negative if it feeds."""
 
     element: str
@@ -53,14 +44,14 @@ def _factors(net: Net, element: str) -> Floats:
     return factors
 
 
-def demands(net: Net) -> list[Demand]:
+def demands(net: Net) -> list[ElementPower]:
     found = []
     for element, columns in POWER_COLUMNS.items():
         table, factors = net[element], _factors(net, element)
         powers_mw = factors * np.sum([column_or(table, column, 0.0) for column in columns], axis=0)
         for row in np.flatnonzero(table["in_service"].to_numpy(bool)):
             label, bus = int(table.index[row]), int(table["bus"].iat[row])
-            found.append(Demand(element, label, bus, float(factors[row]), float(powers_mw[row])))
+            found.append(ElementPower(element, label, bus, float(factors[row]), float(powers_mw[row])))
     return found
 
 

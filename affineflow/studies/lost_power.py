@@ -14,7 +14,7 @@ from affineflow.grid.inputs import gathered
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
 from affineflow.plants import PvPlant
-from affineflow.studies.demands import POWER_COLUMNS, Demand, demands
+from affineflow.studies.demands import POWER_COLUMNS, ElementPower, demands
 from affineflow.studies.islands import Islands, Outage, circuits
 from affineflow.studies.verdicts import Inputs
 from affineflow.studies.wording import counted, joined
@@ -60,21 +60,21 @@ class Supply:
         self._wind = {("sgen", farm.sgen) for farm in farms if not isinstance(farm.plant, PvPlant)}
         self._demands = [demand for demand in demands(net) if demand.bus in self._islands.supplied]
         self.load_mw = sum(max(demand.p_mw, 0.0) for demand in self._demands)
-        self._at_bus: dict[int, list[Demand]] = defaultdict(list)
+        self._at_bus: dict[int, list[ElementPower]] = defaultdict(list)
         for demand in self._demands:
             self._at_bus[demand.bus].append(demand)
         # A shunt that is switched out takes only its own losses with it.
         self._tripping = {(x.element, x.label): x for x in self._demands if x.element != "shunt"}
-        self._powers: dict[Demand, AffineForm] = {}
+        self._powers: dict[ElementPower, AffineForm] = {}
 
-    def _gone(self, outage: Outage) -> tuple[int, list[Demand]]:
+    def _gone(self, outage: Outage) -> tuple[int, list[ElementPower]]:
         buses = self._islands.cut_off(outage) if circuits(self._net, outage) == 1 else set()
         gone = [demand for bus in sorted(buses) for demand in self._at_bus.get(bus, ())]
         if outage in self._tripping and self._tripping[outage] not in gone:
             gone.append(self._tripping[outage])
         return len(buses), gone
 
-    def _power(self, demand: Demand) -> AffineForm:
+    def _power(self, demand: ElementPower) -> AffineForm:
         """Return what the element draws, in MW."""
         if demand not in self._powers:
             element, label = demand.element, demand.label

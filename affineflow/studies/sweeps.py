@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from affineflow.errors import InputError, suggestion
+from affineflow.errors import InputError, ScopeWarning, suggestion
 from affineflow.grid.columns import TABLES
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.search import check_effort
@@ -115,7 +115,7 @@ def sweep(
         confirm=confirm,
     )
     for caveat in bounds_caveats(working, job.inputs, scenarios):
-        warnings.warn(caveat.reason, stacklevel=2)
+        warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
     if store is None:
         folder = tempfile.mkdtemp(prefix="affineflow-")
         kept = Store(Path(folder, "sweep.sqlite"), {})

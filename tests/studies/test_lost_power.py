@@ -14,6 +14,7 @@ def spur_row(net, inputs=None, **arguments):
     return n_minus_1(net, inputs, **arguments, **SPUR).outages.loc[1]
 
 
+@pytest.mark.filterwarnings("ignore::affineflow.errors.ScopeWarning")
 def test_every_kind_of_load_counts_and_generation_offsets_none():
     net = feeder()
     pp.create_asymmetric_load(net, 3, 0.01, 0.02, 0.04, scaling=0.5)
