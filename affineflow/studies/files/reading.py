@@ -10,12 +10,14 @@ from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.grid import uncertain_loads, wind_farms
 from affineflow.grid.cells import Cell, Cells
+from affineflow.grid.checks import check_tables, check_values
 from affineflow.grid.inputs import gathered
-from affineflow.grid.pandapower_run import Net, working_copy
+from affineflow.grid.pandapower_run import Net, refuse_unsupported, working_copy
 from affineflow.grid.placement import placements
 from affineflow.grid.search import check_effort
 from affineflow.grid.violations import CHECKS
 from affineflow.storage import PathLike
+from affineflow.studies.common import at_nominal
 from affineflow.studies.files import decisions, farms, networks, schema, sweeps
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
@@ -61,6 +63,9 @@ def read_study(path: PathLike) -> Study:
     }
     kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
     context.net = _network(sections["network"], context) if sections["network"] else None
+    # pandapower would compile its own solver at every start, which takes longer than it saves.
+    options = {"numba": False} | (sections["power_flow"].given() if sections["power_flow"] else {})
+    _check_network(context, options)
     unforecast = _place_farms(document.get("farms", []), context)
     inputs = _loads(sections["loads"], context) if sections["loads"] else {}
     if sections["limits"]:
@@ -77,12 +82,14 @@ def read_study(path: PathLike) -> Study:
     with mistakes.under("refinement.only" if "only" in effort else "network"):
         gathered(Cells(context.net), inputs, placements(context.net).values(), effort.get("only"))
     mistakes.raise_any()
+    with mistakes.under("network"):
+        check_values(at_nominal(context.net, inputs), options)
+    mistakes.raise_any()
     return Study(
         title=document.get("title", source.stem),
         net=context.net,
         inputs=inputs,
-        # pandapower would compile its own solver at every start, which takes longer than it saves.
-        options={"numba": False} | sections["power_flow"].given(),
+        options=options,
         text=text,
         files=list(dict.fromkeys(context.files)),
         notes=context.notes,
@@ -143,6 +150,16 @@ def _network(network: schema.Network, context: Context) -> Net:
         context.farms += wind_farms(net).index.tolist()
         return net
     return None
+
+
+def _check_network(context: Context, options: dict[str, Any]) -> None:
+    """The other sections are not held against a network with faults, on which their own checks could fail."""
+    net, context.net = context.net, None
+    if net is not None:
+        with context.mistakes.under("network"):
+            check_tables(net, options)
+            refuse_unsupported(net, options)
+            context.net = net
 
 
 def _place_farms(listed: Any, context: Context) -> dict[str, tuple[str, str]]:
