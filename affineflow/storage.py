@@ -3,16 +3,21 @@
 import json
 import os
 import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from affineflow.errors import InputError
+from affineflow.errors import AffineFlowError, InputError
 
 PathLike = str | os.PathLike[str]
+#: A function of a file's path and of a file with its new content. It refuses by raising an error.
+Approval = Callable[[Path, Path], None]
 
 MAX_JSON_BYTES = 256 * 2**20
+
+_approval: ContextVar[Approval | None] = ContextVar("approval", default=None)
 
 
 def _file(path: PathLike) -> Path:
@@ -22,21 +27,49 @@ def _file(path: PathLike) -> Path:
 
 
 @contextmanager
+def writing_to(target: PathLike) -> Iterator[None]:
+    """Turn the system's errors in this block, such as a full disk, into one that names `target`."""
+    try:
+        yield
+    except AffineFlowError:
+        raise
+    except Exception as error:
+        # A library may wrap the system's error, or fail once more as it tidies up.
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, OSError):
+            cause = cause.__context__
+        if cause is None:
+            raise
+        raise InputError(f"Cannot write {target}: {os.strerror(cause.errno) if cause.errno else cause}") from error
+
+
+@contextmanager
+def approved_by(approve: Approval) -> Iterator[None]:
+    """In this block, show each finished file to `approve` before it takes its place."""
+    token = _approval.set(approve)
+    try:
+        yield
+    finally:
+        _approval.reset(token)
+
+
+@contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces `path` once the block ends without an error."""
     target = _file(path)
     temporary = target.with_name(f".{secrets.token_hex(6)}.{target.name[-100:]}")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror or error}") from error
+        with writing_to(target):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            if approve := _approval.get():
+                approve(target, temporary)
+            temporary.replace(target)
     finally:
-        if temporary.parent.is_dir():
-            temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()
 
 
 def stamped(kind: str, version: int, content: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,11 +1,14 @@
 """Writing tables as CSV, Parquet or Excel, whole or not at all."""
 
+import io
 import json
 import math
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from itertools import chain
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -87,19 +90,33 @@ def _write_cell(sheet: Any, row: int, column: int, value: Any) -> None:
 
 def _write_excel(blocks: Iterator[pd.DataFrame], path: Path) -> None:
     from xlsxwriter import Workbook
+    from xlsxwriter.exceptions import FileCreateError
 
+    # xlsxwriter keeps the rows in files of its own, and leaves those behind if it fails.
+    with TemporaryDirectory(prefix=".", dir=path.parent, ignore_cleanup_errors=True) as scratch:
+        options = {"constant_memory": True, "tmpdir": scratch, "default_date_format": "yyyy-mm-dd hh:mm"}
+        zipped = io.BytesIO()
+        book = Workbook(zipped, options)
+        _fill_sheet(book.add_worksheet(), blocks)
+        try:
+            book.close()
+        except FileCreateError as error:
+            # This ends xlsxwriter's unfinished zip file now, which would print an error if it were collected later.
+            traceback.clear_frames(error.args[0].__traceback__)
+            raise
+    path.write_bytes(zipped.getbuffer())
+
+
+def _fill_sheet(sheet: Any, blocks: Iterator[pd.DataFrame]) -> None:
     first = next(blocks)
     if len(first.columns) > MAX_EXCEL_COLUMNS:
         raise InputError(f"An Excel sheet holds {MAX_EXCEL_COLUMNS} columns, not {len(first.columns)}")
-    options = {"constant_memory": True, "default_date_format": "yyyy-mm-dd hh:mm"}
-    with path.open("wb") as file, Workbook(file, options) as book:
-        sheet = book.add_worksheet()
-        sheet.freeze_panes(1, 0)
-        sheet.set_column(0, max(len(first.columns) - 1, 0), 17)
-        rows = (row for block in chain([first], blocks) for row in block.itertuples(index=False, name=None))
-        for row, values in enumerate(chain([tuple(first.columns)], rows)):
-            for column, value in enumerate(values):
-                _write_cell(sheet, row, column, value)
+    sheet.freeze_panes(1, 0)
+    sheet.set_column(0, max(len(first.columns) - 1, 0), 17)
+    rows = (row for block in chain([first], blocks) for row in block.itertuples(index=False, name=None))
+    for row, values in enumerate(chain([tuple(first.columns)], rows)):
+        for column, value in enumerate(values):
+            _write_cell(sheet, row, column, value)
 
 
 _WRITERS: dict[str, Callable[[Iterator[pd.DataFrame], Path], None]] = {
