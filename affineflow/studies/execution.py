@@ -14,7 +14,7 @@ from affineflow.errors import AffineFlowError, InputError
 from affineflow.studies import pools, workers
 from affineflow.studies.common import reason_of, statuses_for_warnings
 from affineflow.studies.pools import Pool
-from affineflow.studies.workers import Job
+from affineflow.studies.workers import Job, Portable
 
 # A task is long enough to hide the cost of sending it, and short enough that a kill wastes little.
 TASK_S, MAX_TASK_ITEMS = 0.25, 64
@@ -62,7 +62,7 @@ class Execution:
         try:
             # Threads that each set the warning filters may leave them set, so they are put back here.
             with pool as started, statuses_for_warnings():
-                _Tasks(started, key, job, receive, seconds).run(remaining, count)
+                _Tasks(started, key, Portable(job), receive, seconds).run(remaining, count)
         finally:
             workers.forget(key)
 

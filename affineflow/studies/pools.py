@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from affineflow.errors import AffineFlowError, InputError, MissingExtraError
 from affineflow.studies import workers
 from affineflow.studies.common import reason_of
-from affineflow.studies.workers import Job
+from affineflow.studies.workers import Job, Portable
 
 CONNECT_TIMEOUT_S = 20
 MAX_LOCAL_WORKERS = 61  # the limit of ProcessPoolExecutor on Windows
@@ -61,7 +61,7 @@ class _LocalProcesses(ProcessPoolExecutor):
 @contextmanager
 def local_pool(key: str, job: Job, size: int) -> Iterator[Pool]:
     context = multiprocessing.get_context("fork" if can_fork() else "spawn")
-    executor = _LocalProcesses(size, context, initializer=workers.start_local_worker, initargs=(key, job))
+    executor = _LocalProcesses(size, context, workers.start_local_worker, (key, Portable(job)))
     try:
         yield Pool(executor, size, has_job=True)
     except BaseException:

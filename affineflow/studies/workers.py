@@ -8,9 +8,11 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+import cloudpickle
 from threadpoolctl import threadpool_limits
 
-from affineflow.studies.common import statuses_for_warnings
+from affineflow.errors import InputError
+from affineflow.studies.common import reason_of, statuses_for_warnings
 
 # A worker of someone else's executor is not told when a study ends, so it keeps only the latest few.
 MAX_KEPT_JOBS = 4
@@ -21,6 +23,25 @@ class Job(Protocol):
 
     def start(self) -> Callable[[Any], Any]:
         """Return the function that works on one item. It may keep state, and is used by one thread."""
+
+
+class Portable:
+    """A job that takes the classes of the user's script or notebook along, which another process cannot import."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+
+    def start(self) -> Callable[[Any], Any]:
+        return self._job.start()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return cloudpickle.loads, (cloudpickle.dumps(self._job),)
+        except Exception as error:
+            raise InputError(
+                f"The net or a farm holds something that cannot be sent to another process ({reason_of(error)}). "
+                "Remove it, or run the study with workers=1."
+            ) from error
 
 
 _jobs: dict[str, tuple[Job, dict[int, Callable[[Any], Any]]]] = {}

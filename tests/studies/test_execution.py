@@ -2,8 +2,12 @@ import multiprocessing
 import os
 import signal
 import socket
+import subprocess
+import sys
+import threading
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -117,3 +121,34 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="Cannot reach a Dask scheduler at 'tcp://127"):
             sweep(windy_feeder(), scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+
+
+# As in a notebook: the classes live in a __main__ that no other process can import, and there is no guard.
+OWN_CONTROLLER = """
+from pandapower.control.basic_controller import Controller
+from affineflow.studies import pools, sweep
+from tests.studies.nets import windy_feeder
+
+class Own(Controller):
+    def is_converged(self, net):
+        return True
+
+pools.can_fork = lambda: False
+net = windy_feeder()
+Own(net)
+print(*sweep(net, load_scale=[1, 2], workers=2, numba=False).scenarios.status)
+"""
+
+
+def test_workers_that_start_afresh_get_the_users_own_classes():
+    command = [sys.executable, "-c", OWN_CONTROLLER]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.stdout.split() == ["undecided"] * 2, done.stderr
+
+
+def test_what_cannot_be_sent_to_a_worker_is_named(monkeypatch):
+    monkeypatch.setattr(pools, "can_fork", lambda: False)
+    net = windy_feeder()
+    net["lock"] = threading.Lock()
+    with pytest.raises(InputError, match=r"cannot be sent .*lock.* workers=1"):
+        sweep(net, load_scale=[1, 2], workers=2, **QUICK)
