@@ -1,7 +1,9 @@
 """Showing a study's findings in the terminal."""
 
 import gc
+import io
 import logging
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +20,19 @@ _LONGEST_CELL = 60
 
 def say(text: object, **style: Any) -> None:
     """Print text that may hold users' names, without any control character that a terminal would obey."""
-    typer.secho(_printable(str(text)), **style)
+    try:
+        typer.secho(_printable(str(text)), **style)
+    except BrokenPipeError:
+        # The reader has left, as `head` does. The tables are still to be written.
+        stream = sys.stderr if style.get("err") else sys.stdout
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def escape_unprintable() -> None:
+    """Let a character that the console's encoding lacks, as on Windows, come as an escape and not as an error."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def show(findings: "Findings") -> None:

@@ -1,4 +1,7 @@
+import os
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import openpyxl
@@ -37,11 +40,11 @@ def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "tests/studies/files/samples/four_buses.m", tmp_path)
 
-    def invoke(study, *arguments):
+    def invoke(study, *arguments, charset="utf-8"):
         if isinstance(study, str):
             Path("study.toml").write_text(study, encoding="utf-8")
         path = "study.toml" if isinstance(study, str) else str(study)
-        return CliRunner().invoke(build_app(), ["run", path, "-o", "out", *arguments], catch_exceptions=False)
+        return CliRunner(charset).invoke(build_app(), ["run", path, "-o", "out", *arguments], catch_exceptions=False)
 
     return invoke
 
@@ -172,6 +175,73 @@ def test_a_dask_scheduler_gives_the_same_table(run):
         assert run(SWEEP, "--restart", "--scheduler", cluster.scheduler_address).exit_code == 0
         assert next(iter(cluster.workers.values())).state.executed_count > 0
     pd.testing.assert_frame_equal(pd.read_csv("out/ranges.csv"), serial, atol=1e-7)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+@pytest.mark.parametrize(
+    ("study", "name"),
+    [
+        (SMALL, "farms.csv"),
+        (SMALL, "verdict.csv"),
+        (SMALL, "report.html"),
+        (SWEEP, "worst.csv"),
+        (SWEEP, "sweep.sqlite"),
+    ],
+)
+def test_the_users_own_file_is_neither_replaced_nor_deleted(run, study, name):
+    Path("out").mkdir()
+    Path("out", name).write_bytes(own := b"farm,bus\nnorth,6\n" * 9)
+    result = run(study, "--report", "--restart")
+    assert (result.exit_code, name in result.stderr) == (EXIT_BAD_INPUT, True)
+    assert contents("out") == {name: own}
+
+
+def test_a_table_that_the_user_edited_is_kept(run):
+    assert run(SMALL).exit_code == run(SMALL + "loads.scale = 0.9").exit_code == 0
+    with Path("out/res_bus.csv").open("a") as table:
+        table.write("checked by me\n")
+    before = contents("out")
+    assert "res_bus.csv" in run(SMALL).stderr
+    assert contents("out") == before
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "xlsx"])
+def test_a_folder_without_a_record_takes_a_run_unless_it_was_edited(run, kind):
+    run(SMALL, "--format", kind)
+    Path("out/.affineflow.json").unlink()
+    assert run(SMALL, "--format", kind).exit_code == 0
+    Path("out/.affineflow.json").unlink()
+    os.utime(f"out/verdict.{kind}", (0, 0))
+    assert run(SMALL, "--format", kind).exit_code == EXIT_BAD_INPUT
+
+
+def test_restart_leaves_a_store_in_use(run, monkeypatch):
+    monkeypatch.setattr("affineflow.studies.store.LOCK_WAIT_S", 0.01)
+    Path("out").mkdir()
+    store = shutil.copy(ROOT / "tests/studies/samples/sweep-v2.sqlite", "out/sweep.sqlite")
+    with closing(sqlite3.connect(store)) as other_run:
+        other_run.execute("BEGIN EXCLUSIVE")
+        assert "another run is using it" in run(SWEEP, "--restart").stderr
+    assert Path(store).exists()
+
+
+def test_a_windows_console_loses_no_results(run):
+    result = run(SMALL.replace("north", "北山"), charset="cp1252")
+    assert (result.exit_code, r"\u5317\u5c71" in result.stdout) == (0, True)
+    assert pd.read_csv("out/farms.csv")["farm"].tolist() == ["北山"]
+
+
+@pytest.mark.parametrize(("element", "column", "value"), [("line", "length_km", 0.0), ("load", "p_mw", float("nan"))])
+def test_check_finds_bad_data_in_the_network(run, element, column, value):
+    net = pn.case9()
+    net[element].loc[2, column] = value
+    pp.to_json(net, "net.json")
+    result = run('version = 1\nnetwork.file = "net.json"', "--check")
+    assert result.exit_code == EXIT_BAD_INPUT
+    assert f"{element} 2" in result.stderr and column in result.stderr
 
 
 def test_a_table_never_replaces_an_input(run):
