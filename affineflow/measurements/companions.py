@@ -9,8 +9,8 @@ import pandas as pd
 from affineflow.errors import InputError
 from affineflow.measurements.numbers import read_numbers
 from affineflow.measurements.table import Table, distinct, rows_at
-from affineflow.measurements.units import METRES, PER_MW, known_unit
-from affineflow.measurements.vocabulary import legend_units_at, meaning_of, split_unit, words
+from affineflow.measurements.units import METRES, PER_MW, converted, written_unit
+from affineflow.measurements.vocabulary import legend_units_at, meaning_of, plain, split_unit, words
 
 _TURBINE_COLUMNS = {
     "latitude": r"lat(itude)?|breite(ngrad)?|纬度",
@@ -37,19 +37,40 @@ def _turbine_columns(table: Table) -> dict[str, int]:
 
 def describes_turbines(table: Table) -> bool:
     """Whether a table has positions or ratings, and neither times nor measurements."""
-    meanings = {meaning.column for header in table.headers if (meaning := meaning_of(header))}
+    meanings = {meaning.column for header in table.headers if (meaning := meaning_of(header)) and not meaning.spare}
     return bool(_turbine_columns(table)) and not meanings & {"time", "p_mw", "wind_speed_m_s"}
+
+
+def lists_events(table: Table) -> bool:
+    """Whether a table is a log of stops and alarms, which SCADA systems export beside the measurements."""
+    names = {words(header) for header in table.headers}
+    return bool(names & {"duration", "dauer"}) and bool(names & {"status", "code", "message", "meldung"})
+
+
+def ignored_in_turbine_table(table: Table) -> list[int]:
+    columns = _turbine_columns(table)
+    used = {_name_column(table, columns), *columns.values()}
+    return [position for position in range(len(table.headers)) if position not in used]
+
+
+def _name_column(table: Table, columns: dict[str, int]) -> int:
+    others = [at for at in range(len(table.headers)) if at not in columns.values()]
+    if not others:
+        raise InputError(f"{table.name} has no column with the turbines' names")
+
+    def rank(position: int) -> int:
+        meaning, name = meaning_of(table.headers[position]), words(table.headers[position])
+        if meaning and meaning.column == "turbine":
+            return int(meaning.spare)
+        return 3 if re.fullmatch(r"(wind ?)?(farm|park)( name)?|site|project", name) else 2
+
+    return min(others, key=rank)
 
 
 def turbines_of(table: Table, decimal: str | None, gaps: Collection[str | float] = ()) -> pd.DataFrame:
     """Return a row for each turbine, indexed by name."""
     columns = _turbine_columns(table)
-    named = (
-        at for at, header in enumerate(table.headers) if (known := meaning_of(header)) and known.column == "turbine"
-    )
-    name_at = next(named, next((at for at in range(len(table.headers)) if at not in columns.values()), None))
-    if name_at is None:
-        raise InputError(f"{table.name} has no column with the turbines' names")
+    name_at = _name_column(table, columns)
     cells = table.cells([name_at, *columns.values()])
     text, codes = distinct(cells.columns[name_at])
     names = pd.Index(text.take(codes).to_pylist(), name="turbine")
@@ -61,6 +82,9 @@ def turbines_of(table: Table, decimal: str | None, gaps: Collection[str | float]
         if (unit := table.units[at]) not in METRES:
             raise InputError(f"{table.name}: the column {table.headers[at]!r} is in {unit}, and must be a length")
         numbers[at] = numbers[at] * METRES[unit]
+    for at in (at for column, at in columns.items() if column in ("latitude", "longitude")):
+        if table.units[at] in ("rad", "gon"):
+            numbers[at] = converted(numbers[at], "direction", table.units[at])
     turbines = pd.DataFrame({column: numbers[at] for column, at in columns.items()}, index=names)
     turbines = turbines.dropna(how="all")
     if "" in turbines.index:
@@ -103,7 +127,7 @@ def legend_of(table: Table) -> dict[str, str] | None:
         return None
     columns = table.cells([unit_at]).columns
     pairs = zip(columns[0].to_pylist(), columns[unit_at].to_pylist(), strict=True)
-    return {words(str(name)): unit for name, text in pairs if (unit := known_unit(str(text)))}
+    return {words(str(name)): unit for name, text in pairs if (unit := written_unit(plain(text or "")))}
 
 
 def apply_legend(legend: dict[str, str], table: Table) -> None:

@@ -11,25 +11,30 @@ import pyarrow.compute as pc
 
 from affineflow.errors import InputError
 from affineflow.measurements.numbers import fits
+from affineflow.measurements.periods import period_starts
 from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers, usual_step_ns
+from affineflow.measurements.zones import ABBREVIATIONS
 
 NO_TIME = np.iinfo(np.int64).min
 _NS_PER_DAY = 24 * NS_PER_HOUR
 
 _MONTHS = ["jan", "feb", "m(ar|är|rz)", "apr", "ma[yi]", "jun", "jul", "aug", "sep", "o[ck]t", "nov", "de[cz]"]
-_ZONE_MINUTES = {"z": 0, "utc": 0, "gmt": 0, "cet": 60, "mez": 60, "cest": 120, "mesz": 120}
+_ZONE_MINUTES = {"z": 0} | {name.lower(): minutes for name, minutes in ABBREVIATIONS.items()}
 _STAMP = (
     r"^(?P<a>\d{1,4})[-/.年] ?(?P<b>\d\d?)[-/.月] ?(?P<c>\d{1,4})[日.]?"
     r"(?:(?:t|,? +|[,_-]| - )?(?P<before>上午|下午)? ?(?P<hour>\d\d?)(?:[:时](?P<minute>\d\d?)分?"
     r"(?::?(?P<second>\d\d?(?:\.\d+)?)秒?)?)? ?(?P<after>am|pm|uhr)?)?"
-    rf" ?(?P<zone>{'|'.join(_ZONE_MINUTES)})?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?$"
+    r" ?(?P<zone>z|m[es]s?[zk]|utc|[a-z]{2,4}t)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?$"
 )
 _REWRITES = [
     (r"^(mon|tue|wed|thu|fri|sat|sun|[a-z]+tag|mittwoch)[a-z]*,? ", ""),
+    (r" \(([a-z]{3,4})\)$", r" \1"),
     (r"^(\S+ [\d:]+) [-–] \S+ \d\d?:[\d:]+$", r"\1"),  # a period counts from its start
+    (r"^(\d{1,4}) (\d\d?) (\d{2,4}) (\d\d?) (\d\d)$", r"\1-\2-\3 \4:\5"),
+    (r"^(\d{1,4}) (\d\d?) (\d{1,4})( |$)", r"\1-\2-\3\4"),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)(\b|z)", r"\1-\2-\3 \4:\5\6"),
-    (r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3"),
+    (r"^(\d{4})(\d\d)(\d\d)($|[t _]\d\d?(?:[:-]|$))", r"\1-\2-\3\4"),
     (r"^((?:19|20)\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:00"),
     (r"t00:00:00 (\d)", r" \1"),  # a spreadsheet's date cell, followed by its time cell
     (r"(:\d\d),(\d)", r"\1.\2"),
@@ -46,19 +51,21 @@ Refuse = Callable[[Flags, str], None]
 
 
 class Stamps(NamedTuple):
-    """`wall_ns` is NO_TIME where a cell is no date, and `offset_min` is NaN where none is written."""
+    """`wall_ns` is NO_TIME where a cell is no date, and `offset_min` is NaN where none is written.
+
+    `unknown_zone` is a zone that is written but has no one offset, such as CST.
+    """
 
     wall_ns: Integers
     offset_min: Floats
-    remark: str | None
+    remark: str | None = None
+    unknown_zone: str | None = None
 
 
 def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
     """Parse distinct cells. `refuse` raises an error about the flagged ones, if there are any."""
     text = pc.utf8_lower(text)
-    for pattern, replacement in _REWRITES if not fits(text, _STAMP + "|^$").all() else []:
-        text = pc.replace_substring_regex(text, pattern, replacement)
-    parts = pc.extract_regex(text, _STAMP)
+    text, parts = _parts(text, refuse)
 
     def number(name: str) -> Floats:
         digits = pc.struct_field(parts, name).fill_null("")
@@ -78,7 +85,9 @@ def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
     short_year = timely & ~year_first & (c < 100)
     if day_first is None:
         refuse(
-            short_year, "has no four-digit year. If the year is last, state day_first (--day-first or --month-first)."
+            short_year,
+            "has no four-digit year. If the year is last, state day_first (--day-first or --month-first); "
+            "if it is first, time_format (--time-format).",
         )
     year = np.where(year_first, a, np.where(short_year, c + np.where(c < 70, 2000, 1900), c))
     readings = {
@@ -95,13 +104,36 @@ def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
     refuse((wall == NO_TIME) & (readings[not day_first] != NO_TIME), f"is no date with the {order} first.")
 
     offset = np.full(len(wall), np.nan)
-    for zone, minutes in _ZONE_MINUTES.items():
-        offset[says("zone", f"^{zone}$")] = minutes
+    zones = set(pc.struct_field(parts, "zone").unique().to_pylist()) - {None, ""}
+    for zone in zones & _ZONE_MINUTES.keys():
+        offset[says("zone", f"^{zone}$")] = _ZONE_MINUTES[zone]
     written = (number("zone_hour") * 60 + number("zone_minute")) * np.where(says("sign", "-"), -1, 1)
     offset = np.where(says("sign", "."), written, offset)
     refuse(np.abs(offset) > 14 * 60, "has a UTC offset that does not exist.")
-    _add_counted(text, wall, offset)
-    return Stamps(wall, offset, remark)
+    _add_counted(text, wall, offset, refuse)
+    return Stamps(wall, offset, remark, min(zones - _ZONE_MINUTES.keys(), default="").upper() or None)
+
+
+def _parts(text: Any, refuse: Refuse) -> tuple[Any, Any]:
+    """Return the cells in the spelling of _STAMP, and their parts. Most files need no rewriting."""
+    parts = pc.extract_regex(text, _STAMP)
+
+    def all_fit() -> bool:
+        return bool(pc.all(pc.or_(parts.is_valid(), pc.equal(text, ""))).as_py())
+
+    if not all_fit():
+        for pattern, replacement in _REWRITES:
+            text = pc.replace_substring_regex(text, pattern, replacement)
+        parts = pc.extract_regex(text, _STAMP)
+    minus_after_minutes = pc.and_(
+        pc.equal(pc.struct_field(parts, "sign"), "-"), pc.equal(pc.struct_field(parts, "second"), "")
+    )
+    if pc.any(minus_after_minutes).as_py() or (
+        not all_fit() and fits(text.filter(parts.is_null()), r"\d[-/.]\d+[-/.]\d|年").any()
+    ):
+        text = period_starts(text, refuse)
+        parts = pc.extract_regex(text, _STAMP)
+    return text, parts
 
 
 def check_time_format(time_format: object) -> None:
@@ -123,7 +155,7 @@ def parse_formatted(text: Any, time_format: str) -> Stamps:
     stamps = [_formatted(cell, time_format) for cell in text.to_pylist()]
     wall = np.array([stamp and stamp.replace(tzinfo=None) for stamp in stamps], dtype="datetime64[ns]")
     offsets = np.array([stamp and stamp.utcoffset() for stamp in stamps], dtype="timedelta64[s]")
-    return Stamps(wall.view(np.int64), offsets / np.timedelta64(1, "m"), None)
+    return Stamps(wall.view(np.int64), offsets / np.timedelta64(1, "m"))
 
 
 def _formatted(cell: str, time_format: str) -> datetime.datetime | None:
@@ -166,10 +198,17 @@ def _runs_over_midnight(times_ns: Integers) -> bool:
     return bool(step <= 6 * NS_PER_HOUR and (day_changes <= step).any() and (day_changes < 20 * _NS_PER_DAY).all())
 
 
-def _add_counted(text: Any, wall: Integers, offset: Floats) -> None:
+def _add_counted(text: Any, wall: Integers, offset: Floats, refuse: Refuse) -> None:
     """Fill in times that are counted: Unix seconds or milliseconds, or a spreadsheet's days."""
     counted = np.flatnonzero(fits(text, r"^\d+([.,]\d*)?(e[-+]?\d+)?$"))
     counts = np.asarray(pc.replace_substring(text.take(counted), ",", ".").cast("float64"))
+    if len(counts) > 1 and (counts % 60).any():
+        packed = fits(text.take(counted), r"^\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])[0-5][05]$")
+        if packed.all():
+            refuse(
+                np.isin(np.arange(len(wall)), counted),
+                "looks more like a date than Unix time: state time_format (--time-format), such as '%y%m%d%H%M'.",
+            )
     for low, high, seconds in ((3e8, 4e9, 1.0), (3e11, 4e12, 1e-3)):
         unix = (low < counts) & (counts < high)
         wall[counted[unix]] = np.round(counts[unix] * seconds * 1e3).astype(np.int64) * 10**6

@@ -6,7 +6,8 @@ import io
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager
-from itertools import islice
+from functools import partial
+from itertools import groupby, islice
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -14,14 +15,17 @@ import pyarrow as pa
 import pyarrow.csv
 
 from affineflow.errors import InputError
+from affineflow.measurements.headers import HEAD_ROWS, header_row, layout
 from affineflow.measurements.schema import Integers
-from affineflow.measurements.table import HEAD_ROWS, Column, Table, header_row, layout, rows_at
+from affineflow.measurements.table import ANOTHER_TABLE, Column, Table, rows_at
+from affineflow.measurements.vocabulary import meaning_of
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 MAX_LINE_CHARACTERS = 2**20
 _BLOCK_BYTES = 2**22
 _MAX_CELL_LINES = 1000
+_OPEN_METEO = re.compile(r"(location_id,)?latitude,longitude,elevation,utc_offset_seconds,")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,18 +45,46 @@ class _Format(NamedTuple):
 def delimited_table(name: str, opener: Opener, stated: Collection[str], notes: list[str]) -> Table:
     encoding = _encoding(name, opener)
     with opener() as stream:
-        head = list(islice(_lines(name, _text(stream, encoding)), HEAD_ROWS))
-    grids = {separator: _grid(head, separator) for separator in ",;\t|"}
-    separator = max(grids, key=lambda separator: header_row(grids[separator][0], stated)[1])
+        text = _text(stream, encoding)
+        first_line = next(_lines(name, text), "")
+        if _OPEN_METEO.match(first_line):
+            lines = _with_one_section(name, [first_line, *_lines(name, text)], notes)
+            opener, encoding = partial(io.BytesIO, "".join(lines).encode()), "utf-8"
+    for count in HEAD_ROWS:
+        with opener() as stream:
+            head = list(islice(_lines(name, _text(stream, encoding)), count))
+        grids = {separator: _grid(head, separator) for separator in ",;\t|"}
+        scores = {separator: header_row(grid, stated)[1] for separator, (grid, _) in grids.items()}
+        separator = max(scores, key=scores.__getitem__)
+        if scores[separator][0] > 1 or len(head) < count or _ends_in_values(grids[separator][0]):
+            break
     grid, last_lines = grids[separator]
-    headers, units, start = layout(name, grid, stated)
+    headers, units, start, preamble = layout(name, grid, stated)
     form = _Format(encoding, separator, len(headers), last_lines[start - 1])
 
     def load(positions: list[int]) -> tuple[list[Column], Integers]:
         with opener() as stream:
             return _load(name, _text(stream, encoding), form, positions, notes)
 
-    return Table(name, headers, units, load, notes, comma_separated=separator == ",")
+    return Table(name, headers, units, load, notes, separator == ",", preamble)
+
+
+def _ends_in_values(grid: list[list[str]]) -> bool:
+    return all(sum(cell[:1].isdigit() for cell in row) > 1 for row in grid[-10:])
+
+
+def _with_one_section(name: str, lines: list[str], notes: list[str]) -> list[str]:
+    """Open-Meteo saves the place, then current, hourly and daily values, apart. Keep the place and the longest."""
+    runs = groupby(range(len(lines)), key=lambda at: bool(lines[at].strip(", \n")))
+    place, *sections = (list(run) for filled, run in runs if filled)
+    headed = [section for section in sections if re.match(r"(location_id,)?\w*time,", lines[section[0]])]
+    if len(headed) < 2:
+        return lines
+    known = [section for section in headed if sum(map(bool, map(meaning_of, lines[section[0]].strip().split(",")))) > 1]
+    kept = max(known or headed, key=len)
+    skipped = ", ".join(str(section[0] + 1) for section in headed if section is not kept)
+    notes.append(f"{name}: read the table at line {kept[0] + 1}, and skipped the others (line {skipped})")
+    return [*lines[: place[-1] + 1], *["\n"] * (kept[0] - place[-1] - 1), *lines[kept[0] : kept[-1] + 1]]
 
 
 def _encoding(name: str, opener: Opener) -> str:
@@ -178,6 +210,8 @@ def _rows(
         for row in reader:
             remark = len(row) > 0 and row[0].startswith("#") and not re.match(r"#(\d|N/A)", row[0])
             if len(row) > form.width and not remark and any(cell.strip() for cell in row[form.width :]):
+                if sum(bool(meaning_of(cell)) for cell in row) > 1:
+                    raise InputError(f"{name}, line {line} {ANOTHER_TABLE}")
                 raise InputError(
                     f"{name}, line {line}: {len(row)} cells under {form.width} headers. "
                     f"A cell that holds {form.separator!r}, such as a number with a decimal comma, needs quotes."

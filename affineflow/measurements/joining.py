@@ -10,23 +10,56 @@ import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
+from affineflow.measurements.repeats import count_conflicts, count_repeats, keys_of
 from affineflow.measurements.resampling import resampled
-from affineflow.measurements.schema import OFFSET, QUANTITIES, Floats, nanoseconds
+from affineflow.measurements.schema import OFFSET, QUANTITIES, Floats, Integers, nanoseconds
+from affineflow.measurements.table import statement
 
 # Two sources of these can't both be meant, while a second thermometer or vane is just spare.
 _DECISIVE = ("wind_speed_m_s", "mast_speed_m_s", "forecast_speed_m_s", "forecast_p_mw")
+_OF_A_TURBINE = ("p_mw", "wind_speed_m_s")
 
 
 class Part(NamedTuple):
+    """`turbine` is the name that the file gives above its header."""
+
     name: str
     frame: pd.DataFrame
+    turbine: str | None = None
+
+
+def _by_lead(parts: list[Part]) -> dict[str, list[Part]]:
+    kinds = defaultdict(list)
+    for part in parts:
+        kinds[next(column for column in QUANTITIES if column in part.frame)].append(part)
+    return kinds
+
+
+def name_turbines(parts: list[Part], notes: list[str]) -> None:
+    """Give a turbine column to the files that name their turbine above the header."""
+    for lead, alike in _by_lead(parts).items():
+        bare = [part for part in alike if "turbine" not in part.frame]
+        named = [part for part in bare if part.turbine]
+        if not named or lead not in _OF_A_TURBINE:
+            continue
+        names = {part.turbine for part in named}
+        # Files that share a name but differ at the same times name a farm or a type of turbine.
+        shared = [pair for name in names for pair in _pairs([one for one in named if one.turbine == name], lead)[0]]
+        if len(named) == len(bare) and not shared:
+            for part in named:
+                codes = np.zeros(len(part.frame), dtype=np.int8)
+                part.frame["turbine"] = pd.Categorical.from_codes(codes, pd.Index([part.turbine]))
+        elif len(names) > 1 and _pairs(bare, lead)[1]:
+            nameless = [part.name for part in bare if not part.turbine]
+            cause = f"{nameless[0]} names no turbine" if nameless else f"{shared[0]} name one turbine but differ"
+            raise InputError(f"{cause}. Give each file a first line with its own turbine, such as 'Turbine: T1'")
+        else:
+            notes.append(f"{named[0].name}: {named[0].turbine!r} does not tell the files apart, and is not used")
 
 
 def joined(parts: list[Part], notes: list[str]) -> pd.DataFrame:
     """Return the rows of the most important kind of file, in time order, with the other kinds' columns."""
-    kinds = defaultdict(list)
-    for part in parts:
-        kinds[next(column for column in QUANTITIES if column in part.frame)].append(part)
+    kinds = _by_lead(parts)
     base, *others = (_stacked(kinds[lead], lead, notes) for lead in QUANTITIES if lead in kinds)
     frame = base.frame
     if "time" in frame and not frame["time"].is_monotonic_increasing:
@@ -78,7 +111,31 @@ def _stacked(parts: list[Part], lead: str, notes: list[str]) -> Part:
     stack = pd.concat(frames, ignore_index=True)
     if OFFSET in stack:
         stack[OFFSET] = stack[OFFSET].fillna(0).astype(np.int16)
-    return Part(f"{parts[0].name} and {len(parts) - 1} more", stack)
+    stacked = Part(f"{parts[0].name} and {len(parts) - 1} more", stack)
+    if lead == "p_mw" and {"time", "turbine"} <= set(stack.columns):
+        _check_names_differ(stacked, frames)
+    return stacked
+
+
+def _check_names_differ(stacked: Part, frames: list[pd.DataFrame]) -> None:
+    """Two farms may each have a turbine T1."""
+
+    def keys(frame: pd.DataFrame) -> Integers:
+        return keys_of(nanoseconds(frame["time"]), frame["turbine"].cat.codes.to_numpy())
+
+    def conflicts(frame: pd.DataFrame) -> int:
+        # To the kilowatt, as two exports may round differently.
+        return count_conflicts(keys(frame), frame["p_mw"].round(3).to_numpy())[0]
+
+    many = max(1, 0.1 * len(stacked.frame))
+    if (
+        count_repeats(keys(stacked.frame)) > many
+        and (count := conflicts(stacked.frame) - sum(map(conflicts, frames))) > many
+    ):
+        raise InputError(
+            f"{stacked.name}: {count:,} rows give another file's turbine another power at the same time. If they "
+            "are different turbines, give each a name of its own; if one file replaces the other, leave that out"
+        )
 
 
 def _side_by_side(parts: list[Part], lead: str) -> bool:
@@ -87,6 +144,21 @@ def _side_by_side(parts: list[Part], lead: str) -> bool:
         return lead == "p_mw"
     if lead.startswith("forecast"):
         return False
+    rivals, sequels = _pairs(parts, lead)
+    if rivals and lead not in _OF_A_TURBINE:
+        raise InputError(f"{rivals[0]} give different {lead} for the same times: leave one out")
+    if rivals and sequels:
+        raise InputError(
+            f"{rivals[0]} look like different turbines, but {sequels[0]} like one: add a turbine column to each file, "
+            "or a first line such as 'Turbine: T1'"
+        )
+    return bool(rivals)
+
+
+def _pairs(parts: list[Part], lead: str) -> tuple[list[str], list[str]]:
+    """Return the pairs of files that differ at the same times, and the other pairs."""
+    if len(parts) < 2 or not all("time" in part.frame for part in parts):
+        return [], []
     series = [part.frame.drop_duplicates("time").set_index("time")[lead].dropna() for part in parts]
     spans = [(values.index.min(), values.index.max()) for values in series]
     rivals, sequels = list[str](), list[str]()
@@ -96,26 +168,23 @@ def _side_by_side(parts: list[Part], lead: str) -> bool:
             one, other = series[first].align(series[second], join="inner")
             differ = (~np.isclose(one, other, rtol=1e-3)).sum() > max(1, 0.1 * len(one))
         (rivals if differ else sequels).append(f"{parts[first].name} and {parts[second].name}")
-    if rivals and lead not in ("p_mw", "wind_speed_m_s"):
-        raise InputError(f"{rivals[0]} give different {lead} for the same times: leave one out")
-    if rivals and sequels:
-        raise InputError(
-            f"{rivals[0]} look like different turbines, but {sequels[0]} like one: add a turbine column to each file"
-        )
-    return bool(rivals)
+    return rivals, sequels
 
 
 def _join(base: Part, other: Part, notes: list[str]) -> None:
     for part in (base, other):
         if "time" not in part.frame:
-            raise InputError(f"{part.name} has no time column to join the files by: state it in columns (--column)")
+            raise InputError(
+                f"{part.name} has no time column to join the files by: state {statement('time', 'HEADER')}"
+            )
     frame = base.frame
     for column in (name for name in QUANTITIES if name in other.frame):
         if column in frame and frame[column].notna().any():
             if column in _DECISIVE:
                 raise InputError(
-                    f"Both {base.name} and {other.name} hold {column}. If the second is a forecast or a mast, say so "
-                    "in columns: --column 'forecast_speed_m_s=FILE:HEADER' or --column 'mast_speed_m_s=FILE:HEADER'"
+                    f"Both {base.name} and {other.name} hold {column}. If the second is a forecast or a mast, state "
+                    f"{statement('forecast_speed_m_s', 'FILE:HEADER')}, or likewise mast_speed_m_s. If both are the "
+                    "same kind of record, leave one out"
                 )
             notes.append(f"{other.name}: {column} is not used, as an earlier file has it")
             continue
@@ -124,6 +193,8 @@ def _join(base: Part, other: Part, notes: list[str]) -> None:
             raise InputError(f"{other.name} ({_period(other.frame)}) has no time of {base.name} ({_period(frame)})")
         if column in _DECISIVE and (lacking := frame[column].isna().mean()) > 0.01:
             notes.append(f"{other.name} gives no {column} for {lacking:.0%} of the rows")
+    if "turbine" not in frame and "turbine" in other.frame and (count := other.frame["turbine"].nunique()) > 1:
+        notes.append(f"{other.name}: its {count} turbines are averaged, as {base.name} has none")
     keys = [label for label in ("time", "turbine") if label in other.frame]
     if repeats := int(other.frame.duplicated(keys).sum()):
         notes.append(f"{other.name}: {repeats:,} rows repeat a time, and are averaged: give one forecast for each time")

@@ -78,7 +78,7 @@ class _Text:
         text, self.codes = distinct(cells.columns[position])
         self.gap = fits(text, GAP) | np.asarray(pc.is_in(text, pa.array([str(gap) for gap in gaps], pa.string())))
         if unit := cells.table.units[position]:
-            text = pc.replace_substring_regex(text, rf"\s*{unit}$", "")
+            text = pc.replace_substring_regex(text, rf"\s*\Q{unit}\E$", "")
         text = pc.replace_substring_regex(text, "^[−–]", "-")
         self.text = pc.replace_substring_regex(text, r"[ '’](\d{3})\b", r"\1")
         self.readable = {mark: fits(self.text, pattern) & ~self.gap for mark, pattern in _WRITTEN_WITH.items()}

@@ -1,8 +1,9 @@
 """Users' files to a tidy frame."""
 
 import os
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypedDict, TypeVar, Unpack
 
@@ -14,10 +15,10 @@ from affineflow.curves import PiecewiseCurve
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import companions
 from affineflow.measurements.dates import check_time_format
-from affineflow.measurements.joining import Part, joined, spellings
-from affineflow.measurements.mapping import Statements, assign, find, is_named, stated_headers
+from affineflow.measurements.joining import Part, joined, name_turbines, spellings
+from affineflow.measurements.mapping import Assignment, Statements, assign, find, is_named, stated_headers
 from affineflow.measurements.sources import Progress, Shelf
-from affineflow.measurements.table import Table
+from affineflow.measurements.table import Table, listed, statement
 from affineflow.measurements.tidying import Conventions, tidy
 from affineflow.measurements.times import Clock, zone_named
 from affineflow.measurements.units import power_unit_named
@@ -45,13 +46,15 @@ class Site:
     """All that a set of files holds.
 
     `frame` is the tidy frame. `turbines` has positions and ratings by turbine, if a file gives them. `columns` is
-    each file's mapping from tidy columns to its headers, and `notes` tell what was deduced or skipped.
+    each file's mapping from tidy columns to its headers, and `ignored` its other headers. `notes` tell what was
+    deduced or skipped.
     """
 
     frame: pd.DataFrame
     turbines: pd.DataFrame | None
     columns: dict[str, dict[str, str | list[str]]]
     notes: list[str]
+    ignored: dict[str, list[str]] = field(default_factory=dict)
 
 
 def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFrame:
@@ -65,10 +68,11 @@ def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFr
     power_unit*: "W", "kW", "MW", "GW", or "%" or "pu" of `rated_mw`.
     rated_mw: the rating of one turbine, or of the plant if there are no turbines.
     day_first*: whether 01/02/2024 is 1 February.
-    timezone*: the zone of times without an offset, such as "Europe/Berlin" or "+08:00". The default is UTC.
+    timezone*: the zone of times without an offset, such as "Europe/Berlin" or "+08:00", in files that do not say
+        theirs. The default is UTC.
     time_format*: how times are written, in the codes of `strptime`, such as "%d%m%Y %H%M". Several columns of a time
         are joined by spaces.
-    ignore_offsets*: read the written clock, as if it had no offsets.
+    ignore_offsets*: read the written clock, as if it had no offsets. With `timezone`, also overrule a file's own zone.
     decimal*: "." or ",".
     missing_values: further words or numbers that mark a gap.
     progress: called with a task's name and its share done.
@@ -92,22 +96,24 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
         raise InputError(f"{tables[0].name} describes turbines or columns: give it together with the measurements")
 
     parts, mappings = [], {}
-    for table in measured:
-        assignment = assign(table, stated)
+    unused = {table.name: _headers_at(table, companions.ignored_in_turbine_table(table)) for table in turbine_tables}
+    for table, assignment in _assigned(measured, stated, notes):
         if not assignment.values:
             raise InputError(
-                f"{table.name}: none of the columns is known as power, speed or irradiance. State them in columns "
-                f"(--column 'p_mw=HEADER'). The headers are {_listed(table.headers)}"
+                f"{table.name}: none of the columns is known as power, speed or irradiance. State them, as in "
+                f"{statement('p_mw', 'HEADER')}. The headers are {listed(table.headers)}"
             )
-        per_turbine = assignment.turbine is not None or len(assignment.values.get("p_mw", ())) > 1
+        conventions = _conventions(table, assignment, options, turbines, len(measured) > 1)
+        frame = tidy(table, assignment, conventions)
         mappings[table.name] = assignment.headers(table)
-        parts.append(Part(table.name, tidy(table, assignment, _conventions(table, options, turbines, per_turbine))))
-        if "turbine" not in stated:
-            _check_one_plant(parts[-1])
+        unused[table.name] = _headers_at(table, assignment.ignored(table))
+        parts.append(Part(table.name, frame, None if stated.get("turbine") == [] else table.preamble.turbine))
         pa.default_memory_pool().release_unused()
+    _note_ignored(unused, notes)
+    name_turbines(parts, notes)
     respelt = _spell_alike([part.frame for part in parts if "turbine" in part.frame], layouts, notes)
     turbines = companions.merged([layout.rename(index=respelt) for layout in layouts]) if layouts else None
-    return Site(joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)))
+    return Site(joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)), unused)
 
 
 def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame:
@@ -121,7 +127,7 @@ def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame
     for table in filter(companions.describes_turbines, tables):
         return companions.turbines_of(table, decimal)
     raise InputError(
-        f"{path} is no table of turbines' positions or ratings. Its headers are {_listed(tables[0].headers)}"
+        f"{path} is no table of turbines' positions or ratings. Its headers are {listed(tables[0].headers)}"
     )
 
 
@@ -152,7 +158,7 @@ def read_power_curve(path: PathLike, *, decimal: str | None = None) -> Piecewise
 def suggest_columns(paths: Paths) -> dict[str, dict[str, str | list[str]]]:
     """Return, for each file, the mapping from tidy columns to headers that the reader takes unless told otherwise."""
     measured, _ = _sorted_out(_tables(paths, {}, [], None), {})
-    return {table.name: assign(table, {}).headers(table) for table in measured}
+    return {table.name: assignment.headers(table) for table, assignment in _assigned(measured, {}, [])}
 
 
 def _tables(paths: Paths, stated: Mapping[str, list[str]], notes: list[str], progress: Progress | None) -> list[Table]:
@@ -178,6 +184,26 @@ def _sorted_out(tables: list[Table], stated: Mapping[str, list[str]]) -> tuple[l
     return measured, turbines
 
 
+def _assigned(tables: list[Table], stated: Mapping[str, list[str]], notes: list[str]) -> list[tuple[Table, Assignment]]:
+    """Return each table with its columns, but for logs of events beside other tables."""
+    assignments = [assign(table, stated) for table in tables]
+    has_power = any("p_mw" in assignment.values for assignment in assignments)
+    has_values = any(assignment.values for assignment in assignments)
+    assigned = []
+    for table, assignment in zip(tables, assignments, strict=True):
+        if has_values and not assignment.values and companions.lists_events(table):
+            notes.append(f"{table.name}: skipped, as it lists events and holds no measurements")
+        elif has_power and table.preamble.modelled:
+            assigned.append((table, assign(table, stated, beside_power=True)))
+        else:
+            assigned.append((table, assignment))
+    return assigned
+
+
+def _headers_at(table: Table, positions: list[int]) -> list[str]:
+    return [table.headers[position] for position in positions if table.headers[position]]
+
+
 def _spell_alike(frames: list[pd.DataFrame], layouts: list[pd.DataFrame], notes: list[str]) -> dict[str, str]:
     """Give each turbine one name in all frames, and return the changes: a spreadsheet saves turbine 01 as 1."""
     respelt = spellings([*(list(x["turbine"].cat.categories) for x in frames), *(list(x.index) for x in layouts)])
@@ -196,8 +222,12 @@ def _for(table: Table, option: T | Mapping[str, T] | None) -> T | None:
     return next((value for name, value in option.items() if is_named(table, str(name))), option.get("*"))
 
 
-def _conventions(table: Table, options: ReadOptions, turbines: pd.DataFrame | None, per_turbine: bool) -> Conventions:
+def _conventions(
+    table: Table, assignment: Assignment, options: ReadOptions, turbines: pd.DataFrame | None, among_others: bool
+) -> Conventions:
     rated_mw = options.get("rated_mw")
+    has_names = assignment.turbine is not None or table.preamble.turbine is not None
+    per_turbine = has_names or len(assignment.values.get("p_mw", ())) > 1
     if rated_mw is None and per_turbine and turbines is not None and "rated_mw" in turbines:
         rated_mw = float(np.nan_to_num(turbines["rated_mw"].max())) or None
     zone, unit = _for(table, options.get("timezone")), _for(table, options.get("power_unit"))
@@ -206,14 +236,21 @@ def _conventions(table: Table, options: ReadOptions, turbines: pd.DataFrame | No
         None if zone is None else str(zone),
         bool(_for(table, options.get("ignore_offsets"))),
         _for(table, options.get("time_format")),
+        shared_format=among_others and not _is_for_one(table, options.get("time_format")),
     )
+    named = stated_headers(options.get("columns") or {}).get("turbine")
     return Conventions(
         clock,
         None if unit is None else power_unit_named(unit),
         rated_mw,
         _for(table, options.get("decimal")),
         _gaps(options),
+        turbines_stated=named is not None and (not named or any(find(table, name) for name in named)),
     )
+
+
+def _is_for_one(table: Table, option: object) -> bool:
+    return isinstance(option, Mapping) and any(is_named(table, str(name)) for name in option)
 
 
 def _gaps(options: ReadOptions) -> Collection[str | float]:
@@ -253,7 +290,7 @@ def _check_names(tables: list[Table], stated: Mapping[str, list[str]], options: 
             if not any(find(table, name) for table in tables):
                 raise InputError(
                     f"No file has the column {name!r}, stated for {target}.{suggestion(name, headers)} "
-                    f"The headers are {_listed(headers)}"
+                    f"The headers are {listed(headers)}"
                 )
     for option, value in options.items():
         for file in value if isinstance(value, Mapping) and option != "columns" else ():
@@ -262,16 +299,11 @@ def _check_names(tables: list[Table], stated: Mapping[str, list[str]], options: 
                 raise InputError(f"{option} names the file {file!r}, which is not read.{suggestion(file, files)}")
 
 
-def _check_one_plant(part: Part) -> None:
-    """Turbines whose column goes unrecognised would pass for duplicates, and all but one would be dropped."""
-    if "turbine" not in part.frame and {"time", "p_mw"} <= set(part.frame.columns):
-        times = part.frame[["time", "p_mw"]].dropna().drop_duplicates()["time"]
-        if (repeats := times.duplicated().sum()) > max(10, 0.2 * len(times)):
-            raise InputError(
-                f"{part.name}: {repeats:,} rows repeat a time with another power. If they are turbines, state their "
-                "column (--column turbine=HEADER); if they are duplicates, state that there is none (--column turbine=)"
-            )
-
-
-def _listed(headers: list[str]) -> str:
-    return ", ".join(repr(header[:40]) for header in headers[:40] if header) + (", …" if len(headers) > 40 else "")
+def _note_ignored(ignored: Mapping[str, list[str]], notes: list[str]) -> None:
+    files_by_headers = defaultdict(list)
+    for name, headers in ignored.items():
+        files_by_headers[tuple(headers)].append(name)
+    for shared, (first, *others) in files_by_headers.items():
+        if shared:
+            files = f"{first} and {len(others)} more" if others else first
+            notes.append(f"{files}: ignored the column{'s' * (len(shared) > 1)} {listed(shared)}")

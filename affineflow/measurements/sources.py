@@ -20,8 +20,9 @@ import pyarrow as pa
 
 from affineflow.errors import InputError
 from affineflow.measurements.delimited import Opener, delimited_table
+from affineflow.measurements.headers import HEAD_ROWS, header_row, layout
 from affineflow.measurements.schema import Integers
-from affineflow.measurements.table import HEAD_ROWS, Column, Table, header_row, layout
+from affineflow.measurements.table import Column, Table
 from affineflow.measurements.vocabulary import plain, split_unit
 
 Progress = Callable[[str, float], None]
@@ -148,20 +149,20 @@ class Shelf:
                     grids[sheet.title] = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
             except (KeyError, ValueError, TypeError, SyntaxError) as error:
                 raise InputError(f"Cannot read the workbook {name}: {error}") from error
-        known = [title for title, grid in grids.items() if header_row(grid[:HEAD_ROWS], self.stated)[1][0]]
+        known = [title for title, grid in grids.items() if header_row(grid[: HEAD_ROWS[-1]], self.stated)[1][0]]
         titles = known or sorted(grids, key=lambda title: -len(grids[title]))[:1]
         if skipped := [title for title, grid in grids.items() if grid and title not in titles]:
             self.notes.append(f"{name}: skipped the sheets {', '.join(map(repr, skipped))}, which have no known column")
         return [self._sheet(f"{name}/{title}" if len(titles) > 1 else name, grids[title]) for title in titles]
 
     def _sheet(self, name: str, grid: list[list[str]]) -> Table:
-        headers, units, start = layout(name, grid[:HEAD_ROWS], self.stated)
+        headers, units, start, preamble = layout(name, grid[: HEAD_ROWS[-1]], self.stated)
 
         def load(positions: list[int]) -> tuple[list[Column], Integers]:
             cells = ([row[at] or None if at < len(row) else None for row in grid[start:]] for at in positions)
             return [pa.chunked_array([column], pa.string()) for column in cells], np.arange(start, len(grid)) + 1
 
-        return Table(name, headers, units, load, self.notes)
+        return Table(name, headers, units, load, self.notes, preamble=preamble)
 
 
 def _member(member: zipfile.ZipInfo, stream: IO[bytes]) -> IO[bytes]:

@@ -7,14 +7,27 @@ import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
+from affineflow.measurements.column_units import unit_of, units_in_columns
 from affineflow.measurements.dates import NO_TIME
 from affineflow.measurements.directions import bearing_degree
 from affineflow.measurements.mapping import Assignment
 from affineflow.measurements.numbers import read_numbers
-from affineflow.measurements.schema import COMPONENTS, DIRECTIONS, OFFSET, READABLE, Floats, possible
-from affineflow.measurements.table import Cells, Table, distinct, rows_at
+from affineflow.measurements.published import published_as
+from affineflow.measurements.repeats import Rows, check_repeats
+from affineflow.measurements.schema import (
+    COMPONENTS,
+    DIRECTIONS,
+    NS_PER_MINUTE,
+    OFFSET,
+    READABLE,
+    Floats,
+    Integers,
+    possible,
+    usual_step_ns,
+)
+from affineflow.measurements.table import Cells, Table, distinct, rows_at, statement
 from affineflow.measurements.times import Clock, read_times
-from affineflow.measurements.units import PER_MW, PER_RATED, converted, suits
+from affineflow.measurements.units import PER_MW, PER_RATED, converted, known_unit
 
 
 class Conventions(NamedTuple):
@@ -25,15 +38,18 @@ class Conventions(NamedTuple):
     rated_mw: float | None
     decimal: str | None
     missing_values: Collection[str | float]
+    turbines_stated: bool
 
 
 def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.DataFrame:
+    """Read a table. What only its cells can settle, such as `maybe_turbine`, is settled in `assignment`."""
     cells = table.cells(assignment.positions())
+    _settle_turbine(cells, assignment)
     labels: dict[str, object] = {}
     turbines = None if assignment.turbine is None else _turbines(cells, assignment.turbine)
     if assignment.time:
         codes = None if turbines is None else turbines.codes
-        times, offsets = read_times(cells, assignment.time, conventions.clock, codes)
+        times, offsets = read_times(cells, assignment.time, conventions.clock, codes, assignment.zone)
         if (undated := times == NO_TIME).any():
             if undated.all():
                 raise InputError(f"{table.name}: the column {table.headers[assignment.time[0]]!r} holds no times")
@@ -42,6 +58,8 @@ def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.D
                 table.notes.append(f"{table.name}: skipped {rows_at(cells.lines[undated & filled])} without a time")
             cells, times, offsets = cells.without(undated, None), times[~undated], offsets[~undated]
             turbines = None if turbines is None else turbines[~undated]
+        if assignment.period_ends:
+            times = _period_starts(table, times)
         labels["time"] = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")
         if offsets.any():
             labels[OFFSET] = offsets.astype(np.int16)
@@ -49,12 +67,37 @@ def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.D
         labels["turbine"] = turbines.remove_unused_categories()
 
     values = _values(cells, assignment, conventions)
+    if assignment.time and not conventions.turbines_stated:
+        lead = next(iter(values))
+        codes = None if turbines is None else turbines.codes
+        check_repeats(table, assignment, Rows(cells.lines, times, codes, lead, next(iter(values[lead].values()))))
     frame = _long(table, labels, values)
     if not assignment.time:
         frame = frame.dropna(how="all", subset=list(values)).reset_index(drop=True)
     if frame.empty:
         raise InputError(f"{table.name} has a header, but no rows of measurements")
     return _with_forecast_from_components(frame)
+
+
+def _settle_turbine(cells: Cells, assignment: Assignment) -> None:
+    """A column such as `Unit ID` holds turbines if it has several names, each in several rows."""
+    position, assignment.maybe_turbine = assignment.maybe_turbine, None
+    if position is None:
+        return
+    names = [name for name in distinct(cells.columns[position])[0].to_pylist() if name]
+    if 1 < len(names) <= len(cells.lines) / 2 and not all(map(known_unit, names)):
+        assignment.turbine = position
+        assignment.units = [at for at in assignment.units if at != position]
+
+
+def _period_starts(table: Table, ends_ns: Integers) -> Integers:
+    step_ns = usual_step_ns(np.unique(ends_ns))
+    if not step_ns:
+        raise InputError(f"{table.name} names each period by its end, and one time does not tell how long that is")
+    table.notes.append(
+        f"{table.name}: each period is named by its end, and is moved {step_ns / NS_PER_MINUTE:g} min back to its start"
+    )
+    return ends_ns - step_ns
 
 
 def _turbines(cells: Cells, position: int) -> pd.Categorical:
@@ -70,12 +113,13 @@ def _turbines(cells: Cells, position: int) -> pd.Categorical:
 def _values(cells: Cells, assignment: Assignment, conventions: Conventions) -> dict[str, dict[str, Floats]]:
     table = cells.table
     targets = [(target, at) for target, by_turbine in assignment.values.items() for at in by_turbine.values()]
+    in_columns = units_in_columns(cells, assignment.units)
+    assignment.units = assignment.units if in_columns else []
     for target, position in targets:
-        if not suits(unit := table.units[position], READABLE[target].kind):
-            what = "an energy: give the mean power instead" if unit == "Wh" else f"in {unit}, so it cannot be {target}"
-            raise InputError(f"{table.name}: the column {table.headers[position]!r} is {what}")
+        stated = in_columns + table.preamble.units
+        table.units[position] = unit_of(table, position, target, stated, conventions.power_unit)
     large = {position: READABLE[target].high > 1000 for target, position in targets}
-    numbers = read_numbers(cells, large, conventions.decimal, conventions.missing_values)
+    numbers = read_numbers(cells, large, conventions.decimal, [*conventions.missing_values, *table.preamble.gaps])
     cells.columns.clear()
 
     values: dict[str, dict[str, Floats]] = {}
@@ -96,12 +140,21 @@ def _units_per_mw(
 ) -> dict[int, float]:
     positions, stated, rated_mw = list(assignment.values[target].values()), conventions.power_unit, conventions.rated_mw
     forecast_lacks_unit = any(not table.units[at] for at in assignment.values.get("forecast_p_mw", {}).values())
+    _, published_unit = published_as(table.headers)
     factors = {}
     for position in positions:
         written, column = table.units[position], f"{table.name}: the column {table.headers[position]!r}"
         if written and stated and written != stated and target == "p_mw" and not forecast_lacks_unit:
-            raise InputError(f"{column} says that it is in {written}, but power_unit (--power-unit) says {stated}")
-        unit = written or stated or _unit_by_rating(table, position, [numbers[at] for at in positions], rated_mw)
+            raise InputError(
+                f"{column} says that it is in {written}, but power_unit (--power-unit) says {stated}. "
+                "To state it for another file only, give {FILE: UNIT} (FILE=UNIT)"
+            )
+        unit = (
+            written
+            or stated
+            or published_unit
+            or _unit_by_rating(table, position, [numbers[at] for at in positions], rated_mw)
+        )
         if unit in PER_RATED and not rated_mw:
             table.notes.append(f"{column} is a share of the rated power, taken as 1 MW: state rated_mw (--rated-mw)")
         factors[position] = PER_RATED[unit] / (rated_mw or 1.0) if unit in PER_RATED else PER_MW[unit]
@@ -135,12 +188,11 @@ def _long(table: Table, labels: dict[str, object], values: dict[str, dict[str, F
     wide = {target: by_turbine for target, by_turbine in values.items() if target not in shared}
     if not wide:
         return frame
+    several = f"{next(iter(wide))}: state one, as in {statement(next(iter(wide)), 'HEADER')}"
     if "turbine" in labels:
-        raise InputError(f"{table.name} has a turbine column and several columns of {next(iter(wide))}: state one")
+        raise InputError(f"{table.name} has a turbine column and several columns of {several}")
     if "p_mw" in shared:
-        raise InputError(
-            f"{table.name} has one column of power and several of {next(iter(wide))}: state one in columns (--column)"
-        )
+        raise InputError(f"{table.name} has one column of power and several of {several}")
     names = sorted({name for by_turbine in wide.values() for name in by_turbine})
     if not set.intersection(*map(set, wide.values())):
         raise InputError(f"{table.name}: the columns of {' and '.join(wide)} name different turbines: {names[:8]}")

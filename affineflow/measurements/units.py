@@ -8,55 +8,96 @@ import numpy as np
 from affineflow.errors import InputError
 from affineflow.measurements.schema import Floats
 
+_METRE = r"met(re|er)s?"
+_DEGREES = r"(°|deg(rees?)?\.?|grad)"
+_PER_SECOND = r"((/|per|pro)(s|secs?|second|sek(unde)?)|\.?s\^?-1)"
+_PER_HOUR = r"((/|per|pro)(h|hrs?|hour|std|stunde)|\.?hr?\^?-1)"
 _SPELLINGS = {
     "W": r"w|watts?|瓦",
-    "kW": r"kw|kilowatts?|千瓦",
-    "MW": r"mw|megawatts?|兆瓦",
+    "kW": r"kw(ac|el?)?|kilowatts?|千瓦",
+    "MW": r"mw(ac|el?)?|megawatts?|兆瓦",
     "GW": r"gw",
     "10MW": r"万千瓦|万kw",
-    "%": r"%.*|percent|pct",
+    "%": r"%(?!.*(avail|possible|potential|setpoint|limit)).*|percent|pct",
     "pu": r"p\.?u\.?",
     "Wh": r"[kmg]?wh|千瓦时|兆瓦时",
+    "horsepower": r"hp|horsepower",
     "var": r"[km]?var?",
     "rpm": r"rpm|u/min|1/min|r/min",
-    "m/s": r"m/s(ec)?|ms(\^?-1)?|mps|met(re|er)s?(/|per)second|米/秒",
-    "km/h": r"km/?h|kph",
-    "knots": r"kn|kts?|knots?",
-    "mph": r"mph",
-    "cm/s": r"cm/s",
-    "ft/s": r"ft/s",
+    "m/s": rf"(m|{_METRE}){_PER_SECOND}|ms|mps|米[/每]秒",
+    "km/h": rf"(km|kilo{_METRE}){_PER_HOUR}|kmh|km?ph|(公里|千米)[/每]小?时",
+    "knots": r"kn|kn?ts?|knots?|knoten|节",
+    "mph": rf"(mi|miles?){_PER_HOUR}|mp/?h",
+    "cm/s": rf"cm{_PER_SECOND}",
+    "ft/s": rf"(ft|feet){_PER_SECOND}|fps",
+    "ft/min": r"(ft|feet)(/|per)min(ute)?|fpm",
+    "m/min": r"m/min",
     "km": r"km",
     "ft": r"ft|feet",
     "Beaufort": r"bft|beaufort",
     "steps of a unit": r"0[.,]0*1[a-z°].*",
-    "°": r"°|deg(rees?)?|grad|度",
+    "°": rf"{_DEGREES}(n|north|true)?|度",
     "rad": r"rad(ians?)?",
-    "°C": r"(°|deg(rees?)?)?c|cel[sc]ius",
-    "°F": r"(°|deg(rees?)?)f|fahrenheit",
-    "K": r"k|kelvin",
-    "hPa": r"hpa|mbar|mb|millibars?",
+    "gon": r"gon",
+    "°C": rf"{_DEGREES}?(c|cel[sc]ius)|oc|摄氏度",
+    "°F": rf"{_DEGREES}?(f|fahrenheit)",
+    "K": rf"{_DEGREES}?(k|kelvin)",
+    "hPa": r"hpa|mbar|mb|millibars?|hectopascals?|百帕",
     "kPa": r"kpa",
-    "Pa": r"pa",
-    "W/m²": r"w/?m\^?-?2",
+    "Pa": r"pa|pascals?",
+    "bar": r"bar",
+    "atm": r"atm",
+    "psi": r"psia?",
+    "inHg": r"in(ch(es)?)?hg",
+    "mmHg": r"mmhg|torr",
+    "W/m²": r"(w|watts?)/?(m\^?-?2|sqm|qm)",
     "kW/m²": r"kw/?m\^?-?2",
     "J/m²": r"[km]?(j|wh)/?m\^?-?2",
     "kg/m³": r"kg/?m\^?-?3",
+    "g/m³": r"g/?m\^?-?3",
+    "lb/ft³": r"lbs?/ft\^?3",
 }
 _PATTERNS = {unit: re.compile(pattern) for unit, pattern in _SPELLINGS.items()}
 
 PER_MW = {"W": 1e6, "kW": 1e3, "MW": 1.0, "10MW": 0.1, "GW": 1e-3}
-METRES = {None: 1.0, "km": 1000.0, "ft": 0.3048}
+METRES = {None: 1.0, "km": 1000.0, "ft": 0.3048} | dict.fromkeys(("m", "meter", "meters", "metre", "metres", "米"), 1.0)
 PER_RATED = {"%": 100.0, "pu": 1.0}
 _FACTORS = {
-    "speed": {"m/s": 1.0, "km/h": 1 / 3.6, "knots": 1852 / 3600, "mph": 0.44704, "ft/s": 0.3048, "cm/s": 0.01},
-    "direction": {"°": 1.0, "rad": 180 / math.pi},
+    "speed": {
+        "m/s": 1.0,
+        "km/h": 1 / 3.6,
+        "knots": 1852 / 3600,
+        "mph": 0.44704,
+        "ft/s": 0.3048,
+        "cm/s": 0.01,
+        "ft/min": 0.3048 / 60,
+        "m/min": 1 / 60,
+    },
+    "direction": {"°": 1.0, "rad": 180 / math.pi, "gon": 0.9},
     "irradiance": {"W/m²": 1.0, "kW/m²": 1e3},
-    "density": {"kg/m³": 1.0},
-    "pressure": {"hPa": 1.0, "kPa": 10.0, "Pa": 0.01},
+    "density": {"kg/m³": 1.0, "g/m³": 1e-3, "lb/ft³": 16.018463},
+    "pressure": {
+        "hPa": 1.0,
+        "kPa": 10.0,
+        "Pa": 0.01,
+        "bar": 1000.0,
+        "atm": 1013.25,
+        "psi": 68.947573,
+        "inHg": 33.863886,
+        "mmHg": 1.3332239,
+    },
     "temperature": {"°C": 1.0, "°": 1.0, "K": 1.0, "°F": 5 / 9},
     "share": {"pu": 1.0, "%": 0.01},
 }
 _ZEROS = {"K": 273.15, "°F": 32.0}
+# Units in which a quantity is really written, but from which it cannot be had.
+_NOT_CONVERTED = {"speed": ("Beaufort",), "power": ("horsepower", "Wh"), "irradiance": ("J/m²",)}
+_NO_UNIT = re.compile(r"[-–—/.1]*|none|n/?a|nan|unitless|dimensionless|ratio|fraction|undefined", re.IGNORECASE)
+_UNIT_SHAPE = re.compile(
+    r"[^\W\d] ?/ ?[^\W\d]|[°^]|^% |\bper\b|(?<![a-z\d])[x×*/] ?10+\b|\b10+(ths?| ?x| ?[km]?w)\b"
+    r"|\b(tenth|hundredth)s?\b",
+    re.IGNORECASE,
+)
 
 
 def known_unit(text: str) -> str | None:
@@ -67,6 +108,30 @@ def known_unit(text: str) -> str | None:
 
 def suits(unit: str | None, kind: str) -> bool:
     return unit is None or unit in (PER_MW | PER_RATED if kind == "power" else _FACTORS.get(kind, {}))
+
+
+def written_unit(cell: str) -> str | None:
+    """Return the unit in a cell that is meant for one: its usual spelling, or the text if it is not known."""
+    text = cell.strip(" ()[]{}")
+    return None if _NO_UNIT.fullmatch(text) else known_unit(text) or text
+
+
+def looks_like_unit(text: str) -> bool:
+    """Whether a text is built like a unit, as `km/day` and `kW x 10` are."""
+    return bool(_UNIT_SHAPE.search(text))
+
+
+def is_known(unit: str) -> bool:
+    return unit in _SPELLINGS
+
+
+def measures(unit: str, kind: str) -> bool:
+    """Whether a known unit is one of this kind of quantity, be it converted or not."""
+    return suits(unit, kind) or unit in (*_NOT_CONVERTED.get(kind, ()), "steps of a unit")
+
+
+def units_of(kind: str) -> list[str]:
+    return ["W", "kW", "MW", "GW", *PER_RATED] if kind == "power" else list(_FACTORS.get(kind, {}))
 
 
 def power_unit_named(text: str) -> str:

@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from affineflow.measurements.units import known_unit
+from affineflow.measurements.schema import READABLE
+from affineflow.measurements.stamp_labels import BRACKETS, bare_name
+from affineflow.measurements.units import known_unit, looks_like_unit, suits
 
 # The first pattern that fits a whole header, once its qualifiers are set aside, names the column.
 _NAMES = {
@@ -18,6 +20,8 @@ _NAMES = {
     "day": r"day|tag|日",
     "hour": r"hour|stunde|时|小时",
     "minute": r"minute|分|分钟",
+    "second": r"second|sekunde|秒",
+    "start": r"from|start|von|beginn",
     "turbine": r"(wind )?(turbine?|wtg|wt|wea|wec|anlagen?) ?(name|id|no|nr|number|nummer)?|asset id"
     r"|(风机|机组)(编?号|名称?| id)?",
     "forecast_u_m_s": r"u( wind| component of wind)?",
@@ -36,30 +40,77 @@ _NAMES = {
     "turbulence_intensity": r"turbulence( intensity)?|ti|turbulenz(intensität)?|湍流(强度)?",
     "shear_exponent": r"(wind )?shear( exponent)?|风切变(指数)?",
 }
-_PATTERNS = {name: re.compile(pattern) for name, pattern in _NAMES.items()}
+# These count only where no column has one of the names above.
+_SPARE_NAMES = {
+    "turbine": r"(wind ?)?(turb(ine?)?|wtg|wt|wea|wec|wka|anlagen?) ?(serial ?)?"
+    r"(id(ent(ifier|ity)?)?|name|no|nr|num(ber|mer)?|code|label|title|tag|ref|key|index|kennung|bezeichnung)?"
+    r"|(id|name) (of )?turbine|wind(energie|kraft)anlage|[ée]olienne|aerogenerador"
+    r"|(风力?发?电机组?|风机|机位)(编?号码?|编码|名称?)",
+    "irradiance_w_m2": r"shortwave radiation|global tilted irradiance",
+    "temperature_c": r"dry ?bulb( temp(erature)?)?|(external|exterior|amb|ext) temp(erature)?"
+    r"|temp(erature)? (ambient|outside)",
+    "pressure_hpa": r"(surface air|atmospheric|ambient|station) pressure",
+    "pitch_degree": r"blade angle( pitch position)?( [abc])?",
+}
+_TIMING = ("time", "date", "year", "month", "day", "hour", "minute")
+#: Names of a column that holds turbines if it holds several names, and else a farm or a logger.
+UNIT_NAME = re.compile(
+    r"(unit|asset|machine|device|station|generator|equipment|plant) ?(id|name|no|nr|number|code)"
+    r"|unit|asset|machine|serial( no| number)?|seriennummer|设备(编号|名称)"
+)
+ZONE_NAME = re.compile(r"time ?zone|tz|zeitzone|时区|(utc|gmt) offset")
+#: Words that make a quantity another one: a statistic, a target, or that of a part of the machine.
+OTHER_QUANTITY = re.compile(
+    r"\b(max|min(?<!\d min)|m(ax|in)imum|std|st ?dev|sd|deviation|sigma|var|gusts?|peak|sum|count|status|flag"
+    r"|quality|rated|nominal|installed|capacity|limit|set ?point|target|ref|threshold|cut|possible|potential"
+    r"|availab\w+|loss(es)?|factor|reactive|apparent|relative|error|raw|gear\w*|gen|generator|bearing|rotor|stator"
+    r"|oil|water|brake|converter|inverter|trafo|transformer|cabinet|battery|cpu|motor|module|panel|cell|inside"
+    r"|internal|indoor|soil|dew|getriebe\w*|lager|innen)\b|nennleistung|额定|齿轮箱|发电机"
+)
 
 FORECAST = re.compile(
-    r"\b(forecast(ed|s)?|fcst|fc|nwp|pred(icted|iction)?|era|merra|gfs|ecmwf|reanalysis)\b"
+    r"\b(forecast(ed|s)?|fcst|fc|nwp|pred(icted|iction)?|era|merra|gfs|ecmwf|open meteo|reanalysis)\b"
     r"|s?(prognose|vorhersage)n?|预[报测]"
 )
 MAST = re.compile(r"\b((met ?|mess)?mast|tower|lidar|sodar)\b|测风塔")
-CENTRAL_EUROPE = re.compile(r"(?<![a-z])(CES?T|MES?Z)(?![a-z])", re.IGNORECASE)
+_CLOCK_ZONE = re.compile(r"(?<![a-z])(CES?T|MES?Z)(?![a-z])|\b(UTC|GMT) ?[+-][\d:]+", re.IGNORECASE)
 _MEASURED = re.compile(r"\b(measured|actual|observed|obs|lmd|nacelle|gemessene?|gondel|ist)\b|实[测际]|机舱")
 _FILLER = re.compile(
     r"\b(avg|ave|average|mean|mittel(wert)?|mittlere|hub( height)?|at|utc|\d+ min)\b|平均值?|轮毂(高度)?|ø"
 )
 _HEIGHT = re.compile(r"\b(\d{1,3}) (?:m(?: ?(?:[nsew]{1,2}|[ab]))?\b|米(?:高度)?)|(?<=^[uv] )(10|100)$")
 _TURBINE_TAG = re.compile(r"(\b[a-z]{1,7} |风机 |机组 )?\d+( \d+)?( 号?(风机|机组|机)|( 号))?")
-_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+_SENSOR_TAG = re.compile(r"(sensor|anem|vane|ch|channel|blade|blatt|boom|geber) \d")
+_OTHER_TAG = re.compile(r"(phase|max|min|std|limit|factor) \d")
+_MACHINE_PART = re.compile(r"\b(nacelle|gondel|tower|(?<!at )hub(?! height))\b|机舱|轮毂(?!高度)")
+_OUTDOORS = re.compile(r"ambient|\bamb\b|outdoor|outside|exter|aussen|umgebung|baro|\bmet\b|环境|气温|大气")
+# NRG's loggers write channel, type of sensor, height, boom, statistic and unit: Ch1_Anem_80.00m_N_Avg_m/s.
+_NRG_MEAN = re.compile(
+    r"Ch\d+_(?P<type>Anem|Vane|Analog)_(?:(?P<height>\d+(?:\.\d+)?)(?P<length>m|ft))?_[^_]*_?Avg(_|\b)"
+)
+_INNER_UNIT = re.compile(
+    r"(?:(?<=[ _.-])|(?<=[a-z])(?=[A-Z]))"
+    r"(?i:km/?h|km?ph|mph|knots|kts|mps|m/s|[km]w|deg[cf]|[hk]pa|mbar|inhg)(?![a-zA-Z])"
+)
+_SCALE = re.compile(r"(?<![A-Za-z\d])[x×*] ?10+$|(?<=[)\]]) ?/ ?10+$")
+_OF_A_SENSOR = re.compile(
+    r"[a-z]|[nsew]{2,3}|(north|south)?(east|west)?|nord|süd|ost|top|upper|lower|left|right|main|primary|secondary"
+    r"|back ?up|(un)?corrected|filtered|scada|(ultra)?sonic|cup|anemometer|sensor|meter|total|net|gross|farm|park|ac|dc"
+)
+_LAST_RATIO = re.compile(r"[ _]((?:[kcdm]?m|mi|miles|nm|ft|in|yd|[km]?[wj]|btu|k?g|lb)/\w+)$", re.IGNORECASE)
 
 
 class Meaning(NamedTuple):
-    """`column` is a tidy name as if measured. `source` is "forecast", "mast", "measured", or "" if not said."""
+    """`column` is a tidy name as if measured. `source` is "forecast", "mast", "measured", or "" if not said.
+
+    A `spare` column gives way to any other of its kind.
+    """
 
     column: str
     source: str = ""
     height_m: int = 0
     turbine: str = ""
+    spare: bool = False
 
 
 def plain(header: object) -> str:
@@ -70,13 +121,48 @@ def plain(header: object) -> str:
 
 def split_unit(header: str) -> tuple[str, str | None]:
     """Return a header without its unit, and the unit."""
-    for match in reversed(list(_BRACKETS.finditer(header))):
+    if _SCALE.search(header):
+        return header, None
+    for match in reversed(list(BRACKETS.finditer(header))):
         if unit := known_unit(match[1]):
             return header[: match.start()] + " " + header[match.end() :], unit
+        for part in re.split("[,;] ", match[1]):
+            if unit := known_unit(part):
+                return header[: match.start()] + match[0].replace(part, "") + header[match.end() :], unit
+    if _ratio_or_scale(header):
+        return header, None
     for match in re.finditer(r"[ _/,-]+(in )?|(?<=[\u4e00-\u9fff])|(?<=[a-z])(?=[kM]W)", header):
         if unit := known_unit(header[match.end() :]):
             return header[: match.start()], unit
+    if inner := _INNER_UNIT.search(header):
+        return header[: inner.start()] + " " + header[inner.end() :], known_unit(inner[0])
     return header, None
+
+
+def _ratio_or_scale(header: str) -> str | None:
+    """Return what is built like a unit in a header, but is not known as one."""
+    shaped = [text for text in BRACKETS.findall(header) if looks_like_unit(text)] + _LAST_RATIO.findall(header)
+    shaped += _SCALE.findall(header)
+    return next((text for text in reversed(shaped) if not known_unit(text)), None)
+
+
+def unknown_unit(header: str) -> str | None:
+    """Return what stands for a unit in a header that has no known one, as in `Speed (km/day)` and `Power (PS)`."""
+    if split_unit(header)[1]:
+        return None
+    if shaped := _ratio_or_scale(header):
+        return shaped
+    last = re.search(r"[(\[]([^\W\d_]{1,9}|[a-z]+H2O)[)\]]$", header)
+    if not last or is_qualifier(last[1]):
+        return None
+    return None if _named(header) or not _named(header[: last.start()]) else last[1]
+
+
+def is_qualifier(text: str) -> bool:
+    """Whether a text, where a unit might stand, names a statistic, a sensor, a part or a turbine."""
+    name = words(text)
+    named = OTHER_QUANTITY.search(name) or _MACHINE_PART.search(name) or _OF_A_SENSOR.fullmatch(name)
+    return bool(named or source_in(name) or _HEIGHT.fullmatch(name) or _TURBINE_TAG.fullmatch(name))
 
 
 def words(text: str) -> str:
@@ -90,31 +176,77 @@ def meaning_of(header: str) -> Meaning | None:
     """Return what a header names, or None for anything that is not plainly a column of the tidy frame."""
     if len(header) > 120:
         return None
+    if meaning := _named(header):
+        return meaning
+    timing = _column_named(words(bare_name(header)).replace("tmstamp", "timestamp"), _NAMES)
+    if timing in _TIMING:
+        return Meaning(timing, spare=True)
+    unit = unknown_unit(header)
+    meaning = _named("".join(header.rsplit(unit, 1))) if unit else None
+    return meaning._replace(spare=True) if meaning and meaning.column in READABLE else None
+
+
+def _named(header: str) -> Meaning | None:
     name, unit = split_unit(header)
-    text = words(CENTRAL_EUROPE.sub("", re.sub(r"\b(UTC|GMT) ?[+-][\d:]+", "", name)))
-    sources = {"forecast": FORECAST, "mast": MAST, "measured": _MEASURED}
-    source = next((source for source, pattern in sources.items() if pattern.search(text)), "")
-    for pattern in (*sources.values(), _FILLER):
+    if channel := _NRG_MEAN.search(header):
+        return _nrg_channel(channel, unit)
+    whole = words(_CLOCK_ZONE.sub("", re.sub(r"(?<=\d)[.,]\d+(?= ?m(?![a-z]))", "", name)))
+    source, text = source_in(whole), whole
+    for pattern in (FORECAST, MAST, _MEASURED, _FILLER):
         text = " ".join(pattern.sub(" ", text).split())
     height = _HEIGHT.search(text)
     height_m = int(height[1] or height[2]) if height else 0
     text = " ".join(_HEIGHT.sub(" ", text).split())
-    if column := _column_named(text):
-        if column == "p_mw" and (height_m in (1, 2, 3) or unit in ("hPa", "Pa", "kPa")):
+    usual = _column_named(text, _NAMES)
+    if column := usual or _column_named(text, _SPARE_NAMES):
+        if column == "p_mw" and (height_m in (1, 2, 3) or (unit and suits(unit, "pressure"))):
             column = "pressure_hpa"
         if column == "forecast_v_m_s" and not height_m and text == "v":
             column = "wind_speed_m_s"
-        return Meaning(column, source, height_m)
+        return None if _is_of_the_machine(column, whole) else Meaning(column, source, height_m, spare=not usual)
     for tag in (_TURBINE_TAG.match(text), *(_TURBINE_TAG.fullmatch(text, at.end()) for at in re.finditer(" ", text))):
-        column = tag and _column_named((text[: tag.start()] + text[tag.end() :]).strip())
-        if tag and column in ("p_mw", "wind_speed_m_s", "wind_direction_degree", "pitch_degree"):
+        if tag is None or _OTHER_TAG.match(tag[0]):
+            continue
+        column = _column_named((text[: tag.start()] + text[tag.end() :]).strip(), _NAMES)
+        if column in ("p_mw", "wind_speed_m_s", "wind_direction_degree", "pitch_degree"):
+            if _is_of_the_machine(column, whole):
+                return None
+            if _SENSOR_TAG.match(tag[0]) and column != "p_mw":
+                return Meaning(column, source, height_m, spare=True)
             written = re.search(r"[\W_]*".join(map(re.escape, tag[0].split())), name, re.IGNORECASE)
             return Meaning(column, source, height_m, written[0] if written else tag[0])
     return None
 
 
-def _column_named(text: str) -> str | None:
-    return next((column for column, pattern in _PATTERNS.items() if pattern.fullmatch(text)), None)
+def source_in(text: str) -> str:
+    """Return "forecast", "mast" or "measured" if these words say so, else ""."""
+    sources = {"forecast": FORECAST, "mast": MAST, "measured": _MEASURED}
+    return next((source for source, pattern in sources.items() if pattern.search(text)), "")
+
+
+def names_machine_part(text: str) -> bool:
+    return bool(_MACHINE_PART.search(text)) and not _OUTDOORS.search(text)
+
+
+def _is_of_the_machine(column: str, text: str) -> bool:
+    """A nacelle's wind speed is the wind's, but its temperature and its direction are its own."""
+    if column == "wind_direction_degree":
+        return bool(re.search(r"nacelle|gondel|机舱", text)) and not re.search(r"wind|\bw[da]|风向", text)
+    return column in ("temperature_c", "pressure_hpa") and names_machine_part(text)
+
+
+def _nrg_channel(channel: re.Match[str], unit: str | None) -> Meaning | None:
+    height_m = round(float(channel["height"] or 0) * (0.3048 if channel["length"] == "ft" else 1))
+    if channel["type"] != "Analog":
+        return Meaning("wind_speed_m_s" if channel["type"] == "Anem" else "wind_direction_degree", "mast", height_m)
+    for column in ("temperature_c", "pressure_hpa"):
+        if unit not in (None, "°") and suits(unit, READABLE[column].kind):
+            return Meaning(column, "mast", height_m)
+    return None
+
+
+def _column_named(text: str, names: Mapping[str, str]) -> str | None:
+    return next((column for column, pattern in names.items() if re.fullmatch(pattern, text)), None)
 
 
 def legend_units_at(headers: Sequence[str]) -> int | None:

@@ -33,6 +33,14 @@ from affineflow.measurements import read_measurements, read_power_curve, read_si
         ("Wind speed max", None),
         ("Ws_std", None),
         ("Gearbox temperature", None),
+        ("Hub temperature (°C)", None),
+        ("NacelleTemp", None),
+        ("Temperature (gearbox)", None),
+        ("Tower temperature", None),
+        ("机舱温度", None),
+        ("Nacelle direction", None),
+        ("Nacelle ambient temperature", "temperature_c"),
+        ("Temperature at hub height", "temperature_c"),
         ("Blindleistung", None),
     ],
 )
@@ -130,3 +138,27 @@ def test_a_makers_curve_is_in_mw_and_takes_a_stated_decimal_mark(write):
     with pytest.raises(InputError, match="state decimal"):
         read_power_curve(table)
     assert read_power_curve(table, decimal=",")([2, 5.5, 25, 26]) == pytest.approx([0, 0.65, 3, 0])
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "time,wind speed,wind speed 1,wind speed 2,p_mw",
+        "time,wind speed,Wind speed Sensor 1,Wind speed Sensor 2,p_mw",
+        "time,ws100,ws10,ws80,p_mw",
+        "time,speed,Power L1 (MW),Power L2 (MW),Power (MW),Power L3 (MW)",
+        "time,speed,speed,speed,p_mw\n,Avg,Max,Std,Avg",
+        ",,Gearbox,Nacelle,\ntime,speed,temperature,direction,p_mw",
+    ],
+)
+def test_sensors_phases_and_statistics_are_not_turbines(write, head):
+    frame = read_measurements(write(f"{head}\n2024-01-01,7,20,30,1,{'5' * ('L3' in head)}\n"))
+    assert frame.drop(columns="time").to_dict("list") == {"p_mw": [1], "wind_speed_m_s": [7]}
+
+
+def test_ignored_columns_are_listed(write):
+    path = write("Missing values are marked -8888\ntime,p_mw,rotor,status\n2024-01-01,-8888,12,ok\n")
+    site = read_site(path)
+    assert site.frame["p_mw"].isna().all()
+    assert site.ignored == {str(path): ["rotor", "status"]}
+    assert f"{path}: ignored the columns 'rotor', 'status'" in site.notes

@@ -60,3 +60,11 @@ def test_exports(shared_data):
 
     raw = pd.read_csv(folder / "turbine-semicolon.csv", sep=";", decimal=",", skiprows=[1])
     np.testing.assert_allclose(read_measurements(folder / "turbine-semicolon.csv")["p_mw"], raw["Leistung"] / 1000)
+
+
+def test_gefcom(shared_data):
+    path = shared_data / "gefcom" / "zone-01.csv.gz"
+    frame, raw = read_measurements(path, rated_mw=50), pd.read_csv(path)
+    assert frame["time"].equals(pd.to_datetime(raw["TIMESTAMP"], format="%Y%m%d %H:%M", utc=True).dt.as_unit("ns"))
+    np.testing.assert_allclose(frame["p_mw"], 50 * raw["TARGETVAR"])
+    np.testing.assert_allclose(frame["forecast_speed_m_s"], np.hypot(raw["U100"], raw["V100"]))

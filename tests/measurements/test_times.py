@@ -123,3 +123,65 @@ def test_a_stated_format(read_times):
 def test_a_format_that_loses_a_part_of_the_time_is_refused(read_times, time_format):
     with pytest.raises(InputError, match="must give the whole date"):
         read_times(["2024-03-15 14:30"], time_format=time_format)
+
+
+def test_a_format_for_several_files_spares_those_in_iso(write):
+    files = [write("time,p_mw\n13012024 0100,1\n"), write("time,speed\n2024-01-13 01:00,7\n", "forecast.csv")]
+    assert read_measurements(files, time_format="%d%m%Y %H%M")["forecast_speed_m_s"].tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        ["13.01.2024 06:00-07:00"],
+        ["13.01.2024 06:00 - 07:00"],
+        ["13.01.2024 06:00–06:15 Uhr"],
+        ["13.01.2024 07:00-08:00 CET"],
+        ["13.01.2024 06:00:00-07:00:00"],
+        ["13.01.2024 6-7", "13.01.2024 7-8"],
+        ["2024-01-13 06:00-06:15", "2024-01-13 06:15-06:30"],
+        ["2024-01-13T06:00-07:00", "2024-01-13T07:00-08:00", "2024-01-13T23:00-00:00"],
+        ["2024-01-13T06:00Z/2024-01-13T07:00Z"],
+        ["13.01.2024 07:00 - 13.01.2024 08:00 (CET)"],
+        ["2024-01-12 23:00-07:00", "2024-01-13 06:00-07:00"],
+        ["2024-01-12T23:00-07:00", "2024-07-13T06:00-06:00"],
+        ["20240113 6:00"],
+        ["13 01 2024 06:00"],
+    ],
+)
+def test_periods_count_from_their_start_and_offsets_stay_offsets(read_times, stamps):
+    assert read_times(stamps)[0] == "2024-01-13 06:00"
+
+
+def test_a_lone_period_that_may_be_an_offset_is_refused(read_times):
+    with pytest.raises(InputError, match="may be a period or have a UTC offset"):
+        read_times(["2024-01-13 06:00-07:00"])
+    assert read_times(["2024-01-13 06:00-07:00"], time_format="%Y-%m-%d %H:%M%z") == ["2024-01-13 13:00"]
+
+
+@pytest.mark.parametrize("header", ["Time (end of interval)", "EndTime", "Time stamps mark the end of a step\ntime"])
+def test_a_period_that_is_named_by_its_end_moves_to_its_start(read_times, header):
+    assert read_times(["2024-01-13 06:10", "2024-01-13 06:20"], header) == ["2024-01-13 06:00", "2024-01-13 06:10"]
+
+
+@pytest.mark.parametrize(
+    ("header", "stamp"),
+    [
+        ("Date (MM/DD/YYYY);Time (HH:MM)", "02/03/2024;04:30"),
+        ("Zeit [TT.MM.JJ hh:mm]", "03.02.24 04:30"),
+        ("Time (yy-mm-dd hh:mm)", "24-02-03 04:30"),
+        ("Date format: DD/MM/YYYY\ntime", "03/02/2024 04:30"),
+        ("Date;Hour;Minute", "2024-02-03;4;30"),
+        ("Datum;von;bis", "2024-02-03;04:30;04:45"),
+        ("Timestamp end;Timestamp start", "2024-02-03 04:40;2024-02-03 04:30"),
+    ],
+)
+def test_what_headers_say_of_times(read_times, header, stamp):
+    assert read_times([stamp], header) == ["2024-02-03 04:30"]
+
+
+def test_a_packed_date_is_no_unix_time(read_times):
+    stamps = ["2401130100", "2401130110"]
+    with pytest.raises(InputError, match="more like a date than Unix time"):
+        read_times(stamps)
+    assert read_times(stamps, time_format="%y%m%d%H%M")[1] == "2024-01-13 01:10"
