@@ -172,7 +172,11 @@ def _draw_limits(axes: Axes, bands: pd.DataFrame) -> None:
     low, high = bands["vm_pu_min"].min(), bands["vm_pu_max"].max()
     name, places = "Limit", np.arange(len(bands))
     for end in ("lowest", "highest"):
-        limit = bands[end].where(bands[end].between(low - 0.15, high + 0.15))
+        is_near = bands[end].between(low - 0.15, high + 0.15)
+        # Without its own limit in the picture, a range that crosses the other buses' would look like a violation.
+        near = bands[end][is_near]
+        crosses = bands["vm_pu_min"] < near.max() if end == "lowest" else bands["vm_pu_max"] > near.min()
+        limit = bands[end].where(is_near | (crosses & np.isfinite(bands[end])))
         if limit.notna().all() and limit.nunique() == 1:
             axes.axhline(limit.iloc[0], c="black", lw=1, ls="--", label=name)
         elif limit.notna().any():

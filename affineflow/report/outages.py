@@ -38,7 +38,7 @@ _PASSED_NOTE = (
 
 def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
     rows, passed = _worst_first(result.outages), _worst_first(result.violations)
-    is_proven = np.isfinite(rows["vm_pu_max"].astype(float))
+    is_proven = rows["vm_pu_max"].astype(float) < np.inf
     ranking = ["outage", "name", "status", "broken_limits", "excess_percent", *EXTREMES]
     lost = ["lost_load_mw", "lost_load_mw_max", "lost_generation_mw", "lost_wind_mw", "islanded_buses"]
     cutting = rows[(rows[lost] > 0).any(axis=1)].sort_values(lost[1:], ascending=False)
@@ -94,7 +94,8 @@ def _reasons(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list
     for column, name in _EXTREME_NAMES.items():
         ends, is_lower = rows.loc[is_proven, column].dropna().astype(float), column.endswith("_min")
         if len(ends):
-            row = rows.loc[ends.idxmin() if is_lower else ends.idxmax()]
+            worst: Any = ends.idxmin() if is_lower else ends.idxmax()
+            row = rows.loc[worst]
             bound = amount(float(row[column]), column.rpartition("_")[0], math.floor if is_lower else math.ceil)
             reasons.append(f"{name}: {bound}, {_state(net, row)}.")
     return reasons
@@ -102,8 +103,11 @@ def _reasons(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list
 
 def _sentence(net: Net, row: Any) -> str:
     """The cause is that of the first limit named, so it follows the reason's first sentence."""
-    first, _, rest = row["reason"].partition(". ")
-    return f"{capitalised(_state(net, row))}: {first.removesuffix('.')}.{mainly_from(row['cause'])} {rest}".strip()
+    reason = row["reason"]
+    if cause := mainly_from(row["cause"]):
+        first, _, rest = reason.partition(". ")
+        reason = f"{first.removesuffix('.')}.{cause} {rest}".strip()
+    return f"{capitalised(_state(net, row))}: {reason}"
 
 
 def _state(net: Net, row: Any) -> str:

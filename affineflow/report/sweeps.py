@@ -70,6 +70,8 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     )
     reasons = first_of((sentence.replace(" is failed:", " failed:", 1) for sentence in sentences), len(unsafe))
     extremes = _extremes(worst)
+    if unproven and len(extremes):
+        reasons.append(f"The extremes below leave out {counted(unproven, 'scenario')} without a proven range.")
     reasons += [_extreme_sentence(net, sweep, row) for _, row in extremes.iterrows()]
     loadings = worst[worst["column"] == "loading_percent"].set_index(["element", "index"])
     reasons += waived_overloads(net, loadings["high"])

@@ -57,7 +57,7 @@ class ContingencyResult:
         self.caveats: list[Caveat] = caveats_of(job.net, job.intact.limits, job.after_outage.limits)
         if cutting := int((outages["islanded_buses"] > 0).sum()):
             reason = f"{counted(cutting, 'outage cuts', 'outages cut')} off buses."
-            self.caveats.append(Caveat(WHERE_SUPPLIED, f"{reason} Voltages and loadings are proven for the rest."))
+            self.caveats.append(Caveat(WHERE_SUPPLIED, f"{reason} The verdicts speak of those that stay supplied."))
         self._job = job
 
     def __repr__(self) -> str:

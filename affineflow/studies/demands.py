@@ -40,7 +40,7 @@ def _factors(net: Net, element: str) -> Floats:
         return factors * column_or(table, "loading_percent", 100.0) / column_or(table, "efficiency_percent", 100.0)
     if element == "shunt":
         ratio = net.bus.loc[table["bus"], "vn_kv"].to_numpy(float) / column_or(table, "vn_kv", np.nan)
-        return column_or(table, "step", 1.0) * np.nan_to_num(ratio, nan=1.0) ** 2
+        return np.asarray(column_or(table, "step", 1.0) * np.nan_to_num(ratio, nan=1.0) ** 2)
     return factors
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -80,9 +80,10 @@ class Supply:
             element, label = demand.element, demand.label
             power = AffineForm(demand.p_mw)
             if (element, label) in self._uncertain:
-                row = self._net[element].loc[label]
-                cells = [self._forms.get((element, label, x), float(row[x])) for x in POWER_COLUMNS[element]]
-                power = sum(cells, AffineForm(0.0)) * demand.factor
+                power = AffineForm(0.0)
+                for column in POWER_COLUMNS[element]:
+                    own = float(self._net[element].at[label, column])
+                    power += self._forms.get((element, label, column), own) * demand.factor
             self._powers[demand] = power
         return self._powers[demand]
 
@@ -135,7 +136,7 @@ def _highest_point(slopes: Mapping[str, float], forms: list[AffineForm]) -> dict
     column = {symbol: at for at, symbol in enumerate(corner)}
     sides = [(form, 1.0, high) for form, (_, high) in bounded] + [(form, -1.0, low) for form, (low, _) in bounded]
     sides = [side for side in sides if np.isfinite(side[2])]
-    matrix = sparse.lil_array((len(sides), len(column)))
+    matrix: Any = sparse.lil_array((len(sides), len(column)))
     for row, (form, sign, _) in enumerate(sides):
         for symbol, size in form.coefficients.items():
             matrix[row, column[symbol]] = sign * size

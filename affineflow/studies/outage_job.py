@@ -126,7 +126,7 @@ class OutageJob:
         try:
             return self._described(outage, *self.decide(outage))
         except Exception as error:  # one outage never stops the rest
-            return Finding(outage, UNDECIDED, reason_of(error))
+            return Finding(outage, UNDECIDED, f"{reason_of(error).rstrip('.!')}.")
 
     def _described(self, outage: Outage, result: IntervalResult, verdict: Verdict) -> Finding:
         limits = self.rules(outage).limits
@@ -142,11 +142,22 @@ class OutageJob:
         is_broken = reached > limits.limit
         rows = limits.passed(ends if result.verified else np.fmax(values, reached))
         for row in rows.tolist():
-            limit, bound, value, at_witness = (limits.sign[row] * x[row] for x in (limits.limit, ends, values, reached))
-            status = VIOLATED if is_broken[row] else UNDECIDED
-            finding.passed.append(Passed(*limits.checks[row], limit, bound, value, status, at_witness, excess[row]))
+            check, sign = limits.checks[row], limits.sign[row]
+            passed = Passed(
+                limit_element=check.element,
+                limit_index=check.label,
+                limit_column=check.column,
+                limit_end=check.end,
+                limit=sign * limits.limit[row],
+                bound=sign * ends[row],
+                value=sign * values[row],
+                status=VIOLATED if is_broken[row] else UNDECIDED,
+                reached=sign * reached[row],
+                excess_percent=excess[row],
+            )
+            finding.passed.append(passed)
             if row == verdict.row:
-                finding.deciding = finding.passed[-1]
+                finding.deciding = passed
         if verdict.witness and finding.deciding:
             finding.deciding = finding.deciding._replace(reached=verdict.witness.value)
             finding.witness = dict.fromkeys(result.symbols, 0.0) | verdict.witness.point

@@ -1,0 +1,35 @@
+"""A study file's limits for outages."""
+
+import pandapower as pp
+import pytest
+
+from affineflow.errors import InputError
+from affineflow.studies.files import read_study
+from tests.studies.nets import feeder
+
+HEADING = """
+version = 1
+network.file = "net.json"
+limits = { min_vm_pu = 0.9, max_vm_pu = 1.1, max_loading_percent = 35 }
+"""
+
+
+@pytest.fixture
+def study_of(tmp_path):
+    def read(text, net=None):
+        pp.to_json(net or feeder(), str(tmp_path / "net.json"))
+        (tmp_path / "study.toml").write_text(HEADING + text)
+        return read_study(tmp_path / "study.toml")
+
+    return read
+
+
+def test_the_keys_reach_the_study(study_of):
+    keys = "max_loading_percent_nminus1 = 50\nmin_vm_nminus1_pu = inf\nmax_lost_load_mw = 0"
+    outages = study_of(f'[n_minus_1]\noutages = [["line", 0], ["line", 3]]\n{keys}').run(workers=1).outages
+    assert outages.status.tolist() == ["safe", "safe", "violated"] and outages.limit_column[2] == "lost_load_mw"
+
+
+def test_crossed_limits_are_found_before_the_run(study_of):
+    with pytest.raises(InputError, match="n_minus_1: After an outage, min_vm_pu is above"):
+        study_of("n_minus_1.min_vm_nminus1_pu = 1.2")
