@@ -46,7 +46,7 @@ Timezone = Annotated[
     _option(
         "--timezone",
         metavar="ZONE",
-        help="Zone of times without an offset (else UTC): Europe/Berlin, +08:00. FILE=ZONE for one file.",
+        help="Zone of files that don't say theirs (else UTC): Europe/Berlin, +08:00. FILE=ZONE for one file.",
     ),
 ]
 TimeFormat = Annotated[
@@ -57,7 +57,13 @@ TimeFormat = Annotated[
         help="How times are written, if they are not recognised: '%d%m%Y %H%M'. FILE=FORMAT for one file.",
     ),
 ]
-IgnoreOffsets = Annotated[bool, _option("--ignore-offsets", help="Read the written clock without its UTC offsets.")]
+IgnoreOffsets = Annotated[
+    bool,
+    _option(
+        "--ignore-offsets",
+        help="Read the written clock without its UTC offsets. With --timezone, overrule a file's zone.",
+    ),
+]
 Decimal = Annotated[str | None, _option("--decimal", metavar="MARK", help="The decimal mark, if 1.234 is ambiguous.")]
 Missing = Annotated[
     list[str] | None, _option("--missing", metavar="VALUE", help="A word or number that marks a gap. Repeatable.")

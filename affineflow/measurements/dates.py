@@ -117,23 +117,22 @@ def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
 def _parts(text: Any, refuse: Refuse) -> tuple[Any, Any]:
     """Return the cells in the spelling of _STAMP, and their parts. Most files need no rewriting."""
     parts = pc.extract_regex(text, _STAMP)
-
-    def all_fit() -> bool:
-        return bool(pc.all(pc.or_(parts.is_valid(), pc.equal(text, ""))).as_py())
-
-    if not all_fit():
+    unfit = _unfit(text, parts)
+    if len(unfit):
         for pattern, replacement in _REWRITES:
             text = pc.replace_substring_regex(text, pattern, replacement)
         parts = pc.extract_regex(text, _STAMP)
-    minus_after_minutes = pc.and_(
-        pc.equal(pc.struct_field(parts, "sign"), "-"), pc.equal(pc.struct_field(parts, "second"), "")
-    )
-    if pc.any(minus_after_minutes).as_py() or (
-        not all_fit() and fits(text.filter(parts.is_null()), r"\d[-/.]\d+[-/.]\d|年").any()
-    ):
+        unfit = _unfit(text, parts)
+    has_minus = pc.equal(pc.struct_field(parts, "sign"), "-")
+    lacks_seconds = pc.equal(pc.struct_field(parts, "second"), "")
+    if pc.any(pc.and_(has_minus, lacks_seconds)).as_py() or fits(unfit, r"\d[-/.]\d+[-/.]\d|年").any():
         text = period_starts(text, refuse)
         parts = pc.extract_regex(text, _STAMP)
     return text, parts
+
+
+def _unfit(text: Any, parts: Any) -> Any:
+    return text.filter(pc.and_(parts.is_null(), pc.not_equal(text, "")))
 
 
 def check_time_format(time_format: object) -> None:

@@ -129,7 +129,7 @@ def _unit(header: str, labels: list[str]) -> str | None:
     units = list(dict.fromkeys(unit for unit in written if is_known(unit) or looks_like_unit(unit)))
     if len(units) > 1 and "°" in units:
         units.remove("°")
-    others = [unit for unit in written if unit in METRES or zone_in(unit) or not is_qualifier(unit)]
+    others = [unit for unit in written if unit in ("m", "V", "A") or zone_in(unit) or not is_qualifier(unit)]
     return " or ".join(units) or next(iter(others), None)
 
 

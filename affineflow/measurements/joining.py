@@ -37,12 +37,16 @@ def _by_lead(parts: list[Part]) -> dict[str, list[Part]]:
 
 def name_turbines(parts: list[Part], notes: list[str]) -> None:
     """Give a turbine column to the files that name their turbine above the header."""
-    for lead, alike in _by_lead(parts).items():
+    kinds = _by_lead(parts)
+    for lead, alike in kinds.items():
         bare = [part for part in alike if "turbine" not in part.frame]
         named = [part for part in bare if part.turbine]
         if not named or lead not in _OF_A_TURBINE:
             continue
         names = {part.turbine for part in named}
+        # One name beside other files' power is a weather station's, or the one turbine whose wind serves for all.
+        if lead != "p_mw" and "p_mw" in kinds and len(names) == 1 and len(bare) == len(alike):
+            continue
         # Files that share a name but differ at the same times name a farm or a type of turbine.
         shared = [pair for name in names for pair in _pairs([one for one in named if one.turbine == name], lead)[0]]
         if len(named) == len(bare) and not shared:

@@ -45,7 +45,7 @@ class Assignment:
     maybe_turbine: int | None = None
     zone: int | None = None
     units: list[int] = field(default_factory=list)
-    period_ends: bool = False
+    place_in_period: float = 0.0
 
     def positions(self) -> list[int]:
         labels = [at for at in (self.turbine, self.maybe_turbine, self.zone) if at is not None]
@@ -108,7 +108,7 @@ def assign(table: Table, stated: Mapping[str, list[str]], beside_power: bool = F
 
     result = Assignment(time=found.get("time", []) if "time" in settled else _time_columns(table, suggested))
     by_ends = "time" not in settled and any(names_period_end(table.headers[at]) for at in result.time)
-    result.period_ends = by_ends or table.preamble.period_ends
+    result.place_in_period = 1.0 if by_ends else table.preamble.place_in_period
     if turbines := found.get("turbine") or _usual(suggested["turbine"]) or list(suggested["turbine"])[:1]:
         result.turbine = _single(table, "turbine", turbines)
     for target in READABLE:

@@ -10,23 +10,25 @@ from affineflow.measurements.stated_units import StatedUnit, units_stated_in
 from affineflow.measurements.vocabulary import is_turbine_name, meaning_of, words
 from affineflow.measurements.zones import NEGATION, Zone, fixed_zone, zone_in
 
-_NUMBER = re.compile(r"[-+−]?\d+([.,]\d+)?")
+_NUMBER = re.compile(r"[-+−]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _DATE_OR_CLOCK = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|(?<![-+\d])\d\d?:\d\d")
 _TIME_WORD = re.compile(r"time|clock|dates?\b|zeit|时间", re.IGNORECASE)
 _PLAIN_ZONE = re.compile(r"\b(UTC|GMT|CES?T|MES?Z)\b|^Offset\W+\d\d:\d\d$")
-_OPEN_ZONE = re.compile(
-    r"(?i:(time ?zone|zeitzone)\W+\w|\blocal (\w+ )?time\b(?! \w)"
-    r"|\b(times?|time ?stamps?|dates?)\W+(are )?(in )?local\b"
-    r"|\bin (local|standard|solar) (\w+ )?time|(orts|lokal|winter|normal)zeit|[当本]地时间)"
-    r"|(\bin|:) ([A-Z]\w+ )+[Tt]ime\b|\b(UTC|GMT)\b|(?i:time)\w*\b.*\b([CIBAL]ST|LT)\b"
-)
+_OPEN_ZONES = [
+    re.compile(r"(time ?zone|zeitzone)\W+\w|(orts|lokal|winter|normal)zeit|[当本]地时间", re.IGNORECASE),
+    re.compile(r"\blocal (\w+ )?time\b(?! \w)|\bin (local|standard|solar) (\w+ )?time", re.IGNORECASE),
+    re.compile(r"\b(times?|time ?stamps?|dates?)\W+(are )?(in )?local\b", re.IGNORECASE),
+    re.compile(r"(\bin|[Tt]ime\w*:) ([A-Z]\w+ )+[Tt]ime\b"),  # in German time
+    re.compile(r"\b(UTC|GMT)\b|[Tt]ime.*\b([CIBAL]ST|LT)\b"),
+]
 _EXPORT_WORD = re.compile(r"export|creat|generat|print|download|erstellt|导出", re.IGNORECASE)
-_TMY3_STATION = re.compile(r"\d{6},.*,[A-Z]{2},(?P<hours>-?\d\d?(\.\d+)?)(,-?[\d.]+){3}")
+_TMY3_REMARK = "a TMY3 file names each hour by its end, and takes each month from another year. Both are kept"
 _TURBINE_TITLE = re.compile(r"(wind )?(turbine|wtg|wea|wec|wt)[ _-]?[a-z]{0,3}[ _-]?\d+", re.IGNORECASE)
-_PERIOD_END = re.compile(
-    r"(time ?stamps?|times|zeitstempel)\b.*\b(end of|ende des|(period|interval|hour)[- ]end(ing)?|intervallende)\b",
-    re.IGNORECASE,
-)
+_STAMPS = re.compile(r"(time ?stamps?|times|zeitstempel)\b(?!.* not )", re.IGNORECASE)
+_PLACES_IN_PERIOD = {
+    1.0: re.compile(r"\b(end of|ende des|(period|interval|hour)[- ]end(ing)?|intervallende)\b|: end$", re.IGNORECASE),
+    0.5: re.compile(r"\b(middle|cent(re|er)|midpoint) of\b|intervallmitte", re.IGNORECASE),
+}
 _GAP_MARK = re.compile(
     r"(missing|no ?data|invalid|fehlwert|缺测).*?[ :=](?:\"(?P<word>[^\"]+)\"|(?P<number>-\d+(\.\d+)?|(\d)\5{2,}))\.?$",
     re.IGNORECASE,
@@ -45,11 +47,14 @@ _MODEL_KEYS = re.compile(r"utc offset seconds|data timezone")
 
 @dataclass(frozen=True)
 class Preamble:
-    """`zones` has the most telling first. `modelled` marks a weather model's output, and `remarks` what is not used."""
+    """`zones` has the most telling first. `modelled` marks a weather model's output, and `remarks` what is not used.
+
+    `place_in_period` is 0 if times are the starts of their periods, and 1 if they are the ends.
+    """
 
     zones: list[Zone] = field(default_factory=list)
     first_in_date: str | None = None
-    period_ends: bool = False
+    place_in_period: float = 0.0
     turbine: str | None = None
     units: list[StatedUnit] = field(default_factory=list)
     gaps: list[str] = field(default_factory=list)
@@ -63,12 +68,11 @@ class _Entry(NamedTuple):
 
 
 def read_preamble(rows: list[list[str]]) -> Preamble:
-    entries, lines = _entries_and_lines([_trimmed(row) for row in rows])
+    rows = [_trimmed(row) for row in rows]
+    entries, lines = _entries_and_lines(rows)
     zones, remarks = _zones(entries, lines)
-    for row in rows[:1]:
-        if station := _TMY3_STATION.fullmatch(",".join(_trimmed(row))):
-            zones = [fixed_zone(station["hours"], 60 * float(station["hours"]))]
-            remarks = ["a TMY3 file names each hour by its end, and takes each month from another year. Both stay so"]
+    for station in filter(_is_tmy3_station, rows):
+        zones, remarks = [_keyed_zone(_Entry("TMY3 time zone", station[3]))], [_TMY3_REMARK]
     if dated := [row[0] for row in rows if len(row) > 1 and _DATE_OR_CLOCK.match(row[0]) and _NUMBER.match(row[1])]:
         remarks.append(f"skipped the rows of values above the header, from {dated[0]!r} on")
     turbines = {entry.value for entry in entries if _names_turbine(entry.key)}
@@ -76,13 +80,23 @@ def read_preamble(rows: list[list[str]]) -> Preamble:
     return Preamble(
         zones=zones,
         first_in_date=next(filter(None, map(first_in_date, lines)), None),
-        period_ends=any(_PERIOD_END.search(line) and not re.search("(?i)start|begin|not", line) for line in lines),
+        place_in_period=max(map(_place_in_period, lines), default=0.0),
         turbine=turbines.pop() if len(turbines) == 1 else None,
         units=[unit for line in lines for unit in units_stated_in(line)],
         gaps=[mark["word"] or mark["number"] for line in lines if (mark := _GAP_MARK.search(line))],
         modelled=any(_MODEL_KEYS.fullmatch(words(entry.key)) for entry in entries),
         remarks=remarks,
     )
+
+
+def _place_in_period(line: str) -> float:
+    places = [place for place, pattern in _PLACES_IN_PERIOD.items() if pattern.search(line)]
+    return places[0] if places and _STAMPS.search(line) and not re.search("(?i)start|begin", line) else 0.0
+
+
+def _is_tmy3_station(row: list[str]) -> bool:
+    """Such a line has a station's number, name and state, its offset in hours, and its place."""
+    return len(row) == 7 and bool(re.fullmatch(r"\d{6} [A-Z]{2}", f"{row[0]} {row[2]}"))
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -107,14 +121,15 @@ def _entries_and_lines(rows: list[list[str]]) -> tuple[list[_Entry], list[str]]:
         else:
             keys, cells = [], [cell for cell in row if cell]
             entries += _entries_in(cells)
-            lines.append(
-                (": " if len(cells) == 2 and ":" not in cells[0][:-1] and _is_key(cells[0]) else ", ").join(cells)
-            )
+            lines.append(_as_text(cells))
     return entries, lines
 
 
-def _is_key(cell: str) -> bool:
-    return not re.search(r"\bin\b|[=(\[]", cell) or cell.endswith(":")
+def _as_text(cells: list[str]) -> str:
+    """Two cells are a key and its value, unless the first is a statement of its own that a comma has cut off."""
+    if len(cells) == 2 and not re.search(r"\bin\b|[=(\[]|:.", cells[0]):
+        return f"{cells[0].removesuffix(':')}: {cells[1]}"
+    return ", ".join(cells)
 
 
 def _is_row_of_keys(row: list[str], below: list[str]) -> bool:
@@ -152,10 +167,10 @@ def _zones(entries: list[_Entry], lines: list[str]) -> tuple[list[Zone], list[st
         elif zone and not _EXPORT_WORD.search(line):
             remarks.append(f"the zone in {line!r} is not taken as that of the rows")
     # A site's zone alone does not say that the times are in it.
-    ranks = [of_data, named + told, offsets, [Zone(zone.text) for zone in of_site]]
+    if not any("local" in zone.text.lower() for zone in told):
+        of_site = [Zone(zone.text) for zone in of_site]
+    ranks = [of_data] if of_data else [named + told, offsets, of_site]
     zones = [_agreed(rank) for rank in ranks if rank]
-    if of_site and told and told[0].name is None and not (of_data or named or offsets):
-        zones[-1] = _agreed(of_site)
     if any(_follows_summer_time(entry) for entry in entries):
         zones = [
             zone if zone.offset_min is None else Zone(f"{zone.text}, with summer time", None, zone.offset_min)
@@ -167,9 +182,11 @@ def _zones(entries: list[_Entry], lines: list[str]) -> tuple[list[Zone], list[st
 def _zone_told_in(line: str) -> Zone | None:
     """Return the zone in free text. A word such as WEST or local is one only in a line on times."""
     zone = zone_in(line)
-    if zone and (zone.name or zone.offset_min is not None):
-        return zone if _TIME_WORD.search(line) or _PLAIN_ZONE.search(line) or zone.name == line else None
-    return Zone(line) if _OPEN_ZONE.search(line) else None
+    is_named = zone is not None and (zone.name is not None or zone.offset_min is not None)
+    if zone and is_named and (_TIME_WORD.search(line) or _PLAIN_ZONE.search(line) or zone.name == line):
+        return zone
+    is_region = zone is not None and "/" in (zone.name or "")
+    return Zone(line) if is_region or any(pattern.search(line) for pattern in _OPEN_ZONES) else None
 
 
 def _has_key(line: str) -> bool:

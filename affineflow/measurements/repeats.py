@@ -62,7 +62,7 @@ def check_repeats(table: Table, assignment: Assignment, rows: Rows) -> None:
         return
 
     what = "power" if rows.lead == "p_mw" else rows.lead
-    counted = f"{conflicts:,} rows repeat a time with another {what}" if conflicts else "rows repeat a time"
+    counted = f"{conflicts:,} rows repeat a time with another {what}" if conflicts > 1 else "rows repeat a time"
     if header is not None and assignment.turbine is not None:
         raise InputError(
             f"{table.name}: {counted} for one turbine, and the column {header!r} tells them apart. Give each turbine "

@@ -58,8 +58,8 @@ def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.D
                 table.notes.append(f"{table.name}: skipped {rows_at(cells.lines[undated & filled])} without a time")
             cells, times, offsets = cells.without(undated, None), times[~undated], offsets[~undated]
             turbines = None if turbines is None else turbines[~undated]
-        if assignment.period_ends:
-            times = _period_starts(table, times)
+        if assignment.place_in_period:
+            times = _period_starts(table, times, assignment.place_in_period)
         labels["time"] = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")
         if offsets.any():
             labels[OFFSET] = offsets.astype(np.int16)
@@ -90,14 +90,13 @@ def _settle_turbine(cells: Cells, assignment: Assignment) -> None:
         assignment.units = [at for at in assignment.units if at != position]
 
 
-def _period_starts(table: Table, ends_ns: Integers) -> Integers:
-    step_ns = usual_step_ns(np.unique(ends_ns))
-    if not step_ns:
-        raise InputError(f"{table.name} names each period by its end, and one time does not tell how long that is")
-    table.notes.append(
-        f"{table.name}: each period is named by its end, and is moved {step_ns / NS_PER_MINUTE:g} min back to its start"
-    )
-    return ends_ns - step_ns
+def _period_starts(table: Table, times_ns: Integers, place_in_period: float) -> Integers:
+    late_ns = round(place_in_period * usual_step_ns(np.unique(times_ns)))
+    named = f"{table.name} names each period by its {'end' if place_in_period == 1 else 'middle'}"
+    if not late_ns:
+        raise InputError(f"{named}, and one time does not tell how long that is")
+    table.notes.append(f"{named}, so its times are moved {late_ns / NS_PER_MINUTE:g} min back to the start")
+    return times_ns - late_ns
 
 
 def _turbines(cells: Cells, position: int) -> pd.Categorical:

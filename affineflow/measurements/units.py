@@ -10,12 +10,12 @@ from affineflow.measurements.schema import Floats
 
 _METRE = r"met(re|er)s?"
 _DEGREES = r"(°|deg(rees?)?\.?|grad)"
-_PER_SECOND = r"((/|per|pro)(s|secs?|second|sek(unde)?)|\.?s\^?-1)"
+_PER_SECOND = r"((/|per|pro)(s|secs?|seg|second|sek(unde)?)|\.?s\^?-1)"
 _PER_HOUR = r"((/|per|pro)(h|hrs?|hour|std|stunde)|\.?hr?\^?-1)"
 _SPELLINGS = {
     "W": r"w|watts?|瓦",
-    "kW": r"kw(ac|el?)?|kilowatts?|千瓦",
-    "MW": r"mw(ac|el?)?|megawatts?|兆瓦",
+    "kW": r"kw(ac|el?)?|kilowatts?|千瓦|квт",
+    "MW": r"mw(ac|el?)?|megawatts?|兆瓦|мвт",
     "GW": r"gw",
     "10MW": r"万千瓦|万kw",
     "%": r"%(?!.*(avail|possible|potential|setpoint|limit)).*|percent|pct",
@@ -24,7 +24,7 @@ _SPELLINGS = {
     "horsepower": r"hp|horsepower",
     "var": r"[km]?var?",
     "rpm": r"rpm|u/min|1/min|r/min",
-    "m/s": rf"(m|{_METRE}){_PER_SECOND}|ms|mps|米[/每]秒",
+    "m/s": rf"(m|{_METRE}){_PER_SECOND}|ms|mps|м/с|米[/每]秒",
     "km/h": rf"(km|kilo{_METRE}){_PER_HOUR}|kmh|km?ph|(公里|千米)[/每]小?时",
     "knots": r"kn|kn?ts?|knots?|knoten|节",
     "mph": rf"(mi|miles?){_PER_HOUR}|mp/?h",
@@ -36,7 +36,7 @@ _SPELLINGS = {
     "ft": r"ft|feet",
     "Beaufort": r"bft|beaufort",
     "steps of a unit": r"0[.,]0*1[a-z°].*",
-    "°": rf"{_DEGREES}(n|north|true)?|度",
+    "°": rf"{_DEGREES}((from)?(true)?n(orth)?|true|0-360)?|度",
     "rad": r"rad(ians?)?",
     "gon": r"gon",
     "°C": rf"{_DEGREES}?(c|cel[sc]ius)|oc|摄氏度",
@@ -50,14 +50,16 @@ _SPELLINGS = {
     "psi": r"psia?",
     "inHg": r"in(ch(es)?)?hg",
     "mmHg": r"mmhg|torr",
-    "W/m²": r"(w|watts?)/?(m\^?-?2|sqm|qm)",
+    "W/m²": r"(w|watts?)/?(m(et(re|er))?(\^?-?2|°)|sqm|qm)",
     "kW/m²": r"kw/?m\^?-?2",
     "J/m²": r"[km]?(j|wh)/?m\^?-?2",
-    "kg/m³": r"kg/?m\^?-?3",
+    "kg/m³": r"kg/?m(\^?-?3|°)",
     "g/m³": r"g/?m\^?-?3",
     "lb/ft³": r"lbs?/ft\^?3",
 }
 _PATTERNS = {unit: re.compile(pattern) for unit, pattern in _SPELLINGS.items()}
+# What becomes of °, ² and ³ in a file that has passed through the wrong encoding.
+_GARBLED = re.compile(r"[\ufffd?\u030a∞]+|\\x[0-9a-f]{2}|ï¿1⁄2|¡ã")
 
 PER_MW = {"W": 1e6, "kW": 1e3, "MW": 1.0, "10MW": 0.1, "GW": 1e-3}
 METRES = {None: 1.0, "km": 1000.0, "ft": 0.3048} | dict.fromkeys(("m", "meter", "meters", "metre", "metres", "米"), 1.0)
@@ -92,7 +94,8 @@ _FACTORS = {
 _ZEROS = {"K": 273.15, "°F": 32.0}
 # Units in which a quantity is really written, but from which it cannot be had.
 _NOT_CONVERTED = {"speed": ("Beaufort",), "power": ("horsepower", "Wh"), "irradiance": ("J/m²",)}
-_NO_UNIT = re.compile(r"[-–—/.1]*|none|n/?a|nan|unitless|dimensionless|ratio|fraction|undefined", re.IGNORECASE)
+_MEAN = re.compile(r"\b(avg|average|mean)\b,?", re.IGNORECASE)
+_NO_UNIT = re.compile(r"[-–—/.?1]*|none|n/?a|nan|unitless|dimensionless|ratio|fraction|undefined", re.IGNORECASE)
 _UNIT_SHAPE = re.compile(
     r"[^\W\d] ?/ ?[^\W\d]|[°^]|^% |\bper\b|(?<![a-z\d])[x×*/] ?10+\b|\b10+(ths?| ?x| ?[km]?w)\b"
     r"|\b(tenth|hundredth)s?\b",
@@ -102,7 +105,8 @@ _UNIT_SHAPE = re.compile(
 
 def known_unit(text: str) -> str | None:
     """Return the usual spelling of a unit, or None."""
-    packed = re.sub(r"[\s_*·()\[\]]", "", text.casefold().replace("−", "-"))
+    packed = re.sub(r"[\s_*·()\[\]â]|\.$", "", text.casefold().replace("−", "-"))
+    packed = _GARBLED.sub("°", packed)
     return next((unit for unit, pattern in _PATTERNS.items() if pattern.fullmatch(packed)), None)
 
 
@@ -113,7 +117,7 @@ def suits(unit: str | None, kind: str) -> bool:
 def written_unit(cell: str) -> str | None:
     """Return the unit in a cell that is meant for one: its usual spelling, or the text if it is not known."""
     text = cell.strip(" ()[]{}")
-    return None if _NO_UNIT.fullmatch(text) else known_unit(text) or text
+    return None if _NO_UNIT.fullmatch(text) else known_unit(_MEAN.sub("", text)) or text
 
 
 def looks_like_unit(text: str) -> bool:

@@ -60,7 +60,7 @@ class Zone(NamedTuple):
 
 def fixed_zone(text: str, offset_min: float) -> Zone:
     minutes = round(offset_min)
-    if abs(minutes) > 14 * 60 or minutes % 15:
+    if abs(minutes) > 14 * 60 or minutes % 15 or abs(minutes - offset_min) > 1e-6:
         return Zone(text)
     name = f"{'-' if minutes < 0 else '+'}{abs(minutes) // 60:02}:{abs(minutes) % 60:02}"
     return Zone(text, name if minutes else "UTC", minutes)

@@ -164,6 +164,11 @@ def test_a_period_that_is_named_by_its_end_moves_to_its_start(read_times, header
     assert read_times(["2024-01-13 06:10", "2024-01-13 06:20"], header) == ["2024-01-13 06:00", "2024-01-13 06:10"]
 
 
+def test_a_period_that_is_named_by_its_middle_moves_to_its_start(read_times):
+    header = "Time stamps are at the middle of each step\ntime"
+    assert read_times(["2024-01-13 06:05", "2024-01-13 06:15"], header) == ["2024-01-13 06:00", "2024-01-13 06:10"]
+
+
 @pytest.mark.parametrize(
     ("header", "stamp"),
     [

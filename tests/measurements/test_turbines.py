@@ -60,6 +60,11 @@ def test_a_type_above_the_header_is_no_name(write):
     assert set(read_measurements(files)["turbine"]) == {"1", "2"}
 
 
+def test_a_weather_stations_name_is_no_turbine(write):
+    weather = write(export("Device: Logger 7", 1, 8).replace("p_mw", "speed"), "weather.csv")
+    assert read_measurements([write(farm("turbine")), weather])["wind_speed_m_s"].eq(8).all()
+
+
 def test_a_nameless_file_among_named_ones_is_refused(write):
     files = [write(export(title, n, 1), f"{n}.csv") for n, title in enumerate(["Turbine: A", "Turbine: B", ""], 1)]
     with pytest.raises(InputError, match=r"3\.csv names no turbine"):

@@ -100,6 +100,12 @@ def test_a_unit_that_cannot_be_converted_is_refused(write, head, named):
         read_measurements(write(f"{head}\n{TIME},1,5\n"))
 
 
+@pytest.mark.parametrize("units", ["Â°C,Â°,m/s avg", "\ufffdC,\ufffd,m/sec.", "ºC,º,[m/s]", "-,deg from north,"])
+def test_units_that_are_garbled_or_wordy(write, units):
+    frame = read_measurements(write(f"time,temperature,direction,speed\n,{units}\n{TIME},12,200,7\n"))
+    assert frame.iloc[0, 1:].tolist() == [7, 200, 12]
+
+
 def test_a_stated_column_keeps_its_unit_and_may_be_left_out(write):
     path = write(f"time,p_mw,anemo (km/day),temp (°Ré)\n{TIME},1,240,8\n")
     with pytest.raises(InputError, match="km/day"):
