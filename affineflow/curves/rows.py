@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError, suggestion
 
 Floats = NDArray[np.float64]
@@ -130,6 +131,7 @@ def farm_rows(frame: pd.DataFrame) -> pd.DataFrame:
 
 def usable_rows(frame: pd.DataFrame) -> pd.DataFrame:
     """Return one plant's numeric rows that have a speed and a power, in order of time if there is one."""
+    require_wind(frame, "A power curve")
     require(frame, [SPEED, POWER], "A power curve")
     if has_several_turbines(frame):
         frame = farm_rows(frame)

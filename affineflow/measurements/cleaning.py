@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic.checks import require_numbers
+from affineflow.curves.plant_kind import plant_kind
 from affineflow.errors import InputError, suggestion
+from affineflow.measurements.capacity import estimate_capacity
 from affineflow.measurements.faults import Record, examine
 from affineflow.measurements.schema import (
     QUANTITIES,
@@ -26,8 +28,12 @@ from affineflow.measurements.schema import (
 
 REASONS = ("normal", "duplicate", "missing", "impossible", "stuck", "stop", "curtailment", "outlier")
 
+# Output that repeatedly passes this multiple of a rating shows the rating to be wrong.
+MOST_OVERLOAD = 1.25
+
 # What drives the power, in order of preference, with the width of a bin.
 _RESOURCES = {"wind": {"wind_speed_m_s": 0.5, "mast_speed_m_s": 0.5}, "pv": {"irradiance_w_m2": 50.0}}
+_WHOLE_PLANT = "all"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,7 +103,7 @@ def clean(
     _check_sign(power)
     if rated_mw:
         _check_rating(power, rated_mw)
-    kind = plant or _plant_of(frame, power)
+    kind = plant or plant_kind(frame)
     resource_name = next((name for name in _RESOURCES[kind] if name in frame and frame[name].notna().any()), None)
     resource = floats(frame, resource_name) if resource_name else np.full(len(frame), np.nan)
     pitch = floats(frame, "pitch_degree") if "pitch_degree" in frame else None
@@ -123,6 +129,8 @@ def clean(
             None if times is None else times[rows], power[rows], level, None if pitch is None else pitch[rows]
         )
         findings = examine(record, rated_mw)
+        if rated_mw:
+            _check_peak(record.power[~findings.false_power], rated_mw, name)
         for found, flags in reversed(findings.reasons.items()):
             reason[rows[flags]] = REASONS.index(found)
         true_power[rows], false_resource[rows] = ~findings.false_power, findings.false_resource
@@ -165,6 +173,16 @@ def _check_rating(power: Floats, rated_mw: float) -> None:
         )
 
 
+def _check_peak(true_power: Floats, rated_mw: float, turbine: object) -> None:
+    limit = MOST_OVERLOAD * rated_mw
+    if (true_power > limit).any() and (peak_mw := estimate_capacity(true_power)) > limit:
+        whose = "the output" if turbine == _WHOLE_PLANT else f"turbine {turbine}"
+        raise InputError(
+            f"The rating is given as {rated_mw:g} MW, but {whose} repeatedly reaches {peak_mw:.4g} MW. "
+            "Correct the rating, or leave it out to have it estimated"
+        )
+
+
 def _check_sign(power: Floats) -> None:
     """With output counted as negative, the plant's own consumption would pass for its output."""
     sample = power[:: len(power) // 200_000 + 1]
@@ -186,20 +204,6 @@ def _times(frame: pd.DataFrame) -> tuple[Integers | None, Flags]:
     return nanoseconds(times), times.notna().to_numpy()
 
 
-def _plant_of(frame: pd.DataFrame, power: Floats) -> str:
-    """A wind farm's mast may log the sun, and a PV station the wind, so see which the power follows."""
-
-    def likeness(*columns: str) -> float:
-        ranks = pd.Series(power[:200_000]).rank()
-        series = [pd.Series(floats(frame, name)[:200_000]).rank() for name in columns if name in frame]
-        return max((ranks.corr(other) for other in series if min(other.nunique(), ranks.nunique()) > 1), default=-1)
-
-    if "irradiance_w_m2" not in frame and "forecast_irradiance_w_m2" not in frame:
-        return "wind"
-    wind = likeness("wind_speed_m_s", "mast_speed_m_s", "forecast_speed_m_s")
-    return "pv" if likeness("irradiance_w_m2", "forecast_irradiance_w_m2") >= wind else "wind"
-
-
 def _units(
     frame: pd.DataFrame, usable: Flags, times: Integers | None, incomplete: Flags
 ) -> Iterator[tuple[object, Integers]]:
@@ -207,7 +211,7 @@ def _units(
     if "turbine" in frame and frame["turbine"].notna().any():
         groups = frame[["turbine"]].reset_index(drop=True).groupby("turbine", observed=True).indices
     else:
-        groups = {"all": np.arange(len(frame))}
+        groups = {_WHOLE_PLANT: np.arange(len(frame))}
     for name, members in groups.items():
         rows = np.asarray(members)[usable[members]]
         if len(rows):

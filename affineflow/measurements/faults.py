@@ -12,13 +12,19 @@ from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Fl
 _STANDSTILL = 0.01
 _NOTABLE = 0.05
 _PLATEAU_RIPPLE = 0.025
+_CAP_JITTER = 0.03
+_WIDE_SCATTER = 0.075
 _BELOW_PITCHING = 0.85
 _NEAR_RATED = 0.92
 _OVERLOAD = 1.2
 _OWN_CONSUMPTION = 0.1
 
 _OUTLIER_SIGMAS = 5
+_CAP_SIGMAS = 4
+_CAP_LULL_HOURS = 6
 _STEADY_RESOURCE = 0.02
+# Power that correlates with the resource this well is following it.
+_FOLLOWING = 0.6
 _ROWS_PER_BIN = 5
 _FEATHERED_DEGREE = 5
 
@@ -45,8 +51,9 @@ def examine(record: Record, rated_mw: float | None) -> Findings:
     power, runs = record.power, _Runs(record)
     producing = bool((power > 0).any())
     capacity = rated_mw or (estimate_capacity(power) if producing else np.nan)
-    ceiling = _OVERLOAD * rated_mw if rated_mw else spike_threshold(power)
-    impossible = (power > ceiling) | (power < -_OWN_CONSUMPTION * capacity)
+    ceiling = _end_of_values(power, _OVERLOAD * rated_mw, rated_mw) if rated_mw else spike_threshold(power)
+    floor = -_end_of_values(-power, _OWN_CONSUMPTION * capacity, capacity)
+    impossible = (power > ceiling) | (power < floor)
     running = power > _STANDSTILL * capacity
 
     # A calm, or a night, is constant for hours without any fault.
@@ -55,7 +62,8 @@ def examine(record: Record, rated_mw: float | None) -> Findings:
     resource = np.where(frozen_resource, np.nan, record.resource)
     known = ~np.isnan(resource) & ~impossible
     derated = running & (power < _NEAR_RATED * capacity)
-    plateau = runs.level(power, _PLATEAU_RIPPLE * capacity) & derated
+    jittering = _at_jittering_cap(runs, power, resource, known, capacity)
+    plateau = (runs.level(power, _PLATEAU_RIPPLE * capacity) | jittering) & derated
 
     expected = _running_curve(resource, power, known & ~(plateau & (power > 2 * _NOTABLE * capacity)), running)
     stop = known & ~running & (expected > _NOTABLE * capacity) if producing else known
@@ -85,11 +93,56 @@ def examine(record: Record, rated_mw: float | None) -> Findings:
     return Findings(capacity, reasons, impossible | frozen_power, frozen_resource)
 
 
+def _at_jittering_cap(runs: "_Runs", power: Floats, resource: Floats, known: Flags, capacity: float) -> Flags:
+    """Flag an hour, and six rows or more, in which power scatters a little, ignores the resource and lacks much."""
+    width = runs.width(rows=6, minutes=60)
+    if len(power) < width:
+        return np.zeros(len(power), dtype=bool)
+
+    def mean(values: Floats) -> Floats:
+        return np.asarray(_shifted_copies(values, width).mean(axis=0))
+
+    def covariance(x: Floats, y: Floats) -> Floats:
+        return mean(x * y) - mean(x) * mean(y)
+
+    variance = covariance(power, power)
+    following = covariance(power, resource) > _FOLLOWING * np.sqrt(np.abs(variance * covariance(resource, resource)))
+    level = (variance < (_CAP_JITTER * capacity) ** 2) & ~following & (mean(power) > _NOTABLE * capacity)
+    # Sound running is often this level too, so judge the shortfall against the rows that are not.
+    others = known & ~runs.rows_of(level, width)
+    running = power > _STANDSTILL * capacity
+    excess = power - _running_curve(resource, power, others, running)
+    lower, upper = _scatter(resource, excess, others & running)
+    # Under months of a cap, the capped rows that are left would pass for scatter below the curve.
+    sigma = np.minimum(lower, np.maximum(3 * upper, _WIDE_SCATTER * capacity))
+    lacking = -mean(excess) > np.maximum(_CAP_SIGMAS * mean(sigma), 2 * _NOTABLE * capacity)
+    capped = runs.rows_of(level & lacking, width)
+    if not capped.any():
+        return capped
+    # In marginal wind a cap bites only now and then, and its level links those times.
+    found = np.flatnonzero(level & lacking)
+    nearest = found[np.rint(np.interp(np.arange(len(power)), found + width // 2, np.arange(len(found)))).astype(int)]
+    near = np.abs(runs.times_ns - runs.times_ns[nearest + width // 2]) <= _CAP_LULL_HOURS * NS_PER_HOUR
+    at_level = np.abs(power - mean(power)[nearest]) < 2 * _CAP_JITTER * capacity
+    return np.asarray(capped | (near & at_level & (excess < -2 * _NOTABLE * capacity)))
+
+
+def _end_of_values(power: Floats, limit: float, capacity: float) -> float:
+    """Return the limit, or where values end that run on through it: those are real, as a fault breaks away."""
+    gap = _NOTABLE * capacity
+    ranked = np.sort(power[power > limit - gap])
+    if not len(ranked) or ranked[0] > limit:
+        return limit
+    ends = np.flatnonzero(np.diff(ranked, append=np.inf) > gap)
+    return max(limit, float(ranked[ends[0]]))
+
+
 class _Runs:
     """Stretches of consecutive rows. Rows without times count as 10 minutes apart."""
 
     def __init__(self, record: Record) -> None:
         times = np.arange(len(record.power)) * 10 * NS_PER_MINUTE if record.times_ns is None else record.times_ns
+        self.times_ns = times
         self.step_ns = usual_step_ns(times) or NS_PER_HOUR
         self.follows = np.diff(times) <= 3 * self.step_ns
 
@@ -108,14 +161,24 @@ class _Runs:
 
     def level(self, values: Floats, ripple: float) -> Flags:
         """Flag rows within four or more, over 40 minutes or more, that differ by less than `ripple`."""
-        width = min(max(4, 40 * NS_PER_MINUTE // self.step_ns), 240)
+        width = self.width(rows=4, minutes=40)
         if len(values) < width:
             return np.zeros(len(values), dtype=bool)
-        # Reducing over the few shifted copies is much faster than over each short window.
-        copies = sliding_window_view(values, len(values) - width + 1)
-        flat = copies.max(axis=0) - copies.min(axis=0) < ripple
-        flat &= sliding_window_view(self.follows, len(flat)).all(axis=0)
-        return np.asarray(np.convolve(flat, np.ones(width)) > 0)
+        copies = _shifted_copies(values, width)
+        return self.rows_of(copies.max(axis=0) - copies.min(axis=0) < ripple, width)
+
+    def width(self, rows: int, minutes: int) -> int:
+        return min(max(rows, minutes * NS_PER_MINUTE // self.step_ns), 240)
+
+    def rows_of(self, windows: Flags, width: int) -> Flags:
+        """Flag every row of the flagged windows that have no gap in time."""
+        unbroken = _shifted_copies(self.follows, width - 1).all(axis=0)
+        return np.asarray(np.convolve(windows & unbroken, np.ones(width)) > 0)
+
+
+def _shifted_copies(values: Floats | Flags, width: int) -> Floats:
+    """A column per window. Reducing over the few shifted copies is much faster than over each short window."""
+    return sliding_window_view(values, len(values) - width + 1)
 
 
 def _bins(resource: Floats, usable: Flags) -> list[Integers]:

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from affineflow.errors import InputError
-from affineflow.measurements import clean, estimate_capacity
+from affineflow.measurements import clean, estimate_capacity, read_measurements
 from tests.measurements.synthetic import RATED_MW, curve_mw, farm_frame
 
 
@@ -67,12 +67,33 @@ def test_a_frozen_meter_is_no_curtailment(frame):
     assert (clean(frame).frame.loc[rows, "reason"] == "stuck").all()
 
 
-def test_weeks_of_curtailment_do_not_bend_the_curve(frame):
-    limited = frame.index < 0.6 * len(frame)
-    frame.loc[limited, "p_mw"] = frame["p_mw"].clip(upper=0.8)
+@pytest.mark.parametrize(("share", "jitter"), [(0.6, 0.0), (0.6, 0.02), (0.1, 0.02)])
+def test_weeks_of_curtailment_do_not_bend_the_curve(frame, share, jitter):
+    limited = frame.index < share * len(frame)
+    cap = np.random.default_rng(0).normal(0.8, jitter * RATED_MW, len(frame))
+    frame.loc[limited, "p_mw"] = frame["p_mw"].clip(upper=cap)
     reason = clean(frame).frame["reason"]
     assert (reason[limited & (curve_mw(frame["wind_speed_m_s"]) > 1.2)] == "curtailment").mean() > 0.97
     assert (reason[~limited] == "normal").mean() > 0.995
+
+
+def test_a_jittering_cap_is_told_from_real_running(shared_data):
+    frame = read_measurements(shared_data / "la-haute-borne" / "scada-2014.csv.gz", power_unit="kW")
+    normal = clean(frame[frame["turbine"] == "R80711"]).normal.drop(columns="pitch_degree")
+    cap = np.random.default_rng(0).normal(0.8, 0.02 * 2.05, len(normal))
+    capped = normal["p_mw"].where(normal["time"].dt.day % 5 > 0, normal["p_mw"].clip(upper=cap))
+    found, lost = clean(normal.assign(p_mw=capped)).frame["reason"] == "curtailment", normal["p_mw"] - capped
+    assert lost[found].sum() > 0.85 * lost.sum()
+    assert found[lost == 0].mean() < 2e-4
+
+
+def test_a_rating_that_the_output_contradicts_is_refused_but_a_spike_is_not(frame):
+    calm = frame[(frame["p_mw"] < 1.2) | (frame.index % 6 == 0)].copy()
+    with pytest.raises(InputError, match=r"given as 1.5 MW, but turbine T0 repeatedly reaches 2\b"):
+        clean(calm, rated_mw=1.5)
+    assert clean(calm, rated_mw=1.63).counts["impossible"] == 0
+    frame.loc[::20, "p_mw"] = 3.0
+    assert clean(frame, rated_mw=2).counts["impossible"] == len(frame[::20])
 
 
 def test_of_duplicates_the_complete_row_stays(frame):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic.checks import require_numbers
+from affineflow.curves.plant_kind import require_wind
 from affineflow.curves.rows import SPEED, Floats, has_several_turbines, require, usual_step
 from affineflow.curves.training import BIN_WIDTH_M_S
 from affineflow.errors import InputError
@@ -54,6 +55,7 @@ def decompose_errors(
     `rated_mw` is one turbine's. Curves are splines through 0.5 m/s bins. They are scored on the times that they are
     fitted to, unless `held_out` keeps a last share of the times for that.
     """
+    require_wind(frame, "The error decomposition")
     require(frame, ["time", SPEED], "The error decomposition")
     if not has_several_turbines(frame):
         raise InputError("The error decomposition needs rows of two turbines or more, named in the column 'turbine'")

@@ -18,9 +18,11 @@ STATES = ("normal", "curtailed", "degraded", "stopped", "above")
 LOSSES = STATES[1:4]
 NORMAL, CURTAILED, DEGRADED, STOPPED, ABOVE = range(len(STATES))
 
-# Output below this is a standstill, and a controller holds a set point to about this.
+# Output below this is a standstill.
 _IDLE = 0.005
+# A good controller holds a set point to about this, and a poor one's output steps by up to that from row to row.
 _HELD = 0.004
+_JITTER = 0.035
 # Theoretical power must move by this from one row to the next to show whether the output follows it.
 _MOVE = 0.01
 _LULL_H = 0.5
@@ -115,16 +117,21 @@ def _follows_the_wind(record: Record, rows: Indices) -> bool:
     theoretical, measured = record.theoretical[rows], record.measured[rows]
     moves, answers = np.diff(theoretical), np.diff(measured)
     clear = np.abs(moves) > _MOVE
+    level = not len(answers) or np.median(np.abs(answers)) <= _JITTER
     if not clear.any():
-        return bool(len(answers) and np.median(np.abs(answers)) > 2 * _HELD)
-    return bool(np.median(np.abs(answers[clear] / moves[clear])) > 0.5 * measured.sum() / theoretical.sum())
+        return not level
+    ratios, half = answers[clear] / moves[clear], 0.5 * measured.sum() / theoretical.sum()
+    if np.median(np.abs(ratios)) <= half:
+        return False
+    # Jitter moves the output too, but as often against the wind as with it. Large moves tell the most.
+    return not level or bool(answers @ moves > half * (moves @ moves))
 
 
 def _at_cap(record: Record, rows: Indices) -> Indices:
     """Return the rows, among and around these, that sit at the level with which they begin or end."""
     measured = record.measured
     jitter = np.median(np.abs(np.diff(measured[rows]))) if len(rows) > 2 else 0.0
-    tolerance = float(np.clip(3 * jitter, _HELD, 3 * _HELD))
+    tolerance = float(np.clip(3 * jitter, _HELD, 2 * _JITTER))
     among = np.arange(rows[0], rows[-1] + 1)
     found = []
     for direction, edge in ((-1, rows[0]), (1, rows[-1])):

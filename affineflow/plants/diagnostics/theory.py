@@ -9,6 +9,7 @@ from datetime import datetime
 import pandas as pd
 
 from affineflow.curves.fitted import FittedCurve
+from affineflow.curves.plant_kind import require_wind
 from affineflow.curves.rows import POWER, SPEED, numbers, numeric_rows, require, times
 from affineflow.curves.training import Training, prepared
 from affineflow.errors import InputError
@@ -23,9 +24,12 @@ FARM = "farm"
 def cleaned(measurements: pd.DataFrame | Cleaning, rated_mw: float | None, purpose: str) -> Cleaning:
     frame = measurements.frame if isinstance(measurements, Cleaning) else measurements
     require(frame, ["time", POWER], purpose)
+    require_wind(frame, purpose)
     if MAST not in frame:
         require(frame, [SPEED], purpose)
-    return measurements if isinstance(measurements, Cleaning) else clean(frame, rated_mw=rated_mw, plant="wind")
+    if isinstance(measurements, Cleaning) and measurements.plant == "wind":
+        return measurements
+    return clean(frame, rated_mw=rated_mw, plant="wind")
 
 
 def each_turbine(cleaning: Cleaning) -> Iterator[tuple[object, pd.DataFrame, float]]:

@@ -77,6 +77,15 @@ def test_a_cap_that_bites_now_and_then_is_found_and_gaps_count_for_nothing():
     assert energy["hours_without_speed"] == pytest.approx(51 / 6)
 
 
+@pytest.mark.parametrize("cap_mw", [0.4, 1.2])
+def test_a_cap_that_jitters_is_curtailment(cap_mw):
+    frame = turbine(ROWS)
+    available = frame["p_mw"].copy()
+    frame.loc[500:900, "p_mw"] = available.clip(upper=np.random.default_rng(0).normal(cap_mw, 0.02 * RATED_MW, ROWS))
+    energy = find_losses(frame, rated_mw=RATED_MW).energy.loc["farm"]
+    assert energy["curtailed_mwh"] == pytest.approx((available - frame["p_mw"]).sum() / 6, rel=0.05)
+
+
 def test_a_long_loss_stands_out_against_a_reference_period():
     frame = turbine(ROWS)
     available = frame["p_mw"].copy()
