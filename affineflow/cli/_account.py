@@ -1,5 +1,8 @@
 """What `affineflow fit` prints and saves beside the model."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,6 +39,8 @@ def show_cleaning(cleaning: "Cleaning") -> None:
         typer.echo(f"  {reason:12}{rows:>11,}{rows / total:9.2%}")
     for column, values in cleaning.blanked.items():
         typer.echo(f"  Impossible values of {column}, read as gaps: {values:,}")
+    if drawing := (cleaning.frame["p_mw"] < 0).sum():
+        typer.echo(f"  Rows that draw power, which counts as zero up to 3 % of the capacity: {drawing:,}")
     turbines = len(cleaning.capacities_mw)
     typer.echo(f"  Capacity {cleaning.capacity_mw:.4g} MW" + f", the largest of {turbines} turbines" * (turbines > 1))
 
@@ -45,10 +50,27 @@ def show_model(model: "Plant", *, rating_given: bool) -> None:
 
     typer.echo(f"\n{repr(model).strip('<>')}\n{describe_coverage(model)}")
     if isinstance(model, WindFarm) and model.fit and not model.calibration:
-        for speed, share in model.fit.completeness["completeness"].dropna().items():
-            typer.echo(f"The paper's band holds {share:.2%} of the normal rows at the {speed} speed.")
+        for speed, held in model.fit.completeness.dropna(subset="enclosure_held").iterrows():
+            typer.echo(
+                f"The model's band holds {held['enclosure_held']:.2%} of the farm's normal output, and the paper's "
+                f"Taylor band {held['completeness']:.2%} of the normal rows at the {speed} speed."
+            )
     if not rating_given:
         typer.echo("No range passes the highest output seen. If the plant can give more, state --rated-mw.")
+
+
+@contextmanager
+def overloads_as_notes() -> Iterator[None]:
+    """Tell of a rating that the history passes in one plain line, not as a Python warning."""
+    from affineflow.plants.records import OverloadWarning
+
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        if warning.category is OverloadWarning:
+            typer.echo(f"Note: {warning.message}".replace("rated_mw", "--rated-mw"), err=True)
+        else:
+            warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
 
 
 def save_cleaning(folder: Path, cleaning: "Cleaning") -> None:

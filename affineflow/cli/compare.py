@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from affineflow.cli import _curves, _reading
+from affineflow.cli import _account, _curves, _reading
 from affineflow.errors import InputError, suggestion
 
 if TYPE_CHECKING:
@@ -47,9 +47,10 @@ def compare(
     *,
     reading: _reading.Reading,
 ) -> None:
-    """Rank the power-curve methods on held-out time, and build a farm model on the best."""
+    """Rank wind power-curve methods on held-out time, and build a farm model on the best."""
     from affineflow import measurements
     from affineflow.curves import CURVE_METHODS, compare_curves
+    from affineflow.curves.plant_kind import require_wind
     from affineflow.plants import checks, fit_wind_farm
     from affineflow.report.curves import write_comparison
 
@@ -58,8 +59,10 @@ def compare(
     checks.label(name, "--name")
     standard = _curves.read_maker(maker, reading.decimal)
     site = reading.site(files)
+    require_wind(site.frame, "affineflow compare")
     frame = _chosen(site.frame, turbine)
-    cleaning = measurements.clean(frame, rated_mw=reading.rated_mw or _curves.common_rating(site), plant="wind")
+    rated_mw = reading.rated_mw or _curves.common_rating(site)
+    cleaning = measurements.clean(frame, rated_mw=rated_mw, plant="wind")
     typer.echo(repr(cleaning), err=True)
     rows = cleaning.normal if clean else cleaning.delivered
     if cleaning.resource:
@@ -91,9 +94,11 @@ def compare(
         return
     best = comparison.best
     limits: dict[str, Any] = {"rated_mw": best.rated_mw, "cut_in_m_s": best.cut_in_m_s, "cut_out_m_s": cut_out_m_s}
-    farm = fit_wind_farm(
-        cleaning, name=name, coverage=coverage, curve=best, forecast_error_m_s=forecast_error_m_s, **limits
-    )
+    with _account.overloads_as_notes():
+        farm = fit_wind_farm(
+            cleaning, name=name, coverage=coverage, curve=best, forecast_error_m_s=forecast_error_m_s, **limits
+        )
+    _account.show_model(farm, rating_given=rated_mw is not None)
     farm.save(output / "farm.json")
     typer.echo(f"Wrote {output / 'farm.json'}: the farm {name!r} on the {best.method} curve")
 

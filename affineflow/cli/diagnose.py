@@ -32,13 +32,15 @@ def diagnose(
     *,
     reading: _reading.Reading,
 ) -> None:
-    """Find curtailed and lost energy, and split the farm curve's error by cause."""
+    """Find a wind farm's curtailed and lost energy, and split its curve's error by cause."""
+    from affineflow.curves.plant_kind import require_wind
     from affineflow.measurements import clean
     from affineflow.plants.diagnostics import compare_theoretical_power, decompose_errors, find_losses
     from affineflow.report.diagnostics import write_diagnosis
 
     standard = _curves.read_maker(maker, reading.decimal)
     site = reading.site(files)
+    require_wind(site.frame, "affineflow diagnose")
     rated_mw = reading.rated_mw or _curves.common_rating(site)
     cleaning = clean(site.frame, rated_mw=rated_mw, plant="wind")
     typer.echo(repr(cleaning), err=True)

@@ -107,13 +107,14 @@ def fit(
     }
     pv = {"latitude": latitude, "longitude": longitude, "tilt_degree": tilt_degree, "azimuth_degree": azimuth_degree}
     job = _Job(reading, kind, wind, pv, align_clock, coverage, covers, backtest or monthly, monthly)
-    if not fleet:
-        name = name or (output.stem if output else _name_of(files[0]))
-        _fit_one(job, files, name, output or Path(f"{name}.json"), report)
-    elif name or paper or kind not in (None, Kind.wind):
+    if fleet and (name or paper or kind not in (None, Kind.wind)):
         raise InputError("--fleet calibrates wind farms, named after their files: leave out --name, --paper and --kind")
-    else:
-        _fit_fleet(replace(job, kind=Kind.wind), files, output or Path("fleet"), report)
+    with _account.overloads_as_notes():
+        if fleet:
+            _fit_fleet(replace(job, kind=Kind.wind), files, output or Path("fleet"), report)
+        else:
+            name = name or (output.stem if output else _name_of(files[0]))
+            _fit_one(job, files, name, output or Path(f"{name}.json"), report)
 
 
 @dataclass(frozen=True)

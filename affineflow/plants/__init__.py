@@ -1,8 +1,9 @@
 """Wind farms and PV stations as affine injections: identification, calibration and backtests."""
 
 from affineflow.plants.backtests import Backtest, FleetBacktest, backtest, backtest_fleet
+from affineflow.plants.coverage import describe_coverage
 from affineflow.plants.fit_wind import fit_wind_farm
-from affineflow.plants.fleet import Fleet, describe_coverage, fit_wind_farms
+from affineflow.plants.fleet import Fleet, fit_wind_farms
 from affineflow.plants.fujian import fujian_farm
 from affineflow.plants.plant import Plant
 from affineflow.plants.power_forecast import ForecastPlant, fit_power_forecast, power_from_quantiles

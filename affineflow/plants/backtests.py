@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.curves.piecewise import Floats
+from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants import checks
@@ -132,8 +133,8 @@ def backtest(
             low, center, high = kde_envelope(earlier[forecast], earlier["p_mw"], level, bin_width)(later[forecast])
             bands[f"kde {100 * level:g}"] = band_frame(center, low, high, later)
         facts = {"time": later["time"], "forecast": later[forecast], "p_mw_measured": later["p_mw"]}
-        # Every method may use what is known beforehand: output is neither negative nor above the rating.
-        parts += [band.clip(0, plant.rated_mw).assign(method=method, **facts) for method, band in bands.items()]
+        # Every method may use what is known beforehand: output is neither negative nor above the plant's peak.
+        parts += [band.clip(0, plant.peak_mw).assign(method=method, **facts) for method, band in bands.items()]
     table = pd.concat(parts, ignore_index=True)
     table["method"] = pd.Categorical(table["method"], categories=table["method"].unique())
     table["held"] = _inside(table["p_mw_measured"], table)
@@ -171,6 +172,8 @@ def backtest_fleet(
 def observed(frame: pd.DataFrame, kind: Kind, covers: Covers) -> pd.DataFrame:
     """A row per time that has both the forecast and the whole plant's output."""
     forecast = _KINDS[kind][1]
+    if kind == "wind":
+        require_wind(frame, 'A backtest of the kind "wind"')
     for name in ("time", forecast):
         checks.series(frame, name)
     records = Records(frame, None if kind == "power" else kind)

@@ -42,6 +42,7 @@ class History:
 
     `effects` gives, per cause, what it made of each row's output, and `spreads` the size of a cause that does not vary
     from row to row. `measured` is what the forecast tried to predict. All three, and the direction, may have gaps.
+    `ceiling` is the most that the plant's band can reach, in the unit of `output`, which is never cut to it.
     """
 
     time: NDArray[np.int64]
@@ -51,6 +52,7 @@ class History:
     spreads: Mapping[str, Floats] = field(default_factory=dict)
     measured: Floats | None = None
     direction: Floats | None = None
+    ceiling: Floats | float = 1.0
 
     def __len__(self) -> int:
         return len(self.time)
@@ -59,7 +61,7 @@ class History:
         def taken(value: Any) -> Any:
             if isinstance(value, Mapping):
                 return {key: column[rows] for key, column in value.items()}
-            return None if value is None else value[rows]
+            return value[rows] if isinstance(value, np.ndarray) else value
 
         return type(self)(**{key: taken(value) for key, value in vars(self).items()})
 
@@ -67,6 +69,9 @@ class History:
         """The rows with a direction if they are most of them, and else all rows without directions."""
         if self.direction is not None and np.isfinite(self.direction).mean() > 0.5:
             return self[np.isfinite(self.direction)]
+        return self.undirected()
+
+    def undirected(self) -> Self:
         return dataclasses.replace(self, direction=None)
 
 
@@ -89,9 +94,8 @@ class Draft:
     def terms(self, later: History, widths: Sequence[Width]) -> Terms:
         """The bands for later rows, with a row for each width."""
         level = self.level(later)
-        low, center, high = (
-            np.array([np.interp(level, self.knots, row) for row in rows]) for rows in self._output_bands(widths)
-        )
+        bands = [[np.interp(level, self.knots, row) for row in rows] for rows in self._output_bands(widths)]
+        low, center, high = np.minimum(bands, later.ceiling)
         share = np.interp(level, self.knots, self._shares()["forecast"])
         return Terms(center, low, high, share * np.maximum(high - center, center - low))
 
@@ -103,7 +107,9 @@ class Draft:
         return Response(self._rounded(self._output_bands([width])), shares, error)
 
     def _output_bands(self, widths: Sequence[Width]) -> Floats:
-        return np.clip(self._bands(self._history.output, widths), 0.0, max(self._history.output.max(), 1.0))
+        output = self._history.output
+        highest = min(max(output.max(), 1.0), np.max(self._history.ceiling))
+        return np.clip(self._bands(output, widths), 0.0, highest)
 
     def _bands(self, values: Floats, widths: Sequence[Width]) -> Floats:
         """Low, centre and high, by width and knot."""
@@ -154,24 +160,34 @@ class Draft:
         return Quantiles(tuple(self.knots), *map(tuple, rows))
 
 
-def calibrate(history: History, coverage: float) -> Calibration:
+def calibrate(history: History, coverage: float, covers: str) -> Calibration:
     """Bands that held `coverage` of the later stretches of the history, each forecast from the rows before it.
 
     Weather lasts for days, so the stretches, not the rows, are the independent trials. The band is widened until their
     mean coverage is no further below the aim than chance explains: one outage alone does not widen it for good.
     """
-    rows, widths, held = history.directed(), candidate_widths(coverage), []
-    for start, stop in stretches(len(rows), coverage):
-        later = rows[start:stop]
-        band = Draft(rows[:start]).terms(later, widths)
-        held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
+    directed, widths = history.directed(), candidate_widths(coverage)
+    held = _held_by_stretch(directed, widths, coverage)
     mean = np.mean(held, axis=0)
     chosen = narrowest(mean + _STANDARD_ERRORS * np.std(held, axis=0, ddof=1) / np.sqrt(len(held)), coverage)
-    return calibration_at(history, widths[chosen], coverage=coverage, held=round(float(mean[chosen]), 4))
+    least = float(mean[chosen])
+    if directed.direction is not None:
+        least = min(least, float(_held_by_stretch(history.undirected(), [widths[chosen]], coverage).mean()))
+    return calibration_at(history, widths[chosen], coverage=coverage, held=round(least, 4), covers=covers)
+
+
+def _held_by_stretch(history: History, widths: Sequence[Width], coverage: float) -> Floats:
+    """The share of output inside the band, with a row per stretch and a column per width."""
+    held = []
+    for start, stop in stretches(len(history), coverage):
+        later = history[start:stop]
+        band = Draft(history[:start]).terms(later, widths)
+        held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
+    return np.array(held)
 
 
 def calibration_at(history: History, width: Width, **fields: Any) -> Calibration:
-    plain, directed = Draft(dataclasses.replace(history, direction=None)).response(width), history.directed()
+    plain, directed = Draft(history.undirected()).response(width), history.directed()
     if directed.direction is None:
         return Calibration(plain=plain, **fields)
     draft = Draft(directed)

@@ -1,6 +1,7 @@
 """What a calibrated plant stores: quantiles of its output against its forecast, and each cause's share of them."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -38,6 +39,13 @@ class Quantiles:
         low, center, high = (np.interp(at, self.knots, row) + 0 * at for row in (self.low, self.center, self.high))
         return np.minimum(low, center), center, np.maximum(high, center)
 
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    @classmethod
+    def from_dict(cls, document: object) -> Self:
+        return cls(**stored_fields(cls, document))
+
 
 @dataclass(frozen=True)
 class Response:
@@ -64,15 +72,15 @@ class Response:
     def __hash__(self) -> int:
         return hash(self.output)
 
-    def causes(self, forecast: float, size_mw: float, rated_mw: float) -> tuple[float, dict[str, float], Any]:
+    def causes(self, forecast: float, size_mw: float, peak_mw: float) -> tuple[float, dict[str, float], Any]:
         """A form's centre, coefficients and bounds. Its radius is the band's longer side, and bounds cut the other."""
-        low, center, high = (min(float(share) * size_mw, rated_mw) for share in self.output(forecast))
+        low, center, high = (min(float(share) * size_mw, peak_mw) for share in self.output(forecast))
         radius = max(high - center, center - low) * (1 + 2**-48)
         sizes = {k: radius * float(np.interp(forecast, self.output.knots, v)) for k, v in self.shares.items()}
         return center, sizes | {"residual": max(radius - sum(sizes.values()), 0.0)}, (low, high)
 
-    def terms(self, forecast: Floats, size_mw: float | Floats, rated_mw: float) -> Terms:
-        low, center, high = (np.minimum(share * size_mw, rated_mw) for share in self.output(forecast))
+    def terms(self, forecast: Floats, size_mw: float | Floats, peak_mw: float) -> Terms:
+        low, center, high = (np.minimum(share * size_mw, peak_mw) for share in self.output(forecast))
         share = np.interp(forecast, self.output.knots, self.shares["forecast"])
         return Terms(center, low, high, share * np.maximum(high - center, center - low))
 
@@ -81,7 +89,7 @@ class Response:
         fields = stored_fields(cls, document)
         for key in ("output", "error"):
             if fields.get(key) is not None:
-                fields[key] = Quantiles(**stored_fields(Quantiles, fields[key]))
+                fields[key] = Quantiles.from_dict(fields[key])
         return cls(**fields)
 
 
@@ -89,7 +97,8 @@ class Response:
 class Calibration:
     """Bands that are meant to hold the share `coverage` of later output, from the forecast alone.
 
-    `held` is the share that they did hold in the history, each stretch of which was forecast from the times before it.
+    `held` is the share that they did hold in the history, each stretch of which was forecast from the times before it:
+    of two bands, the lesser share. `covers` is "delivered" output, or "available" output without stops and curtailment.
     `jointly_with` names the plants, this one included, that the coverage is of together; it is empty for a coverage of
     this plant alone. `plain` is for a bare forecast, and `refined` for one with its direction or the sun's position.
     `gain` holds the Fourier coefficients, cosines first, of the factor by which direction scales a forecast speed.
@@ -101,12 +110,14 @@ class Calibration:
     refined: Response | None = None
     gain: Numbers = ()
     jointly_with: tuple[str, ...] = ()
+    covers: str = "delivered"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "coverage", checks.share(self.coverage, "coverage"))
         object.__setattr__(self, "held", checks.number(self.held, "held", 0, 1))
         object.__setattr__(self, "gain", checks.numbers(self.gain, "A calibration's gain", may_be_empty=True))
         object.__setattr__(self, "jointly_with", checks.labels(self.jointly_with, "jointly_with"))
+        checks.choice(self.covers, "covers", ("delivered", "available"))
         if len(self.gain) % 2:
             raise InputError("A calibration's gain needs as many sines as cosines")
 
@@ -115,17 +126,27 @@ class Calibration:
         """Whether the coverage is "joint" or "separate"."""
         return "joint" if self.jointly_with else "separate"
 
+    @property
+    def aim(self) -> str:
+        """`coverage` in words."""
+        return f"{100 * self.coverage:g} %"
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the bands held less of the history than they aim at."""
+        return self.held < self.coverage
+
     def for_direction(self, forecast: float, direction_degree: float | None) -> tuple[Response, float]:
         """The response that applies, and the forecast at which to read it."""
         if direction_degree is None or self.refined is None:
             return self.plain, forecast
         return self.refined, forecast * float(direction_gain(self.gain, direction_degree))
 
-    def terms(self, forecast: Floats, direction_degree: Floats, rated_mw: float) -> Terms:
-        plain = self.plain.terms(forecast, rated_mw, rated_mw)
+    def terms(self, forecast: Floats, direction_degree: Floats, rated_mw: float, peak_mw: float) -> Terms:
+        plain = self.plain.terms(forecast, rated_mw, peak_mw)
         if self.refined is None:
             return plain
-        refined = self.refined.terms(forecast * direction_gain(self.gain, direction_degree), rated_mw, rated_mw)
+        refined = self.refined.terms(forecast * direction_gain(self.gain, direction_degree), rated_mw, peak_mw)
         return Terms(*np.where(np.isnan(direction_degree), plain, refined))
 
     def to_dict(self) -> dict[str, Any]:
@@ -141,7 +162,15 @@ class Calibration:
 
     def __repr__(self) -> str:
         others = f" of {', '.join(self.jointly_with)}" if self.jointly_with else ""
-        return f"{100 * self.coverage:g} % {self.scope} coverage{others}"
+        without = ", without stops and curtailment" if self.covers == "available" else ""
+        if self.falls_short:
+            return f"{percent(self.held)} {self.scope} coverage{others}{without}, short of its aim of {self.aim}"
+        return f"{self.aim} {self.scope} coverage{others}{without}"
+
+
+def percent(share: float) -> str:
+    """Rounded down, so that a shortfall never reads as the aim."""
+    return f"{math.floor(round(1000 * share, 6)) / 10:g} %"
 
 
 def harmonics(direction_degree: ArrayLike, count: int) -> Floats:

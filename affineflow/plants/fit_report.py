@@ -67,6 +67,7 @@ class FitReport:
 
         `completeness` is the share of normal rows inside, and `completeness_delivered` that of all rows, with stops and
         curtailment. `conservativeness` is the band's width over the range of the normal rows in the same bin of speed.
+        `enclosure_held` is the share of the whole farm's normal output inside its default band, before any calibration.
         """
         return self._frame("completeness")
 

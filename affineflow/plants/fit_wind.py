@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from affineflow.curves.piecewise import Floats, PiecewiseCurve
+from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants import causes, centre, checks
@@ -16,6 +18,7 @@ from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.density import density_factor
 from affineflow.plants.fit_report import FitReport
 from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
+from affineflow.plants.scatter import scatter_around_curve
 from affineflow.plants.wind import Tabulates, WindFarm
 
 _CHUNK_ROWS = 250_000
@@ -62,6 +65,7 @@ def fit_wind_farm(
         checks.choice(curve, "curve", ("polynomial", "spline"))
     if degree not in range(1, 10):
         raise InputError(f"degree must be a whole number from 1 to 9, not {degree!r}")
+    require_wind(frame_of(frame), "A wind farm's model")
     if coverage is not None or forecast_error_m_s is None:
         checks.series(frame_of(frame), WindFarm.FORECAST)
     report = reporter(progress, len(checks.series(frame_of(frame), "p_mw")))
@@ -111,15 +115,19 @@ def fit_wind_farm(
         wake_m_s=wake if seen.sum() > 1 and np.isfinite(rates).any() else None,
         polynomial=polynomial if curve == "polynomial" else None,
         air_density_kg_m3=reference,
+        peak_share=records.peak_share(rated_mw),
     )
+    farm = dataclasses.replace(farm, scatter=wind.scatter(farm))
 
     report("Measuring the paper's band")
+    completeness = _completeness(farm, records, {"measured": wind.speed, "forecast": wind.forecast[records.moment]})
+    completeness["enclosure_held"] = [wind.held(farm, speed) for speed in (wind.measured, wind.forecast)]
     figures = FitReport.of(
         covers,
         cleaning=records.cleaning.counts.reset_index(),
         bins=bins,
         polynomials=centre.fit_statistics(bins, {3, 5, 7, int(degree)}),
-        completeness=_completeness(farm, records, {"measured": wind.speed, "forecast": wind.forecast[records.moment]}),
+        completeness=completeness,
         forecast_errors=causes.forecast_errors(wind.forecast, wind.mast),
         turbines=pd.DataFrame({"turbine": records.units, "mean_speed_m_s": mean_speeds, "wake_rate": rates}),
     )
@@ -127,7 +135,7 @@ def fit_wind_farm(
     if coverage is None:
         return farm
     report("Calibrating")
-    return calibrated(farm, calibrate(wind.history(farm, covers), coverage))
+    return calibrated(farm, calibrate(wind.history(farm, covers), coverage, covers))
 
 
 def history_of(farm: WindFarm, records: Records, covers: Covers) -> History:
@@ -159,8 +167,24 @@ class _Wind:
             self.mast = factor * records.mean(records.column("mast_speed_m_s"))
         self.forecast = factor * records.mean(records.column(WindFarm.FORECAST))
 
+    @cached_property
+    def normal_mw(self) -> Floats:
+        return self.records.output_mw("available")
+
+    def scatter(self, farm: WindFarm) -> Quantiles | None:
+        speed = np.where(self.measured < farm.cut_out_m_s, self.measured, np.nan)
+        return scatter_around_curve(speed, (self.normal_mw - farm.curve(speed)) / farm.rated_mw)
+
+    def held(self, farm: WindFarm, speed: Floats) -> float:
+        """The share of the farm's normal output that its band holds, read at this speed."""
+        known = np.isfinite(speed + self.normal_mw)
+        if not known.any():
+            return np.nan
+        band, output = farm.band(pd.DataFrame({WindFarm.FORECAST: speed[known]})), self.normal_mw[known]
+        return float(np.mean((band["p_mw_min"] <= output) & (output <= band["p_mw_max"])))
+
     def history(self, farm: WindFarm, covers: Covers) -> History:
-        output = np.minimum(self.records.output_mw(covers) / farm.rated_mw, 1.0)
+        output = self.records.output_mw(covers) / farm.rated_mw
         slope = np.abs(farm.curve.derivative(self.measured)) / farm.rated_mw
         history = History(
             self.records.time,
@@ -170,6 +194,7 @@ class _Wind:
             spreads={"terrain": slope * (farm.terrain_m_s or 0.0), "wake": slope * (farm.wake_m_s or 0.0)},
             measured=self.measured,
             direction=self.records.direction("forecast_direction_degree"),
+            ceiling=farm.peak_share,
         )
         return history[np.isfinite(self.forecast + output)]
 
@@ -232,7 +257,8 @@ def _into_storms(response: Response, farm: WindFarm) -> Response:
     # Knots are 1 m/s apart, and the line to the next must not cut a corner.
     may_stop = speeds[1:] + reach + 1 >= farm.cut_out_m_s
     low = np.where(may_stop, 0.0, output.low[-1])
-    high = np.minimum(output.high[-1] + np.maximum(gained, (knots - last) / 10), 1.0)
+    highest = max(farm.peak_share, output.high[-1])
+    high = np.minimum(output.high[-1] + np.maximum(gained, (knots - last) / 10), highest)
     high[speeds[1:] - reach - 1 >= farm.cut_out_m_s] = 0.0
     center = np.clip(np.where(speeds[1:] < farm.cut_out_m_s, output.center[-1] + gained, 0.0), low, high)
     rows = zip(dataclasses.astuple(output), (knots, low, center, high), strict=True)

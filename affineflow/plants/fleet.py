@@ -1,7 +1,7 @@
 """Several wind farms fitted together: shared weather symbols, and a coverage that holds for all at once."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -24,6 +24,7 @@ from affineflow.plants.calibrate import (
     narrowest,
     stretches,
 )
+from affineflow.plants.coverage import describe_coverage
 from affineflow.plants.fit_wind import calibrated, fit_wind_farm, history_of
 from affineflow.plants.plant import Plant, Terms
 from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
@@ -62,7 +63,10 @@ class Fleet(Mapping[str, WindFarm]):
         promise = "all farms at once" if self.scope == "joint" else "each farm alone, and less for all at once"
         weather = {name: (farm.weather_group or "-", farm.weather_share) for name, farm in self.items()}
         table = pd.DataFrame(weather, index=["weather_group", "weather_share"]).T.join(self.correlations.round(2))
-        return f"{100 * self.coverage:g} % {self.scope} coverage: {promise}\n{table.to_string()}"
+        heading = f"{100 * self.coverage:g} % {self.scope} coverage: {promise}"
+        if any(farm.calibration and farm.calibration.falls_short for farm in self.values()):
+            heading = describe_coverage(self)
+        return f"{heading}\n{table.to_string()}"
 
 
 def fit_wind_farms(
@@ -110,35 +114,21 @@ def fit_wind_farms(
     correlations, forecast_parts = _errors(directed, common, coverage)
     farms = _grouped(farms, correlations, forecast_parts)
     if joint:
-        farms, width, held = _joint_width(farms, directed, [common[slice(*fold)] for fold in folds], coverage)
-        fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": tuple(frames)}
+        later_times = [common[slice(*fold)] for fold in folds]
+        farms, width, held = _joint_width(farms, directed, later_times, coverage)
+        if any(history.direction is not None for history in directed):
+            undirected = [history.undirected() for history in histories]
+            held = min(held, _held_together([farms], undirected, later_times, [width]).item())
+        fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": tuple(frames), "covers": covers}
         calibrations = [calibration_at(history, width, **fields) for history in histories]
     else:
-        calibrations = [calibrate(history, coverage) for history in histories]
+        calibrations = [calibrate(history, coverage, covers) for history in histories]
     return Fleet(
         dict(zip(frames, map(calibrated, farms, calibrations), strict=True)),
         coverage,
         "joint" if joint else "separate",
         pd.DataFrame(correlations, index=list(frames), columns=list(frames)),
     )
-
-
-def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> str:
-    """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once."""
-    listed = [plants] if isinstance(plants, Plant) else plants.values() if isinstance(plants, Mapping) else plants
-    calibrations: dict[str, Any] = {plant.name: getattr(plant, "calibration", None) for plant in listed}
-    if not calibrations:
-        return "There are no plants, so the ranges hold for the stated inputs."
-    if loose := [name for name, calibration in calibrations.items() if calibration is None]:
-        return f"Not calibrated: {', '.join(loose)}. The ranges hold for the stated errors, which real output can pass."
-    misses = {c.jointly_with if name in c.jointly_with else name: 1 - c.coverage for name, c in calibrations.items()}
-    together = f"{100 * max(1 - sum(misses.values()), 0):.4g} %"
-    if len(calibrations) == 1:
-        return f"Calibrated to hold {together} of the time."
-    if len(misses) == 1:
-        return f"Joint coverage: calibrated to hold {together} of the time for all {len(calibrations)} plants at once."
-    each = " or ".join(sorted({f"{100 * c.coverage:g} %" for c in calibrations.values()}))
-    return f"Separate coverage: {each} for each plant or fleet, and as little as {together} for all at once."
 
 
 def admitted(plants: Sequence[Plant], terms: Sequence[Terms], outputs: Sequence[Floats]) -> NDArray[np.bool_]:
@@ -216,15 +206,7 @@ def _joint_width(
     """
     widths = candidate_widths(coverage, len(farms))
     trials = [[dataclasses.replace(f, weather_share=f.weather_share * kept) for f in farms] for kept in (1, 0.5, 0)]
-    hits = np.zeros((len(trials), len(widths)))
-    for times in folds:
-        later = [_at(history, times) for history in histories]
-        terms = [
-            Draft(history[: history.time.searchsorted(times[0])]).terms(rows, widths)
-            for history, rows in zip(histories, later, strict=True)
-        ]
-        hits += [admitted(trial, terms, [rows.output for rows in later]).sum(axis=1) for trial in trials]
-    held = hits / sum(map(len, folds))
+    held = _held_together(trials, histories, folds, widths)
     chosen = [narrowest(row, coverage) for row in held]
     usable = (
         k
@@ -233,3 +215,18 @@ def _joint_width(
     )
     best = next(usable, len(trials) - 1)
     return trials[best], widths[chosen[best]], float(held[best, chosen[best]])
+
+
+def _held_together(
+    trials: list[list[WindFarm]], histories: list[History], folds: list[NDArray[np.int64]], widths: list[Width]
+) -> Floats:
+    """The share of the folds' times at which all farms were admitted, with a row per trial and a column per width."""
+    hits = np.zeros((len(trials), len(widths)))
+    for times in folds:
+        later = [_at(history, times) for history in histories]
+        terms = [
+            Draft(history[: history.time.searchsorted(times[0])]).terms(rows, widths)
+            for history, rows in zip(histories, later, strict=True)
+        ]
+        hits += [admitted(trial, terms, [rows.output for rows in later]).sum(axis=1) for trial in trials]
+    return hits / sum(map(len, folds))

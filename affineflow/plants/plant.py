@@ -16,7 +16,7 @@ from affineflow.errors import InputError, suggestion
 from affineflow.plants import checks
 from affineflow.storage import PathLike, read_json, stamped, stored_version, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Terms(NamedTuple):
@@ -30,12 +30,16 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Plant(ABC):
-    """A wind farm or a PV station, which turns a forecast into an affine injection. Immutable."""
+    """A wind farm or a PV station, which turns a forecast into an affine injection. Immutable.
+
+    `peak_share` is the most that a band may reach, as a share of the rating: above 1 if the history passed the rating.
+    """
 
     name: str
     rated_mw: float
     weather_group: str | None = None
     weather_share: float = 0.0
+    peak_share: float = 1.0
 
     KIND: ClassVar[str]
     #: The column of a frame that holds this plant's forecast.
@@ -47,8 +51,14 @@ class Plant(ABC):
         checks.label(self.name, "A plant's name")
         self._set("rated_mw", checks.positive(self.rated_mw, f"rated_mw of {self.name!r}"))
         self._set("weather_share", checks.number(self.weather_share, f"The weather share of {self.name!r}", 0, 1))
+        self._set("peak_share", checks.number(self.peak_share, f"peak_share of {self.name!r}", 1, 2))
         if self.weather_group is not None or self.weather_share:
             checks.label(self.weather_group, "A weather group's name")
+
+    @property
+    def peak_mw(self) -> float:
+        """The output that no band passes: the rating, or what the history reached if that is more."""
+        return self.peak_share * self.rated_mw
 
     @abstractmethod
     def power(self, forecast: float, /, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
@@ -82,7 +92,7 @@ class Plant(ABC):
         """A versioned document of JSON's types, which `plant_from_dict` reads."""
         content = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         parts = {key: content[key].to_dict() for key in self.PARTS if content[key] is not None}
-        return stamped(self.KIND, FORMAT_VERSION, content | parts)
+        return _in_oldest_version(self.KIND, content | parts)
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
@@ -105,6 +115,10 @@ class Plant(ABC):
     def _set(self, field: str, value: object) -> None:
         object.__setattr__(self, field, value)
 
+    def _size(self) -> str:
+        overload = f", which its history passed, up to {self.peak_mw:.4g} MW" if self.peak_share > 1 else ""
+        return f"{self.rated_mw:g} MW{overload}"
+
     def _form(
         self,
         center: float,
@@ -126,6 +140,22 @@ class Plant(ABC):
             else:
                 coefficients[f"{self.name}.{cause}{moment}"] = size
         return AffineForm(center, coefficients, bounds)
+
+
+def _in_oldest_version(kind: str, content: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what version 2 added unless it is used, so that a sweep's store still knows a plant of version 1."""
+    calibration = content.get("calibration") or {}
+    version = 1
+    for fields, key, unused in (
+        (content, "peak_share", 1.0),
+        (content, "scatter", None),
+        (calibration, "covers", "delivered"),
+    ):
+        if fields.get(key, unused) == unused:
+            fields.pop(key, None)
+        else:
+            version = 2
+    return stamped(kind, version, content)
 
 
 def band_frame(center: Floats, low: Floats, high: Floats, frame: pd.DataFrame) -> pd.DataFrame:

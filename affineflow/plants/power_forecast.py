@@ -34,7 +34,7 @@ class ForecastPlant(Plant):
     def power(self, forecast_p_mw: float, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
         """The output in MW. Forms with different `at` have independent errors. The wind's direction is not used."""
         forecast = checks.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._limits_mw)
-        causes = self.calibration.plain.causes(forecast / self.rated_mw, self.rated_mw, self.rated_mw)
+        causes = self.calibration.plain.causes(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
         return self._form(*causes, at, repr(forecast))
 
     def scaled(self, rated_mw: float) -> Self:
@@ -42,7 +42,7 @@ class ForecastPlant(Plant):
         return dataclasses.replace(self, rated_mw=rated_mw)
 
     def __repr__(self) -> str:
-        return f"<ForecastPlant {self.name!r}: {self.rated_mw:g} MW; {self.calibration}>"
+        return f"<ForecastPlant {self.name!r}: {self._size()}; {self.calibration}>"
 
     @property
     def _limits_mw(self) -> tuple[float, float]:
@@ -50,7 +50,7 @@ class ForecastPlant(Plant):
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
         forecast = checks.column(frame, self.FORECAST, *self._limits_mw)
-        return self.calibration.plain.terms(forecast / self.rated_mw, self.rated_mw, self.rated_mw)
+        return self.calibration.plain.terms(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
 
 
 def fit_power_forecast(
@@ -71,13 +71,15 @@ def fit_power_forecast(
     records = Records(frame, None)
     rated_mw = records.rating_mw(rated_mw)
     forecast = records.mean(records.column(ForecastPlant.FORECAST)) / rated_mw
-    output = np.minimum(records.output_mw(covers) / rated_mw, 1.0)
+    output = records.output_mw(covers) / rated_mw
     plausible = (forecast >= _FORECAST_LIMITS[0]) & (forecast <= _FORECAST_LIMITS[1])
     if plausible.sum() < 0.9 * np.isfinite(forecast).sum():
         raise InputError(f"forecast_p_mw is often far outside 0 to the {rated_mw:g} MW of {name!r}: is it in MW?")
-    calibration = calibrate(History(records.time, forecast, output)[plausible & np.isfinite(output)], coverage)
-    calibration = dataclasses.replace(calibration, plain=_to_both_ends(calibration.plain))
-    return ForecastPlant(name=name, rated_mw=rated_mw, calibration=calibration)
+    peak_share = records.peak_share(rated_mw)
+    history = History(records.time, forecast, output, ceiling=peak_share)
+    calibration = calibrate(history[plausible & np.isfinite(output)], coverage, covers)
+    calibration = dataclasses.replace(calibration, plain=_to_both_ends(calibration.plain, peak_share))
+    return ForecastPlant(name=name, rated_mw=rated_mw, peak_share=peak_share, calibration=calibration)
 
 
 def power_from_quantiles(
@@ -111,12 +113,12 @@ def power_from_quantiles(
     return AffineForm(center, {symbol: radius}, (low, high))
 
 
-def _to_both_ends(response: Response) -> Response:
+def _to_both_ends(response: Response, peak_share: float) -> Response:
     """Past the history's forecasts, open the band toward zero and toward the rating."""
     rows = list(zip(*dataclasses.astuple(response.output), strict=True))
     (first, _, _, high), (last, low, center, _) = rows[0], rows[-1]
     if first > 0.05:
         rows.insert(0, (0.0, 0.0, 0.0, high))
     if last < 0.95:
-        rows.append((1.0, low, min(center + 1 - last, 1.0), 1.0))
+        rows.append((1.0, low, min(center + 1 - last, peak_share), peak_share))
     return Response(Quantiles(*zip(*rows, strict=True)), {"forecast": (1.0,) * len(rows)})

@@ -71,7 +71,7 @@ class PvPlant(Plant):
         if time is not None and self.calibration.refined is not None:
             levels, sizes = _against_sky(np.array([forecast]), self.sky(np.array([time])), self.tilted_share)
             response, level, size = self.calibration.refined, float(levels[0]), float(sizes[0])
-        return self._form(*response.causes(level, size * self.rated_mw, self.rated_mw), at, repr(forecast))
+        return self._form(*response.causes(level, size * self.rated_mw, self.peak_mw), at, repr(forecast))
 
     def scaled(self, rated_mw: float) -> Self:
         """The same station at another size."""
@@ -83,16 +83,16 @@ class PvPlant(Plant):
 
     def __repr__(self) -> str:
         unknown = "".join(f", {cause} not identified" for cause in self.unidentified)
-        return f"<PvPlant {self.name!r}: {self.rated_mw:g} MW{unknown}; {self.calibration}>"
+        return f"<PvPlant {self.name!r}: {self._size()}{unknown}; {self.calibration}>"
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
         forecast = np.maximum(checks.column(frame, self.FORECAST, *IRRADIANCE_LIMITS_W_M2), 0.0)
-        plain = self.calibration.plain.terms(forecast, np.sign(forecast) * self.rated_mw, self.rated_mw)
+        plain = self.calibration.plain.terms(forecast, np.sign(forecast) * self.rated_mw, self.peak_mw)
         if "time" not in frame or self.calibration.refined is None:
             return plain
         time = nanoseconds(frame["time"]).view("datetime64[ns]")
         level, size = _against_sky(forecast, self.sky(time), self.tilted_share)
-        refined = self.calibration.refined.terms(level, size * self.rated_mw, self.rated_mw)
+        refined = self.calibration.refined.terms(level, size * self.rated_mw, self.peak_mw)
         return Terms(*np.where(np.isnat(time), plain, refined))
 
 
@@ -121,30 +121,39 @@ def fit_pv_plant(
     checks.series(frame_of(frame), PvPlant.FORECAST)
     records = Records(frame, "pv")
     rated_mw = records.rating_mw(rated_mw)
-    output = np.minimum(records.output_mw(covers) / rated_mw, 1.0)
+    peak_share = records.peak_share(rated_mw)
+    output = records.output_mw(covers) / rated_mw
     forecast = np.maximum(records.mean(records.column(PvPlant.FORECAST)), 0.0)
     sky = clear_sky(records.time.view("datetime64[ns]"), **site)
-    if (at_night := np.nansum(output[~sky.day]) / (np.nansum(output) or 1.0)) > _MOST_ENERGY_AT_NIGHT:
+    energy = np.maximum(output, 0.0)
+    if (at_night := np.nansum(energy[~sky.day]) / (np.nansum(energy) or 1.0)) > _MOST_ENERGY_AT_NIGHT:
         raise InputError(
             f"{at_night:.0%} of the energy of {name!r} comes at night, at {latitude:g}° N, {longitude:g}° E. "
             "Check the position, and give the times their zone: those without one count as UTC"
         )
     known = np.isfinite(output + forecast)
     effects = _effects(records, output)
-    plain = calibrate(History(records.time, forecast, output, effects)[known & (forecast > 0)], coverage)
+    # Without the sun's position the band is zero where the forecast is, and so misses any output there.
+    history = History(records.time, forecast, output, effects, ceiling=peak_share * (forecast > 0))
+    plain = calibrate(history[known & ((forecast > 0) | (sky.day & (output != 0)))], coverage, covers)
 
     tilted_share = (
         _tilted_share(forecast[known], output[known], ClearSky(*(x[known] for x in sky))) if tilt_degree else 0
     )
     level, size = _against_sky(forecast, sky, tilted_share)
     size = np.where(sky.day, size, 1.0)
-    history = History(records.time, level, output / size, {cause: effect / size for cause, effect in effects.items()})
-    refined = calibrate(history[known & sky.day], coverage)
+    relative_effects = {cause: effect / size for cause, effect in effects.items()}
+    history = History(records.time, level, output / size, relative_effects, ceiling=peak_share / size)
+    refined = calibrate(history[known & sky.day], coverage, covers)
+    calibration = dataclasses.replace(
+        refined, held=min(plain.held, refined.held), plain=_into_brighter_light(plain.plain), refined=refined.plain
+    )
     measured, warmed = bool(effects), bool(effects) and records.has("temperature_c")
     return PvPlant(
         name=name,
         rated_mw=rated_mw,
-        calibration=dataclasses.replace(refined, plain=_into_brighter_light(plain.plain), refined=refined.plain),
+        peak_share=peak_share,
+        calibration=calibration,
         tilted_share=tilted_share,
         unidentified=("temperature",) * (not warmed) + ("residual",) * (not measured),
         latitude=latitude,

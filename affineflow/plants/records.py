@@ -1,7 +1,9 @@
 """Cleaned measurements as arrays: a value per row, and the whole plant's value per time."""
 
 import dataclasses
+import math
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Literal
 
@@ -11,7 +13,8 @@ from numpy.typing import NDArray
 
 from affineflow.curves.piecewise import Floats
 from affineflow.errors import InputError
-from affineflow.measurements import Cleaning, clean
+from affineflow.measurements import Cleaning, clean, estimate_capacity
+from affineflow.measurements.cleaning import MOST_OVERLOAD
 from affineflow.measurements.schema import possible
 from affineflow.plants import checks
 from affineflow.plants.density import DENSITY_COLUMNS, density_of
@@ -22,6 +25,13 @@ Progress = Callable[[str], object]
 # The share of the capacity that must report before its output stands for the whole plant's.
 _QUORUM = {"delivered": 0.8, "available": 0.5}
 _LONG_ROWS = 500_000
+# Shares of the rating: what a still plant may draw, and by how much a sound one passes its rating.
+_OWN_CONSUMPTION = 0.03
+_USUAL_OVERLOAD = 0.02
+
+
+class OverloadWarning(UserWarning):
+    """The history passes the stated rating, and so do the fitted bands."""
 
 
 class Records:
@@ -53,8 +63,9 @@ class Records:
         time = nanoseconds(checks.series(frame, "time")) if self.dated else np.arange(len(frame), dtype=np.int64)
         self.moment, self.time = pd.factorize(time[self._rows], sort=True)
         self.normal = (frame["reason"] == "normal").to_numpy()[self._rows]
-        # A still plant's own consumption is not output.
-        self.p_mw = np.maximum(self.column("p_mw"), 0.0)
+        # A still plant's own consumption counts as zero. A greater draw stays, and counts against every band.
+        power = self.column("p_mw")
+        self.p_mw = np.where((power < 0) & (power >= -_OWN_CONSUMPTION * self.capacities_mw[self.unit]), 0.0, power)
 
     def has(self, name: str) -> bool:
         return name in self.cleaning.frame and bool(np.isfinite(self.column(name)).any())
@@ -73,12 +84,29 @@ class Records:
 
     def rating_mw(self, given: float | None) -> float:
         shown = float(self.capacities_mw.sum())
-        if given is not None and not 0.8 * shown <= checks.positive(given, "rated_mw") <= 20 * shown:
+        if given is not None and not shown / MOST_OVERLOAD <= checks.positive(given, "rated_mw") <= 20 * shown:
             raise InputError(
                 f"rated_mw is {given:g}, but the measurements reach {shown:g} MW. "
                 "It is the rating of the whole plant, and it and p_mw are both in MW"
             )
         return shown if given is None else float(given)
+
+    def peak_share(self, rated_mw: float) -> float:
+        """The highest output that the whole plant reaches repeatedly, as a share of the rating, and at least 1."""
+        output = self.output_mw("delivered")
+        if not (output > rated_mw).any():
+            return 1.0
+        peak_mw = max(estimate_capacity(output), rated_mw)
+        if peak_mw > MOST_OVERLOAD * rated_mw:
+            raise InputError(f"The plant's rating is {rated_mw:g} MW, but p_mw reaches {peak_mw:g} MW: check rated_mw")
+        if peak_mw > (1 + _USUAL_OVERLOAD) * rated_mw:
+            warnings.warn(
+                f"The rating is {rated_mw:g} MW, but the output reaches {peak_mw:.4g} MW, and so may the bands. "
+                "Check rated_mw",
+                OverloadWarning,
+                stacklevel=3,
+            )
+        return math.ceil(round(1e4 * peak_mw / rated_mw, 6)) / 1e4
 
     def mean(self, values: Floats) -> Floats:
         """Per time, the mean of the rows that have a value."""

@@ -14,7 +14,7 @@ from affineflow.arithmetic import AffineForm
 from affineflow.curves.piecewise import Floats, PiecewiseCurve
 from affineflow.errors import InputError
 from affineflow.plants import checks
-from affineflow.plants.calibration import Calibration
+from affineflow.plants.calibration import Calibration, Quantiles
 from affineflow.plants.density import DENSITY_LIMITS, density_factor, density_of
 from affineflow.plants.fit_report import FitReport
 from affineflow.plants.plant import Plant, Terms, band_frame
@@ -38,6 +38,7 @@ class WindFarm(Plant):
     x₁–x₃; None marks a cause that is not known, and adds nothing. `polynomial`, constant term first, is the paper's
     unbounded centre curve in MW, which only `method="taylor"` uses. `air_density_kg_m3` is the density to which a
     density-corrected curve refers. A fitted farm has the figures of its `fit`, and may have a `calibration`.
+    Its `scatter` gives its normal output less the curve, as a share of the rating, against the measured speed.
     """
 
     curve: PiecewiseCurve
@@ -48,6 +49,7 @@ class WindFarm(Plant):
     wake_m_s: float | None = None
     polynomial: tuple[float, ...] | None = None
     air_density_kg_m3: float | None = None
+    scatter: Quantiles | None = None
     calibration: Calibration | None = None
     fit: FitReport | None = dataclasses.field(default=None, compare=False)
 
@@ -55,6 +57,7 @@ class WindFarm(Plant):
     FORECAST: ClassVar[str] = "forecast_speed_m_s"
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {
         "curve": PiecewiseCurve.from_dict,
+        "scatter": Quantiles.from_dict,
         "calibration": Calibration.from_dict,
         "fit": FitReport.from_dict,
     }
@@ -218,9 +221,9 @@ class WindFarm(Plant):
     ) -> AffineForm:
         """The output in MW. Forms with different `at`, any label of a moment, have independent errors.
 
-        "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its range there;
-        on a calibrated farm it is the calibrated band instead, which alone uses the direction. "taylor" is the paper's
-        equation 16, which can miss the curve and pass the rating.
+        "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its range there,
+        widened to a fitted farm's `scatter`. On a calibrated farm it is the calibrated band instead, which alone uses
+        the direction. "taylor" is the paper's equation 16, which can miss the curve and pass the rating.
         """
         checks.choice(method, "method", ("enclosure", "taylor"))
         speed, direction = self._checked(forecast_speed_m_s, direction_degree)
@@ -234,14 +237,16 @@ class WindFarm(Plant):
             return self._form(center, self._causes(slope, residual), None, at, f"{speed!r},taylor")
         if self.calibration is not None:
             response, level = self.calibration.for_direction(speed, direction)
-            return self._form(*response.causes(level, self.rated_mw, self.rated_mw), at, f"{speed!r},{direction!r}")
+            return self._form(*response.causes(level, self.rated_mw, self.peak_mw), at, f"{speed!r},{direction!r}")
         center, low, high, slope = map(float, self._enclosure(np.asarray(speed)))
         below, above = (
             self.curve.deviation(*_around(speed, self._reach_m_s), slope, speed) if low < high else (low, low)
         )
-        return self._form(
-            center, self._causes(slope, max(above - center, center - below)), (low, high), at, repr(speed)
-        )
+        residual = max(above - center, center - below)
+        if self.scatter is not None:
+            radius = max(high - center, center - low) * (1 + 2**-48)
+            residual = max(residual, radius - abs(slope) * self._reach_m_s)
+        return self._form(center, self._causes(slope, residual), (low, high), at, repr(speed))
 
     def output_mw(
         self, forecast_speed_m_s: float, direction_degree: float | None = None, *, at: object = None
@@ -284,7 +289,7 @@ class WindFarm(Plant):
             for cause, size in zip(("forecast error", "terrain", "wake"), sizes, strict=True)
         )
         calibrated = f"; {self.calibration}" if self.calibration else ""
-        return f"<WindFarm {self.name!r}: {self.rated_mw:g} MW, {causes}{calibrated}>"
+        return f"<WindFarm {self.name!r}: {self._size()}, {causes}{calibrated}>"
 
     def _checked(self, speed_m_s: float, direction_degree: float | None) -> tuple[float, float | None]:
         """A direction of NaN is a gap, as it is in a frame."""
@@ -313,7 +318,7 @@ class WindFarm(Plant):
         speeds = self._speeds(frame)
         if self.calibration is not None:
             directions = checks.optional_column(frame, "forecast_direction_degree", -360, 720)
-            return self.calibration.terms(speeds, directions, self.rated_mw)
+            return self.calibration.terms(speeds, directions, self.rated_mw, self.peak_mw)
         center, low, high, slope = self._enclosure(speeds)
         return Terms(center, low, high, slope * self.forecast_error_m_s)
 
@@ -337,7 +342,19 @@ class WindFarm(Plant):
         before, value, after = self.curve(np.array([slowest, speed, fastest]))
         center = np.minimum(np.maximum(value + reach**2 / 4 * self.curve.derivative(speed, 2), low), high)
         tangent, secant = self.curve.derivative(speed), (after - before) / (2 * reach or np.inf)
+        if self.scatter is not None:
+            lowest, highest = self._normal_output(speed, self.scatter)
+            running = slowest < self.cut_out_m_s
+            low = np.where(running, np.minimum(low, lowest), low)
+            high = np.where(running, np.maximum(high, highest), high)
         return center, low, high, np.where(np.abs(tangent) < _FLAT * np.abs(secant), secant, tangent)
+
+    def _normal_output(self, speed: Floats, scatter: Quantiles) -> tuple[Floats, Floats]:
+        """The span of the output at this very speed, or just short of cut-out. Where the curve is flat, it is all."""
+        speed = np.minimum(speed, np.nextafter(self.cut_out_m_s, 0))
+        below, _, above = scatter(speed)
+        lowest, highest = np.clip(self.curve(speed) + self.rated_mw * np.array([below, above]), 0.0, self.peak_mw)
+        return lowest, highest
 
 
 def _around(speed: Any, reach: float) -> tuple[Any, Any]:

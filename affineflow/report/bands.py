@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from affineflow.arithmetic import label_of
+from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants import ForecastPlant, Plant, PvPlant, WindFarm, checks
@@ -58,6 +59,7 @@ class _Data:
     def __init__(self, farm: Plant, frame: pd.DataFrame | Cleaning) -> None:
         if not isinstance(farm, WindFarm):
             raise InputError(f"These figures are of a WindFarm, not of a {type(farm).__name__}")
+        require_wind(frame_of(frame), "A figure of a wind farm")
         self.farm = farm
         self.records = records = Records(frame, "wind", dated=False)
         measured = "wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s"
@@ -139,7 +141,7 @@ def _band_over(
 ) -> None:
     band = plant.band(pd.DataFrame({plant.FORECAST: levels}))
     _scatter(axes, forecast, records.output_mw("delivered"))
-    label = str(plant.calibration or "Enclosure of the curve")
+    label = str(plant.calibration or "Enclosure of the curve, not calibrated")
     axes.fill_between(levels, band["p_mw_min"], band["p_mw_max"], **_fill(_BLUE, label))
     axes.plot(levels, band["p_mw"], c=_BLUE, label="Forecast output")
     quantity, unit = _FORECASTS[plant.FORECAST]
@@ -157,7 +159,7 @@ def _fill(colour: str, label: str, alpha: float = 0.25) -> dict[str, Any]:
 
 
 def _scale(axes: Axes, top: float, plant: Plant) -> None:
-    axes.set(xlim=(0, top), ylim=(-0.08 * plant.rated_mw, 1.2 * plant.rated_mw))
+    axes.set(xlim=(0, top), ylim=(-0.08 * plant.rated_mw, 1.2 * plant.peak_mw))
 
 
 def _finish_power(axes: Axes, data: _Data, title: str) -> None:

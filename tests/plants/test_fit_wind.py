@@ -70,7 +70,8 @@ def test_the_centre_curve_is_that_of_normal_operation(frame, curve, tolerance):
 @pytest.mark.parametrize("curve", ["polynomial", "spline"])
 def test_a_curve_that_the_data_leave_rising_goes_on_to_the_rating(frame, curve):
     farm = fit_wind_farm(frame[frame.wind_speed_m_s < 10], name="a", rated_mw=8, curve=curve)
-    assert farm.power(20).interval == (8, 8)
+    low, high = farm.power(20).interval
+    assert farm.output_mw(20) == high == 8 and 7.5 < low < 8
 
 
 def test_density_correction_follows_the_cube_root():

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import json
 import pickle
 from pathlib import Path
@@ -23,6 +24,18 @@ SAMPLES = Path(__file__).parent / "samples"
 )
 def test_version_1_keeps_opening(name, forecast, interval):
     assert load_plant(SAMPLES / f"{name}.json").power(forecast).interval == pytest.approx(interval, abs=1e-4)
+
+
+def test_version_2_keeps_opening():
+    farm = load_plant(SAMPLES / "overloaded-v2.json")
+    assert farm.power(9).interval == pytest.approx((0.7458, 1.6356), abs=1e-4)
+    assert farm.calibration.covers == "available" and farm.peak_mw == pytest.approx(2, abs=0.01)
+    assert dataclasses.replace(farm, calibration=None).power(18).interval == pytest.approx((1.97, 1.9999), abs=1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.json")), ids=lambda path: path.stem)
+def test_a_plant_is_written_as_it_was_read(path):
+    assert json.loads(json.dumps(load_plant(path).to_dict())) == json.loads(path.read_text())
 
 
 def test_a_fitted_farm_survives_a_file_sorted_keys_and_pickle(tmp_path):
@@ -56,13 +69,13 @@ def test_a_damaged_document_is_refused_or_still_gives_a_range(path):
         except InputError:
             continue
         low, high = plant.power(1.5, direction_degree=0).interval
-        assert 0 <= low <= high <= plant.rated_mw
+        assert 0 <= low <= high <= plant.peak_mw
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "update affineflow"),
+        ({"version": 3}, "update affineflow"),
         ({"format": "affineflow.study"}, "Expected a stored plant"),
         ({"terain_m_s": 1}, "Did you mean 'terrain_m_s'"),
         ({"rated_mw": 12}, "must stay within 0 and rated_mw"),

@@ -1,0 +1,75 @@
+"""Statements of coverage. None claims more than the plants held of their histories."""
+
+from collections.abc import Iterable, Mapping
+
+from affineflow.plants.calibration import Calibration, percent
+from affineflow.plants.plant import Plant
+
+
+def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> str:
+    """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once."""
+    if isinstance(plants, Plant):
+        plants = [plants]
+    elif isinstance(plants, Mapping):
+        plants = plants.values()
+    by_name = {plant.name: plant for plant in plants}
+    if not by_name:
+        return "There are no plants, so the ranges hold for the stated inputs."
+    calibrations: dict[str, Calibration] = {}
+    for name, plant in by_name.items():
+        if (calibration := getattr(plant, "calibration", None)) is not None:
+            calibrations[name] = calibration
+    if loose := [name for name in by_name if name not in calibrations]:
+        return f"Not calibrated: {', '.join(loose)}. The ranges hold for the stated errors, which real output can pass."
+
+    # A fleet that was calibrated jointly misses as one.
+    fits = {_fitted_with(name, calibration): calibration for name, calibration in calibrations.items()}
+    if len(calibrations) == 1:
+        sentences = [_of_one(*fits.values())]
+    elif len(fits) == 1:
+        sentences = [_of_a_fleet(*fits.values(), plants=len(calibrations))]
+    else:
+        sentences = [_of_several(fits)]
+    if _share_untested_weather(by_name, calibrations):
+        sentences.append("Their shared weather was not calibrated jointly, and can lower that further.")
+    if partial := [name for name, calibration in calibrations.items() if calibration.covers == "available"]:
+        sentences.append(f"Stops and curtailment of {', '.join(partial)} are not covered.")
+    return " ".join(sentences)
+
+
+def _fitted_with(name: str, calibration: Calibration) -> tuple[str, ...]:
+    return calibration.jointly_with if name in calibration.jointly_with else (name,)
+
+
+def _of_one(calibration: Calibration) -> str:
+    if calibration.falls_short:
+        return f"Held only {percent(calibration.held)} of its history, short of its aim of {calibration.aim}."
+    return f"Calibrated to hold {calibration.aim} of the time."
+
+
+def _of_a_fleet(calibration: Calibration, *, plants: int) -> str:
+    if calibration.falls_short:
+        return (
+            f"Joint coverage: held only {percent(calibration.held)} of the history for all {plants} plants at once, "
+            f"short of the aim of {calibration.aim}."
+        )
+    return f"Joint coverage: calibrated to hold {calibration.aim} of the time for all {plants} plants at once."
+
+
+def _of_several(fits: Mapping[tuple[str, ...], Calibration]) -> str:
+    aims = " or ".join(sorted({calibration.aim for calibration in fits.values()}))
+    misses = sum(1 - min(calibration.coverage, calibration.held) for calibration in fits.values())
+    together = f"as little as {percent(max(1 - misses, 0))} for all at once"
+    short = [f"{'+'.join(names)} held only {percent(fit.held)}" for names, fit in fits.items() if fit.falls_short]
+    if short:
+        return f"Separate coverage: the aim is {aims} for each plant or fleet, but {', '.join(short)}, so {together}."
+    return f"Separate coverage: {aims} for each plant or fleet, and {together}."
+
+
+def _share_untested_weather(plants: Mapping[str, Plant], calibrations: Mapping[str, Calibration]) -> bool:
+    """A shared symbol rules out some pairs of outputs, and only a joint calibration has counted those as misses."""
+    fits_of_group: dict[str | None, set[tuple[str, ...]]] = {}
+    for name, plant in plants.items():
+        if plant.weather_share:
+            fits_of_group.setdefault(plant.weather_group, set()).add(_fitted_with(name, calibrations[name]))
+    return any(len(fits) > 1 for fits in fits_of_group.values())
