@@ -141,11 +141,13 @@ class Case:
             is_slack=units.is_slack,
             generation=self.unit_p_pu.mapped(units.per_bus),
             vm_setpoint=vm_setpoint,
+            slack_vm_setpoint=setpoints[units.last_slack],
             angle_setpoint=combination([(np.pi / 180, va_degree)], offset=2 * np.pi * turns),
             limited=units.limited,
             q_min=q_min,
             q_max=q_max,
             curves=self._curves(),
+            at_ties=units.solved_regime,
         )
 
     def _curves(self) -> tuple[VoltageCurve, ...]:

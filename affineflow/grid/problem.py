@@ -1,12 +1,13 @@
 """A circuit with uncertain inputs, and the proven pieces of its box."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from affineflow.errors import ConvergenceError, InputError
-from affineflow.grid.circuit import AT_THE_CENTRE, Circuit, Starts
+from affineflow.grid.circuit import AT_THE_CENTRE, Circuit, Contact, FirstPasses
 from affineflow.grid.columns import quantity
 from affineflow.grid.inputs import Inputs
 from affineflow.grid.placement import Placement
@@ -42,8 +43,8 @@ def _lowered(values: Quantity, points: Points, count: int) -> Points:
 class Piece:
     """A part of the box, and solutions of which one holds at each of its admissible points."""
 
-    def __init__(self, box: Box, solutions: list[Solution], starts: Starts, is_linked: bool) -> None:
-        self.box, self.solutions, self.starts = box, solutions, starts
+    def __init__(self, box: Box, solutions: list[Solution], first_passes: FirstPasses, is_linked: bool) -> None:
+        self.box, self.solutions, self.first_passes = box, solutions, first_passes
         self._count = len(box.low)
         self.is_smooth = len(solutions) == 1 and solutions[0].state.features.linear.shape[1] == self._count
         self._reaches_every_point = self.is_smooth and not is_linked
@@ -119,27 +120,26 @@ class Problem:
                 f"{count} independent symbols are too many for {self.model.buses} buses: the limit there is "
                 f"{MAX_COEFFICIENTS // features}. Let loads move by zone."
             )
-        self.starts = dict(circuit.starts)
+        self._at_nominal: FirstPasses = {}
         self._tangent: Solution | None = None
-        self.nominal = self._at_the_centre(inputs.nominal, self.starts)
-        circuit.starts = self.starts
+        self.nominal = self._at_the_centre(inputs.nominal, self._at_nominal)
 
-    def _at_the_centre(self, cells: Expansion, starts: Starts) -> Solution:
+    def _at_the_centre(self, cells: Expansion, nearby: FirstPasses) -> Solution:
         try:
-            return self.circuit.solve(cells, self.farms, starts)
+            return self.circuit.solve(cells, self.farms, nearby)
         except NotProvenError as error:
             raise ConvergenceError(f"No solution was found {AT_THE_CENTRE}: {error}") from error
 
     def slopes(self, element: str, column: str) -> Floats:
         """Return the derivatives by the coordinates at the nominal point."""
-        tangent = self._tangent or self._at_the_centre(self.inputs.tangent(TANGENT_STEP), dict(self.starts))
+        tangent = self._tangent or self._at_the_centre(self.inputs.tangent(TANGENT_STEP), dict(self._at_nominal))
         self._tangent = tangent if tangent.coefficients <= LARGE else None
         return quantity(tangent, element, column).expansion().linear / TANGENT_STEP
 
-    def solve_at(self, symbols: Floats, starts: Starts | None = None) -> Solution:
+    def solve_at(self, symbols: Floats, nearby: FirstPasses | None = None) -> Solution:
         cells = Expansion.of(np.where(self.model.is_live_cell, self.inputs.values_at(symbols), 0.0))
         try:
-            return self.circuit.solve(cells, self.farms, dict(starts or self.starts))
+            return self.circuit.solve(cells, self.farms, dict(nearby or self._at_nominal))
         except NoSolutionError as error:
             raise UnsolvedPointError(str(error), symbols) from error
 
@@ -150,17 +150,33 @@ class Problem:
             raise NotProvenError("no admissible point was found")
         return symbols
 
-    def enclose(self, box: Box, parent: Piece | None) -> Piece:
-        starts = dict(parent.starts if parent else self.starts)
-        cells = self.inputs.cells(self.coordinates.inputs(box))
+    def _cells(self, box: Box) -> Expansion:
+        return self.inputs.cells(self.coordinates.inputs(box))
+
+    def _cells_at(self, point: Floats) -> Expansion:
+        inputs = self.coordinates.inputs(Box(point, point))
+        return self.inputs.cells(Expansion.of(inputs.center, remainder=inputs.remainder))
+
+    def _contact(self, box: Box, neighbour: Piece | None) -> Contact:
+        if neighbour:
+            point = box.shared_point(neighbour.box)
+            in_neighbour, first_passes = neighbour.box.local(point), neighbour.first_passes
+        else:
+            # Bounds can leave the nominal point outside the box, and then runpp's solution is found anew.
+            point = box.origin.low
+            in_neighbour, first_passes = np.zeros(0), {} if point.any() else self._at_nominal
+        return Contact(partial(self._cells_at, point), box.local(point), in_neighbour, first_passes)
+
+    def enclose(self, box: Box, neighbour: Piece | None) -> Piece:
+        contact, link = self._contact(box, neighbour), self.coordinates.link(box)
         with np.errstate(all="ignore"):
-            solutions = self.circuit.enclose(cells, self.farms, self.coordinates.link(box), starts)
-        return Piece(box, solutions, starts, self.coordinates.is_linked)
+            solutions, first_passes = self.circuit.enclose(self._cells(box), self.farms, link, contact)
+        return Piece(box, solutions, first_passes, self.coordinates.is_linked)
 
     def split_weights(self, box: Box) -> Floats:
         """Rank a failed box's coordinates, after trying whether its most stressed corners have a solution."""
         try:
-            tangent = self.circuit.solve(self.inputs.cells(self.coordinates.inputs(box)), self.farms, dict(self.starts))
+            tangent = self.circuit.solve(self._cells(box), self.farms, dict(self._at_nominal))
         except NotProvenError:
             self.solve_at(self.admissible(box.middle))
             return box.half

@@ -86,7 +86,7 @@ class _Watch:
                 points[best[row].tobytes()] = best[row], weights[row]
         found = []
         for point, weights in points.values():
-            solution = self._problem.solve_at(self._problem.admissible(point, weights), piece.starts)
+            solution = self._problem.solve_at(self._problem.admissible(point, weights), piece.first_passes)
             values = np.concatenate([quantity(solution, *name).center for name in self.names])
             found.append(np.r_[-values, values])
         return found

@@ -57,7 +57,8 @@ class Solution:
         held = np.flatnonzero(dispatch.is_slack | regime[FREE] & ~is_undecided(regime))
         self._rho_range = self._rho_range or rho_range(self.state, self.link)
         low, high = self.state.point.vm_pu * np.exp(self._rho_range) * [[1 - ROUNDING], [1 + ROUNDING]]
-        low[dispatch.controlled[held]], high[dispatch.controlled[held]], _, _ = dispatch.vm_setpoint[held].bounds()
+        setpoints = dispatch.held_vm(regime)[held].bounds()
+        low[dispatch.controlled[held]], high[dispatch.controlled[held]] = setpoints.low, setpoints.high
         return Clipped(Exponential(self.state.point.vm_pu, self.state.rho, self.link), low, high)
 
     @cached_property

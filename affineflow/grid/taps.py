@@ -35,6 +35,15 @@ class Tap(NamedTuple):
         return list({step for step, is_possible in possible if is_possible})
 
 
+def _runs_initially(net: Net) -> bool:
+    """Whether runpp solves the net before its controllers act. Older controllers carry that choice themselves."""
+    in_service = net.controller[net.controller["in_service"].astype(bool)]
+    return any(
+        getattr(controller, "initial_powerflow", getattr(controller, "initial_run", initial_run))
+        for controller, initial_run in zip(in_service["object"], in_service["initial_run"], strict=True)
+    )
+
+
 class TapControl:
     """The net's controllers. Each level runs to rest in turn, and its controllers step at once."""
 
@@ -50,6 +59,21 @@ class TapControl:
                 raise UnsupportedError(f"The controlled {tap.element} {tap.row} needs tap_pos, tap_min and tap_max.")
             if sum(other[:2] == tap[:2] for other in self.taps) > 1:
                 raise UnsupportedError(f"{tap.element} {tap.row} has several tap controllers: keep one in service.")
+        if self.taps and not _runs_initially(working):
+            self._step_on_stored_results(working)
+
+    def _step_on_stored_results(self, working: Net) -> None:
+        """With no initial run, the first round goes by the voltages that an earlier power flow left in the net."""
+        stored_pu = working.res_bus["vm_pu"].reindex([tap.bus for tap in self.taps]).to_numpy(float)
+        (moved,) = self.moves(0, self.initial, stored_pu, stored_pu)
+        if moved == self.initial or not all(tap.bus in working.res_bus.index for tap in self.taps):
+            raise UnsupportedError(
+                "Every controller has initial_run=False, so runpp judges the taps by the results stored in the net, "
+                "and with these it runs no power flow at all. Set net.controller.initial_run = True."
+            )
+        self.initial = moved
+        self.place(working, moved)
+        working.controller["initial_run"] = True
 
     def _add(self, working: Net, index: int, controller: DiscreteTapControl, levels: frozenset[float]) -> None:
         if type(controller) is not DiscreteTapControl:

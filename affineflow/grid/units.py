@@ -11,6 +11,7 @@ from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.capability import capability_of
 from affineflow.grid.cells import Cells
 from affineflow.grid.pandapower_run import Net
+from affineflow.solver.dispatch import Regime
 from affineflow.solver.numerics import Floats, Indices, Mask
 
 # pandapower stands ±1e9 in for a missing limit.
@@ -59,6 +60,8 @@ class Units:
         self.vm_pu: Floats = table[:, idx_gen.VG]
         self.last = np.zeros(len(self.controlled), np.intp)
         self.last[self.position] = np.arange(self.count)
+        self.last_slack = self.last.copy()
+        self.last_slack[self.position[self.is_slack_unit]] = np.flatnonzero(self.is_slack_unit)
         # With nothing but slack buses, pandapower skips the solver and ignores the angles.
         solves = (ppc["bus"][:, idx_bus.BUS_TYPE] < idx_bus.REF).any() or options["distributed_slack"]
         if options["calculate_voltage_angles"] and solves:
@@ -78,6 +81,13 @@ class Units:
             )
             self.limited = np.flatnonzero(has_limit & (self.per_bus @ (~self.is_slack_unit).astype(float) > 0))
             self._check_limits()
+        self.solved_regime = self._solved_regime(table[:, idx_gen.QG], ppc["internal"].get("pq", []))
+
+    def _solved_regime(self, q_mvar: Floats, pq_buses: Indices) -> Regime:
+        """Return which controlled buses runpp left free, and which it fixed at which limit."""
+        is_fixed = np.isin(self.controlled, pq_buses)
+        is_upper = self.per_bus @ (2 * q_mvar - self.q_min_mvar - self.q_max_mvar) >= 0
+        return np.stack([~is_fixed, is_fixed & is_upper, is_fixed & ~is_upper])
 
     def names(self, units: Indices) -> str:
         found = []

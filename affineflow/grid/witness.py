@@ -48,7 +48,9 @@ class Witnesses:
                     try:
                         symbols = problem.admissible(points[rows[i]], weights[rows[i]])
                         if (key := symbols.tobytes()) not in solved:
-                            solved[key] = quantity(problem.solve_at(symbols, piece.starts), element, column).center
+                            solved[key] = quantity(
+                                problem.solve_at(symbols, piece.first_passes), element, column
+                            ).center
                     except NotProvenError:
                         continue
                     if sign * solved[key][rows[i]] > reached[i]:

@@ -42,6 +42,22 @@ class Box(NamedTuple):
         high[coordinate] = low[coordinate] = self.middle[coordinate]
         return Box(self.low, high), Box(low, self.high)
 
+    def touches(self, other: "Box") -> bool:
+        return bool(((self.low <= other.high) & (other.low <= self.high)).all())
+
+    def shared_point(self, other: "Box") -> Floats:
+        """Return the middle of what two boxes that touch have in common."""
+        return Box(np.maximum(self.low, other.low), np.minimum(self.high, other.high)).middle
+
+    def local(self, point: Floats) -> Floats:
+        """Return a point of the box in the coordinates that map the box to [-1, 1]."""
+        return np.asarray((point - self.middle) / np.where(self.half > 0, self.half, 1.0))
+
+    @property
+    def origin(self) -> "Box":
+        """The point of the box that is nearest to zero."""
+        return self.scaled(0.0)
+
     def scaled(self, scale: float) -> "Box":
         """Return the part that symbols within ±scale reach, or the nearest face."""
         return Box(np.clip(-scale, self.low, self.high), np.clip(scale, self.low, self.high))

@@ -8,11 +8,15 @@ import numpy as np
 from affineflow.solver.expansion import Expansion, stacked
 from affineflow.solver.network import Network, Schedule, Term, VoltageCurve
 from affineflow.solver.numerics import Floats, Indices, Mask, absolute_sums
+from affineflow.solver.relaxations import replaced
 
 FREE, AT_MAX, AT_MIN = range(3)
 
 # For each of the three states above, the controlled buses that may be in it.
 Regime = Mask
+
+# So near to a limit, the error of runpp's own solution decides whether it fixes a unit. Both ways are enclosed.
+TIE_PU = 1e-7
 
 
 def is_undecided(regime: Regime) -> Mask:
@@ -30,11 +34,13 @@ class Dispatch:
     is_slack: Mask  # such a bus keeps its voltage whatever its units' limits
     generation: Expansion
     vm_setpoint: Expansion
+    slack_vm_setpoint: Expansion  # what a slack bus holds once its other units are limited, if that differs
     angle_setpoint: Expansion
     limited: Indices  # positions in `controlled` whose reactive limits are enforced
     q_min: Expansion
     q_max: Expansion
     curves: tuple[VoltageCurve, ...]
+    at_ties: Regime  # how runpp ended, which a plain solution follows for a unit that is within TIE_PU of a limit
 
     @property
     def coordinates(self) -> int:
@@ -44,6 +50,18 @@ class Dispatch:
     def unlimited(self) -> Regime:
         """The regime of the first pass, in which every unit holds its voltage."""
         return np.repeat([[state == FREE] for state in range(3)], len(self.controlled), axis=1)
+
+    @cached_property
+    def first_schedule(self) -> Schedule:
+        """The equations of the first pass, with the voltage curves."""
+        return self.schedule(self.unlimited)._replace(curves=self.curves)
+
+    def held_vm(self, regime: Regime) -> Expansion:
+        """Return the voltage that each controlled bus has if it holds it."""
+        changed = np.flatnonzero(self.is_slack & ~regime[FREE])
+        return (
+            replaced(self.vm_setpoint, changed, self.slack_vm_setpoint[changed]) if len(changed) else self.vm_setpoint
+        )
 
     @cached_property
     def has_zip_load(self) -> Mask:
@@ -82,7 +100,7 @@ class Dispatch:
             powers = stacked([self.generation[at_limit], self.q_max[at_max], self.q_min[at_min]])
             terms += self._consumed(np.r_[self.controlled[at_limit], n + self.controlled[at_limit]], -powers)
         terms.append(Term(self.controlled[feeding], 2, self.generation[np.flatnonzero(feeding)]))
-        terms.append(Term(n + self.controlled[held], 1, self.vm_setpoint[held]))
+        terms.append(Term(n + self.controlled[held], 1, self.held_vm(regime)[held]))
         terms.append(Term(n + self.controlled[held], 0, Expansion.of(np.full(len(held), -1.0))))
         if distributed:
             reference = np.flatnonzero(self.controlled == network.reference_bus)

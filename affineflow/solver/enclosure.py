@@ -85,6 +85,11 @@ def _features(pairs: Indices, unknowns: Floats) -> Floats:
     return features
 
 
+def differences(network: Network, unknowns: Floats) -> Floats:
+    """Return the network's features for one value of each unknown."""
+    return _features(network.features, unknowns.reshape(-1, 1))[:, 0]
+
+
 def _first_order_sides(point: OperatingPoint) -> Floats:
     sides = np.zeros((point.network.unknowns, max(term.value.linear.shape[1] for term in point.schedule.terms)))
     for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):

@@ -4,16 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from affineflow.solver.factors import Factors
 from affineflow.solver.network import Network, Schedule
-from affineflow.solver.numerics import Complexes, Floats, Mask, NoSolutionError, NotProvenError
+from affineflow.solver.numerics import Complexes, Floats, Indices, Mask, NoSolutionError, NotProvenError
 
 MAX_STEPS = 60
 CONVERGED_STEP = 1e-11
 # Near-zero impedances leave noise in the mismatch: a step this small that no longer shrinks is that noise.
 NOISE_STEP = 1e-7
-LONGEST_STEP = 0.5
+# A longer step in log |V|, or in the angle across a branch, could leap over a nose to another solution.
+LONGEST_STEP = 0.25
 # Old factors serve while each step is this much smaller than the last.
 REUSE_CONTRACTION = 0.2
 
@@ -64,10 +66,26 @@ class OperatingPoint:
         self.mismatch[:n] += angle * ~schedule.balanced[:n]
         self.mismatch[-1] += unknowns[network.last_row_unknown]
 
+    def jacobian(self) -> tuple[sparse.csc_array, Indices]:
+        by_rho = self.supply[1] + 2 * self.supply[2]
+        return self.network.jacobian(self.coupling, by_rho, self.schedule.balanced, -self.slack_scale)
+
     @cached_property
     def factors(self) -> Factors:
-        by_rho = self.supply[1] + 2 * self.supply[2]
-        return Factors(*self.network.jacobian(self.coupling, by_rho, self.schedule.balanced, -self.slack_scale))
+        return Factors(*self.jacobian())
+
+
+def carrying(network: Network, schedule: Schedule, unknowns: Floats) -> OperatingPoint:
+    """Return a point whose Jacobian is for the powers that flow at these voltages, whatever the schedule asks."""
+    point = OperatingPoint(network, schedule, unknowns)
+    point.supply[2] += point.mismatch * schedule.balanced
+    return point
+
+
+def _share_within_reach(network: Network, step: Floats) -> float:
+    across = step[network.to_bus] - step[network.from_bus]
+    longest = max(np.abs(step[network.buses : -1]).max(), np.abs(across).max(initial=0.0))
+    return float(LONGEST_STEP / max(longest, LONGEST_STEP))
 
 
 def solve(network: Network, schedule: Schedule, start: Start) -> tuple[OperatingPoint, Factors]:
@@ -84,8 +102,7 @@ def solve(network: Network, schedule: Schedule, start: Start) -> tuple[Operating
                 return point, factors
             if not np.isfinite(length) or damping < 1e-3:
                 break
-            reach = float(np.abs(step[network.buses : -1]).max())
-            share = damping * min(1.0, LONGEST_STEP / max(reach, 1e-300))
+            share = damping * _share_within_reach(network, step)
             trial = OperatingPoint(network, schedule, point.unknowns - share * step)
             next_step = factors.step(trial.mismatch)
             contraction = float(np.abs(next_step).max()) / length

@@ -10,9 +10,9 @@ import numpy as np
 
 from affineflow.solver import newton
 from affineflow.solver.bands import Banded, Characteristic, VoltageCurves
-from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, Dispatch, Regime, is_undecided
+from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, Dispatch, Regime, is_undecided
 from affineflow.solver.enclosure import State, tangent
-from affineflow.solver.newton import OperatingPoint, Start
+from affineflow.solver.newton import Start
 from affineflow.solver.numerics import Floats, Mask, NoSolutionError, NotProvenError
 from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.switching import Pass, Switching, reactive_output
@@ -25,11 +25,11 @@ LARGE_JUMP_PU = 0.01
 
 
 class Outcome(NamedTuple):
-    """A state in which the passes may end, and where to start the first pass nearby."""
+    """A state in which the passes may end, and the state of the first pass."""
 
     state: State
     regime: Regime
-    first_pass: Start
+    first_pass: State
     sway: Floats | float = 0.0  # how much each coordinate moves the units that may or may not reach a limit
     link: Link = NO_LINK
     jump_pu: float = 0.0
@@ -37,27 +37,27 @@ class Outcome(NamedTuple):
 
 def solve_passes(dispatch: Dispatch, start: Start) -> Outcome:
     """Return the outcome at the centre of the box, with first derivatives and no proof."""
-    regime, limited, first_pass = dispatch.unlimited, dispatch.limited, None
-    while True:
-        state = tangent(dispatch.network, dispatch.schedule(regime)._replace(curves=dispatch.curves), start)
-        start, first_pass = state.start, first_pass or state.start
-        free = limited[regime[FREE, limited]]
-        if len(free) == 0:
-            return Outcome(state, regime, first_pass)
+    regime, limited = dispatch.unlimited, dispatch.limited
+    state = first_pass = tangent(dispatch.network, dispatch.first_schedule, start)
+    while len(free := limited[regime[FREE, limited]]):
         output = reactive_output(dispatch, state, free).center
-        over, under = free[output > dispatch.q_max.center[free]], free[output < dispatch.q_min.center[free]]
-        if len(over) + len(under) == 0:
-            return Outcome(state, regime, first_pass)
-        regime[FREE, over] = regime[FREE, under] = False
-        regime[AT_MAX, over] = regime[AT_MIN, under] = True
+        thresholds = np.where(dispatch.at_ties[:, free], -TIE_PU, TIE_PU)
+        over = output - dispatch.q_max.center[free] > thresholds[AT_MAX]
+        under = ~over & (dispatch.q_min.center[free] - output > thresholds[AT_MIN])
+        if not (over | under).any():
+            break
+        regime[FREE, free], regime[AT_MAX, free], regime[AT_MIN, free] = ~(over | under), over, under
+        state = tangent(dispatch.network, dispatch.schedule(regime)._replace(curves=dispatch.curves), state.start)
+    return Outcome(state, regime, first_pass)
 
 
 def _after(dispatch: Dispatch, regime: Regime, outcome: Pass) -> Regime:
     following, limited = regime.copy(), dispatch.limited
     following[1:, limited] |= regime[FREE, limited] & (outcome.high > 0).reshape(2, -1)
     following[FREE, limited] &= ~(outcome.low > 0).reshape(2, -1).any(axis=0)
-    # A unit whose limits are equal ends at that value from either side.
-    following[:, limited[dispatch.has_fixed_q[limited]]] = np.arange(3)[:, None] == AT_MAX
+    # A unit whose limits are equal ends at that value from either side, unless it gives just that value anyway.
+    is_tied = following[FREE, limited] & (outcome.high.reshape(2, -1).max(axis=0) < 3 * TIE_PU)
+    following[:, limited[dispatch.has_fixed_q[limited] & ~is_tied]] = np.arange(3)[:, None] == AT_MAX
     return following
 
 
@@ -90,20 +90,17 @@ def _check_side(dispatch: Dispatch, before: State, after: State, regime: Regime)
     push, unknowns = np.zeros(network.unknowns), before.features[: network.unknowns]
     push[rows] = 1.0
     corners = [before.point.unknowns + unknowns.center + unknowns.linear @ x for x in before.stressed_corners()]
-    points = [OperatingPoint(network, schedule, x) for x in (after.point.unknowns, *corners)]
-    for point in points:
-        point.supply[2] += point.mismatch * schedule.balanced  # the Jacobian for the powers that flow there
+    points = [newton.carrying(network, schedule, x) for x in (after.point.unknowns, *corners)]
     signs = np.sign([point.factors.step(push)[rows] for point in points])
     if (signs != signs[0]).any():
         raise NotProvenError("a unit reaches its reactive limit near voltage collapse, where the solution is ambiguous")
 
 
-def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> list[Outcome]:
+def _enclose_passes(dispatch: Dispatch, start: Start, by_case: Mask) -> list[Outcome]:
     network, outcomes = dispatch.network, []
     curves: list[Characteristic] = []
     if dispatch.curves:
-        schedule = dispatch.schedule(dispatch.unlimited)._replace(curves=dispatch.curves)
-        curves.append(VoltageCurves(dispatch.curves, newton.solve(network, schedule, first_pass)[0].vm_pu))
+        curves.append(VoltageCurves(dispatch.curves, newton.solve(network, dispatch.first_schedule, start)[0].vm_pu))
     pending: list[tuple[Regime, tuple[Pass, ...], bool, State | None]] = [(dispatch.unlimited, (), False, None)]
     followed: set[bytes] = set()
     for _ in range(MAX_PASSES_PER_BOX):
@@ -112,14 +109,14 @@ def _enclose_passes(dispatch: Dispatch, first_pass: Start, by_case: Mask) -> lis
         kinds = [*curves, switching] if switching and len(switching.buses) else curves
         banded = Banded(network, dispatch.schedule(regime), kinds, dispatch.coordinates)
         try:
-            state = banded.enclose(before.start if before else first_pass)
+            state = banded.enclose(before.start if before else start)
         except NoSolutionError as error:
             # A band's middle, or a case that the centre is not in, need not have a solution.
             raise NotProvenError(str(error)) if kinds or history else error from None
         if before:
             _check_side(dispatch, before, state, regime)
         else:
-            first_pass = state.start
+            first_pass = state
         if switching is None:
             return [Outcome(state, regime, first_pass)]
         outcome = switching.outcome(state)

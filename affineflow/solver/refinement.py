@@ -3,7 +3,6 @@
 Each watched value appears twice, as its upper end and as its negated lower end, so that all ends are maxima.
 """
 
-from collections import deque
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -37,8 +36,8 @@ P_contra = TypeVar("P_contra", bound=Piece, contravariant=True)
 
 
 class Task(Protocol[P]):
-    def enclose(self, box: Box, parent: P | None) -> P:
-        """Return a proven piece, or raise NotProvenError."""
+    def enclose(self, box: Box, neighbour: P | None) -> P:
+        """Return a proven piece that continues a neighbour's solution, else runpp's, or raise NotProvenError."""
 
     def split_weights(self, box: Box) -> Floats:
         """Rank the coordinates of a box that failed, or raise UnsolvedPointError."""
@@ -64,13 +63,27 @@ class UnsolvedPointError(NoSolutionError):
         self.symbols = symbols
 
 
+def _next_box(pending: list[Box], proven: list[P], origin: Box) -> tuple[Box, P | None]:
+    """Take a box that touches a proven piece, or holds the origin while there is none. Return it and that piece."""
+    for position in reversed(range(len(pending))):
+        neighbour = next((piece for piece in proven if piece.box.touches(pending[position])), None)
+        if neighbour or (not proven and origin.touches(pending[position])):
+            return pending.pop(position), neighbour
+    raise AssertionError("the parts of a box are connected")
+
+
 def cover(task: Task[P], box: Box, max_boxes: int, parent: P | None = None) -> tuple[list[P], int]:
-    """Return proven pieces that cover the box and the number of boxes tried, splitting each one that fails."""
-    pieces, pending, tried = [], deque([box]), 0
+    """Return proven pieces that cover the box and the number of boxes tried, splitting each one that fails.
+
+    The pieces grow outwards from the box's origin, so that each can be tied to one before it.
+    """
+    pieces: list[P] = []
+    pending, tried, origin = [box], 0, box.origin
     while pending:
-        box, tried = pending.popleft(), tried + 1
+        box, neighbour = _next_box(pending, [parent] if parent else pieces[::-1], origin)
+        tried += 1
         try:
-            pieces.append(task.enclose(box, parent))
+            pieces.append(task.enclose(box, neighbour))
         except NotProvenError as error:
             error.__traceback__ = None  # its frames hold the failed attempt's arrays
             weights = task.split_weights(box)

@@ -3,6 +3,10 @@
 The distance is written as X t: X holds the computed solutions for the sources' columns, and t the sources'
 values. The equations hold where t equals minus what the polynomial leaves over, the residuals of X included.
 If |t| <= n implies that this leftover is within n as well, Brouwer's theorem gives such a t.
+
+That solution is the only one within the radius r = |X| n. Let T(r) be the radius that the sources give when the
+distance is within r. T is increasing and convex, and T(r) < r. So every solution within r lies within the limit s of
+T(r), T(T(r)), ..., and T'(s)(r - s) <= T(r) - T(s) < r - s shows that the map contracts there.
 """
 
 from functools import cached_property
@@ -18,6 +22,7 @@ from affineflow.solver.nonlinearity import Nonlinearity, Parts
 from affineflow.solver.numerics import ROUNDING, TINY, Floats, Indices, NotProvenError
 
 MAX_PASSES = 16
+ISOLATING_PASSES = 4
 # No enclosure is sought in which a voltage or a branch's angle moves by more than this.
 MAX_DEVIATION = 1.5
 # The most that is spent on the columns of branch sources, as columns times rows.
@@ -90,6 +95,9 @@ class Remainder:
         moved = np.concatenate([size[self._network.buses : rows - 1], size[rows:]])
         return bool(moved.max() < MAX_DEVIATION and size[: self._network.buses].max() < 1e3)
 
+    def _widening(self, base: Floats, wider_radius: Floats) -> Floats:
+        return np.maximum(self._sources(wider_radius) - base, 0) + 1e-9 * base + TINY
+
     def _prove(self) -> Floats:
         """Each pass streams a bound on the sources and a direction in which to widen it, and tries their sums."""
         estimate = np.zeros(len(self._size))
@@ -100,7 +108,7 @@ class Remainder:
             if not self._is_small(estimate):
                 break
             base = self._sources(estimate)
-            widening = np.maximum(self._sources(estimate + probe) - base, 0) + 1e-9 * base + TINY
+            widening = self._widening(base, estimate + probe)
             radius, growth = self._spread(base, widening)
             if proven is not None:
                 # The solution is known to exist, and its sources lie within `base`.
@@ -119,11 +127,26 @@ class Remainder:
             raise NotProvenError("the remainder of the power flow's expansion could not be bounded")
         return proven
 
-    def _widened(self, base: Floats, widening: Floats, radius: Floats, growth: Floats) -> tuple[Floats, Floats | None]:
+    def isolates(self, distance: Floats) -> bool:
+        """Whether the enclosed solution is proven to be the only one within this distance of the polynomial."""
+        least = np.maximum(self.radius, distance)
+        if not self._is_small(least):
+            return False
+        base, probe = self._sources(least), least
+        for _ in range(ISOLATING_PASSES):
+            widening = self._widening(base, least + 0.1 * least.max() * (probe / probe.max() + 1e-6))
+            radius, probe = self._spread(base, widening)
+            if self._widened(base, widening, radius, probe, least)[1] is not None:
+                return True
+        return False
+
+    def _widened(
+        self, base: Floats, widening: Floats, radius: Floats, growth: Floats, least: Floats | float = 0.0
+    ) -> tuple[Floats, Floats | None]:
         """Find a share of the widening at which the sources map into themselves. Return its part and the whole."""
         share, last = 0.0, (0.0, 0.0)
         for attempt in range(8):
-            trial = (radius + share * growth) * (1 + ROUNDING)
+            trial = np.maximum((radius + share * growth) * (1 + ROUNDING), least)
             if not self._is_small(trial):
                 break
             sources = self._sources(trial) * (1 + ROUNDING)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.solver.bands import Band
-from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, Dispatch, Regime, is_undecided
+from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, Dispatch, Regime, is_undecided
 from affineflow.solver.enclosure import State
 from affineflow.solver.expansion import Expansion, combination, stacked
 from affineflow.solver.flows import injections
@@ -73,6 +73,7 @@ class Switching:
         if len(self._rows):
             held = replaced(held, self._rows, self._held_output(state, held[self._rows]))
         excess = stacked([held - dispatch.q_max[dispatch.limited], dispatch.q_min[dispatch.limited] - held])
+        excess = excess.blurred(TIE_PU)
         return Pass(excess.truncated(dispatch.coordinates), *excess.bounds(self.link(state))[:2])
 
     def link(self, state: State) -> Link:
@@ -118,14 +119,14 @@ class Switching:
         low, high, _, _ = excess.bounds()
         excess = excess.truncated(self._dispatch.coordinates)
 
-        limited_low, free_high = np.full(2 * count, np.inf), np.minimum(high, 0 if self._is_last else np.inf)
+        limited_low, free_high = np.full(2 * count, np.inf), np.minimum(high, TIE_PU if self._is_last else np.inf)
         for earlier in self._history:
             before = earlier.excess[self._both_rows]
             possible = earlier.high[self._both_rows] > 0
             limited_low = np.minimum(limited_low, np.where(possible, least_given(excess, before), np.inf))
             free_high = np.minimum(free_high, -least_given(-excess, -before))
         if self._covers_later_passes:
-            limited_low = np.minimum(limited_low, least_given(excess, excess))
+            limited_low = np.minimum(limited_low, least_given(excess, excess.blurred(TIE_PU)))
         return self._band(np.maximum(low, limited_low), high, free_high, low, used.slope if keep_slope else None)
 
     def _band(self, limited_low: Floats, high: Floats, free_high: Floats, low: Floats, slope: Floats | None) -> Band:

@@ -1,0 +1,103 @@
+"""The solution that runpp finds, at one set of tap positions."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from affineflow.errors import ConvergenceError, UnsupportedError
+from affineflow.grid import pandapower_run
+from affineflow.grid.case import Case
+from affineflow.grid.cells import Cells
+from affineflow.grid.columns import quantity
+from affineflow.grid.model import Model
+from affineflow.grid.pandapower_run import Net
+from affineflow.grid.solution import Solution
+from affineflow.solver import newton
+from affineflow.solver.continuation import are_near
+from affineflow.solver.enclosure import State
+from affineflow.solver.expansion import Expansion
+from affineflow.solver.newton import OperatingPoint, Start
+from affineflow.solver.numerics import NoSolutionError, NotProvenError
+from affineflow.solver.passes import enclose_passes, solve_passes
+
+
+def _disagreement(model: Model, solutions: Sequence[Solution]) -> str | None:
+    """Describe a result of pandapower's that lies outside the solutions' ranges, if there is one."""
+    share = 1e-5 + 1e3 * model.options["tolerance_mva"]
+    powers = [(element, column) for element in ("gen", "ext_grid") for column in ("p_mw", "q_mvar")]
+    for element, column in [("bus", "vm_pu"), *powers]:
+        if len(model.net[element]) == 0:
+            continue
+        theirs, ours = model.solved(element, column), [quantity(x, element, column) for x in solutions]
+        ends = np.array([[x.center, x.center] if solutions[0].state.is_point else x.bounds[:2] for x in ours])
+        nearest = np.clip(theirs, ends[:, 0].min(axis=0), ends[:, 1].max(axis=0))
+        tolerance = share * (np.abs(theirs) + (1.0 if element == "bus" else 10 * model.base_mva))
+        for row in np.flatnonzero(np.abs(nearest - theirs) > tolerance):
+            return (
+                f"pandapower gives {column} = {theirs[row]:g} at {element} {model.net[element].index[row]}, "
+                f"and affineflow's model of the net {nearest[row]:g}."
+            )
+    return None
+
+
+def _checked_first_pass(model: Model, where: str) -> State:
+    """Return runpp's solution before any reactive limit acts. Refuse a net that pandapower solves differently."""
+    case = Case(model, Expansion.of(np.nan_to_num(model.cells.read(model.net))))
+    try:
+        outcome = solve_passes(case.dispatch, model.start)
+    except NotProvenError as error:
+        raise ConvergenceError(f"The power flow {where} cannot be solved precisely: {error}") from error
+    disagreement = _disagreement(model, [Solution(case, outcome)])
+    if disagreement and len(case.dispatch.limited):
+        # Rounding decides in which pass a unit that sits right on a limit is fixed. An enclosure holds every way.
+        with suppress(NotProvenError):
+            outcomes = enclose_passes(case.dispatch, outcome.first_pass.start)
+            disagreement = _disagreement(model, [Solution(case, x, x.link) for x in outcomes])
+    if disagreement:
+        raise UnsupportedError(f"{disagreement} The net uses something that is not supported, so no range is given.")
+    return outcome.first_pass
+
+
+class OperatingSolution:
+    """A model, and the way to runpp's solution for other values of its cells.
+
+    Newton's method starts from the last solution. Its result stands only if it is near an *anchor* that runpp
+    itself has solved. Otherwise runpp solves these values too, and they become the anchor.
+    """
+
+    def __init__(self, working: Net, cells: Cells, options: Mapping[str, Any], where: str) -> None:
+        self.model, self._options = Model(working, cells, options, where), options
+        first_pass = _checked_first_pass(self.model, where)
+        self._anchor, self._latest = first_pass.point, first_pass.start
+
+    def start(self, case: Case) -> Start:
+        """Return the first pass's solution at the centre of a case, or raise NoSolutionError."""
+        with suppress(NotProvenError):
+            if are_near(self._anchor, self._solved(case, self._latest)):
+                return self._latest
+        try:
+            start = self._by_runpp(case)
+        except ConvergenceError as error:
+            self._latest = Start(self._anchor.unknowns)
+            raise NoSolutionError(str(error.__cause__ or error).rstrip(".")) from error
+        self._anchor = self._solved(case, start)
+        return self._latest
+
+    def _solved(self, case: Case, start: Start) -> OperatingPoint:
+        """Solve the first pass, and return its point without the voltage curves, whose slopes jump."""
+        network, schedule = self.model.network, case.dispatch.first_schedule
+        point, factors = newton.solve(network, schedule, start)
+        self._latest = Start(point.unknowns, factors, schedule.balanced)
+        return newton.carrying(network, schedule._replace(curves=()), point.unknowns) if schedule.curves else point
+
+    def _by_runpp(self, case: Case) -> Start:
+        model, where = self.model, "at these injections"
+        working = pandapower_run.working_copy(model.net)
+        model.cells.write(working, np.where(model.is_live_cell, case.unclipped.center, model.cells.read(working)))
+        unknowns = _checked_first_pass(Model(working, model.cells, self._options, where), where).point.unknowns.copy()
+        # pandapower's angles wrap, and those of one model must stay in the same turn.
+        angles, usual = unknowns[: model.buses], model.start.unknowns[: model.buses]
+        angles += 2 * np.pi * np.round((usual - angles) / (2 * np.pi))
+        return Start(unknowns)
