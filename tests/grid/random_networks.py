@@ -14,7 +14,7 @@ from pandapower.pypower.idx_brch import F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import VA
 
 import affineflow as af
-from affineflow.errors import ConvergenceError, InputError, NotVerifiedWarning, UnsupportedError
+from affineflow.errors import ConvergenceError, InputError, UnsupportedError
 from affineflow.grid.cells import COLUMNS
 from tests.grid.oracle import differences, escapes, solved, symbols_of, tolerance, values_at
 
@@ -32,7 +32,7 @@ class Builder:
         self._indices = rng.sample(range(60), 40)
         self.high = [self.bus(110) for _ in range(rng.randint(2, 5))]
         self.medium = [self.bus(20) for _ in range(rng.randint(1, 4))]
-        self.setpoints, self.options = {}, {}
+        self.setpoints, self.options, self.transfers = {}, {}, {}
 
     def chance(self, share):
         return self.rng.random() < share
@@ -152,6 +152,38 @@ class Builder:
             if self.chance(0.15):
                 make(*self.any_bus())
 
+    def near_ties(self):
+        """Setpoints that nearly agree, and a gen whose reactive power is exactly its limit."""
+        rng, net = self.rng, self.net
+        if self.chance(0.15):
+            net.gen["vm_pu"] += rng.choice([-9e-6, 9e-6]) * net.gen.bus.isin(net.ext_grid.bus)
+        if self.chance(0.1):
+            held = rng.choice(list(self.setpoints))
+            stub = self.bus(net.bus.vn_kv[held])
+            pp.create_impedance(net, held, stub, 0.0, 0.2, 100)
+            pp.create_gen(net, stub, 0.0, self.setpoints[held], min_q_mvar=0.0, max_q_mvar=rng.choice([0.0, 20.0]))
+
+    def corridors(self):
+        """Long lines whose flow reverses, and comes near to the most that they can carry."""
+        rng, net = self.rng, self.net
+        for _ in range(rng.choice([1, 1, 2])):
+            start = self.high[0] if self.chance(0.7) else rng.choice(self.high)
+            end, length_km, r_ohm_per_km = self.bus(110), rng.uniform(80, 250), rng.uniform(0.02, 0.2)
+            pp.create_line_from_parameters(net, start, end, length_km, r_ohm_per_km, 0.39, rng.choice([0, 9]), 3.0)
+            z_ohm = length_km * abs(complex(r_ohm_per_km, 0.39))
+            short_circuit_mva, resistive = 110**2 / z_ohm, length_km * r_ohm_per_km / z_ohm
+            if self.chance(0.65):
+                most_mw = short_circuit_mva * (1 - resistive), short_circuit_mva * (1 + resistive)
+                q_mvar = short_circuit_mva * rng.choice([0.1, 0.4, 0.8, 10])
+                pp.create_gen(net, end, 0.0, self.setpoint(end), min_q_mvar=-q_mvar, max_q_mvar=q_mvar)
+            else:
+                most_mw = short_circuit_mva / 2 / (1 + resistive), short_circuit_mva / 2 / (1 - resistive)
+            high_mw, low_mw = most_mw[0] * rng.uniform(0.6, 0.98), -most_mw[1] * rng.uniform(0.0, 0.85)
+            center_mw = rng.choice([high_mw, high_mw, low_mw, rng.uniform(low_mw, high_mw)])
+            symbol, bounds = rng.choice(["e0", f"transfer {end}"]), (low_mw, high_mw)
+            form = af.AffineForm(center_mw, {symbol: (high_mw - low_mw) * rng.choice([-1, 1, 0.1])}, bounds)
+            self.transfers["load", pp.create_load(net, end, center_mw), "p_mw"] = form
+
     def controls(self):
         net, options = self.net, self.options
         shares = {"enforce_q_lims": 0.4, "enforce_p_lims": 0.15, "distributed_slack": 0.12, "run_control": 0.12}
@@ -184,7 +216,7 @@ class Builder:
             inputs[element, index, column] = af.AffineForm(center, sizes, bounds)
             if column in ("vm_pu", "va_degree"):
                 self._move_together(inputs, element, index, column)
-        return inputs
+        return inputs | self.transfers
 
     def _move_together(self, inputs, element, index, column):
         """Setpoints on one bus must agree."""
@@ -200,6 +232,9 @@ def random_study(rng):
     builder.branches()
     builder.units()
     builder.injections()
+    if builder.chance(0.4):
+        builder.corridors()
+    builder.near_ties()
     builder.controls()
     return builder.net, builder.inputs(), builder.options
 
@@ -208,6 +243,44 @@ def _points(rng, symbols):
     corners = {tuple(rng.choice([-1.0, 1.0]) for _ in symbols) for _ in range(6)}
     inner = [[rng.uniform(-1, 1) for _ in symbols] for _ in range(3)]
     return [dict(zip(symbols, point, strict=True)) for point in [*sorted(corners), *inner]]
+
+
+def _nearest_values(inputs, point):
+    """Return the cells' values at a point, each cut to its bounds."""
+    return {cell: float(np.clip(form.evaluate(point), *form.interval)) for cell, form in inputs.items()}
+
+
+def _admissible_points(rng, inputs):
+    """Bounds often rule out a corner, which is then drawn in until it is admissible."""
+    for point in _points(rng, symbols_of(inputs)):
+        for share in (1.0, 0.8, 0.5, 0.2):
+            scaled = {symbol: share * value for symbol, value in point.items()}
+            if (values := values_at(inputs, scaled)) is not None:
+                yield scaled, values
+                break
+
+
+def _operating_point(net, values, options):
+    """Return the net as runpp solves it, or None if it finds no operating point."""
+    try:
+        truth = solved(net, values, **options)
+    except (pp.ControllerNotConverged, pp.LoadflowNotConverged):
+        return None
+    return None if _is_spurious(truth) else truth
+
+
+def _jump_about(rng, prepared, net, inputs, options):
+    """Run at far-apart points, so that each start is a poor one. Return a line for each value outside its range."""
+    faults = []
+    for point in rng.sample(_points(rng, symbols_of(inputs)), 3):
+        values = _nearest_values(inputs, point)
+        try:
+            result = prepared.run(values, refine=False)
+        except ConvergenceError:
+            continue
+        if result.verified and (truth := _operating_point(net, values, options)):
+            faults += escapes(result, truth, ["bus", "line"])
+    return faults
 
 
 def _is_spurious(net):
@@ -228,41 +301,43 @@ def check_random_study(rng):
     """Return "verified", "not verified", "refused" or "unsolvable", and a line for each value outside its range."""
     net, inputs, options = random_study(rng)
     centers = {cell: form.center for cell, form in inputs.items()}
+    faults, max_boxes = [], rng.choice([1, 5, 9]) + (20 if net.line.length_km.max() > 50 else 0)
     try:
         # A small budget groups the symbols, as on large grids.
         budget = mock.patch("affineflow.solver.enclosure.QUADRATIC_BUDGET", rng.choice([1, 30, 10**6, 10**6, 10**6]))
-        with budget, warnings.catch_warnings(action="ignore", category=NotVerifiedWarning):
-            result = af.run_interval_pf(net, inputs, max_boxes=rng.choice([1, 5, 9]), **options)
+        with budget, warnings.catch_warnings(action="ignore", category=UserWarning):
+            if rng.random() < 0.3:
+                prepared = af.PreparedNetwork(net, **options)
+                faults = _jump_about(rng, prepared, net, inputs, options)
+                result = prepared.run(inputs, max_boxes=max_boxes)
+            else:
+                result = af.run_interval_pf(net, inputs, max_boxes=max_boxes, **options)
     except UnsupportedError as error:
         return "refused", [str(error)] * ("affineflow's model" in str(error))
     except (InputError, ConvergenceError) as error:
         return "unsolvable", [str(error)] * _is_solvable(net, centers, options)
     if not result.verified:
-        return "not verified", []
+        return "not verified", faults
 
     center = solved(net, centers, **options)
-    outcome, faults = "verified", differences(result, center)
+    outcome = "verified"
+    faults += differences(result, center)
     inputs = {cell: form for cell, form in inputs.items() if cell not in result.ignored_inputs}
     columns = [("bus", "vm_pu"), ("bus", "q_mvar"), ("trafo", "loading_percent"), ("ext_grid", "p_mw")]
     probed = [
         (x, rng.choice(result.table(x, column).dropna().index.tolist()), column) for x, column in rng.sample(columns, 2)
     ]
-    for point in _points(rng, symbols_of(inputs)):
-        if (values := values_at(inputs, point)) is not None:
-            try:
-                truth = solved(net, values, **options)
-            except (pp.ControllerNotConverged, pp.LoadflowNotConverged):
-                truth = None
-            if truth is None or _is_spurious(truth):
-                outcome = RUNPP_FAILED
-                continue
-            faults += escapes(result, truth)
-            for element, index, column in probed:
-                form, value = result.form(element, index, column), truth[f"res_{element}"].at[index, column]
-                free = {symbol: size for symbol, size in form.coefficients.items() if symbol not in point}
-                plane = form.evaluate(point | dict.fromkeys(free, 0.0))
-                if abs(value - plane) > sum(free.values()) + tolerance(column, np.array(value)):
-                    faults.append(f"the form of {element} {index} {column} misses {value} at {point}")
+    for point, values in _admissible_points(rng, inputs):
+        if (truth := _operating_point(net, values, options)) is None:
+            outcome = RUNPP_FAILED
+            continue
+        faults += escapes(result, truth)
+        for element, index, column in probed:
+            form, value = result.form(element, index, column), truth[f"res_{element}"].at[index, column]
+            free = {symbol: size for symbol, size in form.coefficients.items() if symbol not in point}
+            plane = form.evaluate(point | dict.fromkeys(free, 0.0))
+            if abs(value - plane) > sum(free.values()) + tolerance(column, np.array(value)):
+                faults.append(f"the form of {element} {index} {column} misses {value} at {point}")
     for element, index, column in probed:
         try:
             faults += escapes(result, result.worst_case(element, index, column, rng.choice(["min", "max"])).net)
