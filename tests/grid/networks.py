@@ -31,3 +31,15 @@ def cigre_with_farm(**settings):
     net = pn.create_cigre_network_mv()
     af.create_wind_farm(net, 7, af.fujian_farm("north").scaled(rated_mw=12), 9.0, **settings)
     return net
+
+
+def corridors(count=1, **gen):
+    """Buses that hold their voltage at the ends of long lines. At 180 MW there are 47° across each, and 73° at most."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_ext_grid(net, pp.create_bus(net, 110))
+    for _ in range(count):
+        bus = pp.create_bus(net, 110)
+        pp.create_line_from_parameters(net, 0, bus, 100, 0.12, 0.39, 0, 3.0)
+        pp.create_gen(net, bus, 0, 1.0, **gen)
+        pp.create_load(net, bus, 180)
+    return net
