@@ -20,10 +20,13 @@ from affineflow.grid.placement import OPERATION_COLUMN, PLANT_COLUMN
 from affineflow.plants import checks
 from affineflow.storage import MAX_JSON_BYTES, PathLike, read_json
 from affineflow.studies.files import matpower
+from affineflow.studies.files.matpower.branches import OutageRating
+from affineflow.studies.files.older_nets import upgrade
 from affineflow.studies.files.plain_json import plain_net, plain_text
 from affineflow.studies.files.series import folded
 
 _MAX_WORKBOOK_BYTES = 2**30
+_UNREADABLE = "It cannot be read as a network"
 _ESSENTIAL = re.compile(r"(.*_)?bus|in_service|closed|p_mw|q_mvar|scaling|vm_pu|vn_kv|length_km|[rx]_ohm_per_km")
 # An empty net lacks these columns.
 _LIMITS = ["min_vm_pu", "max_vm_pu", "max_loading_percent", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"]
@@ -80,14 +83,18 @@ def simbench_network(code: str) -> Net:
     return _guarded(f"SimBench cannot build {code}", lambda: simbench.get_simbench_net(code))
 
 
-def read_network(path: PathLike, *, f_hz: float = 50.0) -> Net:
-    """Read pandapower's JSON or Excel, or a MATPOWER case (.m or .mat) of frequency `f_hz`, and run none of it."""
+def read_network(path: PathLike, *, f_hz: float = 50.0, outage_rating: OutageRating = "B") -> Net:
+    """Read pandapower's JSON or Excel, or a MATPOWER case (.m or .mat), and run none of it.
+
+    A MATPOWER case has the frequency `f_hz`, and `outage_rating` says which of rateA, rateB and rateC holds after an
+    outage.
+    """
     source = Path(path)
-    readers: dict[str, Callable[[], Net]] = {
-        ".json": lambda: pp.from_json_string(plain_net(read_json(source)), convert=True),
-        ".xlsx": lambda: _workbook(source),
-        ".m": lambda: matpower.to_net(matpower.read_script(source), f_hz),
-        ".mat": lambda: matpower.to_net(matpower.read_binary(source), f_hz),
+    readers: dict[str, Callable[[Path], Any]] = {
+        ".json": _json,
+        ".xlsx": _workbook,
+        ".m": matpower.read_script,
+        ".mat": matpower.read_binary,
     }
     suffix = source.suffix.lower()
     if suffix in (".p", ".pkl", ".pickle"):
@@ -98,7 +105,11 @@ def read_network(path: PathLike, *, f_hz: float = 50.0) -> Net:
     if source.stat().st_size > MAX_JSON_BYTES:
         raise InputError(f"{source} is larger than the limit of {MAX_JSON_BYTES // 2**20} MB.")
     try:
-        net = _guarded("It cannot be read as a network", readers[suffix])
+        net = content = _guarded(_UNREADABLE, lambda: readers[suffix](source))
+        if suffix in (".m", ".mat"):
+            net = _guarded(_UNREADABLE, lambda: matpower.to_net(content, f_hz, outage_rating))
+            if unread := matpower.unread_fields(content):
+                warnings.warn(f"{source}: the network leaves out its matrices {', '.join(unread)}.", stacklevel=2)
         _check_tables(net)
     except InputError as error:
         raise error if str(source) in str(error) else InputError(f"{source}: {error}") from None
@@ -134,8 +145,13 @@ def _template() -> Net:
     return pp.create_empty_network(add_stdtypes=False)
 
 
+def _json(path: Path) -> Net:
+    net = pp.from_json_string(plain_net(read_json(path)), convert=False)
+    upgrade(net)
+    return net
+
+
 def _workbook(path: Path) -> Net:
-    from pandapower.convert_format import convert_format
     from pandapower.io_utils import from_dict_of_dfs
 
     with zipfile.ZipFile(path) as archive:
@@ -156,7 +172,7 @@ def _workbook(path: Path) -> Net:
         for column in sheet.columns.intersection(_JSON_COLUMNS):
             sheet[column] = [plain_text(cell) if isinstance(cell, str) else cell for cell in sheet[column]]
     net = from_dict_of_dfs(sheets)
-    convert_format(net)
+    upgrade(net)
     return net
 
 

@@ -17,14 +17,29 @@ _TABLES |= {("pandas.core.series", "Series"), ("geopandas.geodataframe", "GeoDat
 _NET = "pandapower.auxiliary", "pandapowerNet"
 _VALUES = {
     "builtins": {"complex", "tuple", "set", "frozenset"},
-    "numpy": {"array", "bool_", *(np.dtype(code).name for code in "?bhiqBHIQefdFD")},
+    "numpy": {
+        "array",
+        "bool_",
+        "intc",
+        "uintc",
+        "longlong",
+        "ulonglong",
+        *(np.dtype(code).name for code in "?bhiqBHIQefdFD"),
+    },
     "networkx": {"MultiGraph"},
     "shapely": {"Point", "LineString", "Polygon"},
-    "pandas": {"Index", "RangeIndex", "DatetimeIndex"},
+    "pandas": {"Index", "DatetimeIndex"},
     "pandas.core.indexes.base": {"Index"},
     "pandas.core.indexes.range": {"RangeIndex"},
     "pandas.core.indexes.datetimes": {"DatetimeIndex"},
 }
+_TRAFO_CONTROLS = "pandapower.control.controller.trafo"
+# Classes that pandapower 2 or pandas 1 had, and those that took their place. A RangeIndex is saved as its numbers.
+_SUCCESSORS = {("pandas", f"{kind}Index"): ("pandas", "Index") for kind in ("Int64", "UInt64", "Float64", "Range")}
+_SUCCESSORS[f"{_TRAFO_CONTROLS}.USetTapControl", "USetTapControl"] = (
+    f"{_TRAFO_CONTROLS}.VmSetTapControl",
+    "VmSetTapControl",
+)
 _OWN_PACKAGES = ("pandapower.control.", "pandapower.timeseries.data_sources.", "pandapower.protection.")
 # pandapower hands an object's other keys to its constructor.
 _KEYS = {"_module", "_class", "_object", "dtype", "orient", "typ", "crs", "columns", "is_multiindex", "is_multicolumn"}
@@ -35,9 +50,19 @@ def plain_net(document: Any) -> str:
     """Return a stored net as text that is safe to hand to pandapower, without its time-series output writer."""
     if not isinstance(document, dict) or not (document.get("_class") == _NET[1] or "bus" in document):
         raise InputError("It is not a pandapower network. Write one with pandapower.to_json.")
-    if isinstance(tables := document.get("_object", document), dict):
-        tables.pop("output_writer", None)
+    tables = document.get("_object", document)
+    # The first releases of pandapower 2 saved the tables as one more layer of text.
+    if isinstance(tables, str):
+        document["_object"] = json.dumps(_without_output_writer(json.loads(tables)))
+    else:
+        _without_output_writer(tables)
     return json.dumps(_checked(document))
+
+
+def _without_output_writer(tables: Any) -> Any:
+    if isinstance(tables, dict):
+        tables.pop("output_writer", None)
+    return tables
 
 
 def plain_text(text: str) -> str:
@@ -49,9 +74,27 @@ def _checked(node: Any) -> Any:
         return [_checked(item) if isinstance(item, list | dict) else item for item in node]
     if not isinstance(node, dict):
         return node
-    checked = {key: _checked(value) for key, value in node.items()}
     if "_module" not in node or "_class" not in node:
-        return checked
+        return {key: _checked(value) for key, value in node.items()}
+    if "_object" not in node and isinstance(node.get("_state"), dict):
+        # pandapower 2.1 wrapped an object's attributes, and the arguments that made it, in a second tag.
+        return _checked({key: value for key, value in node["_state"].items() if key != "_init"})
+    return _checked_object(_modernised(node))
+
+
+def _modernised(node: dict[str, Any]) -> dict[str, Any]:
+    tag = str(node["_module"]), str(node["_class"])
+    if tag in _SUCCESSORS:
+        module, name = _SUCCESSORS[tag]
+        return node | {"_module": module, "_class": name}
+    # pandapower saves NumPy's False as "false", and would read that text as true.
+    if tag in (("numpy", "bool"), ("numpy", "bool_")) and node.get("_object") == "false":
+        return node | {"_object": False}
+    return node
+
+
+def _checked_object(node: dict[str, Any]) -> dict[str, Any]:
+    checked = {key: _checked(value) for key, value in node.items()}
     tag = module, name = str(node["_module"]), str(node["_class"])
     holds_json = tag in _TABLES or tag == _NET or _is_own_class(module, name)
     if not holds_json and name not in _VALUES.get(module, ()):

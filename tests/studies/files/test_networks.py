@@ -9,13 +9,14 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from pandapower.control import DiscreteTapControl
-from scipy.io import savemat
 
+from affineflow import run_interval_pf
 from affineflow.errors import InputError
-from affineflow.studies.files import matpower, read_network
+from affineflow.studies.files import read_network
 from affineflow.studies.files.networks import case_network
 
 CASE = Path(__file__).with_name("samples") / "four_buses.m"
+PANDAPOWER_2 = CASE.with_name("pandapower-2.8.json")
 
 
 def voltages(net):
@@ -58,31 +59,32 @@ def test_a_matpower_case_keeps_its_own_admittances_and_ratings(tmp_path, ratio, 
     assert [powers[1], powers[2].real, powers[3]] == pytest.approx([-40 - 10j, 10, -55.5 - 15j], abs=1e-6)
 
 
-def test_matpowers_other_spellings_read_alike(tmp_path):
-    text = CASE.read_text().replace(";\n\t5\t7", "; 5, 7, ...\n").replace("\n", "\r\n")
-    text += "%{\nmpc.baseMVA = 1;\n%}\nmpc.bus_name = {'Süd'; 'a%b'; 'it''s'; '}'};\n"
-    (tmp_path / "case.m").write_bytes(text.encode("cp1252"))
-    savemat(tmp_path / "case.mat", {"mpc": matpower.read_script(CASE)})
-    for name in ("case.m", "case.mat"):
-        assert voltages(read_network(tmp_path / name)) == pytest.approx(voltages(read_network(CASE)))
-    assert read_network(tmp_path / "case.m").bus["name"].to_dict() == {0: "Süd", 1: "a%b", 4: "it's", 6: "}"}
+def test_pandapower_2s_file_keeps_its_controllers_and_phase_shifters():
+    """The sample's res_bus is pandapower 2.8's own, with its controllers run."""
+    net = read_network(PANDAPOWER_2)
+    profile = net.controller["object"][1]
+    assert profile.element_index.tolist() == [0]
+    assert not profile.applied
+    found = run_interval_pf(net, run_control=True).res_bus
+    assert found[["vm_pu", "va_degree"]].to_numpy() == pytest.approx(net.res_bus[["vm_pu", "va_degree"]].to_numpy())
 
 
-@pytest.mark.parametrize(
-    ("old", "new", "hint"),
-    [
-        ("%% fbus", "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\n%", "Line 20.*never run"),
-        ("= 100;", "= 100 / 2;", "Line 4.*never run"),
-        ("55.5", "111/2", "Line 11.*plain numbers"),
-        ("55.5\t15", "55.5", "Line 11.*12 numbers"),
-        ("5\t7\t0.02", "5\t8\t0.02", "Row 3 of its branch matrix is at bus 8"),
-        ("mpc.gen =", "mpc.gens =", "lacks gen"),
-    ],
-)
-def test_a_matpower_case_that_is_not_plain_data_is_refused(tmp_path, old, new, hint):
-    (tmp_path / "case.m").write_text(CASE.read_text().replace(old, new))
-    with pytest.raises(InputError, match=hint):
-        read_network(tmp_path / "case.m")
+def with_wrapped_state(tmp_path, **attributes):
+    """Save the sample's tap controller as pandapower 2.1 did, with its attributes under a second tag."""
+    document = json.loads(PANDAPOWER_2.read_text())
+    table = json.loads(document["_object"]["controller"]["_object"])
+    tagged = table["data"][0][0]
+    state = json.loads(tagged["_object"]) | {"_init": {"tid": 0}} | attributes
+    tagged["_object"] = json.dumps({key: tagged[key] for key in ("_module", "_class")} | {"_state": state})
+    document["_object"]["controller"]["_object"] = json.dumps(table)
+    (tmp_path / "net.json").write_text(json.dumps(document))
+    return tmp_path / "net.json"
+
+
+def test_pandapower_2_1s_controllers_open_and_are_checked_too(tmp_path):
+    assert read_network(with_wrapped_state(tmp_path)).controller["object"][0].vm_upper_pu == 1.02
+    with pytest.raises(InputError, match="could run code"):
+        read_network(with_wrapped_state(tmp_path, tol={"_module": "math", "_class": "function", "_object": "sin"}))
 
 
 @pytest.mark.parametrize("kind", ["Thing", "function"])

@@ -1,0 +1,59 @@
+"""A case as a pandapower net. Elements have the indices that pandapower's own converter gives them."""
+
+from typing import Any
+
+import pandapower as pp
+
+from affineflow.grid.pandapower_run import Net
+from affineflow.grid.stored_start import START_VA, START_VM
+from affineflow.studies.files.matpower.branches import OutageRating, add_branches
+from affineflow.studies.files.matpower.case import Case, bus_indices, checked_case
+from affineflow.studies.files.matpower.generators import add_generators
+
+
+def to_net(case: dict[str, Any], f_hz: float, outage_rating: OutageRating = "B") -> Net:
+    """Convert a case's fields. A bus's index is its number less one, and its name the number unless it has one."""
+    checked = checked_case(case)
+    net = pp.create_empty_network(f_hz=f_hz, sn_mva=checked.base_mva)
+    _add_buses(net, checked, list(case.get("bus_name", [])))
+    _add_demands(net, checked)
+    add_generators(net, checked)
+    add_branches(net, checked, outage_rating)
+    return net
+
+
+def _add_buses(net: Net, case: Case, names: list[Any]) -> None:
+    bus = case.bus
+    if len(names) != len(bus):
+        names = bus["BUS_I"].astype(int).tolist()
+    pp.create_buses(
+        net,
+        len(bus),
+        index=bus_indices(bus["BUS_I"]),
+        name=[str(name) for name in names],
+        vn_kv=bus["BASE_KV"].to_numpy(),
+        zone=bus["ZONE"].to_numpy(),
+        in_service=bus["in_service"].to_numpy(),
+        min_vm_pu=bus["VMIN"].to_numpy(),
+        max_vm_pu=bus["VMAX"].to_numpy(),
+    )
+    has_voltage = bus["VM"] > 0
+    net.bus[START_VM] = bus["VM"].where(has_voltage).to_numpy()
+    net.bus[START_VA] = bus["VA"].where(has_voltage).to_numpy()
+
+
+def _add_demands(net: Net, case: Case) -> None:
+    bus = case.bus
+    loads = bus[(bus["PD"] > 0) | (bus["PD"] == 0) & (bus["QD"] != 0)]
+    pp.create_loads(
+        net, bus_indices(loads["BUS_I"]), p_mw=loads["PD"].to_numpy(), q_mvar=loads["QD"].to_numpy(), controllable=False
+    )
+    feeding = bus[bus["PD"] < 0]
+    pp.create_sgens(
+        net,
+        bus_indices(feeding["BUS_I"]),
+        p_mw=-feeding["PD"].to_numpy(),
+        q_mvar=-feeding["QD"].to_numpy(),
+        type="",
+        controllable=False,
+    )
