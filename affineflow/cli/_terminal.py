@@ -22,8 +22,8 @@ def say(text: object, **style: Any) -> None:
     """Print text that may hold users' names, without any control character that a terminal would obey."""
     try:
         typer.secho(_printable(str(text)), **style)
-    except BrokenPipeError:
-        # The reader has left, as `head` does. The tables are still to be written.
+    except OSError:
+        # The reader has left, as `head` does, or the log's disk is full. The tables are still to be written.
         stream = sys.stderr if style.get("err") else sys.stdout
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 

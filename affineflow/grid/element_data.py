@@ -123,7 +123,7 @@ class Table:
         return np.ones(len(self.frame.index), bool)
 
     def in_service(self) -> Mask:
-        return self["in_service"] != 0
+        return np.asarray(self["in_service"] != 0)
 
 
 Tables = Mapping[str, Table]

@@ -78,6 +78,13 @@ def test_the_tables_hold_plain_power_flows_closely(run, kind, read):
     assert high - low < 1.1 * (max(reached) - min(reached))
 
 
+def test_the_help_names_every_option(run):
+    result = run(SMALL, "--help")
+    assert result.exit_code == 0
+    assert all(word in result.stdout for word in ("output", "format", "report", "workers", "scheduler", "restart"))
+    assert run(SMALL, "--format", "doc").exit_code == EXIT_BAD_INPUT
+
+
 def test_bad_input_writes_nothing(run):
     result = run(SMALL.replace("bus = 6", "buss = 66"))
     assert result.exit_code == EXIT_BAD_INPUT
