@@ -30,8 +30,8 @@ def require_wind(frame: pd.DataFrame, purpose: str) -> None:
     if sign := _sign_of_sunlight(frame):
         raise InputError(
             f"{purpose} is for wind turbines, and these measurements are of a PV station: {sign}. "
-            "For its band, and its stops and curtailment, run 'affineflow fit FILE --latitude DEGREES "
-            "--longitude DEGREES --report FOLDER', or use fit_pv_plant and clean in Python"
+            "For its stops and curtailment, and with a forecast its band, give the same files to 'affineflow fit' "
+            "with --latitude, --longitude and --report FOLDER. In Python, use clean and fit_pv_plant"
         )
 
 

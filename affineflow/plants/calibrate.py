@@ -161,33 +161,35 @@ class Draft:
 
 
 def calibrate(history: History, coverage: float, covers: str) -> Calibration:
-    """Bands that held `coverage` of the later stretches of the history, each forecast from the rows before it.
+    """Bands that held `coverage` of the later stretches of the history, each forecast from the rows before it."""
+    directed = history.directed()
+    width, held = _tested_width(directed, coverage)
+    plain_width, plain_held = width, held
+    if directed.direction is not None:
+        plain_width, plain_held = _tested_width(history.undirected(), coverage)
+    held = round(min(held, plain_held), 4)
+    return calibration_at(history, width, plain_width, coverage=coverage, held=held, covers=covers)
+
+
+def _tested_width(history: History, coverage: float) -> tuple[Width, float]:
+    """The narrowest width that serves, and the share that it held.
 
     Weather lasts for days, so the stretches, not the rows, are the independent trials. The band is widened until their
     mean coverage is no further below the aim than chance explains: one outage alone does not widen it for good.
     """
-    directed, widths = history.directed(), candidate_widths(coverage)
-    held = _held_by_stretch(directed, widths, coverage)
-    mean = np.mean(held, axis=0)
-    chosen = narrowest(mean + _STANDARD_ERRORS * np.std(held, axis=0, ddof=1) / np.sqrt(len(held)), coverage)
-    least = float(mean[chosen])
-    if directed.direction is not None:
-        least = min(least, float(_held_by_stretch(history.undirected(), [widths[chosen]], coverage).mean()))
-    return calibration_at(history, widths[chosen], coverage=coverage, held=round(least, 4), covers=covers)
-
-
-def _held_by_stretch(history: History, widths: Sequence[Width], coverage: float) -> Floats:
-    """The share of output inside the band, with a row per stretch and a column per width."""
-    held = []
+    widths, held = candidate_widths(coverage), []
     for start, stop in stretches(len(history), coverage):
         later = history[start:stop]
         band = Draft(history[:start]).terms(later, widths)
         held.append(np.mean((band.low <= later.output) & (later.output <= band.high), axis=1))
-    return np.array(held)
+    mean = np.mean(held, axis=0)
+    chosen = narrowest(mean + _STANDARD_ERRORS * np.std(held, axis=0, ddof=1) / np.sqrt(len(held)), coverage)
+    return widths[chosen], float(mean[chosen])
 
 
-def calibration_at(history: History, width: Width, **fields: Any) -> Calibration:
-    plain, directed = Draft(history.undirected()).response(width), history.directed()
+def calibration_at(history: History, width: Width, plain_width: Width, **fields: Any) -> Calibration:
+    """`width` is for forecasts with a direction, and `plain_width` for those without."""
+    plain, directed = Draft(history.undirected()).response(plain_width), history.directed()
     if directed.direction is None:
         return Calibration(plain=plain, **fields)
     draft = Draft(directed)

@@ -1,7 +1,6 @@
 """What a calibrated plant stores: quantiles of its output against its forecast, and each cause's share of them."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -132,6 +131,12 @@ class Calibration:
         return f"{100 * self.coverage:g} %"
 
     @property
+    def achieved(self) -> str:
+        """`held` in words, with digits enough that a shortfall never reads as the aim."""
+        digits = 1 if round(self.held, 3) < self.coverage else 2
+        return f"{100 * self.held:.{digits}f} %"
+
+    @property
     def falls_short(self) -> bool:
         """Whether the bands held less of the history than they aim at."""
         return self.held < self.coverage
@@ -164,13 +169,8 @@ class Calibration:
         others = f" of {', '.join(self.jointly_with)}" if self.jointly_with else ""
         without = ", without stops and curtailment" if self.covers == "available" else ""
         if self.falls_short:
-            return f"{percent(self.held)} {self.scope} coverage{others}{without}, short of its aim of {self.aim}"
+            return f"{self.achieved} {self.scope} coverage{others}{without}, short of its aim of {self.aim}"
         return f"{self.aim} {self.scope} coverage{others}{without}"
-
-
-def percent(share: float) -> str:
-    """Rounded down, so that a shortfall never reads as the aim."""
-    return f"{math.floor(round(1000 * share, 6)) / 10:g} %"
 
 
 def harmonics(direction_degree: ArrayLike, count: int) -> Floats:

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 
-from affineflow.plants.calibration import Calibration, percent
+from affineflow.plants.calibration import Calibration
 from affineflow.plants.plant import Plant
+from affineflow.plants.pv import PvPlant
 
 
 def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> str:
@@ -32,6 +33,8 @@ def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> 
         sentences = [_of_several(fits)]
     if _share_untested_weather(by_name, calibrations):
         sentences.append("Their shared weather was not calibrated jointly, and can lower that further.")
+    if stations := [name for name, plant in by_name.items() if isinstance(plant, PvPlant)]:
+        sentences.append(f"Only daylight hours count for {', '.join(stations)}.")
     if partial := [name for name, calibration in calibrations.items() if calibration.covers == "available"]:
         sentences.append(f"Stops and curtailment of {', '.join(partial)} are not covered.")
     return " ".join(sentences)
@@ -43,15 +46,15 @@ def _fitted_with(name: str, calibration: Calibration) -> tuple[str, ...]:
 
 def _of_one(calibration: Calibration) -> str:
     if calibration.falls_short:
-        return f"Held only {percent(calibration.held)} of its history, short of its aim of {calibration.aim}."
+        return f"Held only {calibration.achieved} when tested on its history, short of its aim of {calibration.aim}."
     return f"Calibrated to hold {calibration.aim} of the time."
 
 
 def _of_a_fleet(calibration: Calibration, *, plants: int) -> str:
     if calibration.falls_short:
         return (
-            f"Joint coverage: held only {percent(calibration.held)} of the history for all {plants} plants at once, "
-            f"short of the aim of {calibration.aim}."
+            f"Joint coverage: held only {calibration.achieved} for all {plants} plants at once when tested on their "
+            f"history, short of the aim of {calibration.aim}."
         )
     return f"Joint coverage: calibrated to hold {calibration.aim} of the time for all {plants} plants at once."
 
@@ -59,8 +62,8 @@ def _of_a_fleet(calibration: Calibration, *, plants: int) -> str:
 def _of_several(fits: Mapping[tuple[str, ...], Calibration]) -> str:
     aims = " or ".join(sorted({calibration.aim for calibration in fits.values()}))
     misses = sum(1 - min(calibration.coverage, calibration.held) for calibration in fits.values())
-    together = f"as little as {percent(max(1 - misses, 0))} for all at once"
-    short = [f"{'+'.join(names)} held only {percent(fit.held)}" for names, fit in fits.items() if fit.falls_short]
+    together = f"as little as {100 * max(1 - misses, 0):.4g} % for all at once"
+    short = [f"{'+'.join(names)} held only {fit.achieved}" for names, fit in fits.items() if fit.falls_short]
     if short:
         return f"Separate coverage: the aim is {aims} for each plant or fleet, but {', '.join(short)}, so {together}."
     return f"Separate coverage: {aims} for each plant or fleet, and {together}."

@@ -24,6 +24,7 @@ from affineflow.plants.calibrate import (
     narrowest,
     stretches,
 )
+from affineflow.plants.calibration import Calibration
 from affineflow.plants.coverage import describe_coverage
 from affineflow.plants.fit_wind import calibrated, fit_wind_farm, history_of
 from affineflow.plants.plant import Plant, Terms
@@ -114,13 +115,9 @@ def fit_wind_farms(
     correlations, forecast_parts = _errors(directed, common, coverage)
     farms = _grouped(farms, correlations, forecast_parts)
     if joint:
-        later_times = [common[slice(*fold)] for fold in folds]
-        farms, width, held = _joint_width(farms, directed, later_times, coverage)
-        if any(history.direction is not None for history in directed):
-            undirected = [history.undirected() for history in histories]
-            held = min(held, _held_together([farms], undirected, later_times, [width]).item())
-        fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": tuple(frames), "covers": covers}
-        calibrations = [calibration_at(history, width, **fields) for history in histories]
+        farms, calibrations = _calibrate_jointly(
+            farms, histories, [common[slice(*fold)] for fold in folds], coverage, covers
+        )
     else:
         calibrations = [calibrate(history, coverage, covers) for history in histories]
     return Fleet(
@@ -194,6 +191,26 @@ def _loadings(correlations: Floats) -> Floats:
         values, vectors = np.linalg.eigh(reduced)
         loadings = np.clip(np.sqrt(values[-1]) * vectors[:, -1] * np.sign(vectors[:, -1].sum()), 0.0, 1.0)
     return loadings
+
+
+def _calibrate_jointly(
+    farms: list[WindFarm], histories: list[History], folds: list[NDArray[np.int64]], coverage: float, covers: Covers
+) -> tuple[list[WindFarm], list[Calibration]]:
+    """The farms with the sharing that held, and their calibrations. Bands without directions get their own width."""
+    directed = [history.directed() for history in histories]
+    farms, width, held = _joint_width(farms, directed, folds, coverage)
+    plain_width = width
+    if any(history.direction is not None for history in directed):
+        widths = candidate_widths(coverage, len(farms))
+        # A farm without directions has one band, which must serve beside either of the others'.
+        if any(history.direction is None for history in directed):
+            widths = widths[widths.index(width) :]
+        plain_held = _held_together([farms], [history.undirected() for history in histories], folds, widths)[0]
+        chosen = narrowest(plain_held, coverage)
+        plain_width, held = widths[chosen], min(held, float(plain_held[chosen]))
+    names = tuple(farm.name for farm in farms)
+    fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": names, "covers": covers}
+    return farms, [calibration_at(history, width, plain_width, **fields) for history in histories]
 
 
 def _joint_width(

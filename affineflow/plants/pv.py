@@ -134,12 +134,11 @@ def fit_pv_plant(
     known = np.isfinite(output + forecast)
     effects = _effects(records, output)
     # Without the sun's position the band is zero where the forecast is, and so misses any output there.
-    history = History(records.time, forecast, output, effects, ceiling=peak_share * (forecast > 0))
+    history = History(records.time, forecast, output, effects, ceiling=np.where(forecast > 0, peak_share, 0.0))
     plain = calibrate(history[known & ((forecast > 0) | (sky.day & (output != 0)))], coverage, covers)
 
-    tilted_share = (
-        _tilted_share(forecast[known], output[known], ClearSky(*(x[known] for x in sky))) if tilt_degree else 0
-    )
+    known_sky = ClearSky(sky.day[known], sky.horizontal_w_m2[known], sky.tilted_w_m2[known])
+    tilted_share = _tilted_share(forecast[known], output[known], known_sky) if tilt_degree else 0
     level, size = _against_sky(forecast, sky, tilted_share)
     size = np.where(sky.day, size, 1.0)
     relative_effects = {cause: effect / size for cause, effect in effects.items()}

@@ -18,6 +18,11 @@ FAULTS = {
         12,
         lambda power, hour, random: np.minimum(power, random.normal(0.4, 0.003, len(power))),
     ),
+    "Cap at 40 ± 2 %, 12 hours": (
+        "curtailed",
+        12,
+        lambda power, hour, random: np.minimum(power, random.normal(0.4, 0.02, len(power))),
+    ),
     "A new cap of 10–60 % every 2 hours": (
         "curtailed",
         12,

@@ -81,9 +81,10 @@ def having(farm, **fields):
 
 
 def test_every_statement_gives_a_shortfall(fleet):
-    short = dataclasses.replace(fleet, farms={name: having(farm, held=0.9189) for name, farm in fleet.items()})
+    short = dataclasses.replace(fleet, farms={name: having(farm, held=0.9181) for name, farm in fleet.items()})
     for text in (repr(short), repr(short["a"]), describe_coverage(short), describe_coverage(short["a"])):
         assert "91.8 %" in text and "to hold" not in text
+    assert "94.99 %" in repr(having(fleet["a"], held=0.9499))
     separate = [having(fleet["a"], held=0.918, jointly_with=()), having(fleet["b"], held=0.99, jointly_with=())]
     assert "a held only 91.8 %, so as little as 86.8 %" in describe_coverage(separate)
 
