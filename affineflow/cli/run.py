@@ -50,6 +50,7 @@ def run(
 
     with _terminal.explaining_waits(), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotVerifiedWarning)
+        warnings.showwarning = lambda message, *_, **__: _terminal.say(f"Warning: {message}", err=True)
         plan = read_study(study)
         _terminal.say(plan.title, bold=True)
         for note in plan.notes:

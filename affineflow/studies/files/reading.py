@@ -18,6 +18,7 @@ from affineflow.grid.search import check_effort
 from affineflow.grid.violations import CHECKS
 from affineflow.storage import PathLike
 from affineflow.studies.common import at_nominal
+from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
 from affineflow.studies.files import decisions, farms, networks, schema, sweeps
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
@@ -25,6 +26,7 @@ from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.study import SINGLE, Study
 from affineflow.studies.files.text import read_text
 from affineflow.studies.limits import Limits
+from affineflow.studies.outage_limits import replace_limit
 
 MAX_STUDY_BYTES = 4 * 2**20
 _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
@@ -204,7 +206,7 @@ def _loads(loads: schema.Loads, context: Context) -> dict[Cell, AffineForm]:
             context.mistakes.add(f"loads.{key}", "It has no effect without a share, such as share = 0.1 for ±10 %.")
     if context.net is None:
         return {}
-    context.net.load[["p_mw", "q_mvar"]] *= loads.scale
+    scale_loads(context.net, loads.scale)
     return _uncertain(context.net, loads, context)
 
 
@@ -219,14 +221,15 @@ def _profiled_loads(
     loads: schema.Loads, sweep: schema.Sweep, arguments: dict[str, Any], context: Context
 ) -> dict[str, Any]:
     """Return the sweep's arguments with the scale and the share of [loads] also on the loads' profile files."""
-    if not (columns := sweep.profiles.get("load", {}).keys() & {"p_mw", "q_mvar"}):
+    keys = [(element, column) for element in LOAD_COLUMNS for column in sorted(sweep.profiles.get(element, {}))]
+    if not keys:
         return {}
     net, profiles = working_copy(context.net), dict(arguments["profiles"])
-    for column in sorted(columns):
-        frame = profiles["load", column] = profiles["load", column] * loads.scale
+    for element, column in keys:
+        frame = profiles[element, column] = profiles[element, column] * loads.scale
         # A share of zero is nothing, so such a load gets a value from its profile, which replaces it anyway.
-        idle = frame.columns[net.load.loc[frame.columns, column] == 0]
-        net.load.loc[idle, column] = frame[idle].abs().mean().fillna(0.0)
+        idle = frame.columns[net[element].loc[frame.columns, column] == 0]
+        net[element].loc[idle, column] = frame[idle].abs().mean().fillna(0.0)
     return {"net": net, "inputs": _uncertain(net, loads, context), "profiles": profiles}
 
 
@@ -239,7 +242,7 @@ def _set_limits(limits: schema.Limits, context: Context) -> None:
         context.mistakes.add("limits.min_vm_pu", "It is above max_vm_pu. Swap the two.")
     for element, column, end in CHECKS if context.net is not None else ():
         if (key := f"{end}_{column}") in given:
-            context.net[element][key] = given[key]
+            replace_limit(context.net, element, key, given[key])
     if context.net is not None and not {"min_vm_pu", "max_vm_pu"} <= given.keys():
         with context.mistakes.under("limits"):
             Limits(context.net, None, None, None)  # refuses a limit that crosses one of the network's own

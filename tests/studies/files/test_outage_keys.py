@@ -33,3 +33,14 @@ def test_the_keys_reach_the_study(study_of):
 def test_crossed_limits_are_found_before_the_run(study_of):
     with pytest.raises(InputError, match="n_minus_1: After an outage, min_vm_pu is above"):
         study_of("n_minus_1.min_vm_nminus1_pu = 1.2")
+
+
+def test_a_limit_of_the_file_also_holds_after_an_outage(study_of):
+    net = feeder()
+    net.line["max_loading_percent_nminus1"] = 50.0
+    assert study_of('n_minus_1.outages = [["line", 0]]', net).run(workers=1).verdict == "violated"
+
+
+def test_the_loads_scale_reaches_asymmetric_loads(study_of):
+    pp.create_asymmetric_load(net := feeder(), 3, p_b_mw=0.2)
+    assert study_of("loads.scale = 2", net).net.asymmetric_load.p_b_mw[0] == 0.4
