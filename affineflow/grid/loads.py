@@ -66,7 +66,7 @@ def uncertain_loads(
     if unknown := [load for load in chosen if load not in net.load.index]:
         raise InputError(f"The net has no load {unknown}")
     asymmetric = net.asymmetric_load.index.tolist() if loads is None else []
-    inputs = {}
+    inputs: dict[Cell, AffineForm] = {}
     if chosen or not asymmetric:
         inputs |= _forms(net, "load", share, _groups(net, "load", by, chosen))
     if asymmetric:

@@ -52,9 +52,11 @@ def _checked_first_pass(model: Model, where: str) -> State:
     disagreement = _disagreement(model, [Solution(case, outcome)])
     if disagreement and len(case.dispatch.limited):
         # Rounding decides in which pass a unit that sits right on a limit is fixed. An enclosure holds every way.
-        with suppress(NotProvenError):
+        try:
             outcomes = enclose_passes(case.dispatch, outcome.first_pass.start)
-            disagreement = _disagreement(model, [Solution(case, x, x.link) for x in outcomes])
+        except NotProvenError as error:
+            raise ConvergenceError(f"The power flow {where} has no clear operating point: {error}.") from error
+        disagreement = _disagreement(model, [Solution(case, x, x.link) for x in outcomes])
     if disagreement:
         raise UnsupportedError(f"{disagreement} The net uses something that is not supported, so no range is given.")
     return outcome.first_pass

@@ -79,11 +79,10 @@ def are_near(anchor: OperatingPoint, point: OperatingPoint) -> bool:
     The power method estimates that radius.
     """
     network = anchor.network
-    move = np.abs(differences(network, point.unknowns - anchor.unknowns))
-    largest = np.r_[move[network.buses : network.unknowns - 1], move[network.unknowns :]].max()
-    if largest < NEWTON_ERROR:
+    move = network.longest_move(point.unknowns - anchor.unknowns)
+    if move < NEWTON_ERROR:
         return True
-    if not largest < NEAR_MOVE:
+    if not move < NEAR_MOVE:
         return False
     jacobian, position = point.jacobian()
     vector, ordered = np.random.default_rng(0).uniform(-1, 1, network.unknowns), np.empty(network.unknowns)

@@ -94,6 +94,11 @@ class Network:
         """Add each branch's four entries to its rows."""
         return np.bincount(self.branch_rows.ravel(), entries.ravel(), self.unknowns).astype(float, copy=False)
 
+    def longest_move(self, step: Floats) -> float:
+        """Return the most that a step of the unknowns moves a bus's ρ or the angle across a branch."""
+        across = step[self.to_bus] - step[self.from_bus]
+        return float(np.abs(np.concatenate([step[self.buses : -1], across])).max())
+
     @cached_property
     def end_admittance(self) -> Floats:
         """The part of each branch's four entries that does not depend on the voltages."""

@@ -82,12 +82,6 @@ def carrying(network: Network, schedule: Schedule, unknowns: Floats) -> Operatin
     return point
 
 
-def _share_within_reach(network: Network, step: Floats) -> float:
-    across = step[network.to_bus] - step[network.from_bus]
-    longest = max(np.abs(step[network.buses : -1]).max(), np.abs(across).max(initial=0.0))
-    return float(LONGEST_STEP / max(longest, LONGEST_STEP))
-
-
 def solve(network: Network, schedule: Schedule, start: Start) -> tuple[OperatingPoint, Factors]:
     """Return the solution that Newton's method reaches from `start`, and the factors last used."""
     point = OperatingPoint(network, schedule, start.unknowns)
@@ -102,7 +96,7 @@ def solve(network: Network, schedule: Schedule, start: Start) -> tuple[Operating
                 return point, factors
             if not np.isfinite(length) or damping < 1e-3:
                 break
-            share = damping * _share_within_reach(network, step)
+            share = damping * LONGEST_STEP / max(network.longest_move(step), LONGEST_STEP)
             trial = OperatingPoint(network, schedule, point.unknowns - share * step)
             next_step = factors.step(trial.mismatch)
             contraction = float(np.abs(next_step).max()) / length

@@ -10,9 +10,10 @@ import numpy as np
 
 from affineflow.solver import newton
 from affineflow.solver.bands import Banded, Characteristic, VoltageCurves
+from affineflow.solver.continuation import start_at
 from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, Dispatch, Regime, is_undecided
 from affineflow.solver.enclosure import State, tangent
-from affineflow.solver.newton import Start
+from affineflow.solver.newton import OperatingPoint, Start
 from affineflow.solver.numerics import Floats, Mask, NoSolutionError, NotProvenError
 from affineflow.solver.quadratics import NO_LINK, Link
 from affineflow.solver.switching import Pass, Switching, reactive_output
@@ -22,6 +23,8 @@ MAX_PASSES_PER_BOX = 64
 # With so few limited buses, all are followed case by case where bands fail or would span a large jump.
 FEW_LIMITED_BUSES = 6
 LARGE_JUMP_PU = 0.01
+# runpp takes Newton's steps whole. On two buses it leaps to another solution only after a first step of 1 or more.
+LONGEST_FIRST_STEP = 0.75
 
 
 class Outcome(NamedTuple):
@@ -77,23 +80,29 @@ def _cases(regime: Regime, by_case: Mask) -> list[Regime]:
     return cases
 
 
-def _check_side(dispatch: Dispatch, before: State, after: State, regime: Regime) -> None:
-    """Refuse a pass that may start beyond the nose of its own equations, from where it finds another solution.
+def _check_side(dispatch: Dispatch, before: State, passed: Pass, after: State, regime: Regime) -> None:
+    """Refuse a pass that may start near or beyond the nose of its equations, and so end at another solution.
 
-    This is a test at the most stressed corners and no proof: a unit's voltage must answer its reactive power
-    there with the sign that it has at the enclosed solution.
+    This is a test at the most stressed corners and no proof. A unit's voltage must answer its reactive power
+    there with the sign that it has at the enclosed solution, and Newton's first step must be short.
     """
     network, schedule = dispatch.network, dispatch.schedule(regime)
-    rows = np.flatnonzero(schedule.balanced & ~before.point.schedule.balanced)
-    if len(rows) == 0:
+    newly_fixed = schedule.balanced & ~before.point.schedule.balanced
+    if not newly_fixed.any():
         return
-    push, unknowns = np.zeros(network.unknowns), before.features[: network.unknowns]
-    push[rows] = 1.0
-    corners = [before.point.unknowns + unknowns.center + unknowns.linear @ x for x in before.stressed_corners()]
-    points = [newton.carrying(network, schedule, x) for x in (after.point.unknowns, *corners)]
-    signs = np.sign([point.factors.step(push)[rows] for point in points])
-    if (signs != signs[0]).any():
-        raise NotProvenError("a unit reaches its reactive limit near voltage collapse, where the solution is ambiguous")
+    over, under = np.maximum(passed.high, 0).reshape(2, -1)
+    excess = np.zeros(network.unknowns)
+    excess[network.buses + dispatch.controlled[dispatch.limited]] = np.where(over > under, over, -under)
+
+    def signs(point: OperatingPoint) -> Floats:
+        return np.sign(point.factors.step(newly_fixed.astype(float))[newly_fixed])
+
+    enclosed_signs = signs(newton.carrying(network, schedule, after.point.unknowns))
+    for corner in before.stressed_corners():
+        point = newton.carrying(network, schedule, start_at(before, corner).unknowns)
+        first_step = network.longest_move(point.factors.step(excess * newly_fixed))
+        if (signs(point) != enclosed_signs).any() or not first_step < LONGEST_FIRST_STEP:
+            raise NotProvenError("a unit reaches its reactive limit near voltage collapse, where runpp can go two ways")
 
 
 def _enclose_passes(dispatch: Dispatch, start: Start, by_case: Mask) -> list[Outcome]:
@@ -114,7 +123,7 @@ def _enclose_passes(dispatch: Dispatch, start: Start, by_case: Mask) -> list[Out
             # A band's middle, or a case that the centre is not in, need not have a solution.
             raise NotProvenError(str(error)) if kinds or history else error from None
         if before:
-            _check_side(dispatch, before, state, regime)
+            _check_side(dispatch, before, history[-1], state, regime)
         else:
             first_pass = state
         if switching is None:

@@ -59,6 +59,17 @@ def test_pieces_on_another_solution_are_not_verified():
     assert not result.verified
 
 
+def test_a_pass_from_which_runpp_leaps_to_the_lower_voltage_is_not_verified():
+    net = corridors(min_q_mvar=-61.6, max_q_mvar=206.5)
+    net.line.r_ohm_per_km, net.gen.vm_pu, net.load.q_mvar = 0.227354, 1.040462, -105.1
+    leaps = [solved(net, {LOAD: p_mw}, enforce_q_lims=True).res_bus.vm_pu[1] < 1 for p_mw in np.arange(-286, -282, 0.5)]
+    assert any(leaps)
+    with pytest.warns(NotVerifiedWarning, match="two ways"):
+        af.run_interval_pf(net, {LOAD: af.AffineForm(-250, {"x": 36})}, enforce_q_lims=True, max_boxes=9)
+    inputs = {LOAD: af.AffineForm(-150, {"x": 36})}
+    assert_encloses(af.run_interval_pf(net, inputs, enforce_q_lims=True), net, inputs, enforce_q_lims=True)
+
+
 def both_solutions(count, p_mw):
     """Return the proven points before and beyond the nose of every corridor."""
     net = corridors(count)
