@@ -194,6 +194,8 @@ class Sweep(Section):
     profiles: dict[str, dict[str, Text]] = Field({}, description='a file for each column: load.p_mw = "loads.csv"')
     simbench_profiles: bool = False
     timezone: Text | None = None
+    ignore_offsets: bool = False
+    time_format: Text | None = None
     day_first: bool | None = None
     decimal: Literal[".", ","] | None = None
     columns: dict[str, Texts] | None = None

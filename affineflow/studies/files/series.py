@@ -28,6 +28,7 @@ _FACTORS = {
     "W/m²": {"kW/m²": 1e3},
     "pu": {"%": 0.01},
 }
+_KINDS = {"m/s": "speed", "MW": "power", "var": "power", "W/m²": "irradiance"}
 
 
 def folded(header: str) -> str:
@@ -54,7 +55,8 @@ def _frame(table: Table, sweep: Sweep, expected: Collection[str], namer: Namer) 
     cells, timing = table.cells(positions), _time_columns(table, expected)
     filled = {at: ~_fitting(cells, at, GAP) for at in positions if at not in timing}
     named = _named(cells, [at for at in filled if table.headers[at] or filled[at].any()], namer)
-    times, offsets = read_times(cells, timing, Clock(sweep.day_first, sweep.timezone, False), None)
+    clock = Clock(sweep.day_first, sweep.timezone, sweep.ignore_offsets, sweep.time_format)
+    times, offsets = read_times(cells, timing, clock, None)
     undated = times == NO_TIME
     for at in named:
         if len(rows := np.flatnonzero(undated & filled[at])):
@@ -64,8 +66,9 @@ def _frame(table: Table, sweep: Sweep, expected: Collection[str], namer: Namer) 
     cells, times, offsets = cells.without(undated, None), times[~undated], offsets[~undated]
     if len(rows := np.flatnonzero(pd.Index(times).duplicated())):
         raise cells.error(timing[0], rows, "comes twice. Keep one row for each time; for summer time, state timezone.")
-    large = {at: (table.units[at] or unit) in ("W", "kW", "W/m²") for at, (_, unit, _) in named.items()}
-    numbers = read_numbers(cells, large, sweep.decimal, ())
+    written = {at: table.units[at] or _unit_above(table, unit) or unit for at, (_, unit, _) in named.items()}
+    large = {at: unit in ("W", "kW", "W/m²") for at, unit in written.items()}
+    numbers = read_numbers(cells, large, sweep.decimal, table.preamble.gaps)
     index = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC", name="time").tz_convert(_zone(sweep, offsets))
     return pd.DataFrame({name: numbers[at] * factor for at, (name, _, factor) in named.items()}, index).sort_index()
 
@@ -93,6 +96,15 @@ def _time_columns(table: Table, expected: Collection[str]) -> list[int]:
     return sorted(found, key=lambda at: columns[at] != "date") or [0]
 
 
+def _unit_above(table: Table, unit: str) -> str | None:
+    """Return what the lines above the header say of a column that is wanted in `unit`."""
+    # A line that names no quantity and no known unit is taken to speak of speeds.
+    stated = {one.unit for one in table.preamble.units if (one.kind or "speed") == _KINDS.get(unit)}
+    if unit == "var":
+        stated.discard("MW")  # powers in any other unit leave that of reactive power open
+    return " or ".join(sorted(stated)) or None
+
+
 def _named(cells: Cells, positions: list[int], namer: Namer) -> dict[int, tuple[object, str, float]]:
     """Return each column's name and unit, and the factor that brings it there. All wrong headers make one error."""
     named: dict[int, tuple[object, str, float]] = {}
@@ -105,6 +117,8 @@ def _named(cells: Cells, positions: list[int], namer: Namer) -> dict[int, tuple[
                 written = None if written == split_unit(header)[1] else written
             except InputError:
                 name, unit = namer(split_unit(header)[0].strip())
+            if table.units[at] is None:
+                written = _unit_above(table, unit)
             factors: dict[str | None, float] = {None: 1.0, unit: 1.0}
             factors.update(_FACTORS.get(unit, {}).items())
             # The reader of units does not tell kvar from Mvar.

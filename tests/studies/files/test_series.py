@@ -124,3 +124,19 @@ def test_the_loads_scale_and_share_hold_for_profiles_even_of_a_load_that_is_zero
     study.write_text(study.read_text().replace(case.name, "net.json"))
     table = read_study(study).run(workers=1).table("load", index=[0, 2])
     assert table["high"].tolist() == pytest.approx([2.75, 8.25, 13.75, 0], abs=1e-9)
+
+
+def test_what_stands_above_the_header_counts(read):
+    plain = read(PLAIN).run("sweep", workers=1).table()
+    in_km_h = "Wind speeds in km/h\n" + PLAIN.replace(",7.5,", ",27,").replace(",10,", ",36,")
+    pd.testing.assert_frame_equal(read(in_km_h).run("sweep", workers=1).table(), plain)
+    with pytest.raises(StudyFileError, match="furlongs"):
+        read("Wind speeds in furlongs\n" + PLAIN)
+
+
+def test_the_advice_on_times_can_be_followed(read):
+    odd = PLAIN.replace("2025-03-13 ", "072/2025 ")
+    with pytest.raises(StudyFileError, match=r"time_format under \[sweep\]"):
+        read(odd)
+    scenarios = read(odd, 'time_format = "%j/%Y %H:%M"').run("sweep", workers=1).scenarios
+    assert scenarios["time"].dt.strftime("%F %H").tolist() == ["2025-03-13 00", "2025-03-13 01"]
