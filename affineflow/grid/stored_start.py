@@ -25,9 +25,21 @@ def starts_to_try(net: pandapowerNet, options: Mapping[str, Any]) -> list[dict[s
     va_degree = voltages[START_VA] + _turn_of_the_slack_degree(net, voltages[START_VA])
     # With an xward or a trafo3w in the net, runpp takes lists but no arrays.
     stored = {"init_vm_pu": voltages[START_VM].tolist(), "init_va_degree": va_degree.tolist()}
-    # Equal angles are no solution but a placeholder, and runpp's DC power flow is the better guess.
-    is_flat = known[START_VA].nunique() == 1
-    return [_OWN_START, stored] if is_flat else [stored, _OWN_START]
+    if _has_bare_resistance(net):
+        return [stored]
+    return [_OWN_START, stored] if _is_flat(net, known[START_VA]) else [stored, _OWN_START]
+
+
+def _has_bare_resistance(net: pandapowerNet) -> bool:
+    """runpp's own start is a DC power flow, which divides by each branch's reactance."""
+    line, trafo = (table[table["in_service"].astype(bool)] for table in (net.line, net.trafo))
+    return bool((line["x_ohm_per_km"] == 0).any() or (trafo["vk_percent"].abs() == trafo["vkr_percent"].abs()).any())
+
+
+def _is_flat(net: pandapowerNet, va_degree: "pd.Series[float]") -> bool:
+    """Flat angles are no solution but a placeholder, and runpp's DC power flow is the better guess."""
+    beyond_the_slack = va_degree.drop(net.ext_grid["bus"], errors="ignore")
+    return va_degree.nunique() == 1 or not beyond_the_slack.any()
 
 
 def _is_left_open(net: pandapowerNet, options: Mapping[str, Any]) -> bool:

@@ -85,6 +85,12 @@ def test_without_a_live_reference_the_first_type_2_bus_is_the_slack(read):
     assert voltages(read(case)) == pytest.approx(solve(case).voltage, abs=1e-7)
 
 
+def test_a_busbar_of_next_to_no_impedance_solves(read):
+    case = ring(bus=[*RING["bus"], bus(8, 1)], branch=[*RING["branch"], branch(1, 8, 0, 6e-10)])
+    case["branch"][2] = branch(8, 3)
+    assert voltages(read(case))[:4] == pytest.approx(solve(RING).voltage, abs=1e-6)
+
+
 def test_further_generators_are_gens_after_those_that_pandapowers_converter_makes(read):
     case = ring(gen=[gen(2, 1, 1.0), gen(2, 2, 1.0), gen(3, 3, 1.0), gen(1, 4, 1.0), gen(1, 5, 1.0), gen(7, 6, 1.0)])
     case["bus"][3][1] = 2

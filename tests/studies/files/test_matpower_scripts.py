@@ -38,7 +38,7 @@ def fields(tmp_path):
         ("x = mpc.gen(:, 1); x(find(x == 1), :) = []", [[5]]),
         ("if 0\n y = f(a(end), 'end'); for k = 1:2, end\nelseif 1, x = 2; else x = 3; end", [[2]]),
         ("x = 1;\n%{\n%{\nx = 2;\n%}\nx = 3;\n%}\n", [[1]]),
-        ("mpc.gencost = [1 2; 3]; x = 1;", [[1]]),
+        ("mpc.gencost = [1 2 % [$/h]\n 3]; x = 1;", [[1]]),
     ],
 )
 def test_arithmetic_is_matlabs(fields, code, expected):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 
 from affineflow.grid.pandapower_run import Net
@@ -9,6 +10,9 @@ from affineflow.grid.stored_start import START_VA, START_VM
 from affineflow.studies.files.matpower.branches import OutageRating, add_branches
 from affineflow.studies.files.matpower.case import Case, bus_indices, checked_case
 from affineflow.studies.files.matpower.generators import add_generators
+
+# Despite its name, runpp's tolerance_mva is in per unit.
+_USUAL_TOLERANCE_PU, _MAX_TOLERANCE_PU = 1e-8, 1e-5
 
 
 def to_net(case: dict[str, Any], f_hz: float, outage_rating: OutageRating = "B") -> Net:
@@ -19,7 +23,16 @@ def to_net(case: dict[str, Any], f_hz: float, outage_rating: OutageRating = "B")
     _add_demands(net, checked)
     add_generators(net, checked)
     add_branches(net, checked, outage_rating)
+    _allow_for_rounding(net, checked)
     return net
+
+
+def _allow_for_rounding(net: Net, case: Case) -> None:
+    """Some cases stand a tiny impedance in for a busbar. Rounding alone then leaves more than runpp's tolerance."""
+    live = case.branch[case.branch["in_service"]]
+    rounding_pu = 2 * np.finfo(float).eps / np.hypot(live["BR_R"], live["BR_X"]).min()
+    if _USUAL_TOLERANCE_PU < rounding_pu <= _MAX_TOLERANCE_PU:
+        pp.set_user_pf_options(net, tolerance_mva=float(rounding_pu))
 
 
 def _add_buses(net: Net, case: Case, names: list[Any]) -> None:

@@ -104,11 +104,13 @@ def _shared_columns(units: pd.DataFrame) -> dict[str, Any]:
 
 
 def _add_ext_grids(net: Net, case: Case, slacks: pd.DataFrame, setpoints: dict[float, float]) -> None:
+    bus = case.bus
+    refuse("bus", bus["VA"], bus["BUS_I"].isin(slacks["GEN_BUS"]) & ~np.isfinite(bus["VA"]), "a finite number")
     angles_degree = case.at_buses(slacks["GEN_BUS"], "VA").tolist()
     columns = _shared_columns(slacks)
-    for position, bus in enumerate(bus_indices(slacks["GEN_BUS"])):
+    for position, index in enumerate(bus_indices(slacks["GEN_BUS"])):
         cells = {column: values[position] for column, values in columns.items()}
-        pp.create_ext_grid(net, bus, vm_pu=setpoints[bus + 1], va_degree=angles_degree[position], **cells)
+        pp.create_ext_grid(net, index, vm_pu=setpoints[index + 1], va_degree=angles_degree[position], **cells)
 
 
 def _add_gens(net: Net, gens: pd.DataFrame, setpoints: dict[float, float], slack_row: int | None) -> None:

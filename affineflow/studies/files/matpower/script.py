@@ -21,7 +21,7 @@ MAX_COMPUTED_NUMBERS = 20_000_000
 _STATEMENT_END = r"[;,\n]|\Z"
 _BLOCK_END = r"(?:end|endif|else|elseif)\b"
 _HEADER = re.compile(r"function\b(?:\s*\[?\s*(\w+)\s*\]?\s*=)?(?:\.\.\..*\n|.)*")
-_PLAIN_MATRIX = r"\[[^\[\]]*+\]"
+_PLAIN_MATRIX = r"\[(?:[%#].*|[^\[\]])*+\]"
 _ADVICE = "If MATPOWER loads the case, write it out with savecase and read that."
 
 
@@ -40,6 +40,7 @@ class _Script:
         self._variables: Variables = {}
         self._calculator = Calculator(MAX_COMPUTED_NUMBERS + len(scanner.text))
         self._expressions = Expressions(scanner, self._variables, self._calculator)
+        self._structs: set[str] = set()
         self._has_returned = False
 
     def case(self) -> dict[str, Any]:
@@ -156,9 +157,9 @@ class _Script:
 
     def _assign(self, name: str) -> None:
         scanner = self._scanner
-        # Whatever was a field of this name is gone with its old value.
-        if "." not in name and any(known.startswith(f"{name}.") for known in self._variables):
+        if name in self._structs:
             raise ScriptError(f"This replaces all of {name}, which takes code, and code is never run.")
+        self._structs.add(name.rpartition(".")[0])
         if text := scanner.take(TEXT):
             self._variables[name] = [_unquoted(text)]
         elif scanner.take(r"\{|\[(?=\s*['\"])"):
