@@ -131,7 +131,9 @@ def _at_cap(record: Record, rows: Indices) -> Indices:
     """Return the rows, among and around these, that sit at the level with which they begin or end."""
     measured = record.measured
     jitter = np.median(np.abs(np.diff(measured[rows]))) if len(rows) > 2 else 0.0
-    tolerance = float(np.clip(3 * jitter, _HELD, 2 * _JITTER))
+    # A wide tolerance would link sound rows too, so it takes several rows that lack far more than they jitter.
+    jitters = len(rows) > 3 and jitter <= _JITTER and np.median(record.deficit[rows]) > 2 * _JITTER
+    tolerance = float(np.clip(3 * jitter, _HELD, 2 * _JITTER if jitters else 3 * _HELD))
     among = np.arange(rows[0], rows[-1] + 1)
     found = []
     for direction, edge in ((-1, rows[0]), (1, rows[-1])):
