@@ -222,3 +222,10 @@ def test_equipment_that_is_not_read_is_named(read):
 def test_every_unit_of_rts_24_but_the_slack_is_a_gen(shared_data):
     net = read_network(shared_data / "matpower" / "pglib_opf_case24_ieee_rts.m")
     assert (len(net.ext_grid), len(net.gen), len(net.sgen)) == (1, 32, 0)
+
+
+@pytest.mark.parametrize(("load_mw", "verdict"), [(115, "safe"), (125, "violated")])
+def test_n_minus_1_holds_an_outage_to_rate_b(read, load_mw, verdict):
+    twin = branch(1, 2, 0.001, 0.01, rates=(100, 120, 130))
+    net = read({"bus": [bus(1, 3), bus(2, 1, load_mw)], "gen": [gen(1, 0, 1.08)], "branch": [twin, twin]})
+    assert af.n_minus_1(net, outages=[("line", 0)], workers=1).verdict == verdict
