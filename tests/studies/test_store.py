@@ -43,7 +43,9 @@ sweep(windy_feeder(), load_scale=[n / 50 for n in range({COUNT})], store=sys.arg
 
 def sample_study(store):
     inputs = {("load", 2, "p_mw"): af.AffineForm(0.5, {"spur.load": 0.25})}
-    return sweep(feeder(), inputs, load_scale=[1, 4, 99], store=store, **LIMITS, **WORK)
+    net = feeder()
+    net.bus["zone"] = None  # as in the samples: pandapower 3.4 fills in an empty text
+    return sweep(net, inputs, load_scale=[1, 4, 99], store=store, **LIMITS, **WORK)
 
 
 @pytest.fixture
