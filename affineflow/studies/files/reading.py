@@ -141,14 +141,17 @@ def _network(network: schema.Network, context: Context) -> Net:
     ((key, name),) = given.items()
     if network.options and key != "case":
         mistakes.add("network.options", "Only a pandapower case takes options. Leave them out.")
-    if network.given("f_hz") and not (key == "file" and name.lower().endswith((".m", ".mat"))):
-        mistakes.add("network.f_hz", "Only a MATPOWER file lacks a frequency of its own. Leave it out.")
+    if not (key == "file" and name.lower().endswith((".m", ".mat"))):
+        if network.given("f_hz"):
+            mistakes.add("network.f_hz", "Only a MATPOWER file lacks a frequency of its own. Leave it out.")
+        if network.given("outage_rating"):
+            mistakes.add("network.outage_rating", "Only a MATPOWER file has three ratings to choose from.")
     with mistakes.under(f"network.{key}"):
         if key == "case":
             return networks.case_network(name, network.options)
         if key == "simbench":
             return networks.simbench_network(name)
-        net = networks.read_network(context.file(name), f_hz=network.f_hz)
+        net = networks.read_network(context.file(name), f_hz=network.f_hz, outage_rating=network.outage_rating)
         context.farms += wind_farms(net).index.tolist()
         return net
     return None

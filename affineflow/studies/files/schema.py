@@ -97,6 +97,7 @@ class Network(Section):
     file: Text | None = None
     options: dict[str, Annotated[str | bool, PlainValidator(_choice)]] = {}
     f_hz: Positive = 50.0
+    outage_rating: Literal["A", "B", "C"] = "B"
 
 
 class Design(Section):

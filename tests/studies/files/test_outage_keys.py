@@ -1,5 +1,7 @@
 """A study file's limits for outages."""
 
+from pathlib import Path
+
 import pandapower as pp
 import pytest
 
@@ -44,3 +46,12 @@ def test_a_limit_of_the_file_also_holds_after_an_outage(study_of):
 def test_the_loads_scale_reaches_asymmetric_loads(study_of):
     pp.create_asymmetric_load(net := feeder(), 3, p_b_mw=0.2)
     assert study_of("loads.scale = 2", net).net.asymmetric_load.p_b_mw[0] == 0.4
+
+
+def test_a_matpower_case_takes_the_outage_rating_that_is_named(tmp_path, study_of):
+    case = (Path(__file__).with_name("samples") / "four_buses.m").read_text(encoding="utf-8")
+    (tmp_path / "case.m").write_text(case.replace("200\t0\t0", "200\t220\t260"), encoding="utf-8")
+    (tmp_path / "case.toml").write_text('version = 1\nnetwork = { file = "case.m", outage_rating = "C" }')
+    assert read_study(tmp_path / "case.toml").net.line.max_loading_percent_nminus1[0] == pytest.approx(130)
+    with pytest.raises(InputError, match="Only a MATPOWER file"):
+        study_of('network.outage_rating = "C"')
