@@ -43,7 +43,7 @@ class Contact(NamedTuple):
 class Circuit:
     def __init__(self, working: Net, cells: Cells, options: Mapping[str, Any]) -> None:
         self.cells, self.options = cells, options
-        check_values(working)
+        check_values(working, options)
         self.control = TapControl(working, bool(options.get("run_control")))
         self._operating = {self.control.initial: OperatingSolution(working, cells, options, AT_THE_CENTRE)}
         self.model = self._operating[self.control.initial].model

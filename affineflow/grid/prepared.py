@@ -29,7 +29,7 @@ def _checked_copy(net: Net, options: Mapping[str, Any]) -> Net:
     pandapower_run.check_net(net)
     pandapower_run.check_options(options, _OWN_OPTIONS)
     pandapower_run.refuse_unsupported(net, options)
-    check_tables(net)
+    check_tables(net, options)
     warn_of_scope(net, options, stacklevel=4)
     return pandapower_run.working_copy(net)
 

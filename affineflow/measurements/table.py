@@ -1,5 +1,6 @@
 """A table as a file holds it."""
 
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -109,7 +110,10 @@ def distinct(column: Column) -> tuple[Any, Integers]:
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     encoded = column.dictionary_encode(null_encoding="encode").combine_chunks()
-    text = pc.utf8_normalize(encoded.dictionary.cast(pa.string()).fill_null(""), "NFKC")
+    text = encoded.dictionary.cast(pa.string()).fill_null("")
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        # pyarrow's own function, before version 26, leaves "ä" as two characters.
+        text = pa.array([unicodedata.normalize("NFKC", cell) for cell in text.to_pylist()], pa.string())
     # Spreadsheets keep a cell as text by writing '12 or ="12".
     text = pc.replace_substring_regex(pc.utf8_trim_whitespace(text), r"""^'|^=?"|"$|[\x{200b}\x{feff}\x1a]""", "")
     return pc.utf8_trim_whitespace(text), encoded.indices.to_numpy()

@@ -10,7 +10,7 @@ import pandas as pd
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
 from affineflow.grid import IntervalResult, pandapower_run
 from affineflow.grid.cells import Cells
-from affineflow.grid.checks import check_tables
+from affineflow.grid.checks import check_tables, check_values
 from affineflow.grid.inputs import farm_and_cause, gathered, nominal_values
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.placement import placements
@@ -29,6 +29,7 @@ def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], ow
     pandapower_run.refuse_unsupported(net, options)
     check_tables(net, options)
     gathered(Cells(net), inputs, placements(net).values(), None)
+    check_values(at_nominal(net, inputs), options)
     warn_of_scope(net, options, stacklevel=4)
     working = pandapower_run.working_copy(net)
     # SimBench keeps a year of profiles in the net, which no run needs.

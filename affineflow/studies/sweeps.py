@@ -1,9 +1,6 @@
 """Sweeps: one interval power flow for each scenario in a product of axes."""
 
-import shutil
-import tempfile
 import warnings
-import weakref
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
@@ -116,12 +113,7 @@ def sweep(
     )
     for caveat in bounds_caveats(working, job.inputs, scenarios):
         warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
-    if store is None:
-        folder = tempfile.mkdtemp(prefix="affineflow-")
-        kept = Store(Path(folder, "sweep.sqlite"), {})
-        weakref.finalize(kept, shutil.rmtree, folder, ignore_errors=True)
-    else:
-        kept = Store(Path(store), _fingerprint(job, scenarios))
+    kept = Store.temporary() if store is None else Store(Path(store), _fingerprint(job, scenarios))
 
     count = scenarios.count
     with kept.writing(count) as (done, add), counting(progress, "Scenarios", count, len(done)) as advance:

@@ -79,7 +79,7 @@ def test_nrg(write):
 def test_tmy3_as_pvlib_reads_it():
     pvlib = pytest.importorskip("pvlib")
     path = Path(pvlib.__file__).with_name("data") / "723170TYA.CSV"
-    theirs = pvlib.iotools.read_tmy3(path)[0].sort_index()
+    theirs = pvlib.iotools.read_tmy3(path, map_variables=True)[0].sort_index()
     ours = read_measurements(path)
     np.testing.assert_allclose(
         ours[["irradiance_w_m2", "wind_speed_m_s", "wind_direction_degree", "temperature_c", "pressure_hpa"]],

@@ -110,7 +110,18 @@ def _checked_object(node: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(content, dict | list):
             raise InputError(f"Its {name} holds no table.")
         checked["_object"] = json.dumps(_checked(content))
+        if name == "DataFrame":
+            _keep_empty_states(checked, content)
     return checked
+
+
+def _keep_empty_states(table: dict[str, Any], content: Any) -> None:
+    """In a column of the type bool, pandas would read an empty cell as False and any text as True."""
+    if not (isinstance(table.get("dtype"), dict) and isinstance(content, dict) and "data" in content):
+        return
+    for position, column in enumerate(content.get("columns", ())):
+        if column in ("in_service", "closed") and any(row[position] not in (True, False) for row in content["data"]):
+            table["dtype"][column] = "object"
 
 
 def _is_own_class(module: str, name: str) -> bool:
