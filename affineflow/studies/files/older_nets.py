@@ -28,7 +28,7 @@ def _gather_controllers(net: Net) -> None:
 
 def _ideal_phase_shifters(net: Net) -> dict[tuple[str, str], "pd.Series[bool]"]:
     """Return pandapower 2's flags for each table and tap changer. A three-winding transformer was never one."""
-    flags = {}
+    flags: dict[tuple[str, str], pd.Series[bool]] = {}
     for element in ("trafo", "trafo3w"):
         table = net.get(element)
         for tap in ("tap", "tap2") if isinstance(table, pd.DataFrame) else ():
