@@ -26,9 +26,10 @@ class Span(Plant):
     @classmethod
     def of(cls, plant: Plant) -> Self:
         """All that the plant can give, over every forecast."""
-        high = 1.0
+        high = plant.peak_share
         if isinstance(plant, WindFarm) and plant.calibration is None:
-            high = float(plant.curve.range(0.0, np.inf)[1]) / plant.rated_mw
+            on_curve = float(plant.curve.range(0.0, np.inf)[1]) / plant.rated_mw
+            high = on_curve if plant.scatter is None else max(on_curve, high)
         return cls(name=plant.name, rated_mw=plant.rated_mw, low=0.0, high=high)
 
     @property

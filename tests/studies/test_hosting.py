@@ -1,6 +1,7 @@
 import copy
 import itertools
 import math
+from pathlib import Path
 
 import pandapower as pp
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import affineflow as af
 from affineflow.errors import InputError
 from affineflow.studies import hosting_capacity
+from affineflow.studies.spans import Span
 from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
 from tests.studies.truth import keeps
 
@@ -85,3 +87,9 @@ def test_buses_without_a_binding_limit_or_a_supply_say_so():
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         hosting_capacity(windy_feeder(), **{"farm": FARM, "buses": [1], **LIMITS, **WORK} | change)
+
+
+def test_a_farm_that_passes_its_rating_is_hosted_at_its_peak():
+    farm = af.load_plant(Path(__file__).parents[1] / "plants" / "samples" / "overloaded-v2.json")
+    assert farm.peak_mw > farm.rated_mw
+    assert Span.of(farm).power(0.0).interval[1] == pytest.approx(farm.peak_mw)
