@@ -30,11 +30,13 @@ def unit_of(table: Table, position: int, target: str, stated: list[StatedUnit], 
     """Return the unit that the file gives a column, if any, and refuse one that cannot be converted."""
     header, kind = table.headers[position], READABLE[target].kind
     column = f"{table.name}: the column {header!r}"
-    unit = table.units[position] or unknown_unit(header)
+    unit = table.units[position] or (unknown_unit(header) or "").removeprefix("in ") or None
     if unit is None and (told := units_for(target, stated)):
         unit = " or ".join(one.unit for one in told)
         column += f", by {' and '.join(dict.fromkeys(repr(one.line) for one in told))},"
         table.notes.append(f"{column} is in {unit}")
+    if unit is None and kind == "speed" and header not in READABLE:
+        table.notes.append(f"{table.name}: no unit is found for {target}, so it is read in m/s")
     if unit is None or suits(unit, kind):
         return unit
     if kind == "power" and power_unit and not is_known(unit):

@@ -26,12 +26,22 @@ _STAMP = (
     r"(?::?(?P<second>\d\d?(?:\.\d+)?)秒?)?)? ?(?P<after>am|pm|uhr)?)?"
     r" ?(?P<zone>z|m[es]s?[zk]|utc|[a-z]{2,4}t)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?$"
 )
+_DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}"
 _REWRITES = [
     (r"^(mon|tue|wed|thu|fri|sat|sun|[a-z]+tag|mittwoch)[a-z]*,? ", ""),
     (r" \(([a-z]{3,4})\)$", r" \1"),
     (r"^(\S+ [\d:]+) [-–] \S+ \d\d?:[\d:]+$", r"\1"),  # a period counts from its start
     (r"^(\d{1,4}) (\d\d?) (\d{2,4}) (\d\d?) (\d\d)$", r"\1-\2-\3 \4:\5"),
     (r"^(\d{1,4}) (\d\d?) (\d{1,4})( |$)", r"\1-\2-\3\4"),
+    (r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d(?:\d\d){0,3})\.0$", r"\1"),  # saved as a float
+    (r"^(\d{4})_(\d\d)_(\d\d)", r"\1-\2-\3"),
+    (r"^(\d{8})[-:](\d{4}|\d{6})$", r"\1 \2"),
+    (rf"^({_DATE}[t _])(\d\d)(\d\d)-(\d\d)(\d\d)$", r"\1\2:\3-\4:\5"),
+    (rf"^({_DATE}[t _])(\d\d)h?(\d\d)(z?)$", r"\1\2:\3\4"),
+    (rf"^({_DATE}[t _])(\d\d)(\d\d)(\d\d)(z?)$", r"\1\2:\3:\4\5"),
+    (rf"^({_DATE})[t _-](\d\d)[-.](\d\d)[-.](\d\d)$", r"\1 \2:\3:\4"),
+    (r"^(\d\d[a-z]{3}\d{4}):", r"\1 "),
+    (r"([-+]\d{4}) [a-z]{3,4}$", r"\1"),  # the offset says all that its name does
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d):?(\d\d)(\b|z)", r"\1-\2-\3 \4:\5\6"),
     (r"^(\d{4})(\d\d)(\d\d)($|[t _]\d\d?(?:[:-]|$))", r"\1-\2-\3\4"),
@@ -46,6 +56,15 @@ for _month, _name in enumerate(_MONTHS, 1):
             (rf"^(\d\d?)(?:st|nd|rd|th)?[-./ ]*{_named}[-/, ]*{_year}", rf"{_century}\2-{_month}-\1"),
             (rf"^{_named} (\d\d?)(?:st|nd|rd|th)?,? {_year}", rf"{_century}\2-{_month}-\1"),
         ]
+
+_MM, _DD, _HH = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])", r"([01]\d|2[0-4])"
+_LIKE_UNIX_TIME = {
+    "%y%m%d%H%M": rf"^\d\d{_MM}{_DD}{_HH}[0-5][05]$",
+    "%d%m%Y%H": rf"^{_DD}{_MM}20\d\d{_HH}$",
+    "%m%d%Y%H": rf"^{_MM}{_DD}20\d\d{_HH}$",
+    "%d%m%y%H%M": rf"^{_DD}{_MM}\d\d{_HH}[0-5][05]$",
+    "%d%m%Y%H%M": rf"^{_DD}{_MM}20\d\d{_HH}[0-5][05]$",
+}
 
 Refuse = Callable[[Flags, str], None]
 
@@ -202,12 +221,13 @@ def _add_counted(text: Any, wall: Integers, offset: Floats, refuse: Refuse) -> N
     counted = np.flatnonzero(fits(text, r"^\d+([.,]\d*)?(e[-+]?\d+)?$"))
     counts = np.asarray(pc.replace_substring(text.take(counted), ",", ".").cast("float64"))
     if len(counts) > 1 and (counts % 60).any():
-        packed = fits(text.take(counted), r"^\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-4])[0-5][05]$")
-        if packed.all():
-            refuse(
-                np.isin(np.arange(len(wall)), counted),
-                "looks more like a date than Unix time: state time_format (--time-format), such as '%y%m%d%H%M'.",
-            )
+        for time_format, pattern in _LIKE_UNIX_TIME.items():
+            if fits(text.take(counted), pattern).all():
+                refuse(
+                    np.isin(np.arange(len(wall)), counted),
+                    "looks more like a date than Unix time: "
+                    f"state time_format (--time-format), such as {time_format!r}.",
+                )
     for low, high, seconds in ((3e8, 4e9, 1.0), (3e11, 4e12, 1e-3)):
         unix = (low < counts) & (counts < high)
         wall[counted[unix]] = np.round(counts[unix] * seconds * 1e3).astype(np.int64) * 10**6

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
+from affineflow.measurements.file_names import turbine_namings
 from affineflow.measurements.repeats import count_conflicts, count_repeats, keys_of
 from affineflow.measurements.resampling import resampled
 from affineflow.measurements.schema import OFFSET, QUANTITIES, Floats, Integers, nanoseconds
@@ -18,6 +19,7 @@ from affineflow.measurements.table import statement
 # Two sources of these can't both be meant, while a second thermometer or vane is just spare.
 _DECISIVE = ("wind_speed_m_s", "mast_speed_m_s", "forecast_speed_m_s", "forecast_p_mw")
 _OF_A_TURBINE = ("p_mw", "wind_speed_m_s")
+_BY_FILE_NAMES = "The files' names, without their periods, are taken as the turbines"
 
 
 class Part(NamedTuple):
@@ -100,10 +102,9 @@ def _stacked(parts: list[Part], lead: str, notes: list[str]) -> Part:
                 f"If one holds something else, such as a forecast, state that in columns (--column)."
             )
     frames = [part.frame for part in parts]
-    if "turbine" not in frames[0] and _side_by_side(parts, lead):
-        names = [PurePath(part.name).name.partition(".")[0] for part in parts]
-        names = names if len(set(names)) == len(names) else [part.name for part in parts]
-        notes.append(f"Each of these files is taken as one turbine: {', '.join(names)}")
+    if "turbine" not in frames[0] and (names := _turbines_of_files(parts, lead)):
+        taken = "Each of these files is taken as one turbine" if len(set(names)) == len(names) else _BY_FILE_NAMES
+        notes.append(f"{taken}: {', '.join(dict.fromkeys(names))}")
         frames = [
             frame.assign(turbine=pd.Categorical([name]).repeat(len(frame)))
             for name, frame in zip(names, frames, strict=True)
@@ -142,21 +143,37 @@ def _check_names_differ(stacked: Part, frames: list[pd.DataFrame]) -> None:
         )
 
 
-def _side_by_side(parts: list[Part], lead: str) -> bool:
-    """Whether files without a turbine column are different turbines, and not periods of one record."""
+def _turbines_of_files(parts: list[Part], lead: str) -> list[str]:
+    """Return each file's turbine, or nothing if the files are periods of one record."""
+    stems = [PurePath(part.name).name.partition(".")[0] for part in parts]
+    one_each = stems if len(set(stems)) == len(stems) else [part.name for part in parts]
     if "time" not in parts[0].frame:
-        return lead == "p_mw"
+        return one_each if lead == "p_mw" else []
     if lead.startswith("forecast"):
-        return False
+        return []
     rivals, sequels = _pairs(parts, lead)
     if rivals and lead not in _OF_A_TURBINE:
         raise InputError(f"{rivals[0]} give different {lead} for the same times: leave one out")
-    if rivals and sequels:
-        raise InputError(
-            f"{rivals[0]} look like different turbines, but {sequels[0]} like one: add a turbine column to each file, "
-            "or a first line such as 'Turbine: T1'"
-        )
-    return bool(rivals)
+    if not rivals or not sequels:
+        return one_each if rivals else []
+    for names in turbine_namings([part.name for part in parts]):
+        if _are_turbines(parts, names, lead):
+            return names
+    raise InputError(
+        f"{rivals[0]} look like different turbines, but {sequels[0]} like one: name the files like T1_2024.csv, "
+        "or add a turbine column to each, or a first line such as 'Turbine: T1'"
+    )
+
+
+def _are_turbines(parts: list[Part], names: list[str], lead: str) -> bool:
+    """Whether the files of each name are periods of one record, which runs beside each other name's."""
+    files = defaultdict(list)
+    for part, name in zip(parts, names, strict=True):
+        files[name].append(part)
+    if any(_pairs(own, lead)[0] for own in files.values()):
+        return False
+    records = [Part(name, pd.concat([part.frame[["time", lead]] for part in own])) for name, own in files.items()]
+    return not _pairs(records, lead)[1]
 
 
 def _pairs(parts: list[Part], lead: str) -> tuple[list[str], list[str]]:

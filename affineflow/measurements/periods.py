@@ -25,10 +25,23 @@ _PLAIN_PERIODS = [
 _PERIOD_OR_OFFSET = (
     rf"^(?P<start>{_DATE}(?P<hour>\d\d?)(?::(?P<minute>\d\d))?)-(?P<end_hour>\d\d?):?(?P<end_minute>\d\d)?$"
 )
+_DASHED_CLOCK = rf"^(?P<start>(?:{_DATE}|\d{{4}}-\d\d-\d\d-)\d\d)-(?P<minute>[0-5][05])$"
+
+
+def _with_colons(text: Any) -> Any:
+    """06-10 is ten past six if the hour comes again with other minutes. Nor is 06-00 a period in every row."""
+    parts = pc.extract_regex(text, _DASHED_CLOCK).drop_null()
+    if not len(parts) or len(parts) < fits(text, r"\d-\d+$").sum():
+        return text
+    hours, minutes = (pc.struct_field(parts, name).unique().to_pylist() for name in ("start", "minute"))
+    if len(hours) < len(parts) or minutes == ["00"] or max(minutes) > "24":
+        return pc.replace_substring_regex(text, _DASHED_CLOCK, r"\1:\2")
+    return text
 
 
 def period_starts(text: Any, refuse: Callable[[Flags, str], None]) -> Any:
     """Return distinct cells in lower case, with each period cut to its start."""
+    text = _with_colons(text)
     for pattern, replacement in _PLAIN_PERIODS:
         text = pc.replace_substring_regex(text, pattern, replacement)
     parts = pc.extract_regex(text, _PERIOD_OR_OFFSET)

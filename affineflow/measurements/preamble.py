@@ -8,16 +8,18 @@ from typing import NamedTuple
 from affineflow.measurements.stamp_labels import first_in_date
 from affineflow.measurements.stated_units import StatedUnit, units_stated_in
 from affineflow.measurements.vocabulary import is_turbine_name, meaning_of, words
-from affineflow.measurements.zones import NEGATION, Zone, fixed_zone, zone_in
+from affineflow.measurements.zones import NEGATION, Zone, fixed_zone, zone_in, zone_in_sentence
 
 _NUMBER = re.compile(r"[-+−]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 _DATE_OR_CLOCK = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|(?<![-+\d])\d\d?:\d\d")
 _TIME_WORD = re.compile(r"time|clock|dates?\b|zeit|时间", re.IGNORECASE)
+_ON_TIMES = re.compile(r"\b(times|time ?stamps|zeiten|zeitstempel)\b[^,;]*", re.IGNORECASE)
+_NOT_GIVEN = re.compile(r"n/?a|none|null|not set", re.IGNORECASE)
 _PLAIN_ZONE = re.compile(r"\b(UTC|GMT|CES?T|MES?Z)\b|^Offset\W+\d\d:\d\d$")
 _OPEN_ZONES = [
     re.compile(r"(time ?zone|zeitzone)\W+\w|(orts|lokal|winter|normal)zeit|[当本]地时间", re.IGNORECASE),
     re.compile(r"\blocal (\w+ )?time\b(?! \w)|\bin (local|standard|solar) (\w+ )?time", re.IGNORECASE),
-    re.compile(r"\b(times?|time ?stamps?|dates?)\W+(are )?(in )?local\b", re.IGNORECASE),
+    re.compile(r"\b(times?|time ?(stamps?|base|reference)|dates?)\W+(are )?(in )?local\b", re.IGNORECASE),
     re.compile(r"(\bin|[Tt]ime\w*:) ([A-Z]\w+ )+[Tt]ime\b"),  # in German time
     re.compile(r"\b(UTC|GMT)\b|[Tt]ime.*\b([CIBAL]ST|LT)\b"),
 ]
@@ -156,12 +158,14 @@ def _names_turbine(key: str) -> bool:
 
 def _zones(entries: list[_Entry], lines: list[str]) -> tuple[list[Zone], list[str]]:
     """Return the zones in order of their rank, and remarks on those that are mentioned but not taken."""
+    entries = [entry for entry in entries if not _NOT_GIVEN.fullmatch(entry.value)]
     of_data, named, offsets, of_site = (
         [_keyed_zone(entry) for entry in entries if key.fullmatch(words(entry.key))] for key in _ZONE_KEYS
     )
     told, remarks = [], []
-    for line in lines:
-        zone = None if _has_key(line) else _zone_told_in(line)
+    free_text = [part for line in lines if not _has_key(line) for part in _apart_from_dates(line)]
+    for line in free_text:
+        zone = _zone_told_in(line)
         if zone and not _DATE_OR_CLOCK.search(line):
             told.append(zone)
         elif zone and not _EXPORT_WORD.search(line):
@@ -179,9 +183,17 @@ def _zones(entries: list[_Entry], lines: list[str]) -> tuple[list[Zone], list[st
     return zones, remarks
 
 
+def _apart_from_dates(line: str) -> list[str]:
+    """A zone beside a date may be that date's alone, but not in "Created 2024-08-01; all times in UTC+2"."""
+    on_times = _ON_TIMES.search(line)
+    if on_times is None or not _DATE_OR_CLOCK.search(line):
+        return [line]
+    return [line[: on_times.start()] + line[on_times.end() :], on_times[0]]
+
+
 def _zone_told_in(line: str) -> Zone | None:
     """Return the zone in free text. A word such as WEST or local is one only in a line on times."""
-    zone = zone_in(line)
+    zone = zone_in_sentence(line)
     is_named = zone is not None and (zone.name is not None or zone.offset_min is not None)
     if zone and is_named and (_TIME_WORD.search(line) or _PLAIN_ZONE.search(line) or zone.name == line):
         return zone

@@ -101,7 +101,8 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
         if not assignment.values:
             raise InputError(
                 f"{table.name}: none of the columns is known as power, speed or irradiance. State them, as in "
-                f"{statement('p_mw', 'HEADER')}. The headers are {listed(table.headers)}"
+                f"{statement('p_mw', 'HEADER')}, or likewise wind_speed_m_s or forecast_speed_m_s, "
+                f"or leave the file out. The headers are {listed(table.headers)}"
             )
         conventions = _conventions(table, assignment, options, turbines, len(measured) > 1)
         frame = tidy(table, assignment, conventions)

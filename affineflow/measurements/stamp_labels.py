@@ -18,7 +18,8 @@ _DATE_FORMAT = re.compile(
 _DURATION = re.compile(r"m?s|sec(onds)?|min(utes)?|h|hrs?|hours|d|days", re.IGNORECASE)
 _NO_ZONE = re.compile(
     r"[ymdhstjfbipz]+|iso|rfc|unix|epoch|excel|serial|format|date|time(stamp)?|datum|(uhr)?zeit|uhr|am|pm"
-    r"|year|month|days?|hours?|hrs?|min(utes?)?|sec(onds?)?|avg|average|mean|valid|forecast|prognose|measured|[年月日时分秒]+",
+    r"|year|month|days?|hours?|hrs?|min(utes?)?|sec(onds?)?|avg|average|mean|valid|forecast|prognose|measured"
+    r"|scada|server|logger|system|plc|controller|turbine|string|text|stamp|[年月日时分秒]+",
     re.IGNORECASE,
 )
 

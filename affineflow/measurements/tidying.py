@@ -129,6 +129,11 @@ def _values(cells: Cells, assignment: Assignment, conventions: Conventions) -> d
             values[target] = {name: numbers[at] / per_mw[at] for name, at in by_turbine.items()}
         else:
             values[target] = {name: converted(numbers[at], kind, table.units[at]) for name, at in by_turbine.items()}
+        if kind == "speed" and all(np.isnan(x).all() for x in values[target].values()):
+            empty = table.headers[next(iter(by_turbine.values()))]
+            table.notes.append(
+                f"{table.name}: the column {empty!r} is empty. To read another, state {statement(target, 'HEADER')}"
+            )
         if target in DIRECTIONS:
             values[target] = {name: np.where((x < 0) & (x >= -180), x + 360, x) for name, x in values[target].items()}
     return values

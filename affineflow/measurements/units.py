@@ -26,7 +26,7 @@ _SPELLINGS = {
     "rpm": r"rpm|u/min|1/min|r/min",
     "m/s": rf"(m|{_METRE}){_PER_SECOND}|ms|mps|м/с|米[/每]秒",
     "km/h": rf"(km|kilo{_METRE}){_PER_HOUR}|kmh|km?ph|(公里|千米)[/每]小?时",
-    "knots": r"kn|kn?ts?|knots?|knoten|节",
+    "knots": rf"kn|kn?ts?|knots?|knoten|knopen|noeuds|nœuds|nudos|节|(nmi?|(nautical|sea)miles?){_PER_HOUR}",
     "mph": rf"(mi|miles?){_PER_HOUR}|mp/?h",
     "cm/s": rf"cm{_PER_SECOND}",
     "ft/s": rf"(ft|feet){_PER_SECOND}|fps",
@@ -101,6 +101,11 @@ _UNIT_SHAPE = re.compile(
     r"|\b(tenth|hundredth)s?\b",
     re.IGNORECASE,
 )
+#: Words that name a measure, and so are no place's or sensor's name, whatever their case.
+MEASURE = (
+    r"(furlongs?|fathoms?|leagues|chains|yards|inches|mach|((sea|nautical|statute) )?miles|(see)?meilen"
+    r"|(kilo|centi|deci|milli)met(re|er)s?|rankine|r[eé]aumur|langleys?|lux|btu|joules?|calories|(milli)?volts|hertz|hz)"
+)
 
 
 def known_unit(text: str) -> str | None:
@@ -123,6 +128,11 @@ def written_unit(cell: str) -> str | None:
 def looks_like_unit(text: str) -> bool:
     """Whether a text is built like a unit, as `km/day` and `kW x 10` are."""
     return bool(_UNIT_SHAPE.search(text))
+
+
+def names_measure(text: str) -> bool:
+    """Whether a text starts with a measure that is not converted, as `Furlongs` and `Km/Day` do."""
+    return bool(re.match(rf"(?i){MEASURE}\b|([kcdm]?m|mi|ft|yd) ?/ ?[a-z]", text))
 
 
 def is_known(unit: str) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from affineflow.measurements.schema import READABLE
 from affineflow.measurements.stamp_labels import BRACKETS, bare_name
-from affineflow.measurements.units import known_unit, looks_like_unit, suits
+from affineflow.measurements.units import MEASURE, known_unit, looks_like_unit, suits
 
 # The first pattern that fits a whole header, once its qualifiers are set aside, names the column.
 _NAMES = {
@@ -42,6 +42,7 @@ _NAMES = {
 }
 # These count only where no column has one of the names above.
 _SPARE_NAMES = {
+    "time": r"(date (and )?|pc ?)time ?stamp",
     "turbine": r"(wind ?)?(turb(ine?)?|wtg|wt|wea|wec|wka|anlagen?) ?(serial ?)?"
     r"(id(ent(ifier|ity)?)?|name|no|nr|num(ber|mer)?|code|label|title|tag|ref|key|index|kennung|bezeichnung)?"
     r"|(id|name) (of )?turbine|wind(energie|kraft)anlage|[ée]olienne|aerogenerador"
@@ -81,7 +82,7 @@ _FILLER = re.compile(
 _HEIGHT = re.compile(r"\b(\d{1,3}) (?:m(?: ?(?:[nsew]{1,2}|[ab]))?\b|米(?:高度)?)|(?<=^[uv] )(10|100)$")
 _TURBINE_TAG = re.compile(r"(\b[a-z]{1,7} |风机 |机组 )?\d+( \d+)?( 号?(风机|机组|机)|( 号))?")
 _SENSOR_TAG = re.compile(r"(sensor|anem|vane|ch|channel|blade|blatt|boom|geber) \d")
-_OTHER_TAG = re.compile(r"(phase|max|min|std|limit|factor) \d")
+_OTHER_TAG = re.compile(r"(phase|max|min|std|limit|factor|member) \d")
 _MACHINE_PART = re.compile(r"\b(nacelle|gondel|tower|(?<!at )hub(?! height))\b|机舱|轮毂(?!高度)")
 _OUTDOORS = re.compile(r"ambient|\bamb\b|outdoor|outside|exter|aussen|umgebung|baro|\bmet\b|环境|气温|大气")
 # NRG's loggers write channel, type of sensor, height, boom, statistic and unit: Ch1_Anem_80.00m_N_Avg_m/s.
@@ -89,13 +90,24 @@ _NRG_MEAN = re.compile(
     r"Ch\d+_(?P<type>Anem|Vane|Analog)_(?:(?P<height>\d+(?:\.\d+)?)(?P<length>m|ft))?_[^_]*_?Avg(_|\b)"
 )
 _INNER_UNIT = re.compile(
-    r"(?:(?<=[ _.-])|(?<=[a-z])(?=[A-Z]))"
-    r"(?i:km/?h|km?ph|mph|knots|kts|mps|m/s|[km]w|deg[cf]|[hk]pa|mbar|inhg)(?![a-zA-Z])"
+    r"(?:(?<=[ _.<-])|(?<=[a-z])(?=[A-Z]))"
+    r"(?i:km[/_]?h|km?ph|mph|knots?|kts|fps|mps|m[/_]s|[km]w|deg[cf]|[hk]pa|mbar|inhg"
+    r"|k[nt](?=[ _](?:avg|mean|\d+ ?m)))(?![a-zA-Z])"  # KN alone may be a turbine's initials
 )
 _SCALE = re.compile(r"(?<![A-Za-z\d])[x×*] ?10+$|(?<=[)\]]) ?/ ?10+$")
 _OF_A_SENSOR = re.compile(
     r"[a-z]|[nsew]{2,3}|(north|south)?(east|west)?|nord|süd|ost|top|upper|lower|left|right|main|primary|secondary"
     r"|back ?up|(un)?corrected|filtered|scada|(ultra)?sonic|cup|anemometer|sensor|meter|total|net|gross|farm|park|ac|dc"
+)
+_LAST_MEASURE = re.compile(rf"(?<=[ _(\[])(?P<unit>(in )?{MEASURE})[)\]]?([ _](avg|mean|\d+ ?m))*$", re.IGNORECASE)
+# Words that describe or date a quantity. Few units end as adjectives and participles do.
+_DESCRIPTION = re.compile(
+    r"\w{3,}(ed|ly|ing|al|ive)|est|calc|old|new|n/a|spinner|(win|sum)[tm]er|autumn|fall|operation|use|detail"
+)
+_MAKERS_NAME = re.compile(r"[A-Z][a-z]{3,}[a-rt-z]|Thies|Vestas|Siemens")  # a plural is more likely a unit
+# Open-Meteo appends the model or the run to a variable: wind_speed_100m_icon_seamless, ..._previous_day1.
+_MODEL_RUN = re.compile(
+    r"(?<=[a-z])_(previous_day\d|best_match|(icon|gfs|ecmwf|era5|meteofrance|ukmo|gem|jma|metno|knmi|dmi|ncep)_)\w*"
 )
 _LAST_RATIO = re.compile(r"[ _]((?:[kcdm]?m|mi|miles|nm|ft|in|yd|[km]?[wj]|btu|k?g|lb)/\w+)$", re.IGNORECASE)
 
@@ -143,7 +155,7 @@ def _ratio_or_scale(header: str) -> str | None:
     """Return what is built like a unit in a header, but is not known as one."""
     shaped = [text for text in BRACKETS.findall(header) if looks_like_unit(text)] + _LAST_RATIO.findall(header)
     shaped += _SCALE.findall(header)
-    return next((text for text in reversed(shaped) if not known_unit(text)), None)
+    return next((text for text in reversed(shaped) if not known_unit(text) and not is_description(text)), None)
 
 
 def unknown_unit(header: str) -> str | None:
@@ -152,8 +164,10 @@ def unknown_unit(header: str) -> str | None:
         return None
     if shaped := _ratio_or_scale(header):
         return shaped
+    if measure := _LAST_MEASURE.search(header):
+        return measure["unit"]
     last = re.search(r"[(\[]([^\W\d_]{1,9}|[a-z]+H2O)[)\]]$", header)
-    if not last or is_qualifier(last[1]):
+    if not last or is_qualifier(last[1]) or is_description(last[1]) or _MAKERS_NAME.fullmatch(last[1]):
         return None
     return None if _named(header) or not _named(header[: last.start()]) else last[1]
 
@@ -163,6 +177,10 @@ def is_qualifier(text: str) -> bool:
     name = words(text)
     named = OTHER_QUANTITY.search(name) or _MACHINE_PART.search(name) or _OF_A_SENSOR.fullmatch(name)
     return bool(named or source_in(name) or _HEIGHT.fullmatch(name) or _TURBINE_TAG.fullmatch(name))
+
+
+def is_description(text: str) -> bool:
+    return bool(_DESCRIPTION.fullmatch(text.casefold()))
 
 
 def words(text: str) -> str:
@@ -178,6 +196,9 @@ def meaning_of(header: str) -> Meaning | None:
         return None
     if meaning := _named(header):
         return meaning
+    if (variable := _MODEL_RUN.sub("", header)) != header and not OTHER_QUANTITY.search(words(header)):
+        meaning = None if "member" in header else _named(variable)
+        return meaning and meaning._replace(source="forecast", spare=True)
     timing = _column_named(words(bare_name(header)).replace("tmstamp", "timestamp"), _NAMES)
     if timing in _TIMING:
         return Meaning(timing, spare=True)
@@ -251,7 +272,7 @@ def _column_named(text: str, names: Mapping[str, str]) -> str | None:
 
 def legend_units_at(headers: Sequence[str]) -> int | None:
     """Return the position of the units, if these are the headers of a list of variables."""
-    if not headers or not re.match(r"variable|column|signal|field|spalte|字段", words(headers[0])):
+    if not headers or not re.match(r"variable|column|signal|\w+ signal id|field|spalte|字段", words(headers[0])):
         return None
     return next((at for at, header in enumerate(headers) if re.match(r"units?\b|einheit|单位", words(header))), None)
 

@@ -38,7 +38,12 @@ _OFFSET = re.compile(
     re.IGNORECASE,
 )
 _REGION = re.compile(r"[A-Z][A-Za-z]+(/[A-Z][\w+-]+){1,2}")
-_BEIJING = re.compile(r"北京(?=时间)|beijing(?= time)", re.IGNORECASE)
+_BEIJING = re.compile(r"北京(?=时间)|beijing(?= time)|china standard(?= time)", re.IGNORECASE)
+_UTC_IN_WORDS = re.compile(
+    r"(?i)(coordinated )?universal time( coordinated)?|greenwich mean time|\b(UTC ?/ ?GMT|GMT ?/ ?UTC)\b"
+)
+# In a sentence these are zones only in capitals.
+_ALSO_WORDS = re.compile(r"\b([Ww]est|[Ww]et|est|et)\b")
 _LOCAL = re.compile(
     r"(?<![a-z])(local|lokale?|orts(?=zeit)|lokal(?=zeit)|(standard|solar|winter|summer|daylight)(?= ?time)"
     r"|(winter|sommer|normal)(?=zeit)|(eastern|central|mountain|pacific|european)(?= time))|当地|本地",
@@ -47,7 +52,7 @@ _LOCAL = re.compile(
 _SUMMER_TIME = re.compile(r"\b(dst|daylight|summer|sommerzeit)|夏令时", re.IGNORECASE)
 NEGATION = re.compile(r"\b(no|not|none|without|off|false|ohne|keine?|nein)\b|无", re.IGNORECASE)
 # Windows names a zone by its offset in winter, as "(UTC+01:00) Amsterdam" or "GMT Standard Time".
-_WINDOWS_NAME = re.compile(r"\((UTC|GMT)[^)]*\) (?!Coordinated|Beijing)[A-Z]|GMT Standard")
+_WINDOWS_NAME = re.compile(r"\((UTC|GMT)[^)]*\) (?!UTC|Beijing|China)[A-Z]|GMT Standard")
 
 
 class Zone(NamedTuple):
@@ -71,7 +76,7 @@ def zone_in(text: str) -> Zone | None:
     for region in _REGION.finditer(text):
         if _is_region(region[0]):
             return Zone(text, region[0])
-    spaced = "UTC" if text.upper() in ("Z", "ZULU") else _spaced(text)
+    spaced = "UTC" if text.upper() in ("Z", "ZULU") else _spaced(_UTC_IN_WORDS.sub("UTC", text))
     offsets = [_minutes(offset) for offset in _OFFSET.finditer(spaced)]
     offsets += [480] * bool(_BEIJING.search(spaced))
     rest = _OFFSET.sub(" ", spaced)
@@ -89,6 +94,11 @@ def zone_in(text: str) -> Zone | None:
     if offsets or abbreviations[0] in _ALL_YEAR or (NEGATION.search(spaced) and _SUMMER_TIME.search(spaced)):
         return fixed_zone(text, meant[0])
     return Zone(text, None, round(meant[0]))
+
+
+def zone_in_sentence(text: str) -> Zone | None:
+    zone = zone_in(_ALSO_WORDS.sub("", text))
+    return zone and zone._replace(text=text)
 
 
 def without_zone(text: str) -> str:

@@ -154,7 +154,12 @@ class _Wind:
 
     def __init__(self, records: Records, reference_kg_m3: float | None) -> None:
         if not records.has("wind_speed_m_s") and not records.has("mast_speed_m_s"):
-            raise InputError("A power curve needs measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'")
+            raise InputError(
+                "A power curve needs measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'. Without "
+                "them, turn the forecast into MW by the whole farm's curve, and calibrate that: "
+                "fit_power_forecast(frame.assign(forecast_p_mw=curve(frame['forecast_speed_m_s'])), name=NAME), "
+                "with a curve from read_power_curve"
+            )
         self.records = records
         self.speed = records.column("wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s")
         factor = np.ones(len(records.time))

@@ -133,3 +133,17 @@ def test_la_haute_borne_from_its_raw_files(shared_data, tmp_path):
     model = load_plant(tmp_path / "lhb.json")
     assert model.rated_mw == pytest.approx(8.2)
     assert min(model.forecast_error_m_s, model.terrain_m_s, model.wake_m_s) > 0
+
+
+def test_without_measured_speeds_the_advice_leads_to_a_model(farm):
+    whole = farm.groupby("time", as_index=False).agg({"p_mw": "sum", "forecast_speed_m_s": "first"})
+    whole.to_csv("farm.csv", index=False)
+    refused = fit("farm.csv")
+    assert refused.exit_code == EXIT_BAD_INPUT
+    assert "--kind power" in " ".join(refused.output.split())
+
+    forecast = whole[["time"]].assign(forecast_p_mw=2 * curve_mw(whole["forecast_speed_m_s"].to_numpy()))
+    forecast.to_csv("expected.csv", index=False)
+    result = fit("farm.csv", "expected.csv", "--kind", "power")
+    assert result.exit_code == 0, result.output
+    assert isinstance(load_plant("farm.json"), ForecastPlant)

@@ -146,3 +146,28 @@ def test_sdwpf_has_numbered_days_and_a_relative_direction(write):
     frame = read_measurements(write("TurbID,Day,Tmstamp,Wspd,Wdir,Etmp,Itmp,Prtv,Patv\n" + rows))
     assert frame["turbine"].nunique() == 134
     assert frame.iloc[0].to_dict() == {"turbine": "1", "p_mw": 0.45, "wind_speed_m_s": 6.5, "temperature_c": 21}
+
+
+def open_meteo(write, headers, values):
+    place = "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n50,8,90,0,GMT,GMT\n\n"
+    return read_site(write(f"{place}time,{headers}\n2024-07-13T06:00,{values}\n", "open-meteo.csv"))
+
+
+@pytest.mark.parametrize("run", ["previous_day1", "icon_seamless", "ecmwf_ifs025"])
+def test_open_meteo_names_a_run_or_a_model(write, run):
+    assert open_meteo(write, f"wind_speed_100m_{run} (km/h)", 36).frame["forecast_speed_m_s"][0] == pytest.approx(10)
+
+
+def test_an_ensembles_members_are_no_turbines(write):
+    headers = ",".join(f"wind_speed_100m{member} (m/s)" for member in ("", "_member01", "_member02"))
+    assert open_meteo(write, headers, "7,8,9").frame.iloc[:, 1:].to_dict("list") == {"forecast_speed_m_s": [7]}
+
+
+def test_an_empty_speed_is_named(write):
+    site = open_meteo(write, "wind_speed_100m (m/s),wind_speed_180m (m/s)", "7,NaN")
+    assert any("'wind_speed_180m (m/s)' is empty" in note for note in site.notes)
+
+
+def test_greenbytes_list_of_signals_is_no_measurement(write):
+    signals = write("Greenbyte Signal ID,Greenbyte Title,Manufacturer Title,Unit\n5,Power,Output,kW\n", "signals.csv")
+    assert read_site([write("time,Power (kW)\n2024-07-13 06:00,500\n"), signals]).frame["p_mw"].tolist() == [0.5]

@@ -29,6 +29,15 @@ def read_times(write):
         "15. März 2024 14:30 Uhr",
         "Friday, March 15, 2024 2:30 pm",
         "202403151430",
+        "202403151430.0",
+        "20240315-1430",
+        "20240315:1430",
+        "2024-03-15 1430",
+        "15.03.2024 143000",
+        "2024-03-15 14h30",
+        "2024_03_15_14-30-00",
+        "15MAR2024:14:30:00",
+        "2024-03-15 15:30:00 +0100 CET",
         "20240315T143000Z",
         "1710513000",
         "1710513000000",
@@ -190,3 +199,16 @@ def test_a_packed_date_is_no_unix_time(read_times):
     with pytest.raises(InputError, match="more like a date than Unix time"):
         read_times(stamps)
     assert read_times(stamps, time_format="%y%m%d%H%M")[1] == "2024-01-13 01:10"
+
+
+@pytest.mark.parametrize("start", ["2024-07-13 06-", "2024-07-13-06-"])
+def test_minutes_after_a_dash_are_no_offset(read_times, start):
+    assert read_times([f"{start}00", f"{start}10"]) == ["2024-07-13 06:00", "2024-07-13 06:10"]
+
+
+def test_packed_hours_are_no_unix_time(read_times):
+    expected = ["2024-07-13 06:00", "2024-07-13 07:00"]
+    assert read_times(["2024071306.0", "2024071307.0"]) == expected
+    with pytest.raises(InputError, match="'%d%m%Y%H'"):
+        read_times(["1307202406", "1307202407"])
+    assert read_times(["1307202406", "1307202407"], time_format="%d%m%Y%H") == expected

@@ -69,3 +69,24 @@ def test_a_nameless_file_among_named_ones_is_refused(write):
     files = [write(export(title, n, 1), f"{n}.csv") for n, title in enumerate(["Turbine: A", "Turbine: B", ""], 1)]
     with pytest.raises(InputError, match=r"3\.csv names no turbine"):
         read_measurements(files)
+
+
+def yearly_files(write, name, years=(2020, 2021)):
+    return [
+        write(export("", 1, turbine).replace("2024", str(year)), name.format(turbine=turbine, year=year))
+        for turbine in (1, 2)
+        for year in years
+    ]
+
+
+@pytest.mark.parametrize("name", ["T{turbine}_{year}.csv", "{year}-01-01_T{turbine}.csv", "T{turbine}/{year}.csv"])
+def test_a_files_name_without_its_period_is_its_turbine(write, tmp_path, name):
+    for folder in ("T1", "T2"):
+        (tmp_path / folder).mkdir()
+    frame = read_measurements(yearly_files(write, name))
+    assert frame.groupby("turbine", observed=True)["p_mw"].agg(list).to_dict() == {"T1": [1] * 6, "T2": [2] * 6}
+
+
+def test_names_that_do_not_link_a_turbines_years_are_refused(write):
+    with pytest.raises(InputError, match="name the files like"):
+        read_measurements(yearly_files(write, "export{turbine}{year}.csv"))

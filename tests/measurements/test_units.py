@@ -16,6 +16,13 @@ TIME = "2024-01-13 01:00"
         'time,"wind speed (avg, km/h)"',
         "time,windSpeedKmph",
         "time,ws_kmh_avg",
+        "time,wind_speed_km_h_80m",
+        "time,wind speed <km/h>",
+        "km/h\ntime,wind speed",
+        "Wind speed; km/h\ntime,wind speed",
+        "Wind speed in km/h 2024\ntime,wind speed",
+        "Vitesse du vent en km/h\ntime,wind speed",
+        "Wind speed converted from knots to km/h\ntime,wind speed",
         "time,wind speed\n,km/hr",
         "time,wind speed\n[-],[kilometres per hour]",
         "unit,km/h\ntime,wind speed",
@@ -39,6 +46,10 @@ def test_a_speed_in_kilometres_an_hour(write, head):
     "line",
     [
         "Wind speeds in Spain",
+        "Wind speed in winter",
+        "Mean wind speed,27,km/h",
+        "Wind farm 12 miles offshore",
+        "Wind speed in m/s (converted from knots)",
         "Cut-out speed: 90 km/h",
         "Mean wind speed 27 km/h",
         "Gusts in knots",
@@ -60,6 +71,8 @@ def test_other_lines_give_no_unit(write, line):
     ("header", "value", "expected"),
     [
         ("wind speed (mp/h)", 10, 4.4704),
+        ("ws_kt_80m", 10, 5.14444),
+        ("wind speed (nautical miles per hour)", 10, 5.14444),
         ("pressure (inHg)", 29.92, 1013.207),
         ("pressure [bar]", 0.98, 980),
         ("temperature (F)", 50, 10),
@@ -83,6 +96,11 @@ def test_other_units(write, header, value, expected):
         ("time,p_mw,wind speed\n,,furlongs", "furlongs"),
         ("time,p_mw,wind speed (m/s)\n,MW,km/h", "m/s or km/h"),
         ("Wind speeds in furlongs per day\ntime,p_mw,wind speed", "furlongs per day"),
+        ("Wind speeds in Furlongs\ntime,p_mw,wind speed", "Furlongs"),
+        ("Wind speeds are measured in Yards\ntime,p_mw,wind speed", "Yards"),
+        ("Wind speed (Km/Day)\ntime,p_mw,wind speed", "Km/Day"),
+        ("Units: furlongs\ntime,p_mw,wind speed", "furlongs"),
+        ("time,p_mw,wind speed in miles", "'miles'"),
         ("Wind speed in 0.1 m/s\ntime,p_mw,wind speed", "0.1 m/s"),
         ("Wind speed in tenths of m/s\ntime,p_mw,wind speed", "tenths"),
         ("Units: imperial\ntime,p_mw,wind speed", "imperial"),
@@ -133,3 +151,19 @@ def test_a_pasted_export_must_have_the_same_columns(write):
     for header in ("time,speed (km/h),p_mw", "time,p_mw,speed (m/s)", "time,speed (m/s),p_mw,direction"):
         with pytest.raises(InputError, match=r"line 7.*another table"):
             read_measurements(write(f"{first}{header}\n2024-01-13 02:00,36,1\n"))
+
+
+@pytest.mark.parametrize("header", ["Wind speed furlongs", "Anemo (sea miles)", "ws_miles_avg"])
+def test_a_stated_column_in_another_measure_is_refused(write, header):
+    with pytest.raises(InputError, match="not one unit that can be converted"):
+        read_measurements(write(f"time,{header}\n{TIME},8\n"), columns={"wind_speed_m_s": header})
+
+
+@pytest.mark.parametrize("remark", ["Vaisala", "calc", "hourly", "derived", "N/A"])
+def test_a_remark_in_brackets_is_no_unit(write, remark):
+    header = f"Wind speed ({remark})"
+    path = write(f"time,p_mw,{header},Temperature (spinner)\n{TIME},1,8,30\n")
+    assert list(read_measurements(path)) == ["time", "p_mw"]
+    site = read_site(path, columns={"wind_speed_m_s": header})
+    assert site.frame["wind_speed_m_s"][0] == 8
+    assert any("so it is read in m/s" in note for note in site.notes)

@@ -20,6 +20,12 @@ def noon_in_july(write):
     [
         ("Time (UTC)", "12:00"),
         ("TimeUTC", "12:00"),
+        ("Time (UTC/GMT)", "12:00"),
+        ("Time zone: Greenwich Mean Time\ntime", "12:00"),
+        ("Time zone: (UTC) Coordinated Universal Time\ntime", "12:00"),
+        ("Time zone: China Standard Time\ntime", "04:00"),
+        ("Created 2024-08-01; all times in UTC+2\ntime", "10:00"),
+        ("Time offset (hrs),-5\nDate & Time Stamp", "17:00"),
         ("Time (UTC+0530)", "06:30"),
         ("Time [GMT −3.5]", "15:30"),
         ("Time (+02:00)", "10:00"),
@@ -58,6 +64,7 @@ def test_a_files_own_zone(noon_in_july, head, expected):
         ("Time stamps are local time\ntime", "local"),
         ("Times are in German time\ntime", "German"),
         ("Time zone: UTC\nTimes are in CET\ntime", "CET"),
+        ("Time base: local\ntime", "local"),
         ("Site time zone: +1\ntime", "Site time zone"),
     ],
 )
@@ -98,3 +105,10 @@ def test_an_abbreviation_of_several_zones_is_asked_for(write):
     with pytest.raises(InputError, match="'CST' names no one time zone"):
         read_site(path)
     assert read_site(path, timezone="Asia/Shanghai").frame["time"][0].hour == 4
+
+
+@pytest.mark.parametrize(
+    "head", ["Time series of West Ridge\ntime", "Time zone: n/a\ntime", "Time (SCADA)", "Time (server)"]
+)
+def test_words_on_times_that_name_no_zone(noon_in_july, head):
+    assert noon_in_july(head) == "12:00"
