@@ -15,11 +15,11 @@ from affineflow.grid.model import Model
 from affineflow.grid.pandapower_run import Net
 from affineflow.grid.solution import Solution
 from affineflow.solver import newton
-from affineflow.solver.continuation import are_near
+from affineflow.solver.continuation import are_near, is_beyond_a_nose
 from affineflow.solver.enclosure import State
 from affineflow.solver.expansion import Expansion
 from affineflow.solver.newton import OperatingPoint, Start
-from affineflow.solver.numerics import NoSolutionError, NotProvenError
+from affineflow.solver.numerics import Floats, NoSolutionError, NotProvenError
 from affineflow.solver.passes import enclose_passes, solve_passes
 
 
@@ -59,6 +59,11 @@ def _checked_first_pass(model: Model, where: str) -> State:
         disagreement = _disagreement(model, [Solution(case, x, x.link) for x in outcomes])
     if disagreement:
         raise UnsupportedError(f"{disagreement} The net uses something that is not supported, so no range is given.")
+    if is_beyond_a_nose(outcome.first_pass.point):
+        raise ConvergenceError(
+            f"runpp ends {where} on the far side of the nose curve, which is no operating point. "
+            "Give it a better start with init, init_vm_pu or init_va_degree."
+        )
     return outcome.first_pass
 
 
@@ -76,13 +81,16 @@ class OperatingSolution:
 
     def start(self, case: Case) -> Start:
         """Return the first pass's solution at the centre of a case, or raise NoSolutionError."""
+        vm_pu = self._anchor.vm_pu
         with suppress(NotProvenError):
-            if are_near(self._anchor, self._solved(case, self._latest)):
+            point = self._solved(case, self._latest)
+            if are_near(self._anchor, point):
                 return self._latest
+            vm_pu = point.vm_pu
+        self._latest = Start(self._anchor.unknowns)
         try:
-            start = self._by_runpp(case)
+            start = self._by_runpp(case, vm_pu)
         except ConvergenceError as error:
-            self._latest = Start(self._anchor.unknowns)
             raise NoSolutionError(str(error.__cause__ or error).rstrip(".")) from error
         self._anchor = self._solved(case, start)
         return self._latest
@@ -94,10 +102,15 @@ class OperatingSolution:
         self._latest = Start(point.unknowns, factors, schedule.balanced)
         return newton.carrying(network, schedule._replace(curves=()), point.unknowns) if schedule.curves else point
 
-    def _by_runpp(self, case: Case) -> Start:
+    def _by_runpp(self, case: Case, vm_pu: Floats) -> Start:
+        """runpp follows no Q(U) curve, so such a farm gives what its curve has at the voltages `vm_pu`."""
         model, where = self.model, "at these injections"
         working = pandapower_run.working_copy(model.net)
-        model.cells.write(working, np.where(model.is_live_cell, case.unclipped.center, model.cells.read(working)))
+        values = np.where(model.is_live_cell, case.unclipped.center, model.cells.read(working))
+        for cell, curve in case.voltage_farms:
+            q_mvar = np.interp(vm_pu[curve.bus], curve.vm_pu, curve.q_pu) * model.base_mva
+            values[cell] = q_mvar / (model.cell_scaling[cell] or 1.0)
+        model.cells.write(working, values)
         unknowns = _checked_first_pass(Model(working, model.cells, self._options, where), where).point.unknowns.copy()
         # pandapower's angles wrap, and those of one model must stay in the same turn.
         angles, usual = unknowns[: model.buses], model.start.unknowns[: model.buses]

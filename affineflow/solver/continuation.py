@@ -8,6 +8,7 @@ point. So two enclosures follow the same solution if they hold the same one at a
 import numpy as np
 
 from affineflow.solver.enclosure import State, differences
+from affineflow.solver.factors import Factors
 from affineflow.solver.newton import OperatingPoint, Start
 from affineflow.solver.numerics import EPSILON, ROUNDING, Floats, NotProvenError, absolute_sums
 
@@ -92,3 +93,17 @@ def are_near(anchor: OperatingPoint, point: OperatingPoint) -> bool:
         if np.abs(vector).max() < NEAR_JACOBIAN_SHARE**POWER_STEPS:
             return True
     return False
+
+
+def is_beyond_a_nose(point: OperatingPoint) -> bool:
+    """Whether the Jacobian's determinant has another sign than in the idle network. Each nose on the way flips it."""
+    network, balanced = point.network, point.schedule.balanced
+    # With no current, a branch's two transfer admittances both become their geometric mean.
+    forward, backward = point.transfer.T
+    idle = forward * np.sqrt(backward / forward)
+    coupling = np.stack([idle, idle, 1j * idle, 1j * idle], axis=1) * balanced[network.branch_rows]
+    try:
+        idle_factors = Factors(*network.jacobian(coupling, point.supply[1] * ~balanced, balanced, -point.slack_scale))
+        return idle_factors.determinant_sign != point.factors.determinant_sign
+    except NotProvenError:
+        return False  # a singular Jacobian has no sign

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from affineflow.solver.kernels import kernel
@@ -205,6 +206,13 @@ class Factors:
         measured = _relative_residual(_compressed(self._matrix), row_at, order, lower, _compressed(self._lu.U))
         longest = max(int(np.bincount(lower[1].astype(np.intp)).max()), int(np.diff(upper[0]).max()))
         return 2 * measured + (3 * longest + 16) * EPSILON
+
+    @property
+    def determinant_sign(self) -> int:
+        size = len(self._position)
+        pivoting = sparse.csr_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
+        swaps = size - connected_components(pivoting, return_labels=False)
+        return -1 if (swaps + np.count_nonzero(self._lu.U.diagonal() < 0)) % 2 else 1
 
     def step(self, side: Floats) -> Floats:
         """Solve for one right-hand side."""

@@ -58,9 +58,9 @@ def _after(dispatch: Dispatch, regime: Regime, outcome: Pass) -> Regime:
     following, limited = regime.copy(), dispatch.limited
     following[1:, limited] |= regime[FREE, limited] & (outcome.high > 0).reshape(2, -1)
     following[FREE, limited] &= ~(outcome.low > 0).reshape(2, -1).any(axis=0)
-    # A unit whose limits are equal ends at that value from either side, unless it gives just that value anyway.
-    is_tied = following[FREE, limited] & (outcome.high.reshape(2, -1).max(axis=0) < 3 * TIE_PU)
-    following[:, limited[dispatch.has_fixed_q[limited] & ~is_tied]] = np.arange(3)[:, None] == AT_MAX
+    # Once a unit whose limits are equal is surely fixed, it does not matter from which side.
+    is_fixed = dispatch.has_fixed_q[limited] & ~following[FREE, limited]
+    following[:, limited[is_fixed]] = np.arange(3)[:, None] == AT_MAX
     return following
 
 
