@@ -9,10 +9,10 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import affineflow as af
-from affineflow.errors import NotVerifiedWarning, UnsupportedError
+from affineflow.errors import ConvergenceError, NotVerifiedWarning, UnsupportedError
 from affineflow.grid import pandapower_run
 from affineflow.solver import newton
-from affineflow.solver.continuation import OtherSolutionError, are_near, check_holds
+from affineflow.solver.continuation import OtherSolutionError, are_near, check_holds, is_beyond_a_nose
 from affineflow.solver.enclosure import enclose
 from affineflow.solver.newton import Start
 from tests.grid.networks import corridors, feeder, feeder_inputs
@@ -87,6 +87,8 @@ def test_two_solutions_close_to_the_nose_are_told_apart(count):
     apart = np.abs(before.point.unknowns - beyond.point.unknowns).max()
     assert 0.01 < apart < 0.15
     assert not are_near(before.point, beyond.point)
+    assert not is_beyond_a_nose(before.point)
+    assert is_beyond_a_nose(beyond.point) or count == 2  # two flips of the sign cancel
     assert not before.proof.isolates(np.full(len(before.features), apart))
     assert before.proof.isolates(np.full(len(before.features), apart / 100))
     check_holds(before, np.zeros(0), before)
@@ -101,6 +103,28 @@ def test_warm_starts_give_what_separate_calls_give(options):
     for p_mw in (208.0, -200.0, -100.0, 205.0, -10.0):
         result = prepared.run(values={("load", "p_mw"): [p_mw, p_mw]})
         assert differences(result, solved(net, {LOAD: p_mw, ("load", 1, "p_mw"): p_mw}, **options)) == []
+
+
+def test_a_lower_solution_that_runpp_lands_on_is_refused_and_anchors_no_later_run():
+    net = corridors()
+    net.gen.in_service, net.load.p_mw, net.load.q_mvar = False, 0.0, -97.8
+    net.ext_grid.vm_pu, net.line.length_km, net.line.r_ohm_per_km = 1.0067, 89.32, 0.213
+    assert solved(net, {LOAD: -400.0}).res_bus.vm_pu[1] < 1 < solved(net, {LOAD: -385.0}).res_bus.vm_pu[1]
+    prepared = af.PreparedNetwork(net)
+    with pytest.raises(ConvergenceError, match="far side of the nose"):
+        prepared.run({LOAD: -400.0})
+    assert_holds(prepared.run({LOAD: -385.0}), net, [-385.0])
+
+
+def test_a_far_jump_keeps_the_support_of_a_q_of_u_farm():
+    net = corridors()
+    net.gen.in_service, net.load.p_mw, net.line.r_ohm_per_km = False, 50.0, 0.05
+    farm = af.fujian_farm("north").scaled(rated_mw=200)
+    af.create_wind_farm(net, 1, farm, 5.0, q_of_u=[(0.95, 0.4), (1.05, -0.4)])
+    with pytest.raises(pp.LoadflowNotConverged):
+        solved(net, {LOAD: 170.0})
+    lowest = af.PreparedNetwork(net).run({LOAD: af.AffineForm(170, {"x": 3})}).worst_case("bus", 1, "vm_pu", "min")
+    assert lowest.bound <= lowest.value <= lowest.bound + 1e-3
 
 
 def test_only_a_far_jump_costs_a_runpp():
@@ -145,6 +169,20 @@ def test_gens_that_sit_right_on_a_limit_are_enclosed_whichever_way_rounding_fall
     truth = solved(net, enforce_q_lims=True)
     assert escapes(result, truth, ["bus", "gen"]) == []
     assert result.table("bus", "vm_pu").vm_pu.to_numpy() == pytest.approx(truth.res_bus.vm_pu.to_numpy(), abs=1e-7)
+
+
+def test_a_unit_with_equal_limits_may_stay_free_where_it_gives_just_that_value():
+    """At the centre it then holds its voltage for one more pass, in which the gen at bus 4 is limited for good."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 5, 110)
+    pp.create_ext_grid(net, 0)
+    for ends, x_pu in (((0, 4), 0.5), ((1, 4), 0.25), ((3, 4), 0.25), ((1, 2), 0.03125)):
+        pp.create_impedance(net, *ends, 0, x_pu, 100)
+    for bus, limit_mvar, load_mvar in ((1, 10, 30), (3, 10, -30), (4, 8, 0), (2, 0, 0)):
+        pp.create_gen(net, bus, 0, min_q_mvar=-limit_mvar, max_q_mvar=limit_mvar)
+        pp.create_load(net, bus, 0, load_mvar)
+    inputs = {("load", 3, "q_mvar"): af.AffineForm(0, {"x": 0.5})}
+    assert_encloses(af.run_interval_pf(net, inputs, enforce_q_lims=True, max_boxes=3), net, inputs, enforce_q_lims=True)
 
 
 def without_initial_run(stored_vm_pu):
