@@ -211,7 +211,8 @@ class Factors:
     def determinant_sign(self) -> int:
         size = len(self._position)
         pivoting = sparse.csr_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
-        swaps = size - connected_components(pivoting, return_labels=False)
+        cycles, _ = connected_components(pivoting)
+        swaps = size - cycles
         return -1 if (swaps + np.count_nonzero(self._lu.U.diagonal() < 0)) % 2 else 1
 
     def step(self, side: Floats) -> Floats:
