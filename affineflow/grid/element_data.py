@@ -11,7 +11,6 @@ from affineflow.grid.pandapower_run import Net
 from affineflow.solver.numerics import Floats, Mask
 
 _WINDINGS = ("hv", "mv", "lv")
-_PHASE_POWERS = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar")
 _ZIP_SHARES = ("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent")
 
 
@@ -70,8 +69,8 @@ NEEDS = {
     "gen": Needs(flags=("slack",)),
     "ext_grid": Needs(),
     "motor": Needs(finite=("pn_mech_mw", "loading_percent", "scaling"), nonzero=("cos_phi", "efficiency_percent")),
-    "asymmetric_load": Needs(finite=(*_PHASE_POWERS, "scaling")),
-    "asymmetric_sgen": Needs(finite=(*_PHASE_POWERS, "scaling")),
+    "asymmetric_load": Needs(finite=(*COLUMNS["asymmetric_load"], "scaling")),
+    "asymmetric_sgen": Needs(finite=(*COLUMNS["asymmetric_sgen"], "scaling")),
 }
 # The columns that count only under an option of runpp.
 _NEEDED_BY_OPTION = {
