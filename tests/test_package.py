@@ -7,6 +7,8 @@ import affineflow as af
 
 LAYERS = [
     "errors",
+    "arrays",
+    "validation",
     "storage",
     "arithmetic",
     "curves",

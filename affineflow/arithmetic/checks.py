@@ -19,13 +19,6 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal)
 
 
-def require_numbers(**arguments: object) -> None:
-    """Refuse an argument that is given and is no number, before a comparison trips over it."""
-    for name, value in arguments.items():
-        if value is not None and (isinstance(value, bool) or not isinstance(value, Real)):
-            raise InputError(f"{name} must be a number, not {value!r}")
-
-
 def exactly(value: Any, what: str) -> Fraction:
     """Return a finite real number as a fraction."""
     if is_number(value):

@@ -367,7 +367,7 @@ def _within(form: AffineForm, image: Interval, *operands: AffineForm) -> AffineF
 
 
 def _with_remainder(
-    offset: functions.Span, coefficients: dict[str, float], errors: list[float], label: str | None
+    offset: functions.ExactInterval, coefficients: dict[str, float], errors: list[float], label: str | None
 ) -> AffineForm:
     """Build a result whose constant lies within `offset`; the spread is a new symbol, or rounding if unlabelled."""
     center, error = nearest((offset[0] + offset[1]) / 2)

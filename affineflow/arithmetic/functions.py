@@ -17,19 +17,19 @@ LIBRARY_ULPS = 4
 _WAVE_PIECES = 24
 _EXACT_EXPONENT_LIMIT = 64
 
-Span = tuple[Fraction, Fraction]
+ExactInterval = tuple[Fraction, Fraction]
 
 
 class Strip(NamedTuple):
     """Over the interval, f(t) − slope·t lies within `offset`, and f(t) within `image`."""
 
     slope: float
-    offset: Span
+    offset: ExactInterval
     image: tuple[float, float]
 
 
 def exp(low: float, high: float) -> Strip:
-    def value(t: float) -> Span:
+    def value(t: float) -> ExactInterval:
         least, most = _library(math.exp, t)
         return max(least, Fraction()), most
 
@@ -52,7 +52,7 @@ def power(low: float, high: float, exponent: float) -> Strip:
     if low < 0 and not whole:
         raise InputError(f"The power {exponent:g} needs a range that is not negative, not [{low:g}, {high:g}]")
 
-    def value(t: float) -> Span:
+    def value(t: float) -> ExactInterval:
         if t == 0 or t == 1:
             return Fraction(t), Fraction(t)
         if whole and abs(exponent) <= _EXACT_EXPONENT_LIMIT:
@@ -61,7 +61,7 @@ def power(low: float, high: float, exponent: float) -> Strip:
         least = max(least, Fraction())
         return (-most, -least) if t < 0 and exponent % 2 else (least, most)
 
-    def derivative(t: float) -> Span | None:
+    def derivative(t: float) -> ExactInterval | None:
         if t == 0:
             return (Fraction(), Fraction()) if exponent > 1 else None
         first, second = (end * Fraction(exponent) / Fraction(t) for end in value(t))
@@ -85,7 +85,7 @@ def arcsin(low: float, high: float) -> Strip:
     if low < -1 or high > 1:
         raise InputError(f"The inverse sine or cosine needs a range within [-1, 1], not [{low:g}, {high:g}]")
 
-    def derivative(t: float) -> Span | None:
+    def derivative(t: float) -> ExactInterval | None:
         if abs(t) == 1:
             return None
         square = 1 - Fraction(t) ** 2
@@ -98,7 +98,7 @@ def arcsin(low: float, high: float) -> Strip:
 
 
 def arctan(low: float, high: float) -> Strip:
-    def derivative(t: float) -> Span:
+    def derivative(t: float) -> ExactInterval:
         rate = 1 / (1 + Fraction(t) ** 2)
         return rate, rate
 
@@ -109,7 +109,7 @@ def arctan(low: float, high: float) -> Strip:
 
 
 def tanh(low: float, high: float) -> Strip:
-    def derivative(t: float) -> Span:
+    def derivative(t: float) -> ExactInterval:
         least, most = _library(math.tanh, abs(t))
         return 1 - most**2, 1 - max(least, Fraction()) ** 2
 
@@ -140,7 +140,7 @@ def _kinked_strip(low: float, high: float, exact: Callable[[float], float]) -> S
     return Strip(slope, (min(offsets), max(offsets)), (min(heights), max(heights)))
 
 
-def _library(function: Callable[[float], float], t: float) -> Span:
+def _library(function: Callable[[float], float], t: float) -> ExactInterval:
     try:
         value = function(t)
     except OverflowError:
@@ -149,7 +149,7 @@ def _library(function: Callable[[float], float], t: float) -> Span:
     return Fraction(value) - slack, Fraction(value) + slack
 
 
-def _secant_slope(knots: list[float], values: list[Span]) -> float:
+def _secant_slope(knots: list[float], values: list[ExactInterval]) -> float:
     """The slope that makes the strip of a convex or concave function narrowest. Any slope is sound."""
     try:
         return float((values[-1][0] - values[0][0]) / (Fraction(knots[-1]) - Fraction(knots[0])))
@@ -159,8 +159,8 @@ def _secant_slope(knots: list[float], values: list[Span]) -> float:
 
 def _monotone_strip(
     knots: list[float],
-    value: Callable[[float], Span],
-    derivative: Callable[[float], Span | None],
+    value: Callable[[float], ExactInterval],
+    derivative: Callable[[float], ExactInterval | None],
     tangent_point: Callable[[float, float], float],
 ) -> Strip:
     """Enclose a function that is monotone, and convex or concave, from each knot to the next.

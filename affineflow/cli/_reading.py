@@ -24,7 +24,7 @@ Files = Annotated[
     list[Path],
     typer.Argument(help="SCADA, mast, forecast and turbine tables: CSV, TSV, Excel, Parquet, gzip or zip."),
 ]
-Columns = Annotated[
+ColumnOption = Annotated[
     list[str] | None,
     _option(
         "--column",
@@ -74,7 +74,7 @@ Missing = Annotated[
 class Reading:
     """How to read the files. Each field is an option of every command that `takes_reading`."""
 
-    columns: Columns = None
+    columns: ColumnOption = None
     power_unit: PowerUnit = None
     rated_mw: RatedMw = None
     day_first: DayFirst = None

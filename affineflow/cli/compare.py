@@ -48,15 +48,15 @@ def compare(
     reading: _reading.Reading,
 ) -> None:
     """Rank wind power-curve methods on held-out time, and build a farm model on the best."""
-    from affineflow import measurements
+    from affineflow import measurements, validation
     from affineflow.curves import CURVE_METHODS, compare_curves
     from affineflow.curves.plant_kind import require_wind
-    from affineflow.plants import checks, fit_wind_farm
+    from affineflow.plants import fit_wind_farm
     from affineflow.report.curves import write_comparison
 
     if coverage is not None:
-        checks.share(coverage, "--coverage")
-    checks.label(name, "--name")
+        validation.share(coverage, "--coverage")
+    validation.label(name, "--name")
     standard = _curves.read_maker(maker, reading.decimal)
     site = reading.site(files)
     require_wind(site.frame, "affineflow compare")

@@ -15,18 +15,18 @@ if TYPE_CHECKING:
     from affineflow.plants import Plant
 
 
-class Kind(StrEnum):
+class KindOption(StrEnum):
     wind = "wind"
     pv = "pv"
     power = "power"
 
 
-class Covers(StrEnum):
+class CoversOption(StrEnum):
     delivered = "delivered"
     available = "available"
 
 
-class Curve(StrEnum):
+class CurveOption(StrEnum):
     polynomial = "polynomial"
     spline = "spline"
 
@@ -37,8 +37,12 @@ class Wakes(StrEnum):
     none = "none"
 
 
-_FORECASTS = {Kind.wind: "forecast_speed_m_s", Kind.pv: "forecast_irradiance_w_m2", Kind.power: "forecast_p_mw"}
-_JUDGED_AS: dict[Kind | None, Literal["wind", "pv"]] = {Kind.wind: "wind", Kind.pv: "pv"}
+_FORECASTS = {
+    KindOption.wind: "forecast_speed_m_s",
+    KindOption.pv: "forecast_irradiance_w_m2",
+    KindOption.power: "forecast_p_mw",
+}
+_JUDGED_AS: dict[KindOption | None, Literal["wind", "pv"]] = {KindOption.wind: "wind", KindOption.pv: "pv"}
 _OTHER_WAYS = {
     "p_mw": ", or give the power's file too",
     "time": ", or use --paper, which calibrates nothing and so needs no times",
@@ -67,12 +71,13 @@ def fit(
     ] = None,
     name: Annotated[str | None, typer.Option(help="The plant's name, else the model's or the first file's.")] = None,
     kind: Annotated[
-        Kind | None, typer.Option(help="The forecast: of wind, for pv, or of power in MW. Else, what the files hold.")
+        KindOption | None,
+        typer.Option(help="The forecast: of wind, for pv, or of power in MW. Else, what the files hold."),
     ] = None,
     coverage: Annotated[float, typer.Option(help="The share of later output that the ranges are to hold.")] = 0.95,
     covers: Annotated[
-        Covers, typer.Option(help="Power as delivered, with stops and curtailment, or as available, without.")
-    ] = Covers.delivered,
+        CoversOption, typer.Option(help="Power as delivered, with stops and curtailment, or as available, without.")
+    ] = CoversOption.delivered,
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Also fit on the first 70 %, and score the rest.")
     ] = False,
@@ -82,7 +87,7 @@ def fit(
         bool, typer.Option("--align-clock", help="Undo a shift against the forecast's clock.")
     ] = False,
     fleet: Annotated[bool, _wind("--fleet", help="Take each file as a farm, and calibrate the farms jointly.")] = False,
-    curve: Annotated[Curve | None, _wind(help="The centre curve, else the polynomial.")] = None,
+    curve: Annotated[CurveOption | None, _wind(help="The centre curve, else the polynomial.")] = None,
     wakes: Annotated[Wakes | None, _wind(help="Where wake rates come from, else the layout if it is given.")] = None,
     density_correction: Annotated[
         bool, _wind("--density-correction", help="Refer speeds to the mean density.")
@@ -111,28 +116,28 @@ def fit(
         "forecast_error_m_s": forecast_error_m_s,
     }
     pv = {"latitude": latitude, "longitude": longitude, "tilt_degree": tilt_degree, "azimuth_degree": azimuth_degree}
-    job = _Job(reading, kind, wind, pv, align_clock, coverage, covers, backtest or monthly, monthly)
-    if fleet and (name or paper or kind not in (None, Kind.wind)):
+    job = _FitJob(reading, kind, wind, pv, align_clock, coverage, covers, backtest or monthly, monthly)
+    if fleet and (name or paper or kind not in (None, KindOption.wind)):
         raise InputError("--fleet calibrates wind farms, named after their files: leave out --name, --paper and --kind")
     with _account.overloads_as_notes():
         if fleet:
-            _fit_fleet(replace(job, kind=Kind.wind), files, output or Path("fleet"), report)
+            _fit_fleet(replace(job, kind=KindOption.wind), files, output or Path("fleet"), report)
         else:
             name = name or (output.stem if output else _name_of(files[0]))
             _fit_one(job, files, name, output or Path(f"{name}.json"), report)
 
 
 @dataclass(frozen=True)
-class _Job:
+class _FitJob:
     """`wind` and `pv` hold the options that only one kind of plant takes."""
 
     reading: _reading.Reading
-    kind: Kind | None
+    kind: KindOption | None
     wind: dict[str, Any]
     pv: dict[str, Any]
     align_clock: bool
     coverage: float
-    covers: Covers
+    covers: CoversOption
     backtest: bool
     monthly: bool
 
@@ -140,12 +145,12 @@ class _Job:
 class _Measured(NamedTuple):
     """One plant's cleaned files, and the options of its fit."""
 
-    kind: Kind
+    kind: KindOption
     cleaning: "Cleaning"
     options: dict[str, Any]
 
 
-def _fit_one(job: _Job, files: list[Path], name: str, output: Path, report: Path | None) -> None:
+def _fit_one(job: _FitJob, files: list[Path], name: str, output: Path, report: Path | None) -> None:
     from affineflow import plants
 
     _check_output(output, files)
@@ -170,7 +175,7 @@ def _fit_one(job: _Job, files: list[Path], name: str, output: Path, report: Path
         typer.echo(f"Plots and tables are in {report}")
 
 
-def _fit_fleet(job: _Job, files: list[Path], folder: Path, report: Path | None) -> None:
+def _fit_fleet(job: _FitJob, files: list[Path], folder: Path, report: Path | None) -> None:
     from affineflow import plants
 
     by_name = {_name_of(file): file for file in files}
@@ -211,7 +216,7 @@ def _check_output(output: Path, files: list[Path]) -> None:
         raise InputError(f"--output {output} is a folder or one of the files to read: name a file for the model")
 
 
-def _measured(job: _Job, files: list[Path], report: Path | None) -> _Measured:
+def _measured(job: _FitJob, files: list[Path], report: Path | None) -> _Measured:
     from affineflow import measurements
 
     site, paper = job.reading.site(files), bool(job.wind["paper"])
@@ -230,24 +235,24 @@ def _measured(job: _Job, files: list[Path], report: Path | None) -> _Measured:
     kind = job.kind or _kind_of(cleaning, paper)
     options = _options_of(kind, wind=job.wind, pv=job.pv)
     options["rated_mw"] = _plant_rating_mw(site, cleaning, job.reading.rated_mw)
-    if kind is Kind.wind:
+    if kind is KindOption.wind:
         options.pop("paper", None)
         options |= _wake_options(site, cleaning, options.pop("wakes", None))
     if not (paper and "forecast_error_m_s" in options):
         _require(site, _FORECASTS[kind])
-    if kind is Kind.wind and cleaning.resource is None:
+    if kind is KindOption.wind and cleaning.resource is None:
         raise InputError(_NO_MEASURED_SPEED)
     return _Measured(kind, cleaning, options)
 
 
-def _fitted(kind: Kind, cleaning: "Cleaning", options: dict[str, Any]) -> "Plant":
+def _fitted(kind: KindOption, cleaning: "Cleaning", options: dict[str, Any]) -> "Plant":
     from affineflow import plants
 
     with _reading.steps_shown() as progress:
         progress("Fitting")
-        if kind is Kind.wind:
+        if kind is KindOption.wind:
             return plants.fit_wind_farm(cleaning, progress=progress, **options)
-        if kind is Kind.pv:
+        if kind is KindOption.pv:
             return plants.fit_pv_plant(cleaning, **options)
         return plants.fit_power_forecast(cleaning, **options)
 
@@ -258,19 +263,19 @@ def _require(site: "Site", column: str) -> None:
         raise InputError(f"No file has a column that is known as {column}: use --column {column}=HEADER{other}")
 
 
-def _kind_of(cleaning: "Cleaning", paper: bool) -> Kind:
-    kind, frame = Kind(cleaning.plant), cleaning.frame
-    lacking = _FORECASTS[kind] not in frame or (kind is Kind.wind and cleaning.resource is None)
-    return Kind.power if lacking and "forecast_p_mw" in frame and not paper else kind
+def _kind_of(cleaning: "Cleaning", paper: bool) -> KindOption:
+    kind, frame = KindOption(cleaning.plant), cleaning.frame
+    lacking = _FORECASTS[kind] not in frame or (kind is KindOption.wind and cleaning.resource is None)
+    return KindOption.power if lacking and "forecast_p_mw" in frame and not paper else kind
 
 
-def _options_of(kind: Kind, **by_kind: dict[str, Any]) -> dict[str, Any]:
+def _options_of(kind: KindOption, **by_kind: dict[str, Any]) -> dict[str, Any]:
     """Return the options given for this kind of plant, and refuse those of another."""
     given = {owner: {key: x for key, x in options.items() if x is not None} for owner, options in by_kind.items()}
     for owner, options in given.items():
         if options and owner != kind:
             raise InputError(f"--{next(iter(options)).replace('_', '-')} needs --kind {owner}, and this fit is {kind}")
-    if kind is Kind.pv and not {"latitude", "longitude"} <= given["pv"].keys():
+    if kind is KindOption.pv and not {"latitude", "longitude"} <= given["pv"].keys():
         raise InputError("A PV station needs --latitude and --longitude, to know where the sun is")
     return given.get(kind, {})
 

@@ -14,7 +14,8 @@ from affineflow.errors import InputError, NotVerifiedWarning
 
 if TYPE_CHECKING:
     from affineflow.report.findings import Findings
-    from affineflow.studies.files.study import Result, Study
+    from affineflow.studies import Result
+    from affineflow.studies.files.study import Study
 
 _EXIT_INTERRUPTED = 130
 
@@ -46,7 +47,7 @@ def run(
     with _terminal.importing():
         from affineflow.report.reports import scope_of
         from affineflow.studies.files import read_study
-        from affineflow.studies.store import UnfitStoreError, delete_store
+        from affineflow.studies.runtime.store import UnfitStoreError, delete_store
 
     with _terminal.explaining_waits(), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotVerifiedWarning)
@@ -85,7 +86,7 @@ def _presented(plan: "Study", result: "Result", folder: ResultsFolder) -> "Findi
     """Show a result, write its tables, and return its findings."""
     from affineflow.report.reports import findings_of
     from affineflow.studies import SweepResult
-    from affineflow.studies.store import kept_in_use
+    from affineflow.studies.runtime.store import kept_in_use
 
     if isinstance(result, SweepResult) and result.resumed:
         _terminal.say(f"Resumed with {result.resumed:,} of {len(result.scenarios):,} scenarios done.")

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.fitted import FittedCurve
 from affineflow.curves.maker import at_plant_size, maker_errors
 from affineflow.curves.methods import CURVE_METHODS, method_named
@@ -16,6 +15,7 @@ from affineflow.curves.piecewise import PiecewiseCurve
 from affineflow.curves.rows import POWER, SPEED, usable_rows
 from affineflow.curves.training import Training, prepared
 from affineflow.errors import AffineFlowError, InputError
+from affineflow.validation import require_numbers
 
 MAKER = "maker"
 _RANKINGS = ("rmse", "mae", "smape", "nmape", "table_rmse")

@@ -8,18 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from affineflow.arrays import Floats
 from affineflow.curves.methods import method_named
 from affineflow.curves.piecewise import PiecewiseCurve, as_floats
-from affineflow.curves.rows import (
-    DENSITY,
-    SPEED,
-    SPREAD,
-    Floats,
-    has_several_turbines,
-    numeric_rows,
-    require,
-    usable_rows,
-)
+from affineflow.curves.rows import DENSITY, SPEED, SPREAD, has_several_turbines, numeric_rows, require, usable_rows
 from affineflow.curves.training import Training, prepared
 from affineflow.errors import InputError
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from affineflow.arithmetic.checks import require_numbers
 from affineflow.curves.piecewise import as_floats
 from affineflow.errors import InputError
+from affineflow.validation import require_numbers
 
 
 def curve_errors(predicted_mw: ArrayLike, measured_mw: ArrayLike, rated_mw: float) -> dict[str, float]:

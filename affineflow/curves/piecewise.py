@@ -8,11 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.polynomial import polynomial as poly
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
-
-Floats = NDArray[np.float64]
 
 MAX_PIECES = 100_000
 MAX_DEGREE = 15

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from affineflow.arrays import Floats
 from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError, suggestion
-
-Floats = NDArray[np.float64]
 
 SPEED = "wind_speed_m_s"
 POWER = "p_mw"

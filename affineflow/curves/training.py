@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from affineflow.arithmetic.checks import require_numbers
-from affineflow.curves.rows import CONDITIONS, DENSITY, MAX_SPEED_M_S, POWER, SPEED, Floats, times, usual_step
+from affineflow.arrays import Floats
+from affineflow.curves.rows import CONDITIONS, DENSITY, MAX_SPEED_M_S, POWER, SPEED, times, usual_step
 from affineflow.errors import InputError, suggestion
+from affineflow.validation import require_numbers
 
 BIN_WIDTH_M_S = 0.5
 MIN_ROWS = 50
@@ -45,7 +46,7 @@ def binned(speed: Floats, power: Floats, width: float = BIN_WIDTH_M_S, min_rows:
 
 
 @dataclass(frozen=True)
-class Limits:
+class OperatingLimits:
     """The operating limits of a turbine or farm. Rated speed is None where the data do not reach it."""
 
     rated_mw: float
@@ -55,7 +56,7 @@ class Limits:
 
 
 @dataclass(frozen=True)
-class Model:
+class CurveModel:
     """A method's result: power per unit of rated from rows of inputs, before the limits apply."""
 
     predict: Callable[[pd.DataFrame], Floats]
@@ -67,11 +68,13 @@ class Model:
     rough: bool = False
 
     @classmethod
-    def of_speed(cls, power: Callable[[Floats], Floats], *, extrapolates: bool = False, **parameters: float) -> "Model":
+    def of_speed(
+        cls, power: Callable[[Floats], Floats], *, extrapolates: bool = False, **parameters: float
+    ) -> "CurveModel":
         return cls(lambda rows: power(rows[SPEED].to_numpy()), (), parameters, extrapolates)
 
     @classmethod
-    def through(cls, speed: Floats, power: Floats) -> "Model":
+    def through(cls, speed: Floats, power: Floats) -> "CurveModel":
         """Join points by straight lines."""
         if len(speed) < MIN_BINS:
             raise InputError(f"Too few points: {len(speed)} speed bins give a value, and a curve needs {MIN_BINS}")
@@ -84,7 +87,7 @@ class Training:
 
     rows: pd.DataFrame
     power: Floats
-    limits: Limits
+    limits: OperatingLimits
     conditions: tuple[str, ...]
     notes: tuple[str, ...] = ()
 
@@ -157,7 +160,7 @@ def prepared(
         notes.append(f"{_no_rated_speed(speed)}, so power in stronger wind is held or extrapolated, not measured")
     cut_in_m_s = _cut_in(bins) if cut_in_m_s is None else cut_in_m_s
     _check_limits(rated_mw, cut_in_m_s, rated_speed_m_s, cut_out_m_s)
-    limits = Limits(float(rated_mw), cut_in_m_s, rated_speed_m_s, float(cut_out_m_s))
+    limits = OperatingLimits(float(rated_mw), cut_in_m_s, rated_speed_m_s, float(cut_out_m_s))
     return Training(rows, power, limits, _usable_conditions(rows, conditions), tuple(notes))
 
 

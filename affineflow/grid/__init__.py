@@ -1,15 +1,9 @@
 """pandapower networks in, tables of proven ranges out."""
 
-from affineflow.grid.farms import (
-    attach_wind_farm,
-    create_plant,
-    create_wind_farm,
-    set_forecast,
-    wind_farms,
-)
 from affineflow.grid.loads import uncertain_loads
+from affineflow.grid.plants.farms import attach_wind_farm, create_plant, create_wind_farm, set_forecast, wind_farms
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf
-from affineflow.grid.result import IntervalResult
+from affineflow.grid.results.result import IntervalResult
 
 __all__ = [
     "IntervalResult",

@@ -5,31 +5,31 @@ from functools import cached_property
 
 import numpy as np
 
+from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, UnsupportedError
-from affineflow.grid.cells import column_or
-from affineflow.grid.model import Model
-from affineflow.grid.placement import Placement
-from affineflow.solver.dispatch import Dispatch
-from affineflow.solver.expansion import Expansion, combination
-from affineflow.solver.network import VoltageCurve
-from affineflow.solver.numerics import Floats, Indices
-from affineflow.solver.relaxations import clipped, replaced, times_monotone
+from affineflow.grid.adapter.cells import column_or
+from affineflow.grid.adapter.model import NetworkModel
+from affineflow.grid.plants.placement import Placement
+from affineflow.solver.equations.dispatch import Dispatch
+from affineflow.solver.equations.network import VoltageCurve
+from affineflow.solver.taylor.model import TaylorModel, combination
+from affineflow.solver.taylor.relaxations import clipped, replaced, times_monotone
 
 UNLIMITED = 1e9
 
 
-def _taken(cells: Expansion, positions: Indices, otherwise: Floats) -> Expansion:
+def _taken(cells: TaylorModel, positions: Indices, otherwise: Floats) -> TaylorModel:
     """Return cells, exactly, with constants where a position is -1."""
     missing = np.flatnonzero(positions < 0)
     if len(missing) == len(positions):
-        return Expansion.of(otherwise)
-    return replaced(cells[positions], missing, Expansion.of(otherwise[missing])) if len(missing) else cells[positions]
+        return TaylorModel.of(otherwise)
+    return replaced(cells[positions], missing, TaylorModel.of(otherwise[missing])) if len(missing) else cells[positions]
 
 
 class Case:
     """A model with values for its cells. Farms that follow a curve replace their sgens' q_mvar."""
 
-    def __init__(self, model: Model, cells: Expansion, farms: Sequence[Placement] = ()) -> None:
+    def __init__(self, model: NetworkModel, cells: TaylorModel, farms: Sequence[Placement] = ()) -> None:
         self.model, self.given = model, cells
         self.voltage_farms: list[tuple[int, VoltageCurve]] = []
         for farm in farms:
@@ -40,7 +40,7 @@ class Case:
                 cells = replaced(cells, np.array([q_cell]), self._follow_power(farm, cells[p_cell : p_cell + 1]))
             elif farm.reactive.q_of_u is not None:
                 self.voltage_farms.append((q_cell, self._voltage_curve(farm, q_cell)))
-                cells = replaced(cells, np.array([q_cell]), Expansion.of(np.zeros(1)))
+                cells = replaced(cells, np.array([q_cell]), TaylorModel.of(np.zeros(1)))
         self.unclipped = cells
         if model.options["enforce_p_lims"]:
             cells = self._held(self._held(cells, "gen", "p_mw"), "sgen", "p_mw")
@@ -51,7 +51,7 @@ class Case:
         )
 
     @staticmethod
-    def _follow_power(farm: Placement, p_mw: Expansion) -> Expansion:
+    def _follow_power(farm: Placement, p_mw: TaylorModel) -> TaylorModel:
         rated_mw, knots = farm.plant.rated_mw, np.array(farm.reactive.cos_phi_of_p)[:, 0]
         return times_monotone(p_mw, rated_mw * knots, lambda power: farm.reactive.q_per_p_at(power / rated_mw))
 
@@ -71,13 +71,13 @@ class Case:
             raise UnsupportedError(f"The Q limits of farm {farm.plant.name!r} cut its q_of_u: put them in that curve.")
         return VoltageCurve(bus, vm_pu, q_mvar * model.cell_scaling[q_cell] / model.base_mva)
 
-    def _held(self, cells: Expansion, element: str, column: str, *, by_curve: bool = False) -> Expansion:
+    def _held(self, cells: TaylorModel, element: str, column: str, *, by_curve: bool = False) -> TaylorModel:
         """Return the cells with a column held within its limits."""
         model, table = self.model, self.model.net[element]
         ends = column_or(table, f"min_{column}", -UNLIMITED), column_or(table, f"max_{column}", UNLIMITED)
         if len(crossed := table.index[(ends[0] > ends[1]) & table["in_service"].to_numpy(bool)]):
             raise InputError(f"min_{column} is above max_{column} at {element} {crossed.tolist()}.")
-        limits = [Expansion.of(end) for end in ends]
+        limits = [TaylorModel.of(end) for end in ends]
         if by_curve:
             capability, p_mw = model.sgen_capability, self.unclipped[model.cells.block(element, "p_mw")]
             limits = [capability.limit(side, p_mw, limits[side], capability.rows) for side in (0, 1)]
@@ -89,16 +89,16 @@ class Case:
         return replaced(cells, block[rows], clipped(cells[block[rows]], limits[0][rows], limits[1][rows]))
 
     @cached_property
-    def unit_p_pu(self) -> Expansion:
+    def unit_p_pu(self) -> TaylorModel:
         units = self.model.units
         return _taken(self.cells, units.p_cell, units.p_mw) * (units.scaling / self.model.base_mva)
 
     @cached_property
-    def unit_q_limits_pu(self) -> tuple[Expansion, Expansion]:
+    def unit_q_limits_pu(self) -> tuple[TaylorModel, TaylorModel]:
         model, units = self.model, self.model.units
         p_mw = self.unclipped[model.cells.block("gen", "p_mw")]
         lower, upper = (
-            units.capability.limit(side, p_mw, Expansion.of(fixed), units.capable, model.options["delta"])
+            units.capability.limit(side, p_mw, TaylorModel.of(fixed), units.capable, model.options["delta"])
             for side, fixed in enumerate((units.q_min_mvar, units.q_max_mvar))
         )
         moving = units.capable[(lower.radius + upper.radius)[units.capable] > 1e-6]
@@ -109,7 +109,7 @@ class Case:
             )
         return lower * (1 / model.base_mva), upper * (1 / model.base_mva)
 
-    def _agreed(self, values: Expansion, chosen: Expansion, units: Indices, what: str) -> None:
+    def _agreed(self, values: TaylorModel, chosen: TaylorModel, units: Indices, what: str) -> None:
         """Refuse setpoints on one bus that can differ, as pandapower does."""
         if len(units):
             apart = values[units] - chosen[self.model.units.position[units]]
@@ -129,7 +129,7 @@ class Case:
             self._agreed(self.cells[units.angle_cell], va_degree, sharing, "va_degree")
         # pandapower's angles wrap, so a setpoint is taken to the turn that its solution is in.
         turns = np.round((model.start.unknowns[units.controlled] - np.radians(va_degree.center)) / (2 * np.pi))
-        q_min = q_max = Expansion.of(np.zeros(len(units.controlled)))
+        q_min = q_max = TaylorModel.of(np.zeros(len(units.controlled)))
         if model.options["enforce_q_lims"]:
             q_min, q_max = (limit.mapped(units.per_bus) for limit in self.unit_q_limits_pu)
         demand = self.cells.mapped(model.demand_matrix)

@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
+from affineflow.arrays import Floats
 from affineflow.errors import ConvergenceError
-from affineflow.grid import pandapower_run
+from affineflow.grid.adapter import pandapower_run
+from affineflow.grid.adapter.cells import Cells
+from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter.taps import Positions, TapControl
 from affineflow.grid.case import Case
-from affineflow.grid.cells import Cells
-from affineflow.grid.checks import check_values
+from affineflow.grid.checks.tables import check_values
 from affineflow.grid.operating import OperatingSolution
-from affineflow.grid.pandapower_run import Net
-from affineflow.grid.placement import Placement
+from affineflow.grid.plants.placement import Placement
 from affineflow.grid.solution import Solution
-from affineflow.grid.taps import Positions, TapControl
-from affineflow.solver.continuation import OtherSolutionError, check_holds, seems_to_hold, start_at
-from affineflow.solver.enclosure import State, enclose, tangent
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.numerics import Floats, NoSolutionError, NotProvenError
-from affineflow.solver.passes import Outcome, enclose_passes, solve_passes
-from affineflow.solver.quadratics import Link
+from affineflow.solver.controls.passes import Outcome, enclose_passes, solve_passes
+from affineflow.solver.linalg.rounding import NoSolutionError, NotProvenError
+from affineflow.solver.proof.continuation import OtherSolutionError, check_holds, seems_to_hold, start_at
+from affineflow.solver.proof.expansion import State, enclose, tangent
+from affineflow.solver.taylor.model import TaylorModel
+from affineflow.solver.taylor.quadratics import SideCondition
 
 # The first pass at each tap position, which is what ties a solution to runpp's.
 FirstPasses = dict[Positions, State]
@@ -34,7 +35,7 @@ AT_THE_CENTRE = "at the centre of the inputs"
 class Contact(NamedTuple):
     """A point that a box shares with a neighbour on the operating solution, in the local coordinates of both."""
 
-    cells: Callable[[], Expansion]
+    cells: Callable[[], TaylorModel]
     in_box: Floats
     in_neighbour: Floats
     neighbour: FirstPasses
@@ -62,7 +63,7 @@ class Circuit:
         nodes = solution.model.nodes(np.array([tap.bus for tap in self.control.taps], np.intp))
         return np.where(nodes >= 0, low[nodes], np.nan), np.where(nodes >= 0, high[nodes], np.nan)
 
-    def solve(self, cells: Expansion, farms: Sequence[Placement], nearby: FirstPasses) -> Solution:
+    def solve(self, cells: TaylorModel, farms: Sequence[Placement], nearby: FirstPasses) -> Solution:
         """Return the solution at the cells' centres, with first derivatives. `nearby` is brought up to date."""
         positions, level, rounds = self.control.initial, 0, 0
         while True:
@@ -104,7 +105,7 @@ class Circuit:
         return outcomes
 
     def enclose(
-        self, cells: Expansion, farms: Sequence[Placement], link: Link, contact: Contact
+        self, cells: TaylorModel, farms: Sequence[Placement], link: SideCondition, contact: Contact
     ) -> tuple[list[Solution], FirstPasses]:
         """Return proven solutions, one of which holds at each point of the box, and their first passes."""
         solutions: dict[Positions, list[Solution]] = {}

@@ -5,15 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from affineflow.grid import ratings
-from affineflow.grid.cells import DEMANDS, column_or
-from affineflow.grid.charging import charging_shunts
+from affineflow.arrays import Floats, Indices, Mask
+from affineflow.grid.adapter import ratings
+from affineflow.grid.adapter.cells import DEMANDS, column_or
+from affineflow.grid.adapter.charging import charging_shunts
+from affineflow.grid.adapter.units import summing
 from affineflow.grid.solution import Solution
-from affineflow.grid.units import summing
-from affineflow.solver.expansion import Expansion, combination, stacked
-from affineflow.solver.flows import FROM, TO
-from affineflow.solver.numerics import Floats, Indices, Mask
-from affineflow.solver.quantities import Largest, Magnitude, Picked, Quantity
+from affineflow.solver.equations.flows import FROM, TO
+from affineflow.solver.taylor.model import TaylorModel, combination, stacked
+from affineflow.solver.taylor.quantities import Largest, Magnitude, Picked, Quantity
 
 Column = Callable[[Solution], Quantity]
 P, Q = 0, 1
@@ -24,12 +24,12 @@ def _picked(solution: Solution, whole: Quantity, rows: Indices, scale: Floats | 
     """Rows of -1 are dead and give zero, as do those without a finite scale, for which pandapower's value stands."""
     live = (rows >= 0) & np.isfinite(scale)
     if not live.any():
-        return solution.smooth(Expansion.of(np.zeros(len(rows))))
+        return solution.smooth(TaylorModel.of(np.zeros(len(rows))))
     return Picked(whole, np.where(live, rows, 0), np.where(live, scale, 0.0))
 
 
-def _rows(whole: Expansion, rows: Indices, scale: Floats | float = 1.0) -> Expansion:
-    return whole[rows] * np.where(rows >= 0, scale, 0.0) if len(whole) else Expansion.of(np.zeros(len(rows)))
+def _rows(whole: TaylorModel, rows: Indices, scale: Floats | float = 1.0) -> TaylorModel:
+    return whole[rows] * np.where(rows >= 0, scale, 0.0) if len(whole) else TaylorModel.of(np.zeros(len(rows)))
 
 
 def _voltage(solution: Solution, nodes: Indices, is_angle: bool) -> Quantity:
@@ -135,11 +135,11 @@ def _internal_voltage(element: str) -> dict[str, Column]:
     }
 
 
-def _element_power(element: str, part: int, solution: Solution) -> Expansion:
+def _element_power(element: str, part: int, solution: Solution) -> TaylorModel:
     """Return an element's power in MW or Mvar, in its own sign."""
     model, table = solution.model, solution.model.net[element]
     if element == "motor":
-        return Expansion.of(np.nan_to_num(model.solved(element, POWERS[part])))
+        return TaylorModel.of(np.nan_to_num(model.solved(element, POWERS[part])))
     if element in ("gen", "ext_grid"):
         return _rows((solution.unit_p, solution.unit_q)[part], model.units.of[element], model.base_mva)
     nodes = np.where(model.is_live(element), model.nodes_of(element), -1)

@@ -9,13 +9,13 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from affineflow.arithmetic import AffineForm, label_of
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.cells import Cell, Cells
-from affineflow.grid.placement import Placement
-from affineflow.solver.coordinates import Coordinates, EmptyBoxError
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.numerics import Floats, Mask
-from affineflow.solver.relaxations import replaced
+from affineflow.grid.adapter.cells import Cell, Cells
+from affineflow.grid.plants.placement import Placement
+from affineflow.solver.sets.coordinates import Coordinates, EmptyBoxError
+from affineflow.solver.taylor.model import TaylorModel
+from affineflow.solver.taylor.relaxations import replaced
 
 MAX_PROBLEMS_SHOWN = 20
 MAX_INPUT_COEFFICIENTS = 50_000_000
@@ -84,14 +84,14 @@ def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm
     return nominal
 
 
-class Inputs:
+class UncertainCells:
     """All cells of a net as functions of the symbols."""
 
     def __init__(self, cells: Cells, is_live: Mask, values: Floats, forms: Mapping[Cell, AffineForm]) -> None:
         self.values = nominal_values(cells, values, forms)
         if len(unknown := np.flatnonzero(is_live & ~np.isfinite(self.values))):
             raise InputError(f"The cells {[cells.name(i) for i in unknown[:MAX_PROBLEMS_SHOWN]]} are not finite.")
-        self.nominal = Expansion.of(np.where(is_live, self.values, 0.0))
+        self.nominal = TaylorModel.of(np.where(is_live, self.values, 0.0))
         self.ignored = [cell for cell in forms if not is_live[cells.position(cell)]]
         live = {cell: form for cell, form in forms.items() if is_live[cells.position(cell)]}
         self._positions = np.array([cells.position(cell) for cell in live], np.intp)
@@ -116,13 +116,13 @@ class Inputs:
             names = [list(live)[row] for row in empty.rows[:MAX_PROBLEMS_SHOWN]]
             raise InputError(f"No point of the symbols keeps the inputs {names} within their bounds.") from None
 
-    def cells(self, inputs: Expansion) -> Expansion:
+    def cells(self, inputs: TaylorModel) -> TaylorModel:
         """Return all cells, given the uncertain ones."""
         return replaced(self.nominal, self._positions, inputs)
 
-    def tangent(self, step: float) -> Expansion:
+    def tangent(self, step: float) -> TaylorModel:
         """Return the cells over a box of half-width `step` around their nominal values."""
-        return self.cells(Expansion.of(self.nominal.center[self._positions], self.coordinates.matrix * step))
+        return self.cells(TaylorModel.of(self.nominal.center[self._positions], self.coordinates.matrix * step))
 
     def values_at(self, symbols: Floats) -> Floats:
         values = self.values.copy()

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.cells import COLUMNS, Cell
-from affineflow.grid.pandapower_run import Net, check_net
-from affineflow.plants import checks
+from affineflow.grid.adapter.cells import COLUMNS, Cell
+from affineflow.grid.adapter.pandapower_run import Net, check_net
 
 
 def _groups(net: Net, element: str, by: str | Mapping[int, Hashable], loads: list[Any]) -> dict[int, str]:
@@ -42,7 +42,7 @@ def _forms(net: Net, element: str, share: float, groups: Mapping[int, str]) -> d
     forms = {}
     for column in COLUMNS[element]:
         for load, value in net[element].loc[list(groups), column].items():
-            value = checks.number(value, f"The {column} of {element} {load}", -float("inf"))
+            value = validation.number(value, f"The {column} of {element} {load}", -float("inf"))
             symbol = f"{groups[load].replace('@', ' at ')}.load"
             if value:
                 forms[element, load, column] = AffineForm(value, {symbol: share * value})
@@ -61,7 +61,7 @@ def uncertain_loads(
     is a mapping, or a column that only the load table has, each of them moves alone.
     """
     check_net(net)
-    share = checks.number(share, "The loads' share, such as 0.1 for ±10 %,", 0, 1)
+    share = validation.number(share, "The loads' share, such as 0.1 for ±10 %,", 0, 1)
     chosen: list[Any] = net.load.index.tolist() if loads is None else list(loads) if is_list_like(loads) else [loads]
     if unknown := [load for load in chosen if load not in net.load.index]:
         raise InputError(f"The net has no load {unknown}")

@@ -6,24 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from affineflow.arrays import Floats
 from affineflow.errors import ConvergenceError, UnsupportedError
-from affineflow.grid import pandapower_run
+from affineflow.grid.adapter import pandapower_run
+from affineflow.grid.adapter.cells import Cells
+from affineflow.grid.adapter.model import NetworkModel
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.grid.case import Case
-from affineflow.grid.cells import Cells
 from affineflow.grid.columns import quantity
-from affineflow.grid.model import Model
-from affineflow.grid.pandapower_run import Net
 from affineflow.grid.solution import Solution
-from affineflow.solver import newton
-from affineflow.solver.continuation import are_near, is_beyond_a_nose
-from affineflow.solver.enclosure import State
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.newton import OperatingPoint, Start
-from affineflow.solver.numerics import Floats, NoSolutionError, NotProvenError
-from affineflow.solver.passes import enclose_passes, solve_passes
+from affineflow.solver.controls.passes import enclose_passes, solve_passes
+from affineflow.solver.linalg.rounding import NoSolutionError, NotProvenError
+from affineflow.solver.proof import newton
+from affineflow.solver.proof.continuation import are_near, is_beyond_a_nose
+from affineflow.solver.proof.expansion import State
+from affineflow.solver.proof.newton import OperatingPoint, Start
+from affineflow.solver.taylor.model import TaylorModel
 
 
-def _disagreement(model: Model, solutions: Sequence[Solution]) -> str | None:
+def _disagreement(model: NetworkModel, solutions: Sequence[Solution]) -> str | None:
     """Describe a result of pandapower's that lies outside the solutions' ranges, if there is one."""
     share = 1e-5 + 1e3 * model.options["tolerance_mva"]
     powers = [(element, column) for element in ("gen", "ext_grid") for column in ("p_mw", "q_mvar")]
@@ -42,9 +43,9 @@ def _disagreement(model: Model, solutions: Sequence[Solution]) -> str | None:
     return None
 
 
-def _checked_first_pass(model: Model, where: str) -> State:
+def _checked_first_pass(model: NetworkModel, where: str) -> State:
     """Return runpp's solution before any reactive limit acts. Refuse a net that pandapower solves differently."""
-    case = Case(model, Expansion.of(np.nan_to_num(model.cells.read(model.net))))
+    case = Case(model, TaylorModel.of(np.nan_to_num(model.cells.read(model.net))))
     try:
         outcome = solve_passes(case.dispatch, model.start)
     except NotProvenError as error:
@@ -75,7 +76,7 @@ class OperatingSolution:
     """
 
     def __init__(self, working: Net, cells: Cells, options: Mapping[str, Any], where: str) -> None:
-        self.model, self._options = Model(working, cells, options, where), options
+        self.model, self._options = NetworkModel(working, cells, options, where), options
         first_pass = _checked_first_pass(self.model, where)
         self._anchor, self._latest = first_pass.point, first_pass.start
 
@@ -111,7 +112,9 @@ class OperatingSolution:
             q_mvar = np.interp(vm_pu[curve.bus], curve.vm_pu, curve.q_pu) * model.base_mva
             values[cell] = q_mvar / (model.cell_scaling[cell] or 1.0)
         model.cells.write(working, values)
-        unknowns = _checked_first_pass(Model(working, model.cells, self._options, where), where).point.unknowns.copy()
+        unknowns = _checked_first_pass(
+            NetworkModel(working, model.cells, self._options, where), where
+        ).point.unknowns.copy()
         # pandapower's angles wrap, and those of one model must stay in the same turn.
         angles, usual = unknowns[: model.buses], model.start.unknowns[: model.buses]
         angles += 2 * np.pi * np.round((usual - angles) / (2 * np.pi))

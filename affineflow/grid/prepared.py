@@ -6,21 +6,21 @@ from dataclasses import replace
 from typing import Any
 
 from affineflow.arithmetic import AffineForm
+from affineflow.arrays import Floats
 from affineflow.errors import InputError, NotVerifiedWarning
-from affineflow.grid import pandapower_run
-from affineflow.grid.cells import Cell, Cells
-from affineflow.grid.checks import check_tables
+from affineflow.grid.adapter import pandapower_run
+from affineflow.grid.adapter.cells import Cell, Cells
+from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.checks.scope import warn_of_scope
+from affineflow.grid.checks.tables import check_tables
 from affineflow.grid.circuit import Circuit
-from affineflow.grid.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_farm, with_forecasts
-from affineflow.grid.inputs import Inputs, gathered, nominal_values
-from affineflow.grid.pandapower_run import Net
-from affineflow.grid.placement import Placement, placements
+from affineflow.grid.inputs import UncertainCells, gathered, nominal_values
+from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_farm, with_forecasts
+from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.problem import Problem
-from affineflow.grid.result import IntervalResult
-from affineflow.grid.scope import warn_of_scope
+from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.search import check_effort, prove
 from affineflow.plants import Plant
-from affineflow.solver.numerics import Floats
 
 _OWN_OPTIONS = ("inputs", "only", "refine", "max_excess", "max_boxes")
 
@@ -41,7 +41,9 @@ def _result(
     farms: Mapping[str, Placement],
     effort: tuple[bool, float | None, int | None],
 ) -> IntervalResult:
-    problem = Problem(circuit, Inputs(circuit.cells, circuit.model.is_live_cell, values, forms), list(farms.values()))
+    problem = Problem(
+        circuit, UncertainCells(circuit.cells, circuit.model.is_live_cell, values, forms), list(farms.values())
+    )
     result = IntervalResult(problem, prove(problem, *effort))
     if not result.verified:
         warnings.warn(f"The ranges are infinite, as none was proven. {result.reason}", NotVerifiedWarning, stacklevel=3)

@@ -6,17 +6,18 @@ from typing import Literal
 
 import numpy as np
 
+from affineflow.arrays import Floats
 from affineflow.errors import ConvergenceError, InputError
 from affineflow.grid.circuit import AT_THE_CENTRE, Circuit, Contact, FirstPasses
 from affineflow.grid.columns import quantity
-from affineflow.grid.inputs import Inputs
-from affineflow.grid.placement import Placement
+from affineflow.grid.inputs import UncertainCells
+from affineflow.grid.plants.placement import Placement
 from affineflow.grid.solution import LARGE, Solution
-from affineflow.solver.coordinates import Box
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.numerics import ROUNDING, Floats, NoSolutionError, NotProvenError, Points
-from affineflow.solver.quantities import Largest, Quantity
-from affineflow.solver.refinement import Ends, UnsolvedPointError
+from affineflow.solver.linalg.rounding import ROUNDING, NoSolutionError, NotProvenError, Points
+from affineflow.solver.proof.subdivision import Ends, UnsolvedPointError
+from affineflow.solver.sets.coordinates import Box
+from affineflow.solver.taylor.model import TaylorModel
+from affineflow.solver.taylor.quantities import Largest, Quantity
 
 End = Literal["min", "max"]
 
@@ -94,7 +95,7 @@ class Piece:
     def deviation(self, element: str, column: str, center: Floats, slopes: Floats) -> Floats:
         """Bound each row's distance from center + slopes @ coordinates."""
         size = np.abs(center) + np.abs(slopes).sum(axis=1)
-        plane = Expansion.of(
+        plane = TaylorModel.of(
             center + slopes @ self.box.middle, slopes * self.box.half, ROUNDING * (1 + self._count) * size
         )
         apart = [(quantity(x, element, column).expansion() - plane).bounds(x.link)[:2] for x in self.solutions]
@@ -111,7 +112,7 @@ class Piece:
 
 
 class Problem:
-    def __init__(self, circuit: Circuit, inputs: Inputs, farms: Sequence[Placement]) -> None:
+    def __init__(self, circuit: Circuit, inputs: UncertainCells, farms: Sequence[Placement]) -> None:
         self.circuit, self.inputs, self.farms = circuit, inputs, farms
         self.model, self.coordinates = circuit.model, inputs.coordinates
         count, features = len(self.coordinates.box.low), len(self.model.network.features)
@@ -124,7 +125,7 @@ class Problem:
         self._tangent: Solution | None = None
         self.nominal = self._at_the_centre(inputs.nominal, self._at_nominal)
 
-    def _at_the_centre(self, cells: Expansion, nearby: FirstPasses) -> Solution:
+    def _at_the_centre(self, cells: TaylorModel, nearby: FirstPasses) -> Solution:
         try:
             return self.circuit.solve(cells, self.farms, nearby)
         except NotProvenError as error:
@@ -137,7 +138,7 @@ class Problem:
         return quantity(tangent, element, column).expansion().linear / TANGENT_STEP
 
     def solve_at(self, symbols: Floats, nearby: FirstPasses | None = None) -> Solution:
-        cells = Expansion.of(np.where(self.model.is_live_cell, self.inputs.values_at(symbols), 0.0))
+        cells = TaylorModel.of(np.where(self.model.is_live_cell, self.inputs.values_at(symbols), 0.0))
         try:
             return self.circuit.solve(cells, self.farms, dict(nearby or self._at_nominal))
         except NoSolutionError as error:
@@ -150,12 +151,12 @@ class Problem:
             raise NotProvenError("no admissible point was found")
         return symbols
 
-    def _cells(self, box: Box) -> Expansion:
+    def _cells(self, box: Box) -> TaylorModel:
         return self.inputs.cells(self.coordinates.inputs(box))
 
-    def _cells_at(self, point: Floats) -> Expansion:
+    def _cells_at(self, point: Floats) -> TaylorModel:
         inputs = self.coordinates.inputs(Box(point, point))
-        return self.inputs.cells(Expansion.of(inputs.center, remainder=inputs.remainder))
+        return self.inputs.cells(TaylorModel.of(inputs.center, remainder=inputs.remainder))
 
     def _contact(self, box: Box, neighbour: Piece | None) -> Contact:
         if neighbour:

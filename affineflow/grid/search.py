@@ -5,11 +5,12 @@ from typing import Literal
 
 import numpy as np
 
+from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError
 from affineflow.grid.columns import TABLES, quantity
 from affineflow.grid.problem import Piece, Problem
-from affineflow.solver.numerics import Floats, Indices, NotProvenError
-from affineflow.solver.refinement import Ends, Refiner, UnsolvedPointError, cover
+from affineflow.solver.linalg.rounding import NotProvenError
+from affineflow.solver.proof.subdivision import Ends, Refiner, UnsolvedPointError, cover
 
 # Unless a target is given, refinement stops once this much excess width is expected in each of these columns.
 DEFAULT_EXCESS = 0.025

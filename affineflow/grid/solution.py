@@ -6,17 +6,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from affineflow.arrays import Floats
+from affineflow.grid.adapter.units import summing
 from affineflow.grid.case import Case
-from affineflow.grid.units import summing
-from affineflow.solver.dispatch import AT_MAX, AT_MIN, FREE, is_undecided
-from affineflow.solver.expansion import Expansion, combination, stacked
-from affineflow.solver.flows import Complex, Flows, injections
-from affineflow.solver.numerics import EPSILON, ROUNDING, Floats
-from affineflow.solver.passes import Outcome
-from affineflow.solver.quadratics import NO_LINK, Link
-from affineflow.solver.quantities import Clipped, Exponential, Magnitude, Quantity, Smooth
-from affineflow.solver.relaxations import interpolated, replaced
-from affineflow.solver.tangents import rho_range
+from affineflow.solver.controls.passes import Outcome
+from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, is_undecided
+from affineflow.solver.equations.flows import Complex, Flows, injections
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
+from affineflow.solver.proof.tangents import rho_range
+from affineflow.solver.taylor.model import TaylorModel, combination, stacked
+from affineflow.solver.taylor.quadratics import NO_CONDITION, SideCondition
+from affineflow.solver.taylor.quantities import Clipped, Exponential, Magnitude, Quantity, Smooth
+from affineflow.solver.taylor.relaxations import interpolated, replaced
 
 # With more coefficients than this in one branch quantity, only the last two are remembered.
 LARGE = 1_500_000
@@ -25,7 +26,7 @@ T = TypeVar("T")
 
 
 class Solution:
-    def __init__(self, case: Case, outcome: Outcome, link: Link = NO_LINK) -> None:
+    def __init__(self, case: Case, outcome: Outcome, link: SideCondition = NO_CONDITION) -> None:
         self.case, self.model, self.outcome, self.link = case, case.model, outcome, link
         self.state = outcome.state
         features = self.state.features
@@ -47,7 +48,7 @@ class Solution:
         found: T = self._remembered[key]
         return found
 
-    def smooth(self, value: Expansion) -> Quantity:
+    def smooth(self, value: TaylorModel) -> Quantity:
         return Smooth(value.on(self.state.features.groups, self.state.features.linear.shape[1]), self.link)
 
     @cached_property
@@ -62,7 +63,7 @@ class Solution:
         return Clipped(Exponential(self.state.point.vm_pu, self.state.rho, self.link), low, high)
 
     @cached_property
-    def vm_squared(self) -> Expansion:
+    def vm_squared(self) -> TaylorModel:
         return (self.state.rho * 2.0).exp() * self.state.point.vm_pu**2
 
     @cached_property
@@ -99,7 +100,7 @@ class Solution:
         )
 
     @cached_property
-    def shown_cells(self) -> Expansion:
+    def shown_cells(self) -> TaylorModel:
         """The cells in MW and Mvar as the result tables show them, after scaling."""
         cells = self.case.shown * self.model.cell_scaling
         for cell, (bus, vm_pu, q_pu) in self.case.voltage_farms:
@@ -108,14 +109,14 @@ class Solution:
         return cells
 
     @cached_property
-    def _bus_output(self) -> tuple[Expansion, Expansion]:
+    def _bus_output(self) -> tuple[TaylorModel, TaylorModel]:
         """What the units of each controlled bus give: as in pandapower, the injection plus the nominal demand."""
         buses, demand = self.model.units.controlled, self.case.dispatch.demand
         active, reactive = injections(self.state, buses)
         return active + demand[buses], reactive + demand[self.model.buses + buses]
 
     @cached_property
-    def unit_p(self) -> Expansion:
+    def unit_p(self) -> TaylorModel:
         units, dispatch = self.model.units, self.case.dispatch
         share, counts = units.active_shares
         own = self.case.unit_p_pu * counts.astype(float)
@@ -130,7 +131,7 @@ class Solution:
         return combination(parts)
 
     @cached_property
-    def unit_q(self) -> Expansion:
+    def unit_q(self) -> TaylorModel:
         units, regime = self.model.units, self.outcome.regime
         lower, upper = self.case.unit_q_limits_pu
         decided = ~is_undecided(regime)[units.position] & ~units.is_slack_unit

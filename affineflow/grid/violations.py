@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import ConvergenceError, InputError
-from affineflow.grid.cells import column_or
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.cells import column_or
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.grid.problem import End
-from affineflow.grid.ranges import Ranges
-from affineflow.grid.witness import Witnesses
-from affineflow.solver.numerics import Floats, Mask
+from affineflow.grid.results.ranges import Ranges
+from affineflow.grid.results.witness import Witnesses
 
 Limit = float | Mapping[Any, float] | None
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from affineflow.arrays import Floats
 from affineflow.curves.piecewise import as_floats
 from affineflow.errors import InputError
-from affineflow.measurements.schema import Floats
 
 
 def spike_threshold(power: Floats) -> float:

@@ -8,15 +8,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from affineflow.arithmetic.checks import require_numbers
+from affineflow.arrays import Floats, Mask
 from affineflow.curves.plant_kind import plant_kind
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements.capacity import estimate_capacity
-from affineflow.measurements.faults import Record, examine
+from affineflow.measurements.faults import UnitRecord, examine
 from affineflow.measurements.schema import (
     QUANTITIES,
-    Flags,
-    Floats,
     Integers,
     check_frame,
     datetimes,
@@ -25,6 +23,7 @@ from affineflow.measurements.schema import (
     nanoseconds,
     possible,
 )
+from affineflow.validation import require_numbers
 
 REASONS = ("normal", "duplicate", "missing", "impossible", "stuck", "stop", "curtailment", "outlier")
 
@@ -50,8 +49,8 @@ class Cleaning:
     capacities_mw: "pd.Series[float]"
     plant: str
     resource: str | None
-    _true_power: Flags = field(kw_only=True)
-    _false_resource: Flags = field(kw_only=True)
+    _true_power: Mask = field(kw_only=True)
+    _false_resource: Mask = field(kw_only=True)
 
     @cached_property
     def counts(self) -> "pd.Series[int]":
@@ -76,7 +75,7 @@ class Cleaning:
         """The rows whose power reached the grid: with stops, curtailment and outliers, and with gaps in the speed."""
         return self._rows(self._true_power)
 
-    def _rows(self, chosen: Flags) -> pd.DataFrame:
+    def _rows(self, chosen: Mask) -> pd.DataFrame:
         rows = self.frame.take(np.flatnonzero(chosen))
         for name in self.blanked.index:
             rows[name] = possible(floats(rows, name), name)
@@ -125,7 +124,7 @@ def clean(
             reason[rows[np.isnan(level)]] = REASONS.index("missing")
             reason[rows[is_impossible(level, resource_name)]] = REASONS.index("impossible")
             level = np.maximum(possible(level, resource_name), 0) / _RESOURCES[kind][resource_name]
-        record = Record(
+        record = UnitRecord(
             None if times is None else times[rows], power[rows], level, None if pitch is None else pitch[rows]
         )
         findings = examine(record, rated_mw)
@@ -197,7 +196,7 @@ def _check_sign(power: Floats) -> None:
         )
 
 
-def _times(frame: pd.DataFrame) -> tuple[Integers | None, Flags]:
+def _times(frame: pd.DataFrame) -> tuple[Integers | None, Mask]:
     if "time" not in frame:
         return None, np.ones(len(frame), dtype=bool)
     times = datetimes(frame)
@@ -205,7 +204,7 @@ def _times(frame: pd.DataFrame) -> tuple[Integers | None, Flags]:
 
 
 def _units(
-    frame: pd.DataFrame, usable: Flags, times: Integers | None, incomplete: Flags
+    frame: pd.DataFrame, usable: Mask, times: Integers | None, incomplete: Mask
 ) -> Iterator[tuple[object, Integers]]:
     """Yield each turbine's usable rows in time order, with a complete row ahead of its incomplete duplicate."""
     if "turbine" in frame and frame["turbine"].notna().any():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements.resampling import means_at, resampled
 from affineflow.measurements.schema import (
@@ -10,7 +11,6 @@ from affineflow.measurements.schema import (
     NS_PER_MINUTE,
     OFFSET,
     QUANTITIES,
-    Floats,
     Integers,
     check_frame,
     datetimes,

@@ -5,7 +5,7 @@ import re
 from affineflow.errors import InputError
 from affineflow.measurements.schema import READABLE
 from affineflow.measurements.stated_units import StatedUnit, units_for, units_stated_in
-from affineflow.measurements.table import Cells, Table, distinct, statement
+from affineflow.measurements.table import SourceTable, TableCells, distinct, statement
 from affineflow.measurements.units import is_known, measures, suits, units_of
 from affineflow.measurements.vocabulary import unknown_unit, words
 
@@ -16,7 +16,7 @@ def holds_units(header: str) -> bool:
     return bool(re.search(r"(\bunits?|einheit|单位)$", words(header)))
 
 
-def units_in_columns(cells: Cells, positions: list[int]) -> list[StatedUnit]:
+def units_in_columns(cells: TableCells, positions: list[int]) -> list[StatedUnit]:
     """Return what columns such as `Speed unit` say."""
     stated: list[StatedUnit] = []
     for position in positions:
@@ -26,7 +26,9 @@ def units_in_columns(cells: Cells, positions: list[int]) -> list[StatedUnit]:
     return stated
 
 
-def unit_of(table: Table, position: int, target: str, stated: list[StatedUnit], power_unit: str | None) -> str | None:
+def unit_of(
+    table: SourceTable, position: int, target: str, stated: list[StatedUnit], power_unit: str | None
+) -> str | None:
     """Return the unit that the file gives a column, if any, and refuse one that cannot be converted."""
     header, kind = table.headers[position], READABLE[target].kind
     column = f"{table.name}: the column {header!r}"

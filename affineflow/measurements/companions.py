@@ -8,7 +8,7 @@ import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.measurements.numbers import read_numbers
-from affineflow.measurements.table import Table, distinct, rows_at
+from affineflow.measurements.table import SourceTable, distinct, rows_at
 from affineflow.measurements.units import METRES, PER_MW, converted, written_unit
 from affineflow.measurements.vocabulary import legend_units_at, meaning_of, plain, split_unit, words
 
@@ -25,7 +25,7 @@ _TURBINE_COLUMNS = {
 _SPECIFIC_POWER_W_M2 = (50, 2000)
 
 
-def _turbine_columns(table: Table) -> dict[str, int]:
+def _turbine_columns(table: SourceTable) -> dict[str, int]:
     names = [words(split_unit(header)[0]) for header in table.headers]
     return {
         column: position
@@ -35,25 +35,25 @@ def _turbine_columns(table: Table) -> dict[str, int]:
     }
 
 
-def describes_turbines(table: Table) -> bool:
+def describes_turbines(table: SourceTable) -> bool:
     """Whether a table has positions or ratings, and neither times nor measurements."""
     meanings = {meaning.column for header in table.headers if (meaning := meaning_of(header)) and not meaning.spare}
     return bool(_turbine_columns(table)) and not meanings & {"time", "p_mw", "wind_speed_m_s"}
 
 
-def lists_events(table: Table) -> bool:
+def lists_events(table: SourceTable) -> bool:
     """Whether a table is a log of stops and alarms, which SCADA systems export beside the measurements."""
     names = {words(header) for header in table.headers}
     return bool(names & {"duration", "dauer"}) and bool(names & {"status", "code", "message", "meldung"})
 
 
-def ignored_in_turbine_table(table: Table) -> list[int]:
+def ignored_in_turbine_table(table: SourceTable) -> list[int]:
     columns = _turbine_columns(table)
     used = {_name_column(table, columns), *columns.values()}
     return [position for position in range(len(table.headers)) if position not in used]
 
 
-def _name_column(table: Table, columns: dict[str, int]) -> int:
+def _name_column(table: SourceTable, columns: dict[str, int]) -> int:
     others = [at for at in range(len(table.headers)) if at not in columns.values()]
     if not others:
         raise InputError(f"{table.name} has no column with the turbines' names")
@@ -67,7 +67,7 @@ def _name_column(table: Table, columns: dict[str, int]) -> int:
     return min(others, key=rank)
 
 
-def turbines_of(table: Table, decimal: str | None, gaps: Collection[str | float] = ()) -> pd.DataFrame:
+def turbines_of(table: SourceTable, decimal: str | None, gaps: Collection[str | float] = ()) -> pd.DataFrame:
     """Return a row for each turbine, indexed by name."""
     columns = _turbine_columns(table)
     name_at = _name_column(table, columns)
@@ -121,7 +121,7 @@ def _rating_unit(turbines: pd.DataFrame) -> str | None:
     return next((unit for unit in ("W", "kW", "MW") if low < per_m2 * 1e6 / PER_MW[unit] < high), None)
 
 
-def legend_of(table: Table) -> dict[str, str] | None:
+def legend_of(table: SourceTable) -> dict[str, str] | None:
     """Return the unit of each variable, if the table is a list of variables and their units."""
     if not (unit_at := legend_units_at(table.headers)):
         return None
@@ -130,7 +130,7 @@ def legend_of(table: Table) -> dict[str, str] | None:
     return {words(str(name)): unit for name, text in pairs if (unit := written_unit(plain(text or "")))}
 
 
-def apply_legend(legend: dict[str, str], table: Table) -> None:
+def apply_legend(legend: dict[str, str], table: SourceTable) -> None:
     for position, header in enumerate(table.headers):
         name = words(header)
         table.units[position] = table.units[position] or legend.get(name) or legend.get(name.removesuffix(" avg"))

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
 from affineflow.measurements.numbers import fits
 from affineflow.measurements.periods import period_starts
-from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers, usual_step_ns
+from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Integers, usual_step_ns
 from affineflow.measurements.zones import ABBREVIATIONS
 
 NO_TIME = np.iinfo(np.int64).min
@@ -66,7 +67,7 @@ _LIKE_UNIX_TIME = {
     "%d%m%Y%H%M": rf"^{_DD}{_MM}20\d\d{_HH}[0-5][05]$",
 }
 
-Refuse = Callable[[Flags, str], None]
+Refuse = Callable[[Mask, str], None]
 
 
 class Stamps(NamedTuple):
@@ -90,7 +91,7 @@ def parse_stamps(text: Any, day_first: bool | None, refuse: Refuse) -> Stamps:
         digits = pc.struct_field(parts, name).fill_null("")
         return np.asarray(pc.if_else(pc.equal(digits, ""), "0", digits).cast("float64"))
 
-    def says(name: str, pattern: str) -> Flags:
+    def says(name: str, pattern: str) -> Mask:
         return fits(pc.struct_field(parts, name), pattern)
 
     hour, minute, second = number("hour"), number("minute"), number("second")
@@ -188,7 +189,7 @@ def _formatted(cell: str, time_format: str) -> datetime.datetime | None:
     return None
 
 
-def _wall(year: Floats, month: Floats, day: Floats, clock_ns: Integers, timely: Flags) -> Integers:
+def _wall(year: Floats, month: Floats, day: Floats, clock_ns: Integers, timely: Mask) -> Integers:
     valid = timely & (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype(np.int64).view("datetime64[M]")
     days = months.astype("datetime64[D]") + (np.where(valid, day, 1) - 1).astype(np.int64).view("timedelta64[D]")

@@ -17,7 +17,7 @@ import pyarrow.csv
 from affineflow.errors import InputError
 from affineflow.measurements.headers import HEAD_ROWS, header_row, layout
 from affineflow.measurements.schema import Integers
-from affineflow.measurements.table import ANOTHER_TABLE, Column, Table, rows_at
+from affineflow.measurements.table import ANOTHER_TABLE, ArrowColumn, SourceTable, rows_at
 from affineflow.measurements.vocabulary import meaning_of
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
@@ -42,7 +42,7 @@ class _Format(NamedTuple):
     lines_before_data: int
 
 
-def delimited_table(name: str, opener: Opener, stated: Collection[str], notes: list[str]) -> Table:
+def delimited_table(name: str, opener: Opener, stated: Collection[str], notes: list[str]) -> SourceTable:
     encoding = _encoding(name, opener)
     with opener() as stream:
         text = _text(stream, encoding)
@@ -62,11 +62,11 @@ def delimited_table(name: str, opener: Opener, stated: Collection[str], notes: l
     headers, units, start, preamble = layout(name, grid, stated)
     form = _Format(encoding, separator, len(headers), last_lines[start - 1])
 
-    def load(positions: list[int]) -> tuple[list[Column], Integers]:
+    def load(positions: list[int]) -> tuple[list[ArrowColumn], Integers]:
         with opener() as stream:
             return _load(name, _text(stream, encoding), form, positions, notes)
 
-    return Table(name, headers, units, load, notes, separator == ",", preamble)
+    return SourceTable(name, headers, units, load, notes, separator == ",", preamble)
 
 
 def _ends_in_values(grid: list[list[str]]) -> bool:
@@ -148,7 +148,7 @@ def _grid(lines: Iterable[str], separator: str) -> tuple[list[list[str]], list[i
 
 def _load(
     name: str, text: IO[str], form: _Format, positions: list[int], notes: list[str]
-) -> tuple[list[Column], Integers]:
+) -> tuple[list[ArrowColumn], Integers]:
     """Read block by block, so that an odd line slows down only its own block."""
     schema = pa.schema({str(position): pa.string() for position in positions})
     tables, lines, short = [schema.empty_table()], [np.empty(0, dtype=np.int32)], list[int]()

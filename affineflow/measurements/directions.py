@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from affineflow.arrays import Floats
 from affineflow.curves.piecewise import as_floats
-from affineflow.measurements.schema import Floats
 
 
 def bearing_degree(east: Floats, north: Floats) -> Floats:

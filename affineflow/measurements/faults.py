@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from affineflow.arrays import Floats, Mask
 from affineflow.measurements.capacity import estimate_capacity, spike_threshold
-from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers, usual_step_ns
+from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Integers, usual_step_ns
 
 # Shares of the capacity.
 _STANDSTILL = 0.01
@@ -29,7 +30,7 @@ _ROWS_PER_BIN = 5
 _FEATHERED_DEGREE = 5
 
 
-class Record(NamedTuple):
+class UnitRecord(NamedTuple):
     """One unit's rows in time order. The resource (speed or irradiance) is in bin widths, and NaN where unknown."""
 
     times_ns: Integers | None
@@ -38,16 +39,16 @@ class Record(NamedTuple):
     pitch_degree: Floats | None
 
 
-class Findings(NamedTuple):
+class Faults(NamedTuple):
     """`reasons` is in order of precedence."""
 
     capacity_mw: float
-    reasons: dict[str, Flags]
-    false_power: Flags
-    false_resource: Flags
+    reasons: dict[str, Mask]
+    false_power: Mask
+    false_resource: Mask
 
 
-def examine(record: Record, rated_mw: float | None) -> Findings:
+def examine(record: UnitRecord, rated_mw: float | None) -> Faults:
     power, runs = record.power, _Runs(record)
     producing = bool((power > 0).any())
     capacity = rated_mw or (estimate_capacity(power) if producing else np.nan)
@@ -90,10 +91,10 @@ def examine(record: Record, rated_mw: float | None) -> Findings:
         "curtailment": held_back & derated & short,
         "outlier": too_high | too_low,
     }
-    return Findings(capacity, reasons, impossible | frozen_power, frozen_resource)
+    return Faults(capacity, reasons, impossible | frozen_power, frozen_resource)
 
 
-def _at_jittering_cap(runs: "_Runs", power: Floats, resource: Floats, known: Flags, capacity: float) -> Flags:
+def _at_jittering_cap(runs: "_Runs", power: Floats, resource: Floats, known: Mask, capacity: float) -> Mask:
     """Flag an hour, and six rows or more, in which power scatters a little, ignores the resource and lacks much."""
     width = runs.width(rows=6, minutes=60)
     if len(power) < width:
@@ -140,7 +141,7 @@ def _end_of_values(power: Floats, limit: float, capacity: float) -> float:
 class _Runs:
     """Stretches of consecutive rows. Rows without times count as 10 minutes apart."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: UnitRecord) -> None:
         times = np.arange(len(record.power)) * 10 * NS_PER_MINUTE if record.times_ns is None else record.times_ns
         self.times_ns = times
         self.step_ns = usual_step_ns(times) or NS_PER_HOUR
@@ -149,17 +150,17 @@ class _Runs:
     def _numbered(self, values: Floats) -> Integers:
         return np.concatenate([[0], np.cumsum(~(self.follows & (values[1:] == values[:-1])))])
 
-    def frozen(self, values: Floats, hours: float) -> Flags:
+    def frozen(self, values: Floats, hours: float) -> Mask:
         """Flag a value that repeats for this long, and at least six times."""
         run = self._numbered(values)
         return np.asarray(np.bincount(run)[run] >= max(6, hours * NS_PER_HOUR / self.step_ns))
 
-    def share(self, values: Floats, flags: Flags) -> Floats:
+    def share(self, values: Floats, flags: Mask) -> Floats:
         """Return, for each row, the flagged share of its run of equal values."""
         run = self._numbered(values)
         return np.asarray((np.bincount(run, flags) / np.bincount(run))[run], dtype=float)
 
-    def level(self, values: Floats, ripple: float) -> Flags:
+    def level(self, values: Floats, ripple: float) -> Mask:
         """Flag rows within four or more, over 40 minutes or more, that differ by less than `ripple`."""
         width = self.width(rows=4, minutes=40)
         if len(values) < width:
@@ -170,18 +171,18 @@ class _Runs:
     def width(self, rows: int, minutes: int) -> int:
         return min(max(rows, minutes * NS_PER_MINUTE // self.step_ns), 240)
 
-    def rows_of(self, windows: Flags, width: int) -> Flags:
+    def rows_of(self, windows: Mask, width: int) -> Mask:
         """Flag every row of the flagged windows that have no gap in time."""
         unbroken = _shifted_copies(self.follows, width - 1).all(axis=0)
         return np.asarray(np.convolve(windows & unbroken, np.ones(width)) > 0)
 
 
-def _shifted_copies(values: Floats | Flags, width: int) -> Floats:
+def _shifted_copies(values: Floats | Mask, width: int) -> Floats:
     """A column per window. Reducing over the few shifted copies is much faster than over each short window."""
     return sliding_window_view(values, len(values) - width + 1)
 
 
-def _bins(resource: Floats, usable: Flags) -> list[Integers]:
+def _bins(resource: Floats, usable: Mask) -> list[Integers]:
     """Return the usable rows of each bin; a thin bin joins the next."""
     rows = np.flatnonzero(usable)
     numbers = resource[rows].astype(np.int16)
@@ -197,7 +198,7 @@ def _ranked(values: Floats, shares: float | Floats) -> Floats:
     return np.asarray(np.interp(shares * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
-def _running_curve(resource: Floats, power: Floats, usable: Flags, running: Flags) -> Floats:
+def _running_curve(resource: Floats, power: Floats, usable: Mask, running: Mask) -> Floats:
     """Return the median power at each row's resource, with standstills left out wherever the unit can run."""
     bins = [rows[running[rows]] if running[rows].mean() > 0.2 else rows for rows in _bins(resource, usable)]
     if len(bins) < 3:
@@ -214,7 +215,7 @@ def _running_curve(resource: Floats, power: Floats, usable: Flags, running: Flag
     )
 
 
-def _scatter(resource: Floats, excess: Floats, usable: Flags) -> tuple[Floats, Floats]:
+def _scatter(resource: Floats, excess: Floats, usable: Mask) -> tuple[Floats, Floats]:
     """Return robust standard deviations below and above the curve, at each row's resource."""
     bins = _bins(resource, usable & ~np.isnan(excess))
     if not bins:

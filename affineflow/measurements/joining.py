@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements.file_names import turbine_namings
 from affineflow.measurements.repeats import count_conflicts, count_repeats, keys_of
 from affineflow.measurements.resampling import resampled
-from affineflow.measurements.schema import OFFSET, QUANTITIES, Floats, Integers, nanoseconds
+from affineflow.measurements.schema import OFFSET, QUANTITIES, Integers, nanoseconds
 from affineflow.measurements.table import statement
 
 # Two sources of these can't both be meant, while a second thermometer or vane is just spare.

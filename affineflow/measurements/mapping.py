@@ -13,7 +13,7 @@ from affineflow.measurements.column_units import holds_units
 from affineflow.measurements.published import published_as
 from affineflow.measurements.schema import COMPONENTS, READABLE
 from affineflow.measurements.stamp_labels import names_period_end
-from affineflow.measurements.table import Table, matches, statement
+from affineflow.measurements.table import SourceTable, matches, statement
 from affineflow.measurements.units import is_known, measures, suits
 from affineflow.measurements.vocabulary import Meaning, meaning_of
 
@@ -52,11 +52,11 @@ class Assignment:
         values = [position for by_turbine in self.values.values() for position in by_turbine.values()]
         return [*self.time, *labels, *self.units, *values]
 
-    def ignored(self, table: Table) -> list[int]:
+    def ignored(self, table: SourceTable) -> list[int]:
         used = set(self.positions())
         return [position for position in range(len(table.headers)) if position not in used]
 
-    def headers(self, table: Table) -> dict[str, str | list[str]]:
+    def headers(self, table: SourceTable) -> dict[str, str | list[str]]:
         """Return the mapping as `columns` would state it."""
         chosen = {"time": self.time, "turbine": [] if self.turbine is None else [self.turbine]}
         chosen |= {target: list(by_turbine.values()) for target, by_turbine in self.values.items()}
@@ -64,7 +64,7 @@ class Assignment:
         return {target: headers[0] if len(headers) == 1 else headers for target, headers in names.items()}
 
 
-def is_named(table: Table, name: str) -> bool:
+def is_named(table: SourceTable, name: str) -> bool:
     """Whether `name` is the table's file, sheet or archive, with or without suffixes."""
     path = PurePath(table.name)
     parts = [*path.parts[-2:], *(part.partition(".")[0] for part in path.parts[-2:]), path.stem]
@@ -87,7 +87,7 @@ def stated_headers(columns: Statements) -> dict[str, list[str]]:
     }
 
 
-def find(table: Table, stated: str) -> list[int]:
+def find(table: SourceTable, stated: str) -> list[int]:
     """Return the positions of a stated header, which may be written `file:header`."""
     colons = [at for at, character in enumerate(stated) if character == ":"]
     name = next((stated[at + 1 :] for at in colons if at and is_named(table, stated[:at])), stated)
@@ -95,7 +95,7 @@ def find(table: Table, stated: str) -> list[int]:
     return exact or [position for position, header in enumerate(table.headers) if header and matches(header, name)]
 
 
-def assign(table: Table, stated: Mapping[str, list[str]], beside_power: bool = False) -> Assignment:
+def assign(table: SourceTable, stated: Mapping[str, list[str]], beside_power: bool = False) -> Assignment:
     """Take what the user states, and suggest the rest from the headers. Another table may hold the power."""
     found = {target: [at for name in names for at in find(table, name)] for target, names in stated.items()}
     # A header stated for one file leaves other files' times and turbines, and their own power, to be recognised.
@@ -133,7 +133,7 @@ def _usual(meanings: Mapping[int, Meaning]) -> list[int]:
     return [position for position, meaning in meanings.items() if not meaning.spare]
 
 
-def _meanings(table: Table, stated: set[str], beside_power: bool) -> dict[int, Meaning]:
+def _meanings(table: SourceTable, stated: set[str], beside_power: bool) -> dict[int, Meaning]:
     """Return the tidy column that each header suggests, given the others and the table's name."""
     meanings = {at: meaning for at, header in enumerate(table.headers) if (meaning := meaning_of(header))}
     meanings = _with_heights(meanings) | _turbines_named_only(table, meanings)
@@ -173,7 +173,7 @@ def _with_heights(meanings: dict[int, Meaning]) -> dict[int, Meaning]:
 
 
 def _kind_of(
-    table: Table, meanings: Mapping[int, Meaning], columns: set[str], stated: set[str], beside_power: bool
+    table: SourceTable, meanings: Mapping[int, Meaning], columns: set[str], stated: set[str], beside_power: bool
 ) -> str:
     """Return "forecast" or "mast" if the whole table is one, else ""."""
     title = vocabulary.words(PurePath(table.name).name)
@@ -192,7 +192,7 @@ def _kind_of(
     return "mast" if vocabulary.MAST.search(title) or len(heights) > 1 else ""
 
 
-def _turbines_named_only(table: Table, meanings: Mapping[int, Meaning]) -> dict[int, Meaning]:
+def _turbines_named_only(table: SourceTable, meanings: Mapping[int, Meaning]) -> dict[int, Meaning]:
     """Where the headers are just turbines, the sheet's or the file's name tells the quantity."""
     title = meaning_of(_title(table))
     if title is None or title.column not in READABLE or any(known.column in READABLE for known in meanings.values()):
@@ -203,11 +203,11 @@ def _turbines_named_only(table: Table, meanings: Mapping[int, Meaning]) -> dict[
     return {at: title._replace(turbine=vocabulary.split_unit(name)[0].strip()) for at, name in turbines.items()}
 
 
-def _title(table: Table) -> str:
+def _title(table: SourceTable) -> str:
     return vocabulary.plain(PurePath(table.name).name.partition(".")[0])
 
 
-def _time_columns(table: Table, suggested: Mapping[str, Mapping[int, Meaning]]) -> list[int]:
+def _time_columns(table: SourceTable, suggested: Mapping[str, Mapping[int, Meaning]]) -> list[int]:
     def candidates(part: str) -> list[int]:
         starts = [at for at in suggested[part] if not names_period_end(table.headers[at])]
         return _usual(suggested[part]) or starts or list(suggested[part])
@@ -231,7 +231,7 @@ def _time_columns(table: Table, suggested: Mapping[str, Mapping[int, Meaning]]) 
     return calendar[:3] + clock if has_calendar else []
 
 
-def _single(table: Table, target: str, positions: list[int]) -> int:
+def _single(table: SourceTable, target: str, positions: list[int]) -> int:
     if len(positions) > 1:
         names = [table.headers[position] for position in positions]
         fix = "rename one" if len(set(names)) < len(names) else f"state one, as in {statement(target, names[0])}"
@@ -239,7 +239,7 @@ def _single(table: Table, target: str, positions: list[int]) -> int:
     return positions[0]
 
 
-def _best(table: Table, target: str, meanings: Mapping[int, Meaning], one_plant: bool) -> dict[str, int]:
+def _best(table: SourceTable, target: str, meanings: Mapping[int, Meaning], one_plant: bool) -> dict[str, int]:
     """With `one_plant`, there is one power, so that numbered columns are sensors."""
     by_turbine = defaultdict(list)
     for position, meaning in meanings.items():
@@ -254,7 +254,7 @@ def _best(table: Table, target: str, meanings: Mapping[int, Meaning], one_plant:
     return {"": _single(table, target, best) if target in _DECISIVE else min(best, key=table.headers.__getitem__)}
 
 
-def _by_turbine(table: Table, target: str, positions: list[int]) -> dict[str, int]:
+def _by_turbine(table: SourceTable, target: str, positions: list[int]) -> dict[str, int]:
     """Name the turbine of each of several stated columns, by what sets its header apart."""
     headers = [table.headers[position] for position in positions]
     if len(set(headers)) < len(headers) or len(headers) == 1:

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from affineflow.measurements.schema import Flags, Floats
-from affineflow.measurements.table import Cells, Column, distinct
+from affineflow.arrays import Floats, Mask
+from affineflow.measurements.table import ArrowColumn, TableCells, distinct
 
 GAP = (
     r"(?i)^(|[-–—?*./\\]+|[-+]?nan|nat|n\.?/?[av]\.?|k\.?a\.?|null|none|nil|missing|no ?data|invalid|error|bad"
@@ -24,12 +24,12 @@ _WRITTEN_WITH = {
 }
 
 
-def fits(text: Any, pattern: str) -> Flags:
+def fits(text: Any, pattern: str) -> Mask:
     return np.asarray(pc.match_substring_regex(text, pattern).fill_null(False))
 
 
 def read_numbers(
-    cells: Cells, large: Mapping[int, bool], decimal: str | None, gaps: Collection[str | float]
+    cells: TableCells, large: Mapping[int, bool], decimal: str | None, gaps: Collection[str | float]
 ) -> dict[int, Floats]:
     """Parse the columns at `large`'s positions; it tells which can reach 1,000, where "1.234" has two readings."""
     values: dict[int, Floats] = {}
@@ -53,7 +53,7 @@ def read_numbers(
     return values
 
 
-def _plainly_written(column: Column, decimal: str | None) -> tuple[Floats, str] | None:
+def _plainly_written(column: ArrowColumn, decimal: str | None) -> tuple[Floats, str] | None:
     """The fast path, for typed numbers, or bare ones whose first rows prove their decimal mark, which is returned."""
     mark = ""
     if pa.types.is_string(column.type):
@@ -73,7 +73,7 @@ def _plainly_written(column: Column, decimal: str | None) -> tuple[Floats, str] 
 class _Text:
     """A column's distinct cells, sorted by the decimal marks with which they can be read."""
 
-    def __init__(self, cells: Cells, position: int, gaps: Collection[str | float]) -> None:
+    def __init__(self, cells: TableCells, position: int, gaps: Collection[str | float]) -> None:
         self.cells, self.position = cells, position
         text, self.codes = distinct(cells.columns[position])
         self.gap = fits(text, GAP) | np.asarray(pc.is_in(text, pa.array([str(gap) for gap in gaps], pa.string())))
@@ -84,7 +84,7 @@ class _Text:
         self.readable = {mark: fits(self.text, pattern) & ~self.gap for mark, pattern in _WRITTEN_WITH.items()}
         self.neutral = fits(self.text, _NEUTRAL) & ~self.gap
 
-    def _refuse(self, flagged: Flags, problem: str) -> None:
+    def _refuse(self, flagged: Mask, problem: str) -> None:
         if flagged.any():
             raise self.cells.error(self.position, np.flatnonzero(flagged[self.codes]), problem)
 
@@ -117,7 +117,7 @@ class _Text:
         return np.asarray(text.cast(pa.float64()).to_numpy()[self.codes])
 
 
-def _without_sentinels(values: Floats, gaps: Collection[str | float], cells: Cells, position: int) -> Floats:
+def _without_sentinels(values: Floats, gaps: Collection[str | float], cells: TableCells, position: int) -> Floats:
     """Blank stated gap values, and the usual sentinels where they lie clear of the other values."""
     suspect = np.isin(np.abs(values), _SENTINELS) | (values == -99) | (np.abs(values) > 1e30)
     blank = np.isin(values, [number for gap in gaps if (number := _number(gap)) is not None])

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from affineflow.arrays import Floats, Mask
 from affineflow.measurements.numbers import fits
-from affineflow.measurements.schema import Flags, Floats
 
 _DATE = r"\d{1,4}[-/.年] ?\d\d?[-/.月] ?\d{1,4}[日.]?(?:t|,? +|[,_])"
 _CLOCK = r"\d\d?(?::\d\d(?::\d\d)?)?(?: ?[ap]m)?"
@@ -39,7 +39,7 @@ def _with_colons(text: Any) -> Any:
     return text
 
 
-def period_starts(text: Any, refuse: Callable[[Flags, str], None]) -> Any:
+def period_starts(text: Any, refuse: Callable[[Mask, str], None]) -> Any:
     """Return distinct cells in lower case, with each period cut to its start."""
     text = _with_colons(text)
     for pattern, replacement in _PLAIN_PERIODS:

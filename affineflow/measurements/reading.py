@@ -17,8 +17,8 @@ from affineflow.measurements import companions
 from affineflow.measurements.dates import check_time_format
 from affineflow.measurements.joining import Part, joined, name_turbines, spellings
 from affineflow.measurements.mapping import Assignment, Statements, assign, find, is_named, stated_headers
-from affineflow.measurements.sources import Progress, Shelf
-from affineflow.measurements.table import Table, listed, statement
+from affineflow.measurements.sources import ReadProgress, Shelf
+from affineflow.measurements.table import SourceTable, listed, statement
 from affineflow.measurements.tidying import Conventions, tidy
 from affineflow.measurements.times import Clock, zone_named
 from affineflow.measurements.units import power_unit_named
@@ -38,7 +38,7 @@ class ReadOptions(TypedDict, total=False):
     ignore_offsets: bool | Mapping[str, bool]
     decimal: str | Mapping[str, str] | None
     missing_values: Collection[str | float]
-    progress: Progress | None
+    progress: ReadProgress | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +162,9 @@ def suggest_columns(paths: Paths) -> dict[str, dict[str, str | list[str]]]:
     return {table.name: assignment.headers(table) for table, assignment in _assigned(measured, {}, [])}
 
 
-def _tables(paths: Paths, stated: Mapping[str, list[str]], notes: list[str], progress: Progress | None) -> list[Table]:
+def _tables(
+    paths: Paths, stated: Mapping[str, list[str]], notes: list[str], progress: ReadProgress | None
+) -> list[SourceTable]:
     given = [paths] if isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable) else list(paths)
     if not given or isinstance(paths, pd.DataFrame) or not all(isinstance(path, str | os.PathLike) for path in given):
         raise InputError("Give the path of a measurement file, or a list of paths")
@@ -171,7 +173,9 @@ def _tables(paths: Paths, stated: Mapping[str, list[str]], notes: list[str], pro
     return [table for path in dict.fromkeys(Path(path).expanduser() for path in given) for table in shelf.tables(path)]
 
 
-def _sorted_out(tables: list[Table], stated: Mapping[str, list[str]]) -> tuple[list[Table], list[Table]]:
+def _sorted_out(
+    tables: list[SourceTable], stated: Mapping[str, list[str]]
+) -> tuple[list[SourceTable], list[SourceTable]]:
     """Return the tables of measurements and those of turbines, with any legend's units applied."""
     measured, turbines = [], []
     for table in tables:
@@ -185,7 +189,9 @@ def _sorted_out(tables: list[Table], stated: Mapping[str, list[str]]) -> tuple[l
     return measured, turbines
 
 
-def _assigned(tables: list[Table], stated: Mapping[str, list[str]], notes: list[str]) -> list[tuple[Table, Assignment]]:
+def _assigned(
+    tables: list[SourceTable], stated: Mapping[str, list[str]], notes: list[str]
+) -> list[tuple[SourceTable, Assignment]]:
     """Return each table with its columns, but for logs of events beside other tables."""
     assignments = [assign(table, stated) for table in tables]
     has_power = any("p_mw" in assignment.values for assignment in assignments)
@@ -201,7 +207,7 @@ def _assigned(tables: list[Table], stated: Mapping[str, list[str]], notes: list[
     return assigned
 
 
-def _headers_at(table: Table, positions: list[int]) -> list[str]:
+def _headers_at(table: SourceTable, positions: list[int]) -> list[str]:
     return [table.headers[position] for position in positions if table.headers[position]]
 
 
@@ -216,7 +222,7 @@ def _spell_alike(frames: list[pd.DataFrame], layouts: list[pd.DataFrame], notes:
     return respelt
 
 
-def _for(table: Table, option: T | Mapping[str, T] | None) -> T | None:
+def _for(table: SourceTable, option: T | Mapping[str, T] | None) -> T | None:
     """Return an option's value for one table. In a mapping, "*" stands for the files not named."""
     if not isinstance(option, Mapping):
         return option
@@ -224,7 +230,7 @@ def _for(table: Table, option: T | Mapping[str, T] | None) -> T | None:
 
 
 def _conventions(
-    table: Table, assignment: Assignment, options: ReadOptions, turbines: pd.DataFrame | None, among_others: bool
+    table: SourceTable, assignment: Assignment, options: ReadOptions, turbines: pd.DataFrame | None, among_others: bool
 ) -> Conventions:
     rated_mw = options.get("rated_mw")
     has_names = assignment.turbine is not None or table.preamble.turbine is not None
@@ -250,7 +256,7 @@ def _conventions(
     )
 
 
-def _is_for_one(table: Table, option: object) -> bool:
+def _is_for_one(table: SourceTable, option: object) -> bool:
     return isinstance(option, Mapping) and any(is_named(table, str(name)) for name in option)
 
 
@@ -283,7 +289,7 @@ def _check(options: ReadOptions) -> None:
             raise InputError(f"rated_mw must be positive and finite, not {rating!r}")
 
 
-def _check_names(tables: list[Table], stated: Mapping[str, list[str]], options: ReadOptions) -> None:
+def _check_names(tables: list[SourceTable], stated: Mapping[str, list[str]], options: ReadOptions) -> None:
     """Refuse a stated header or file that is not there."""
     headers = list(dict.fromkeys(header for table in tables for header in table.headers))
     for target, names in stated.items():

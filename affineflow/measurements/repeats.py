@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements.mapping import Assignment
-from affineflow.measurements.schema import Floats, Integers
-from affineflow.measurements.table import Table, statement
+from affineflow.measurements.schema import Integers
+from affineflow.measurements.table import SourceTable, statement
 from affineflow.measurements.vocabulary import words
 
 # The hour that autumn repeats, or an overlap of two exports, is less than this share of a record.
@@ -47,7 +48,7 @@ def count_conflicts(keys: Integers, values: Floats) -> tuple[int, int]:
     return int(rows["key"].duplicated().sum()), len(rows)
 
 
-def check_repeats(table: Table, assignment: Assignment, rows: Rows) -> None:
+def check_repeats(table: SourceTable, assignment: Assignment, rows: Rows) -> None:
     """Refuse repeated times that an ignored column tells apart, or that are too many to be duplicates."""
     keys = keys_of(rows.times_ns, rows.turbine_codes)
     if count_repeats(keys) <= _RARE * len(keys):
@@ -84,7 +85,7 @@ def check_repeats(table: Table, assignment: Assignment, rows: Rows) -> None:
         )
 
 
-def _telling_header(table: Table, ignored: list[int], lines: Integers, keys: Integers) -> str | None:
+def _telling_header(table: SourceTable, ignored: list[int], lines: Integers, keys: Integers) -> str | None:
     """Return the header of a column with a few labels, which differ between the rows of each time."""
     repeated = pd.Index(keys).duplicated(keep=False)
     rows_per_key = pd.Series(keys[repeated]).value_counts()

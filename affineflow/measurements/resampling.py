@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from affineflow.arrays import Floats
 from affineflow.measurements.directions import bearing_degree
-from affineflow.measurements.schema import DIRECTIONS, Floats, Integers, possible, usual_step_ns
+from affineflow.measurements.schema import DIRECTIONS, Integers, possible, usual_step_ns
 
 
 def resampled(times_ns: Integers, values: Floats, column: str, onto_ns: Integers) -> Floats:

@@ -6,27 +6,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
 
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
 Integers = NDArray[np.integer[Any]]
 
 NS_PER_MINUTE = 60 * 10**9
 NS_PER_HOUR = 60 * NS_PER_MINUTE
 
 
-class Quantity(NamedTuple):
+class Measurand(NamedTuple):
     kind: str
     low: float
     high: float
 
 
-_SPEED = Quantity("speed", 0, 75)
-_DIRECTION = Quantity("direction", -180, 360)
-_POWER = Quantity("power", -1e6, 1e6)
-_TEMPERATURE = Quantity("temperature", -70, 65)
-_IRRADIANCE = Quantity("irradiance", -20, 2000)
+_SPEED = Measurand("speed", 0, 75)
+_DIRECTION = Measurand("direction", -180, 360)
+_POWER = Measurand("power", -1e6, 1e6)
+_TEMPERATURE = Measurand("temperature", -70, 65)
+_IRRADIANCE = Measurand("irradiance", -20, 2000)
 
 # In order of importance: a file's first column of these says what kind of file it is.
 QUANTITIES = {
@@ -41,22 +40,22 @@ QUANTITIES = {
     "forecast_direction_degree": _DIRECTION,
     "temperature_c": _TEMPERATURE,
     "forecast_temperature_c": _TEMPERATURE,
-    "pressure_hpa": Quantity("pressure", 450, 1100),
-    "air_density_kg_m3": Quantity("density", 0.5, 1.8),
-    "pitch_degree": Quantity("direction", -30, 120),
-    "turbulence_intensity": Quantity("share", 0, 3),
-    "shear_exponent": Quantity("number", -5, 5),
+    "pressure_hpa": Measurand("pressure", 450, 1100),
+    "air_density_kg_m3": Measurand("density", 0.5, 1.8),
+    "pitch_degree": Measurand("direction", -30, 120),
+    "turbulence_intensity": Measurand("share", 0, 3),
+    "shear_exponent": Measurand("number", -5, 5),
 }
 DIRECTIONS = ("wind_direction_degree", "forecast_direction_degree")
 
 # Read from files, and turned into a forecast's speed and direction.
-COMPONENTS = dict.fromkeys(("forecast_u_m_s", "forecast_v_m_s"), Quantity("speed", -75, 75))
+COMPONENTS = dict.fromkeys(("forecast_u_m_s", "forecast_v_m_s"), Measurand("speed", -75, 75))
 READABLE = QUANTITIES | COMPONENTS
 
 OFFSET = "utc_offset_min"
 
 
-def is_impossible(values: Floats, column: str) -> Flags:
+def is_impossible(values: Floats, column: str) -> Mask:
     """Flag values that the column's quantity cannot take. A gap is not impossible."""
     quantity = READABLE[column]
     return (values < quantity.low) | (values > quantity.high)

@@ -22,10 +22,10 @@ from affineflow.errors import InputError
 from affineflow.measurements.delimited import Opener, delimited_table
 from affineflow.measurements.headers import HEAD_ROWS, header_row, layout
 from affineflow.measurements.schema import Integers
-from affineflow.measurements.table import Column, Table
+from affineflow.measurements.table import ArrowColumn, SourceTable
 from affineflow.measurements.vocabulary import plain, split_unit
 
-Progress = Callable[[str, float], None]
+ReadProgress = Callable[[str, float], None]
 
 MAX_UNPACKED_BYTES = 8 * 2**30
 MAX_WORKBOOK_BYTES = 2**30
@@ -46,9 +46,9 @@ class Shelf:
 
     stated: Collection[str]
     notes: list[str]
-    progress: Progress | None = None
+    progress: ReadProgress | None = None
 
-    def tables(self, path: Path) -> list[Table]:
+    def tables(self, path: Path) -> list[SourceTable]:
         if path.is_dir():
             raise InputError(f"{path} is a folder: name the files in it")
         return self._tables(str(path), partial(self._opened, path), 0)
@@ -67,7 +67,7 @@ class Shelf:
         except _DAMAGE as error:
             raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}") from error
 
-    def _tables(self, name: str, opener: Opener, depth: int) -> list[Table]:
+    def _tables(self, name: str, opener: Opener, depth: int) -> list[SourceTable]:
         if depth > _MAX_NESTING:
             raise InputError(f"{name} is packed more than {_MAX_NESTING} times over: unpack it first")
         with opener() as stream:
@@ -83,7 +83,7 @@ class Shelf:
             raise InputError(f"{name} is an old or encrypted Excel workbook: save it as .xlsx or CSV")
         return [delimited_table(name, opener, self.stated, self.notes)]
 
-    def _archive(self, name: str, opener: Opener, depth: int) -> list[Table]:
+    def _archive(self, name: str, opener: Opener, depth: int) -> list[SourceTable]:
         with opener() as stream, zipfile.ZipFile(stream) as archive:
             members = archive.infolist()
         is_workbook = any(member.filename == "xl/workbook.xml" for member in members)
@@ -108,7 +108,7 @@ class Shelf:
             raise InputError(f"{name} holds no CSV, TSV, Excel (.xlsx) or Parquet file")
         return tables
 
-    def _parquet(self, name: str, opener: Opener) -> Table:
+    def _parquet(self, name: str, opener: Opener) -> SourceTable:
         import pyarrow.parquet
 
         @contextmanager
@@ -122,7 +122,7 @@ class Shelf:
         with opened() as file:
             schema = file.schema_arrow
 
-        def load(positions: list[int]) -> tuple[list[Column], Integers]:
+        def load(positions: list[int]) -> tuple[list[ArrowColumn], Integers]:
             with opened() as file:
                 table = file.read([schema.names[position] for position in positions], use_threads=False)
                 for field in table.schema:
@@ -135,9 +135,9 @@ class Shelf:
             "time" if field.name == "__index_level_0__" and pa.types.is_timestamp(field.type) else plain(field.name)
             for field in schema
         ]
-        return Table(name, headers, [split_unit(header)[1] for header in headers], load, self.notes)
+        return SourceTable(name, headers, [split_unit(header)[1] for header in headers], load, self.notes)
 
-    def _workbook(self, name: str, opener: Opener) -> list[Table]:
+    def _workbook(self, name: str, opener: Opener) -> list[SourceTable]:
         import openpyxl
 
         with opener() as stream, warnings.catch_warnings():
@@ -155,14 +155,14 @@ class Shelf:
             self.notes.append(f"{name}: skipped the sheets {', '.join(map(repr, skipped))}, which have no known column")
         return [self._sheet(f"{name}/{title}" if len(titles) > 1 else name, grids[title]) for title in titles]
 
-    def _sheet(self, name: str, grid: list[list[str]]) -> Table:
+    def _sheet(self, name: str, grid: list[list[str]]) -> SourceTable:
         headers, units, start, preamble = layout(name, grid[: HEAD_ROWS[-1]], self.stated)
 
-        def load(positions: list[int]) -> tuple[list[Column], Integers]:
+        def load(positions: list[int]) -> tuple[list[ArrowColumn], Integers]:
             cells = ([row[at] or None if at < len(row) else None for row in grid[start:]] for at in positions)
             return [pa.chunked_array([column], pa.string()) for column in cells], np.arange(start, len(grid)) + 1
 
-        return Table(name, headers, units, load, self.notes, preamble=preamble)
+        return SourceTable(name, headers, units, load, self.notes, preamble=preamble)
 
 
 def _member(member: zipfile.ZipInfo, stream: IO[bytes]) -> IO[bytes]:

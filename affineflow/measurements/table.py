@@ -10,15 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from affineflow.arrays import Mask
 from affineflow.errors import InputError
 from affineflow.measurements.preamble import Preamble
-from affineflow.measurements.schema import Flags, Integers
+from affineflow.measurements.schema import Integers
 from affineflow.measurements.vocabulary import meaning_of, plain, split_unit
 
 ANOTHER_TABLE = "heads another table, with other columns: save each table in a file of its own."
 
-Column = Any  # a pyarrow ChunkedArray
-Loader = Callable[[list[int]], tuple[list[Column], Integers]]
+ArrowColumn = Any  # a pyarrow ChunkedArray
+Loader = Callable[[list[int]], tuple[list[ArrowColumn], Integers]]
 
 _REMARK = (
     r"(?i)^\s*(#\s|#$|//|合计|总计|平均"
@@ -27,7 +28,7 @@ _REMARK = (
 
 
 @dataclass
-class Table:
+class SourceTable:
     """`name` is a file, a sheet or a member of an archive. `load` gives columns by position, and each row's line.
 
     `units` are in their usual spelling, or as a row of units has them if they are not known.
@@ -41,12 +42,12 @@ class Table:
     comma_separated: bool = False
     preamble: Preamble = field(default_factory=Preamble)
 
-    def cells(self, positions: Collection[int]) -> "Cells":
+    def cells(self, positions: Collection[int]) -> "TableCells":
         """Load some columns, without totals, remarks and repeats of the header."""
         self.notes.extend(f"{self.name}: {remark}" for remark in self.preamble.remarks)
         wanted = sorted({0, *positions})
         columns, lines = self.load(wanted)
-        cells = Cells(self, dict(zip(wanted, columns, strict=True)), lines)
+        cells = TableCells(self, dict(zip(wanted, columns, strict=True)), lines)
         if not pa.types.is_string(columns[0].type):
             return cells
         remark = pc.match_substring_regex(columns[0], _REMARK)
@@ -59,18 +60,20 @@ class Table:
 
 
 @dataclass
-class Cells:
-    table: Table
-    columns: dict[int, Column]
+class TableCells:
+    table: SourceTable
+    columns: dict[int, ArrowColumn]
     lines: Integers
 
-    def without(self, dropped: Flags, why: str | None) -> "Cells":
+    def without(self, dropped: Mask, why: str | None) -> "TableCells":
         if not dropped.any():
             return self
         if why:
             self.table.notes.append(f"{self.table.name}: skipped {rows_at(self.lines[dropped])} {why}")
         kept = pa.array(~dropped)
-        return Cells(self.table, {at: cells.filter(kept) for at, cells in self.columns.items()}, self.lines[~dropped])
+        return TableCells(
+            self.table, {at: cells.filter(kept) for at, cells in self.columns.items()}, self.lines[~dropped]
+        )
 
     def check_repeated_headers(self, rows: Integers) -> None:
         """Exports that were pasted together may differ in the order or the units of their columns."""
@@ -105,7 +108,7 @@ def statement(target: str, header: str | None) -> str:
     return f'columns={{{target!r}: {header!r}}} (--column "{target}={header or ""}")'
 
 
-def distinct(column: Column) -> tuple[Any, Integers]:
+def distinct(column: ArrowColumn) -> tuple[Any, Integers]:
     """Return a column's distinct cells as trimmed text, and each row's position among them."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)

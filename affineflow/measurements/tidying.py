@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements.column_units import unit_of, units_in_columns
 from affineflow.measurements.dates import NO_TIME
@@ -20,12 +21,11 @@ from affineflow.measurements.schema import (
     NS_PER_MINUTE,
     OFFSET,
     READABLE,
-    Floats,
     Integers,
     possible,
     usual_step_ns,
 )
-from affineflow.measurements.table import Cells, Table, distinct, rows_at, statement
+from affineflow.measurements.table import SourceTable, TableCells, distinct, rows_at, statement
 from affineflow.measurements.times import Clock, read_times
 from affineflow.measurements.units import PER_MW, PER_RATED, converted, known_unit
 
@@ -41,7 +41,7 @@ class Conventions(NamedTuple):
     turbines_stated: bool
 
 
-def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.DataFrame:
+def tidy(table: SourceTable, assignment: Assignment, conventions: Conventions) -> pd.DataFrame:
     """Read a table. What only its cells can settle, such as `maybe_turbine`, is settled in `assignment`."""
     cells = table.cells(assignment.positions())
     _settle_turbine(cells, assignment)
@@ -79,7 +79,7 @@ def tidy(table: Table, assignment: Assignment, conventions: Conventions) -> pd.D
     return _with_forecast_from_components(frame)
 
 
-def _settle_turbine(cells: Cells, assignment: Assignment) -> None:
+def _settle_turbine(cells: TableCells, assignment: Assignment) -> None:
     """A column such as `Unit ID` holds turbines if it has several names, each in several rows."""
     position, assignment.maybe_turbine = assignment.maybe_turbine, None
     if position is None:
@@ -90,7 +90,7 @@ def _settle_turbine(cells: Cells, assignment: Assignment) -> None:
         assignment.units = [at for at in assignment.units if at != position]
 
 
-def _period_starts(table: Table, times_ns: Integers, place_in_period: float) -> Integers:
+def _period_starts(table: SourceTable, times_ns: Integers, place_in_period: float) -> Integers:
     late_ns = round(place_in_period * usual_step_ns(np.unique(times_ns)))
     named = f"{table.name} names each period by its {'end' if place_in_period == 1 else 'middle'}"
     if not late_ns:
@@ -99,7 +99,7 @@ def _period_starts(table: Table, times_ns: Integers, place_in_period: float) -> 
     return times_ns - late_ns
 
 
-def _turbines(cells: Cells, position: int) -> pd.Categorical:
+def _turbines(cells: TableCells, position: int) -> pd.Categorical:
     text, codes = distinct(cells.columns[position])
     written: list[str] = text.to_pylist()
     spelling = {name.casefold(): name for name in reversed(written)}
@@ -109,7 +109,7 @@ def _turbines(cells: Cells, position: int) -> pd.Categorical:
     return names.take(codes)
 
 
-def _values(cells: Cells, assignment: Assignment, conventions: Conventions) -> dict[str, dict[str, Floats]]:
+def _values(cells: TableCells, assignment: Assignment, conventions: Conventions) -> dict[str, dict[str, Floats]]:
     table = cells.table
     targets = [(target, at) for target, by_turbine in assignment.values.items() for at in by_turbine.values()]
     in_columns = units_in_columns(cells, assignment.units)
@@ -140,7 +140,7 @@ def _values(cells: Cells, assignment: Assignment, conventions: Conventions) -> d
 
 
 def _units_per_mw(
-    table: Table, target: str, assignment: Assignment, numbers: Mapping[int, Floats], conventions: Conventions
+    table: SourceTable, target: str, assignment: Assignment, numbers: Mapping[int, Floats], conventions: Conventions
 ) -> dict[int, float]:
     positions, stated, rated_mw = list(assignment.values[target].values()), conventions.power_unit, conventions.rated_mw
     forecast_lacks_unit = any(not table.units[at] for at in assignment.values.get("forecast_p_mw", {}).values())
@@ -165,7 +165,7 @@ def _units_per_mw(
     return factors
 
 
-def _unit_by_rating(table: Table, position: int, columns: list[Floats], rated_mw: float | None) -> str:
+def _unit_by_rating(table: SourceTable, position: int, columns: list[Floats], rated_mw: float | None) -> str:
     """Return the one unit in which the power comes near the rating. Without a rating, none can be told."""
     power = np.concatenate([column[column > 0] for column in columns])
     if not len(power):
@@ -185,7 +185,7 @@ def _unit_by_rating(table: Table, position: int, columns: list[Floats], rated_mw
     )
 
 
-def _long(table: Table, labels: dict[str, object], values: dict[str, dict[str, Floats]]) -> pd.DataFrame:
+def _long(table: SourceTable, labels: dict[str, object], values: dict[str, dict[str, Floats]]) -> pd.DataFrame:
     """Return a row for each time and turbine, also where the table has a column for each turbine."""
     shared = {target: by_turbine[""] for target, by_turbine in values.items() if "" in by_turbine}
     frame = pd.DataFrame(labels | shared, copy=False)

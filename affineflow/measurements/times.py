@@ -10,12 +10,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements.dates import NO_TIME, Refuse, Stamps, parse_formatted, parse_stamps
 from affineflow.measurements.numbers import GAP, fits
-from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Flags, Floats, Integers
+from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Integers
 from affineflow.measurements.stamp_labels import first_in_date, zone_of_header
-from affineflow.measurements.table import ANOTHER_TABLE, Cells, Table, distinct
+from affineflow.measurements.table import ANOTHER_TABLE, SourceTable, TableCells, distinct
 from affineflow.measurements.vocabulary import meaning_of
 from affineflow.measurements.zones import Zone, fixed_zone, zone_in
 
@@ -46,7 +47,7 @@ def zone_named(name: str) -> datetime.tzinfo:
 
 
 def read_times(
-    cells: Cells, positions: list[int], clock: Clock, turbines: Integers | None, zone_at: int | None = None
+    cells: TableCells, positions: list[int], clock: Clock, turbines: Integers | None, zone_at: int | None = None
 ) -> tuple[Integers, Floats]:
     """Return each row's time in UTC (ns; NO_TIME if it has none), and the offset that was taken off (min).
 
@@ -55,14 +56,14 @@ def read_times(
     table, first = cells.table, positions[0]
     row_zones = None if zone_at is None else distinct(cells.columns[zone_at])
     if len(positions) > 1:
-        cells = Cells(table, {first: _joined(cells, positions, clock)}, cells.lines)
+        cells = TableCells(table, {first: _joined(cells, positions, clock)}, cells.lines)
     text, codes = distinct(cells.columns[first])
 
-    def refuse_rows(flagged: Flags, problem: str) -> None:
+    def refuse_rows(flagged: Mask, problem: str) -> None:
         if flagged.any():
             raise cells.error(first, np.flatnonzero(flagged), problem)
 
-    def refuse(flagged: Flags, problem: str) -> None:
+    def refuse(flagged: Mask, problem: str) -> None:
         if flagged.any():
             refuse_rows(flagged[codes], problem)
 
@@ -116,7 +117,7 @@ def read_times(
     return wall - (offsets * NS_PER_MINUTE).astype(np.int64), offsets
 
 
-def _joined(cells: Cells, positions: list[int], clock: Clock) -> pa.ChunkedArray:
+def _joined(cells: TableCells, positions: list[int], clock: Clock) -> pa.ChunkedArray:
     """Join a date, or a year, month and day, with a time, or an hour, minute and second, into one text."""
     parts = [pc.utf8_trim_whitespace(cells.columns[position].cast(pa.string())) for position in positions]
     if len(parts) == 2 or clock.time_format:
@@ -128,7 +129,7 @@ def _joined(cells: Cells, positions: list[int], clock: Clock) -> pa.ChunkedArray
     return pc.binary_join_element_wise(date, pc.binary_join_element_wise(*parts[of_date:], ":"), " ")
 
 
-def _parsed(text: Any, labels: list[str], table: Table, clock: Clock, refuse: Refuse) -> tuple[Stamps, str]:
+def _parsed(text: Any, labels: list[str], table: SourceTable, clock: Clock, refuse: Refuse) -> tuple[Stamps, str]:
     """Return the stamps, and what to say of a cell that is none."""
     if clock.time_format:
         stamps = parse_formatted(text, clock.time_format)
@@ -173,7 +174,7 @@ def _zone_in_cell(cell: str) -> Zone:
     return zone_in(cell) or Zone(cell)
 
 
-def _zone_name(table: Table, zones: list[Zone], clock: Clock) -> str | None:
+def _zone_name(table: SourceTable, zones: list[Zone], clock: Clock) -> str | None:
     """Return the zone of times without an offset: the file's own, or else the stated one."""
     if not zones:
         return clock.timezone
@@ -215,7 +216,7 @@ def _offsets(wall_ns: Integers, zone: datetime.tzinfo, summer: bool) -> Floats:
     return np.asarray((wall - utc) / pd.Timedelta(minutes=1))
 
 
-def _second_pass(wall_ns: Integers, turbines: Integers | None) -> Flags:
+def _second_pass(wall_ns: Integers, turbines: Integers | None) -> Mask:
     """Of rows in the hour that autumn repeats, flag those after the clock went back."""
     rows = pd.DataFrame({"wall": wall_ns, "night": (wall_ns + 12 * NS_PER_HOUR) // (24 * NS_PER_HOUR)})
     rows["turbine"] = 0 if turbines is None else turbines

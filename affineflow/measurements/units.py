@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.measurements.schema import Floats
 
 _METRE = r"met(re|er)s?"
 _DEGREES = r"(°|deg(rees?)?\.?|grad)"

@@ -10,22 +10,22 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from affineflow.curves.piecewise import Floats
+from affineflow import validation
+from affineflow.arrays import Floats
 from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
-from affineflow.plants import checks
 from affineflow.plants.envelopes import kde_envelope
 from affineflow.plants.fit_wind import fit_wind_farm
 from affineflow.plants.fleet import admitted, fit_wind_farms
 from affineflow.plants.plant import Plant, band_frame
 from affineflow.plants.power_forecast import ForecastPlant, fit_power_forecast
 from affineflow.plants.pv import PvPlant, fit_pv_plant
-from affineflow.plants.records import Covers, Progress, Records, frame_of, nanoseconds, reporter
+from affineflow.plants.records import Covers, FitProgress, Records, frame_of, nanoseconds, reporter
 from affineflow.plants.wind import WindFarm
 
 Kind = Literal["wind", "pv", "power"]
-Start = float | str | datetime | None
+BacktestStart = float | str | datetime | None
 
 _KINDS: dict[str, tuple[Callable[..., Plant], str]] = {
     "wind": (fit_wind_farm, WindFarm.FORECAST),
@@ -101,9 +101,9 @@ def backtest(
     kind: Kind = "wind",
     coverage: float = 0.95,
     monthly: bool = False,
-    start: Start = None,
+    start: BacktestStart = None,
     covers: Covers = "delivered",
-    progress: Progress | None = None,
+    progress: FitProgress | None = None,
     **options: Any,
 ) -> Backtest:
     """Fit on the times before `start` and score the rest from the forecast alone, or refit before each month.
@@ -112,9 +112,9 @@ def backtest(
     kernel-density envelopes at 90 and 99 % and, for wind, the paper's Taylor band. `kind` chooses `fit_wind_farm`,
     `fit_pv_plant` or `fit_power_forecast`, and `options` go to it. A PV station is scored by day only.
     """
-    checks.choice(kind, "kind", _KINDS)
+    validation.choice(kind, "kind", _KINDS)
     fit, forecast = _KINDS[kind]
-    checks.options(options, fit)
+    validation.options(options, fit)
     frame = frame_of(frame)
     options = {"name": "backtest", **options, **({"progress": lambda _: None} if kind == "wind" else {})}
     seen, report = observed(frame, kind, covers), reporter(progress, len(frame))
@@ -147,9 +147,9 @@ def backtest_fleet(
     coverage: float = 0.95,
     joint: bool = True,
     monthly: bool = False,
-    start: Start = None,
+    start: BacktestStart = None,
     covers: Covers = "delivered",
-    progress: Progress | None = None,
+    progress: FitProgress | None = None,
     **options: Any,
 ) -> FleetBacktest:
     """`backtest` for `fit_wind_farms`: how often each farm's band held, and how often all forms held together."""
@@ -175,7 +175,7 @@ def observed(frame: pd.DataFrame, kind: Kind, covers: Covers) -> pd.DataFrame:
     if kind == "wind":
         require_wind(frame, 'A backtest of the kind "wind"')
     for name in ("time", forecast):
-        checks.series(frame, name)
+        validation.series(frame, name)
     records = Records(frame, None if kind == "power" else kind)
     table = pd.DataFrame(
         {
@@ -196,13 +196,15 @@ def simultaneous(frames: Mapping[str, pd.DataFrame], covers: Covers) -> dict[str
     return {name: table[table["time"].isin(common)].reset_index(drop=True) for name, table in seen.items()}
 
 
-def periods(time: "pd.Series[Any]", start: Start, monthly: bool) -> Iterator[tuple[pd.Timestamp, "pd.Series[bool]"]]:
+def periods(
+    time: "pd.Series[Any]", start: BacktestStart, monthly: bool
+) -> Iterator[tuple[pd.Timestamp, "pd.Series[bool]"]]:
     """The start of each period to score, and its rows. Months are those of UTC."""
     if time.empty:
         raise InputError("No time has both a forecast and an output, of every plant given")
     start = (0.25 if monthly else 0.7) if start is None else start
     if isinstance(start, Real):
-        first = time.iloc[int(checks.share(start, "start") * len(time))]
+        first = time.iloc[int(validation.share(start, "start") * len(time))]
     else:
         first = pd.to_datetime(start, utc=True, format="ISO8601", errors="coerce")
     if pd.isna(first) or not time.iloc[0] < first <= time.iloc[-1]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from affineflow.curves.piecewise import Floats
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.plants.calibration import Calibration, Quantiles, Response, direction_gain, harmonics
 from affineflow.plants.plant import Terms

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from affineflow.curves.piecewise import Floats
+from affineflow import validation
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.plants import checks
 from affineflow.plants.plant import Terms, stored_fields
 
 Numbers = tuple[float, ...]
@@ -27,7 +27,7 @@ class Quantiles:
 
     def __post_init__(self) -> None:
         for field in ("knots", "low", "center", "high"):
-            object.__setattr__(self, field, checks.numbers(getattr(self, field), f"A calibration's {field}"))
+            object.__setattr__(self, field, validation.numbers(getattr(self, field), f"A calibration's {field}"))
         if not len(self.knots) == len(self.low) == len(self.center) == len(self.high):
             raise InputError("A calibration needs one low, one center and one high for each knot")
         if np.any(np.diff(self.knots) <= 0) or np.any(np.diff([self.low, self.center, self.high], axis=0) < 0):
@@ -60,7 +60,9 @@ class Response:
     def __post_init__(self) -> None:
         if not isinstance(self.shares, Mapping) or "forecast" not in self.shares or "residual" in self.shares:
             raise InputError("A calibration's shares must name the cause 'forecast', and not 'residual'")
-        shares = {checks.label(k, "A cause"): checks.numbers(v, f"The share of {k}") for k, v in self.shares.items()}
+        shares = {
+            validation.label(k, "A cause"): validation.numbers(v, f"The share of {k}") for k, v in self.shares.items()
+        }
         object.__setattr__(self, "shares", shares)
         rows = list(shares.values())
         if {len(row) for row in rows} != {len(self.output.knots)} or np.min(rows) < 0 or np.sum(rows, 0).max() > 1.001:
@@ -112,11 +114,11 @@ class Calibration:
     covers: str = "delivered"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "coverage", checks.share(self.coverage, "coverage"))
-        object.__setattr__(self, "held", checks.number(self.held, "held", 0, 1))
-        object.__setattr__(self, "gain", checks.numbers(self.gain, "A calibration's gain", may_be_empty=True))
-        object.__setattr__(self, "jointly_with", checks.labels(self.jointly_with, "jointly_with"))
-        checks.choice(self.covers, "covers", ("delivered", "available"))
+        object.__setattr__(self, "coverage", validation.share(self.coverage, "coverage"))
+        object.__setattr__(self, "held", validation.number(self.held, "held", 0, 1))
+        object.__setattr__(self, "gain", validation.numbers(self.gain, "A calibration's gain", may_be_empty=True))
+        object.__setattr__(self, "jointly_with", validation.labels(self.jointly_with, "jointly_with"))
+        validation.choice(self.covers, "covers", ("delivered", "available"))
         if len(self.gain) % 2:
             raise InputError("A calibration's gain needs as many sines as cosines")
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from affineflow.curves.piecewise import Floats
+from affineflow import validation
+from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.plants import checks
 from affineflow.plants.records import Records
 from affineflow.plants.wakes import SECTORS, jensen_wake_rates, sector_wake_rates
 
@@ -54,7 +54,7 @@ def turbine_wake_rates(records: Records, speed_m_s: Floats, wake_rates: Any, lay
     if layout is not None:
         wake_rates = jensen_wake_rates(layout, _direction(records), records.mean(speed_m_s))
     elif isinstance(wake_rates, str):
-        checks.choice(wake_rates, "wake_rates, as a word,", ["sectors"])
+        validation.choice(wake_rates, "wake_rates, as a word,", ["sectors"])
         return _from_sectors(records, speed_m_s)
     if not isinstance(wake_rates, Mapping | pd.Series):
         raise InputError(f"wake_rates must map each turbine to its rate, or be 'sectors', not {wake_rates!r}")
@@ -63,7 +63,9 @@ def turbine_wake_rates(records: Records, speed_m_s: Floats, wake_rates: Any, lay
         if str(turbine) not in by_name:
             lacking = "wake rate" if layout is None else "row in the layout"
             raise InputError(f"Turbine {turbine!r} has no {lacking}.{suggestion(turbine, by_name)}")
-    return np.array([checks.number(by_name[str(t)], f"The wake rate of {t!r}, a share,", 0, 1) for t in records.units])
+    return np.array(
+        [validation.number(by_name[str(t)], f"The wake rate of {t!r}, a share,", 0, 1) for t in records.units]
+    )
 
 
 def _direction(records: Records) -> Floats:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
 
-from affineflow.curves.piecewise import Floats, PiecewiseCurve
+from affineflow.arrays import Floats
+from affineflow.curves.piecewise import PiecewiseCurve
 from affineflow.errors import InputError
 
 BIN_M_S = 0.5

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from affineflow.curves.piecewise import Floats
+from affineflow import validation
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.plants import checks
 from affineflow.plants.calibration import Quantiles
 
 _ROWS_PER_BIN = 10
@@ -14,7 +14,7 @@ _SAMPLE = 2_000
 
 def kde_envelope(speed: ArrayLike, power: ArrayLike, level: float, bin_width: float = 0.5) -> Quantiles:
     """Per bin of speed, the central `level` of a Gaussian kernel density of power, with Silverman's bandwidth."""
-    tail = (1 - checks.share(level, "level")) / 2
+    tail = (1 - validation.share(level, "level")) / 2
     speeds, powers = np.asarray(speed, float), np.asarray(power, float)
     known = np.flatnonzero(np.isfinite(speeds + powers))
     known = known[np.argsort(speeds[known])]

@@ -8,16 +8,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from affineflow.curves.piecewise import Floats, PiecewiseCurve
+from affineflow import validation
+from affineflow.arrays import Floats
+from affineflow.curves.piecewise import PiecewiseCurve
 from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
-from affineflow.plants import causes, centre, checks
+from affineflow.plants import causes, centre
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.density import density_factor
 from affineflow.plants.fit_report import FitReport
-from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
+from affineflow.plants.records import Covers, FitProgress, Records, frame_of, reporter
 from affineflow.plants.scatter import scatter_around_curve
 from affineflow.plants.wind import Tabulates, WindFarm
 
@@ -39,7 +41,7 @@ def fit_wind_farm(
     cut_in_m_s: float | None = None,
     cut_out_m_s: float = 25.0,
     forecast_error_m_s: float | None = None,
-    progress: Progress | None = None,
+    progress: FitProgress | None = None,
 ) -> WindFarm:
     """Identify a farm from a tidy frame, or from its `clean`ing; doi:10.16081/j.issn.1006-6047.2019.06.014.
 
@@ -57,18 +59,18 @@ def fit_wind_farm(
     forecast_error_m_s: x₁, for measurements without a forecast.
     progress: is called with the name of each step as it starts.
     """
-    checks.label(name, "A plant's name")
-    checks.choice(covers, "covers", ("delivered", "available"))
+    validation.label(name, "A plant's name")
+    validation.choice(covers, "covers", ("delivered", "available"))
     if coverage is not None:
-        checks.share(coverage, "coverage")
+        validation.share(coverage, "coverage")
     if isinstance(curve, str) or not hasattr(curve, "tabulate"):
-        checks.choice(curve, "curve", ("polynomial", "spline"))
+        validation.choice(curve, "curve", ("polynomial", "spline"))
     if degree not in range(1, 10):
         raise InputError(f"degree must be a whole number from 1 to 9, not {degree!r}")
     require_wind(frame_of(frame), "A wind farm's model")
     if coverage is not None or forecast_error_m_s is None:
-        checks.series(frame_of(frame), WindFarm.FORECAST)
-    report = reporter(progress, len(checks.series(frame_of(frame), "p_mw")))
+        validation.series(frame_of(frame), WindFarm.FORECAST)
+    report = reporter(progress, len(validation.series(frame_of(frame), "p_mw")))
 
     report("Cleaning")
     records = Records(frame, "wind", dated=coverage is not None)
@@ -90,14 +92,16 @@ def fit_wind_farm(
     terrain, wake = causes.terrain_and_wake_m_s(mean_speeds[seen], np.nan_to_num(rates[seen]))
 
     report("Fitting the centre curve")
-    used = records.normal & (wind.speed < checks.positive(cut_out_m_s, "cut_out_m_s"))
+    used = records.normal & (wind.speed < validation.positive(cut_out_m_s, "cut_out_m_s"))
     bins = centre.bin_means(wind.speed[used], records.p_mw[used])
     polynomial = turbines * centre.polynomial_through(bins, int(degree))
     if bins["p_mw"].iloc[0] > 0.9 * bins["p_mw"].max():
         slowest = bins["speed_m_s"].iloc[0]
         raise InputError(f"Power does not rise with speed: it is already near its highest at {slowest:.1f} m/s")
     last = float(bins["speed_m_s"].max())
-    cut_in_m_s = centre.cut_in_of(bins) if cut_in_m_s is None else checks.number(cut_in_m_s, "cut_in_m_s", 0, last - 1)
+    cut_in_m_s = (
+        centre.cut_in_of(bins) if cut_in_m_s is None else validation.number(cut_in_m_s, "cut_in_m_s", 0, last - 1)
+    )
     if not isinstance(curve, str):
         shape = _whole_farm(curve.tabulate(), turbines, rated_mw)
     elif curve == "spline":

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from affineflow.curves.piecewise import Floats
+from affineflow import validation
+from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import Cleaning, clean
-from affineflow.plants import checks
 from affineflow.plants.calibrate import (
     Draft,
     History,
@@ -28,7 +28,7 @@ from affineflow.plants.calibration import Calibration
 from affineflow.plants.coverage import describe_coverage
 from affineflow.plants.fit_wind import calibrated, fit_wind_farm, history_of
 from affineflow.plants.plant import Plant, Terms
-from affineflow.plants.records import Covers, Progress, Records, frame_of, reporter
+from affineflow.plants.records import Covers, FitProgress, Records, frame_of, reporter
 from affineflow.plants.wind import WindFarm
 
 MAX_FARMS = 200
@@ -77,7 +77,7 @@ def fit_wind_farms(
     joint: bool = True,
     covers: Covers = "delivered",
     per_farm: Mapping[str, Mapping[str, Any]] | None = None,
-    progress: Progress | None = None,
+    progress: FitProgress | None = None,
     **options: Any,
 ) -> Fleet:
     """Fit farms from simultaneous histories, given by name. Farms whose errors correlate share a weather symbol.
@@ -85,14 +85,14 @@ def fit_wind_farms(
     With `joint`, all farms' outputs lie within their forms together, shared symbols included, in the share `coverage`
     of later times. Without, that holds for each alone. `options`, and those `per_farm`, go to `fit_wind_farm`.
     """
-    checks.share(coverage, "coverage")
+    validation.share(coverage, "coverage")
     if not isinstance(frames, Mapping) or not 2 <= len(frames) <= MAX_FARMS:
         raise InputError(f"frames must map the names of 2 to {MAX_FARMS} farms to their measurements")
     for name in per_farm or {}:
         if name not in frames:
             raise InputError(f"per_farm names {name!r}, which has no measurements.{suggestion(name, frames)}")
     for own in (options, *(per_farm or {}).values()):
-        checks.options(own, fit_wind_farm)
+        validation.options(own, fit_wind_farm)
     for name, frame in frames.items():
         if not isinstance(frame_of(frame), pd.DataFrame) or "time" not in frame_of(frame):
             raise InputError(f"The measurements of farm {name!r} must be a DataFrame with the column 'time'")

@@ -10,10 +10,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm
-from affineflow.curves.piecewise import Floats
+from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.plants import checks
 from affineflow.storage import PathLike, read_json, stamped, stored_version, write_json
 
 FORMAT_VERSION = 2
@@ -48,12 +48,12 @@ class Plant(ABC):
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
 
     def __post_init__(self) -> None:
-        checks.label(self.name, "A plant's name")
-        self._set("rated_mw", checks.positive(self.rated_mw, f"rated_mw of {self.name!r}"))
-        self._set("weather_share", checks.number(self.weather_share, f"The weather share of {self.name!r}", 0, 1))
-        self._set("peak_share", checks.number(self.peak_share, f"peak_share of {self.name!r}", 1, 2))
+        validation.label(self.name, "A plant's name")
+        self._set("rated_mw", validation.positive(self.rated_mw, f"rated_mw of {self.name!r}"))
+        self._set("weather_share", validation.number(self.weather_share, f"The weather share of {self.name!r}", 0, 1))
+        self._set("peak_share", validation.number(self.peak_share, f"peak_share of {self.name!r}", 1, 2))
         if self.weather_group is not None or self.weather_share:
-            checks.label(self.weather_group, "A weather group's name")
+            validation.label(self.weather_group, "A weather group's name")
 
     @property
     def peak_mw(self) -> float:

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
-from affineflow.plants import checks
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.plant import Plant, Terms, moment_suffix
@@ -33,7 +33,7 @@ class ForecastPlant(Plant):
 
     def power(self, forecast_p_mw: float, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
         """The output in MW. Forms with different `at` have independent errors. The wind's direction is not used."""
-        forecast = checks.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._limits_mw)
+        forecast = validation.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._limits_mw)
         causes = self.calibration.plain.causes(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
         return self._form(*causes, at, repr(forecast))
 
@@ -49,7 +49,7 @@ class ForecastPlant(Plant):
         return _FORECAST_LIMITS[0] * self.rated_mw, _FORECAST_LIMITS[1] * self.rated_mw
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
-        forecast = checks.column(frame, self.FORECAST, *self._limits_mw)
+        forecast = validation.column(frame, self.FORECAST, *self._limits_mw)
         return self.calibration.plain.terms(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
 
 
@@ -65,9 +65,9 @@ def fit_power_forecast(
 
     See `fit_wind_farm` for the arguments.
     """
-    checks.label(name, "A plant's name")
-    checks.share(coverage, "coverage")
-    checks.series(frame_of(frame), ForecastPlant.FORECAST)
+    validation.label(name, "A plant's name")
+    validation.share(coverage, "coverage")
+    validation.series(frame_of(frame), ForecastPlant.FORECAST)
     records = Records(frame, None)
     rated_mw = records.rating_mw(rated_mw)
     forecast = records.mean(records.column(ForecastPlant.FORECAST)) / rated_mw
@@ -94,13 +94,16 @@ def power_from_quantiles(
         raise InputError("quantiles_mw must map at least two levels, such as 0.05 and 0.95, to outputs in MW")
     levels, outputs = np.array(
         sorted(
-            (checks.number(level, "A quantile's level, a share,", 0, 1), checks.number(p, f"Quantile {level}", -np.inf))
+            (
+                validation.number(level, "A quantile's level, a share,", 0, 1),
+                validation.number(p, f"Quantile {level}", -np.inf),
+            )
             for level, p in quantiles_mw.items()
         )
     ).T
     for i in np.flatnonzero(np.diff(outputs) < 0):
         raise InputError(f"The quantiles of {name!r} cross: that at {levels[i + 1]:g} is below that at {levels[i]:g}")
-    tail = levels[0] if coverage is None else (1 - checks.share(coverage, "coverage")) / 2
+    tail = levels[0] if coverage is None else (1 - validation.share(coverage, "coverage")) / 2
     wanted = [tail, 0.5, levels[-1] if coverage is None else 1 - tail]
     if min(wanted) < levels[0] - 1e-9 or max(wanted) > levels[-1] + 1e-9:
         raise InputError(
@@ -109,7 +112,7 @@ def power_from_quantiles(
         )
     low, center, high = np.interp(wanted, levels, outputs).tolist()
     radius = max(high - center, center - low) * (1 + 2**-48)
-    symbol = f"{checks.label(name, 'name')}.forecast{moment_suffix(at)}"
+    symbol = f"{validation.label(name, 'name')}.forecast{moment_suffix(at)}"
     return AffineForm(center, {symbol: radius}, (low, high))
 
 

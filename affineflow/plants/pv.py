@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm
-from affineflow.curves.piecewise import Floats
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
-from affineflow.plants import checks
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.plant import Plant, Terms
@@ -54,8 +54,8 @@ class PvPlant(Plant):
         super().__post_init__()
         for field, value in _site(self.latitude, self.longitude, self.tilt_degree, self.azimuth_degree).items():
             self._set(field, value)
-        checks.number(self.tilted_share, "tilted_share", 0, 1)
-        self._set("unidentified", checks.labels(self.unidentified, "unidentified"))
+        validation.number(self.tilted_share, "tilted_share", 0, 1)
+        self._set("unidentified", validation.labels(self.unidentified, "unidentified"))
 
     def power(
         self, forecast_irradiance_w_m2: float, *, direction_degree: float | None = None, at: object = None
@@ -66,7 +66,7 @@ class PvPlant(Plant):
         night. With any other `at`, the band comes from the forecast alone, and is zero where that is.
         """
         what = f"The forecast irradiance of {self.name!r}"
-        forecast = max(checks.number(forecast_irradiance_w_m2, what, *IRRADIANCE_LIMITS_W_M2), 0.0)
+        forecast = max(validation.number(forecast_irradiance_w_m2, what, *IRRADIANCE_LIMITS_W_M2), 0.0)
         response, level, size, time = self.calibration.plain, forecast, float(forecast > 0), _time_of(at)
         if time is not None and self.calibration.refined is not None:
             levels, sizes = _against_sky(np.array([forecast]), self.sky(np.array([time])), self.tilted_share)
@@ -86,7 +86,7 @@ class PvPlant(Plant):
         return f"<PvPlant {self.name!r}: {self._size()}{unknown}; {self.calibration}>"
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
-        forecast = np.maximum(checks.column(frame, self.FORECAST, *IRRADIANCE_LIMITS_W_M2), 0.0)
+        forecast = np.maximum(validation.column(frame, self.FORECAST, *IRRADIANCE_LIMITS_W_M2), 0.0)
         plain = self.calibration.plain.terms(forecast, np.sign(forecast) * self.rated_mw, self.peak_mw)
         if "time" not in frame or self.calibration.refined is None:
             return plain
@@ -115,10 +115,10 @@ def fit_pv_plant(
     longitude are in degrees north and east, and the panels' azimuth is clockwise from north. See `fit_wind_farm` for
     the other arguments.
     """
-    checks.label(name, "A plant's name")
-    checks.share(coverage, "coverage")
+    validation.label(name, "A plant's name")
+    validation.share(coverage, "coverage")
     site = _site(latitude, longitude, tilt_degree, azimuth_degree)
-    checks.series(frame_of(frame), PvPlant.FORECAST)
+    validation.series(frame_of(frame), PvPlant.FORECAST)
     records = Records(frame, "pv")
     rated_mw = records.rating_mw(rated_mw)
     peak_share = records.peak_share(rated_mw)
@@ -174,10 +174,10 @@ def _into_brighter_light(response: Response) -> Response:
 
 def _site(latitude: float, longitude: float, tilt_degree: float, azimuth_degree: float) -> dict[str, float]:
     return {
-        "latitude": checks.number(latitude, "latitude", -90, 90),
-        "longitude": checks.number(longitude, "longitude", -180, 360),
-        "tilt_degree": checks.number(tilt_degree, "tilt_degree", 0, 90),
-        "azimuth_degree": checks.number(azimuth_degree, "azimuth_degree", 0, 360),
+        "latitude": validation.number(latitude, "latitude", -90, 90),
+        "longitude": validation.number(longitude, "longitude", -180, 360),
+        "tilt_degree": validation.number(tilt_degree, "tilt_degree", 0, 90),
+        "azimuth_degree": validation.number(azimuth_degree, "azimuth_degree", 0, 360),
     }
 
 

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from affineflow.curves.piecewise import Floats
+from affineflow import validation
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning, clean, estimate_capacity
 from affineflow.measurements.cleaning import MOST_OVERLOAD
 from affineflow.measurements.schema import possible
-from affineflow.plants import checks
 from affineflow.plants.density import DENSITY_COLUMNS, density_of
 
 Covers = Literal["delivered", "available"]
-Progress = Callable[[str], object]
+FitProgress = Callable[[str], object]
 
 # The share of the capacity that must report before its output stands for the whole plant's.
 _QUORUM = {"delivered": 0.8, "available": 0.5}
@@ -43,7 +43,7 @@ class Records:
     def __init__(
         self, source: pd.DataFrame | Cleaning, plant: Literal["wind", "pv"] | None, *, dated: bool = True
     ) -> None:
-        checks.series(frame_of(source), "p_mw")
+        validation.series(frame_of(source), "p_mw")
         self.cleaning = source if isinstance(source, Cleaning) else clean(source, plant=plant)
         self.dated = dated or "time" in self.cleaning.frame or len(self.cleaning.capacities_mw) > 1
         capacities = self.cleaning.capacities_mw.dropna()
@@ -60,7 +60,7 @@ class Records:
         produced = self.unit >= 0
         self._rows, self.unit = self._rows[produced], self.unit[produced]
         self._resource = {name: delivered[name].to_numpy(float, na_value=np.nan)[produced] for name in narrow.columns}
-        time = nanoseconds(checks.series(frame, "time")) if self.dated else np.arange(len(frame), dtype=np.int64)
+        time = nanoseconds(validation.series(frame, "time")) if self.dated else np.arange(len(frame), dtype=np.int64)
         self.moment, self.time = pd.factorize(time[self._rows], sort=True)
         self.normal = (frame["reason"] == "normal").to_numpy()[self._rows]
         # A still plant's own consumption counts as zero. A greater draw stays, and counts against every band.
@@ -76,7 +76,7 @@ class Records:
             return np.broadcast_to(np.nan, len(self._rows))
         if name in self._resource:
             return self._resource[name]
-        return possible(checks.floats(self.cleaning.frame, name)[self._rows], name)
+        return possible(validation.floats(self.cleaning.frame, name)[self._rows], name)
 
     def density_kg_m3(self) -> Floats:
         """Per time, the air's density."""
@@ -84,7 +84,7 @@ class Records:
 
     def rating_mw(self, given: float | None) -> float:
         shown = float(self.capacities_mw.sum())
-        if given is not None and not shown / MOST_OVERLOAD <= checks.positive(given, "rated_mw") <= 20 * shown:
+        if given is not None and not shown / MOST_OVERLOAD <= validation.positive(given, "rated_mw") <= 20 * shown:
             raise InputError(
                 f"rated_mw is {given:g}, but the measurements reach {shown:g} MW. "
                 "It is the rating of the whole plant, and it and p_mw are both in MW"
@@ -122,7 +122,7 @@ class Records:
 
     def output_mw(self, covers: Covers) -> Floats:
         """Per time, the whole plant's output. Turbines that do not count are taken to run like the others."""
-        checks.choice(covers, "covers", _QUORUM)
+        validation.choice(covers, "covers", _QUORUM)
         counts = self.normal | (covers == "delivered")
         reporting = self._sum(np.where(counts, self.capacities_mw[self.unit], 0.0)) / self.capacities_mw.sum()
         reporting = np.where(reporting >= _QUORUM[covers] - 0.01, np.round(reporting, 12), 0.0)
@@ -145,7 +145,7 @@ def nanoseconds(times: "pd.Series[pd.Timestamp]") -> NDArray[np.int64]:
     return stamps.to_numpy("datetime64[ns]").view(np.int64)
 
 
-def reporter(progress: Progress | None, rows: int) -> Progress:
+def reporter(progress: FitProgress | None, rows: int) -> FitProgress:
     """The user's callback, or else one that tells a terminal of the steps of a long job."""
     if callable(progress):
         return progress

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from affineflow.curves.piecewise import Floats
+from affineflow.arrays import Floats
 from affineflow.plants.calibration import Quantiles
 from affineflow.plants.centre import BIN_M_S
 

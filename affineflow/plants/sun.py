@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from affineflow.curves.piecewise import Floats
+from affineflow.arrays import Floats
 from affineflow.errors import MissingExtraError
 
 # A little past the horizon, for refraction and twilight.

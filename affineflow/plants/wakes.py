@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from affineflow.curves.piecewise import Floats, as_floats
+from affineflow import validation
+from affineflow.arrays import Floats
+from affineflow.curves.piecewise import as_floats
 from affineflow.errors import InputError
-from affineflow.plants import checks
 
 MAX_TURBINES = 2_000
 SECTORS = 36
@@ -29,8 +30,8 @@ def jensen_wake_rates(
     land and 0.04 at sea. Hubs are taken to be at one height.
     """
     east, north, radius, names = _layout(layout)
-    strength = 1 - np.sqrt(1 - checks.number(thrust_coefficient, "thrust_coefficient", 0, 1))
-    decay = checks.number(wake_decay, "wake_decay", 0, 1)
+    strength = 1 - np.sqrt(1 - validation.number(thrust_coefficient, "thrust_coefficient", 0, 1))
+    decay = validation.number(wake_decay, "wake_decay", 0, 1)
     to_east, to_north = east[:, None] - east, north[:, None] - north
     rates = np.zeros(len(names))
     for degree, weight in zip(*_rose(directions_degree, weights), strict=True):
@@ -66,13 +67,13 @@ def sector_wake_rates(speed_sums: Floats, farm_sums: Floats) -> Floats:
 
 
 def _layout(layout: pd.DataFrame) -> tuple[Floats, Floats, Floats, "pd.Index[str]"]:
-    radius = checks.column(layout, "rotor_diameter_m", 1, 1000) / 2
+    radius = validation.column(layout, "rotor_diameter_m", 1, 1000) / 2
     if "latitude" in layout and "x_m" not in layout:
-        latitude = np.radians(checks.column(layout, "latitude", -90, 90))
-        longitude = np.unwrap(np.radians(checks.column(layout, "longitude", -180, 360)))
+        latitude = np.radians(validation.column(layout, "latitude", -90, 90))
+        longitude = np.unwrap(np.radians(validation.column(layout, "longitude", -180, 360)))
         east, north = _EARTH_RADIUS_M * np.cos(latitude.mean()) * longitude, _EARTH_RADIUS_M * latitude
     else:
-        east, north = checks.column(layout, "x_m"), checks.column(layout, "y_m")
+        east, north = validation.column(layout, "x_m"), validation.column(layout, "y_m")
     names = pd.Index(layout.get("turbine", layout.index), name="turbine")
     if not 0 < len(names) <= MAX_TURBINES:
         raise InputError(f"A layout has from 1 to {MAX_TURBINES:,} turbines, not {len(names):,}")

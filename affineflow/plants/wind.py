@@ -10,10 +10,11 @@ import pandas as pd
 from numpy.polynomial import polynomial as poly
 from numpy.typing import ArrayLike
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm
-from affineflow.curves.piecewise import Floats, PiecewiseCurve
+from affineflow.arrays import Floats
+from affineflow.curves.piecewise import PiecewiseCurve
 from affineflow.errors import InputError
-from affineflow.plants import checks
 from affineflow.plants.calibration import Calibration, Quantiles
 from affineflow.plants.density import DENSITY_LIMITS, density_factor, density_of
 from affineflow.plants.fit_report import FitReport
@@ -66,11 +67,13 @@ class WindFarm(Plant):
         super().__post_init__()
         for field in ("cut_in_m_s", "cut_out_m_s", "forecast_error_m_s", "terrain_m_s", "wake_m_s"):
             if getattr(self, field) is not None or field not in ("terrain_m_s", "wake_m_s"):
-                self._set(field, checks.number(getattr(self, field), f"{field} of {self.name!r}", 0, MAX_SPEED_M_S))
+                self._set(field, validation.number(getattr(self, field), f"{field} of {self.name!r}", 0, MAX_SPEED_M_S))
         if self.polynomial is not None:
-            self._set("polynomial", checks.numbers(self.polynomial, f"The polynomial of {self.name!r}"))
+            self._set("polynomial", validation.numbers(self.polynomial, f"The polynomial of {self.name!r}"))
         if self.air_density_kg_m3 is not None:
-            self._set("air_density_kg_m3", checks.number(self.air_density_kg_m3, "air_density_kg_m3", *DENSITY_LIMITS))
+            self._set(
+                "air_density_kg_m3", validation.number(self.air_density_kg_m3, "air_density_kg_m3", *DENSITY_LIMITS)
+            )
         self._set("curve", _tabulated(self.curve))
         least, greatest = self.curve.range(0.0, np.inf)
         if least < -1e-6 * self.rated_mw or greatest > (1 + 1e-6) * self.rated_mw:
@@ -103,13 +106,13 @@ class WindFarm(Plant):
         `mw_per_unit` turns the curve's power into the farm's MW: 0.024 for 24 turbines and one's curve in kW.
         `fields` are the farm's other fields, such as `terrain_m_s` and `wake_m_s`.
         """
-        checks.options(fields, cls)
-        table = _tabulated(curve).scaled(checks.positive(mw_per_unit, "mw_per_unit"))
-        cut_out_m_s = checks.number(cut_out_m_s, "cut_out_m_s")
+        validation.options(fields, cls)
+        table = _tabulated(curve).scaled(validation.positive(mw_per_unit, "mw_per_unit"))
+        cut_out_m_s = validation.number(cut_out_m_s, "cut_out_m_s")
         peak = float(f"{table.range(0.0, cut_out_m_s)[1]:.10g}")
         if peak <= 1e-9:
             raise InputError(f"The curve of {name!r} gives no power below the cut-out speed, {cut_out_m_s:g} m/s")
-        rated_mw = peak if rated_mw is None else checks.positive(rated_mw, "rated_mw")
+        rated_mw = peak if rated_mw is None else validation.positive(rated_mw, "rated_mw")
         if peak > 2 * rated_mw:
             raise InputError(f"The curve peaks at {peak:g} MW, and rated_mw is {rated_mw:g}: is the curve in kW?")
         table = table.clipped(0.0, rated_mw)
@@ -118,7 +121,7 @@ class WindFarm(Plant):
         return cls(
             name=name,
             rated_mw=rated_mw,
-            curve=table.running(checks.number(cut_in_m_s, "cut_in_m_s"), cut_out_m_s),
+            curve=table.running(validation.number(cut_in_m_s, "cut_in_m_s"), cut_out_m_s),
             cut_in_m_s=cut_in_m_s,
             cut_out_m_s=cut_out_m_s,
             forecast_error_m_s=forecast_error_m_s,
@@ -145,7 +148,7 @@ class WindFarm(Plant):
         if cut_out_m_s is None:
             cut_out_m_s = float(curve.breaks_m_s[curve.coefficients[:, 0] > 0].max(initial=0.0))
         return cls.from_curve(
-            curve.scaled(checks.positive(turbines, "turbines"), 1000),
+            curve.scaled(validation.positive(turbines, "turbines"), 1000),
             name=name,
             forecast_error_m_s=forecast_error_m_s,
             cut_out_m_s=cut_out_m_s,
@@ -166,8 +169,8 @@ class WindFarm(Plant):
         **fields: Any,
     ) -> Self:
         """A farm by the paper's equation 2: from cut-in to rated speed, output rises as speed to the `exponent`."""
-        start, end = checks.number(cut_in_m_s, "cut_in_m_s"), checks.number(rated_speed_m_s, "rated_speed_m_s")
-        if not start < end < checks.number(cut_out_m_s, "cut_out_m_s", 0, MAX_SPEED_M_S):
+        start, end = validation.number(cut_in_m_s, "cut_in_m_s"), validation.number(rated_speed_m_s, "rated_speed_m_s")
+        if not start < end < validation.number(cut_out_m_s, "cut_out_m_s", 0, MAX_SPEED_M_S):
             raise InputError(f"Cut-in, rated and cut-out speed must rise: got {start:g}, {end:g} and {cut_out_m_s:g}")
         if exponent not in range(1, 8):
             raise InputError(
@@ -177,7 +180,7 @@ class WindFarm(Plant):
         pieces = PiecewiseCurve.from_polynomial(rise, start, end).coefficients.copy()
         pieces[:, 0] = 0.0, 1.0
         return cls.from_curve(
-            PiecewiseCurve([start, end], pieces * checks.positive(rated_mw, "rated_mw")),
+            PiecewiseCurve([start, end], pieces * validation.positive(rated_mw, "rated_mw")),
             name=name,
             rated_mw=rated_mw,
             cut_in_m_s=start,
@@ -225,12 +228,12 @@ class WindFarm(Plant):
         widened to a fitted farm's `scatter`. On a calibrated farm it is the calibrated band instead, which alone uses
         the direction. "taylor" is the paper's equation 16, which can miss the curve and pass the rating.
         """
-        checks.choice(method, "method", ("enclosure", "taylor"))
+        validation.choice(method, "method", ("enclosure", "taylor"))
         speed, direction = self._checked(forecast_speed_m_s, direction_degree)
         if air_density_kg_m3 is not None:
             if self.air_density_kg_m3 is None:
                 raise InputError(f"The curve of {self.name!r} refers to no air density: fit it with density_correction")
-            density = checks.number(air_density_kg_m3, "air_density_kg_m3", *DENSITY_LIMITS)
+            density = validation.number(air_density_kg_m3, "air_density_kg_m3", *DENSITY_LIMITS)
             speed *= float(density_factor(density, self.air_density_kg_m3))
         if method == "taylor":
             center, slope, residual = map(float, self._taylor(np.asarray(speed)))
@@ -259,7 +262,7 @@ class WindFarm(Plant):
 
         `forecast_direction_degree` and the air's density are used where the frame and the farm have them.
         """
-        checks.choice(method, "method", ("enclosure", "taylor"))
+        validation.choice(method, "method", ("enclosure", "taylor"))
         if method == "enclosure":
             return super().band(frame)
         center, slope, residual = self._taylor(self._speeds(frame))
@@ -268,7 +271,7 @@ class WindFarm(Plant):
 
     def scaled(self, rated_mw: float) -> Self:
         """The same farm at another size."""
-        rated_mw = checks.positive(rated_mw, "rated_mw")
+        rated_mw = validation.positive(rated_mw, "rated_mw")
         factor = rated_mw / self.rated_mw
         return dataclasses.replace(
             self,
@@ -293,13 +296,13 @@ class WindFarm(Plant):
 
     def _checked(self, speed_m_s: float, direction_degree: float | None) -> tuple[float, float | None]:
         """A direction of NaN is a gap, as it is in a frame."""
-        speed = checks.number(speed_m_s, f"The forecast speed of {self.name!r}", 0, MAX_SPEED_M_S) + 0.0
+        speed = validation.number(speed_m_s, f"The forecast speed of {self.name!r}", 0, MAX_SPEED_M_S) + 0.0
         if direction_degree is None or pd.isna(direction_degree) is True:
             return speed, None
-        return speed, checks.number(direction_degree, f"direction_degree of {self.name!r}", -360, 720) % 360
+        return speed, validation.number(direction_degree, f"direction_degree of {self.name!r}", -360, 720) % 360
 
     def _speeds(self, frame: pd.DataFrame) -> Floats:
-        speeds = checks.column(frame, self.FORECAST, 0, MAX_SPEED_M_S)
+        speeds = validation.column(frame, self.FORECAST, 0, MAX_SPEED_M_S)
         if self.air_density_kg_m3 is None:
             return speeds
         return speeds * density_factor(density_of(frame), self.air_density_kg_m3)
@@ -317,7 +320,7 @@ class WindFarm(Plant):
     def _terms(self, frame: pd.DataFrame) -> Terms:
         speeds = self._speeds(frame)
         if self.calibration is not None:
-            directions = checks.optional_column(frame, "forecast_direction_degree", -360, 720)
+            directions = validation.optional_column(frame, "forecast_direction_degree", -360, 720)
             return self.calibration.terms(speeds, directions, self.rated_mw, self.peak_mw)
         center, low, high, slope = self._enclosure(speeds)
         return Terms(center, low, high, slope * self.forecast_error_m_s)

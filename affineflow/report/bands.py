@@ -8,11 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from affineflow import validation
 from affineflow.arithmetic import label_of
 from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
-from affineflow.plants import ForecastPlant, Plant, PvPlant, WindFarm, checks
+from affineflow.plants import ForecastPlant, Plant, PvPlant, WindFarm
 from affineflow.plants.density import density_factor
 from affineflow.plants.envelopes import kde_envelope
 from affineflow.plants.records import Records, frame_of
@@ -34,7 +35,7 @@ def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
     if not isinstance(farm, PvPlant | ForecastPlant):
         _planning_band(axes, _Data(farm, frame))
         return figure
-    checks.series(frame_of(frame), farm.FORECAST)
+    validation.series(frame_of(frame), farm.FORECAST)
     records = Records(frame, "pv" if isinstance(farm, PvPlant) else None)
     forecast = records.mean(records.column(farm.FORECAST))
     top = np.nanmax(forecast, initial=1.0) if isinstance(farm, PvPlant) else farm.rated_mw

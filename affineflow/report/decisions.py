@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.report.drawing import GREY, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
-from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, first_of, status_of
+from affineflow.report.findings import Conclusion, Findings, Picture, Table, amount, first_of, status_of
 from affineflow.report.single import single_findings
 from affineflow.studies import HostingResult, RemedyResult
 from affineflow.studies.caveats import what_holds
@@ -50,7 +50,7 @@ def hosting_findings(net: Net, result: HostingResult) -> Findings:
     note = "Each holds for one new farm alone, at every wind speed. At the breaking size, runpp passes a limit."
     return Findings(
         "Hosting capacity",
-        Verdict(status, headline, reasons, ("up to the capacities",)),
+        Conclusion(status, headline, reasons, ("up to the capacities",)),
         failed.empty,
         [Table("Largest hosting capacities", shown.nlargest(2 * _SUMMARY_ROWS, "capacity_mw")[columns])],
         [
@@ -79,7 +79,7 @@ def remedy_findings(result: RemedyResult) -> Findings:
     return replace(
         after,
         kind="Remedy",
-        verdict=Verdict(status_of(result.status), headline, reasons + after.verdict.reasons, safe_if),
+        verdict=Conclusion(status_of(result.status), headline, reasons + after.verdict.reasons, safe_if),
         summary=[table, *map(_after_the_changes, after.summary)],
         tables=[table, *map(_after_the_changes, after.tables)],
         files={"remedy": actions} | {f"remedied_{name}": frame for name, frame in after.files.items()},

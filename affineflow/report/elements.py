@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from affineflow.grid import violations
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.grid.violations import Limit
 from affineflow.report.findings import amount
 from affineflow.studies.wording import counted

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.grid.result import NONLINEAR
+from affineflow.grid.results.result import NONLINEAR
 from affineflow.report.drawing import unit_of
 from affineflow.studies.caveats import BALANCED
 
@@ -28,7 +28,7 @@ _IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Conclusion:
     """Whether the limits hold, and a sentence for each of the main places where they may not, with its cause."""
 
     status: Status
@@ -42,7 +42,7 @@ class Verdict:
         conditions = [condition for condition in self.safe_if if self.status == "safe" or condition == BALANCED]
         return f"{self.status.capitalize()} {', '.join(conditions)}".strip()
 
-    def only_if(self, condition: str, reason: str) -> "Verdict":
+    def only_if(self, condition: str, reason: str) -> "Conclusion":
         """Return the verdict with something that its proof leaves out."""
         conditions = tuple(dict.fromkeys([*self.safe_if, condition]))
         return replace(self, reasons=[*self.reasons, reason], safe_if=conditions)
@@ -69,7 +69,7 @@ class Findings:
     """`summary` fits a terminal, `tables` go on the page, and `files` are written. `verified` speaks of every run."""
 
     kind: str
-    verdict: Verdict
+    verdict: Conclusion
     verified: bool
     summary: list[Table]
     tables: list[Table]

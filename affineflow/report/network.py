@@ -9,11 +9,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from affineflow.arrays import Floats
 from affineflow.grid import IntervalResult, wind_farms
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.report.drawing import GREY, label, new_figure
 from affineflow.report.grid import NAMED_BUSES, require_ranges
-from affineflow.solver.numerics import Floats
 
 _ENDS = (
     ("line", "from_bus", "to_bus"),

@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.report.drawing import BLUE, ORANGE, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
 from affineflow.report.findings import (
     EXCESS_NOTE,
+    Conclusion,
     Findings,
     Picture,
     Table,
-    Verdict,
     amount,
     first_of,
     mainly_from,
     status_of,
 )
 from affineflow.studies import ContingencyResult
-from affineflow.studies.outage_job import EXTREMES
+from affineflow.studies.contingencies.job import EXTREMES
 from affineflow.studies.wording import capitalised, counted
 
 _SUMMARY_ROWS, _DRAWN, _NAMED = 10, 40, 5
@@ -50,7 +50,7 @@ def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
     ]
     return Findings(
         "N-1",
-        Verdict(status_of(result.verdict), _headline(result), _reasons(net, rows, is_proven)),
+        Conclusion(status_of(result.verdict), _headline(result), _reasons(net, rows, is_proven)),
         bool(is_proven.all()),
         [Table("Worst outages", rows[[*ranking, "lost_load_mw"]].head(_SUMMARY_ROWS))],
         [

@@ -12,7 +12,7 @@ import matplotlib as mpl
 
 from affineflow import __version__
 from affineflow.report.drawing import any_script
-from affineflow.report.findings import Findings, Picture, Table, Verdict, cells, is_numeric
+from affineflow.report.findings import Conclusion, Findings, Picture, Table, cells, is_numeric
 from affineflow.storage import PathLike, written_whole
 
 PAGE_ROWS = 20
@@ -55,7 +55,7 @@ def write_page(
         temporary.write_text("\n".join(parts), encoding="utf-8", errors="replace", newline="\n")
 
 
-def _verdict(verdict: Verdict, kind: str) -> str:
+def _verdict(verdict: Conclusion, kind: str) -> str:
     reasons = "".join(f"<li>{escape(reason)}</li>" for reason in verdict.reasons)
     subject = f" <small>{escape(kind)}</small>" * bool(kind)
     return (

@@ -6,22 +6,20 @@ from dataclasses import replace
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult, wind_farms
-from affineflow.grid.pandapower_run import Net, check_net
-from affineflow.grid.placement import placements
+from affineflow.grid.adapter.pandapower_run import Net, check_net
+from affineflow.grid.plants.placement import placements
 from affineflow.grid.violations import CHECKS
 from affineflow.plants import describe_coverage
 from affineflow.report.decisions import hosting_findings, remedy_findings
-from affineflow.report.findings import Findings, Verdict
+from affineflow.report.findings import Conclusion, Findings
 from affineflow.report.outages import contingency_findings
 from affineflow.report.page import write_page
 from affineflow.report.single import single_findings
 from affineflow.report.sweeps import sweep_findings
 from affineflow.storage import PathLike
-from affineflow.studies import ContingencyResult, HostingResult, RemedyResult, SweepResult
+from affineflow.studies import ContingencyResult, HostingResult, RemedyResult, Result, SweepResult
 from affineflow.studies.caveats import caveats_of
 from affineflow.studies.wording import counted
-
-Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 
 _CHOSEN = "for the chosen causes"
 
@@ -71,7 +69,7 @@ def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[s
     return replace(findings, verdict=verdict)
 
 
-def _with_idle_causes(verdict: Verdict, net: Net, result: IntervalResult) -> Verdict:
+def _with_idle_causes(verdict: Conclusion, net: Net, result: IntervalResult) -> Conclusion:
     """A run with `only` lacks symbols that the net's farms have."""
     ignored, active = {cell[:2] for cell in result.ignored_inputs}, set(map(label_of, result.symbols))
     idle = [

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from affineflow.grid import IntervalResult, wind_farms
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.grid.columns import TABLES
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.limits import EXCESS_UNITS, Limits, tally
 from affineflow.grid.violations import PLACEHOLDERS
 from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, waived_overloads, with_names
-from affineflow.report.findings import Findings, Picture, Table, Verdict, amount, first_of, mainly_from, span
+from affineflow.report.findings import Conclusion, Findings, Picture, Table, amount, first_of, mainly_from, span
 from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
 from affineflow.report.network import plot_network
 from affineflow.studies.caveats import what_holds
 from affineflow.studies.common import main_causes
-from affineflow.studies.limits import EXCESS_UNITS, Limits, tally
 from affineflow.studies.wording import capitalised, counted
 
 BROKEN = ("certain", "confirmed")
@@ -124,17 +124,17 @@ def _worst_first(violations: pd.DataFrame) -> pd.DataFrame:
     return violations.iloc[np.lexsort((-excess.to_numpy(), rank.to_numpy()))].reset_index(drop=True)
 
 
-def _unverified(result: IntervalResult) -> Verdict:
+def _unverified(result: IntervalResult) -> Conclusion:
     reasons = [str(result.reason)]
     if result.verified_scale:
         share = math.floor(100 * result.verified_scale)
         reasons.append(f"Ranges can be proven with every uncertainty cut to {share} % of its size.")
-    return Verdict(
+    return Conclusion(
         "undecided", "The result is not verified: no range is proven, so no limit is known to hold.", reasons
     )
 
 
-def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches: pd.DataFrame) -> Verdict:
+def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches: pd.DataFrame) -> Conclusion:
     sentences = (_limit_sentence(net, row) for _, row in doubtful.iterrows())
     reasons, broken = first_of(sentences, len(doubtful)), int(doubtful["status"].isin(BROKEN).sum())
     voltages = result.table("bus", "vm_pu")
@@ -151,13 +151,13 @@ def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches:
         reasons.append(f"Without effect, as their elements are dead: {counted(len(result.ignored_inputs), 'input')}.")
     if broken:
         more = f", and {len(doubtful) - broken:,} more may be" * (broken < len(doubtful))
-        return Verdict("violated", f"{counted(broken, 'limit is', 'limits are')} broken{more}.", reasons)
+        return Conclusion("violated", f"{counted(broken, 'limit is', 'limits are')} broken{more}.", reasons)
     if len(doubtful):
         open_limits = counted(len(doubtful), "limit is", "limits are")
-        return Verdict("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
+        return Conclusion("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
     if unlimited:
-        return Verdict("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
-    return Verdict("safe", f"{capitalised(what_holds(net, 'over the studied uncertainty'))}.", reasons)
+        return Conclusion("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
+    return Conclusion("safe", f"{capitalised(what_holds(net, 'over the studied uncertainty'))}.", reasons)
 
 
 def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":

@@ -12,15 +12,15 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from affineflow.errors import InputError
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.report.drawing import ORANGE, SERIES, axis_name, finish, label, new_figure
 from affineflow.report.elements import describe, limits_of, waived_overloads
 from affineflow.report.findings import (
     EXCESS_NOTE,
+    Conclusion,
     Findings,
     Picture,
     Table,
-    Verdict,
     amount,
     as_text,
     first_of,
@@ -85,7 +85,7 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     shown = ranges.loc[extremes.index.unique(), ["element", "index", "name", "column", "low", "high"]]
     return Findings(
         "Sweep",
-        Verdict(status_of(sweep.verdict), headline, reasons),
+        Conclusion(status_of(sweep.verdict), headline, reasons),
         not unproven,
         [Table("Scenarios", counts), Table("Worst ranges", shown)],
         [

@@ -1,12 +1,15 @@
 """A planner's studies: sweeps, contingencies, hosting capacity and remedies."""
 
-from affineflow.studies.contingencies import ContingencyResult, n_minus_1
-from affineflow.studies.hosting import HostingResult, hosting_capacity
-from affineflow.studies.profiles import simbench_profiles
-from affineflow.studies.remedies import RemedyResult, remedy
-from affineflow.studies.sweep_result import SweepResult
-from affineflow.studies.sweeps import sweep
+from affineflow.grid.results.result import IntervalResult
+from affineflow.studies.contingencies.study import ContingencyResult, n_minus_1
+from affineflow.studies.hosting.study import HostingResult, hosting_capacity
+from affineflow.studies.remedies.study import RemedyResult, remedy
+from affineflow.studies.sweeps.profiles import simbench_profiles
+from affineflow.studies.sweeps.result import SweepResult
+from affineflow.studies.sweeps.study import sweep
 from affineflow.studies.tables import write_table
+
+Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 
 __all__ = [
     "ContingencyResult",

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.grid.cells import column_or
-from affineflow.grid.pandapower_run import Net
-from affineflow.grid.placement import placements
+from affineflow.grid.adapter.cells import column_or
+from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.limits import Limits, tally
+from affineflow.grid.plants.placement import placements
 from affineflow.studies.demands import demands
 from affineflow.studies.islands import unsupplied_buses
-from affineflow.studies.limits import Limits, tally
 from affineflow.studies.wording import counted, joined
 
 WHERE_CHECKED, WHERE_SUPPLIED, BALANCED = "where checked", "where supplied", "in a balanced flow"

@@ -8,14 +8,15 @@ from typing import Any
 import pandas as pd
 
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
-from affineflow.grid import IntervalResult, pandapower_run
-from affineflow.grid.cells import Cells
-from affineflow.grid.checks import check_tables, check_values
+from affineflow.grid import IntervalResult
+from affineflow.grid.adapter import pandapower_run
+from affineflow.grid.adapter.cells import Cells
+from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.checks.scope import warn_of_scope
+from affineflow.grid.checks.tables import check_tables, check_values
 from affineflow.grid.inputs import farm_and_cause, gathered, nominal_values
-from affineflow.grid.pandapower_run import Net
-from affineflow.grid.placement import placements
-from affineflow.grid.result import NONLINEAR
-from affineflow.grid.scope import warn_of_scope
+from affineflow.grid.plants.placement import placements
+from affineflow.grid.results.result import NONLINEAR
 from affineflow.grid.violations import TERMINALS
 from affineflow.studies.verdicts import Inputs
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.grid.cells import COLUMNS, DEMANDS, column_or
-from affineflow.grid.pandapower_run import Net
-from affineflow.solver.numerics import Floats
+from affineflow.arrays import Floats
+from affineflow.grid.adapter.cells import COLUMNS, DEMANDS, column_or
+from affineflow.grid.adapter.pandapower_run import Net
 
 #: The columns that add up to an element's active power.
 POWER_COLUMNS = {element: demand.p_columns for element, demand in DEMANDS.items()} | {

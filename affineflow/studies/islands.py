@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 from pandapower import topology
 
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 
 Outage = tuple[str, int]
 

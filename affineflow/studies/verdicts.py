@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.arithmetic import AffineForm
+from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import AffineFlowError
 from affineflow.grid import IntervalResult
-from affineflow.grid.cells import Cell
-from affineflow.grid.witness import WorstCase
-from affineflow.solver.numerics import Floats, Indices, Mask
-from affineflow.studies.limits import NOT_VERIFIED, SAFE, UNDECIDED, VIOLATED, Limits
+from affineflow.grid.adapter.cells import Cell
+from affineflow.grid.limits import NOT_VERIFIED, SAFE, UNDECIDED, VIOLATED, Limits
+from affineflow.grid.results.witness import WorstCase
 
 Inputs = Mapping[Cell, AffineForm | float]
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from affineflow.cli import EXIT_BAD_INPUT, EXIT_NOT_VERIFIED, build_app
 from affineflow.plants import fujian_farm
 from affineflow.studies.files import read_study
-from affineflow.studies.sweep_job import Runner
+from affineflow.studies.sweeps.job import Runner
 
 ROOT = Path(__file__).parents[2]
 SMALL = """
@@ -226,7 +226,7 @@ def test_a_folder_without_a_record_takes_a_run_unless_it_was_edited(run, kind):
 
 
 def test_restart_leaves_a_store_in_use(run, monkeypatch):
-    monkeypatch.setattr("affineflow.studies.store.LOCK_WAIT_S", 0.01)
+    monkeypatch.setattr("affineflow.studies.runtime.store.LOCK_WAIT_S", 0.01)
     Path("out").mkdir()
     store = shutil.copy(ROOT / "tests/studies/samples/sweep-v2.sqlite", "out/sweep.sqlite")
     with closing(sqlite3.connect(store)) as other_run:

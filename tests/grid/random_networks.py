@@ -15,7 +15,7 @@ from pandapower.pypower.idx_bus import VA
 
 import affineflow as af
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError
-from affineflow.grid.cells import COLUMNS
+from affineflow.grid.adapter.cells import COLUMNS
 from tests.grid.oracle import differences, escapes, solved, symbols_of, tolerance, values_at
 
 RUNPP_FAILED = "verified, but runpp found no operating point somewhere"
@@ -304,7 +304,9 @@ def check_random_study(rng):
     faults, max_boxes = [], rng.choice([1, 5, 9]) + (20 if net.line.length_km.max() > 50 else 0)
     try:
         # A small budget groups the symbols, as on large grids.
-        budget = mock.patch("affineflow.solver.enclosure.QUADRATIC_BUDGET", rng.choice([1, 30, 10**6, 10**6, 10**6]))
+        budget = mock.patch(
+            "affineflow.solver.proof.expansion.QUADRATIC_BUDGET", rng.choice([1, 30, 10**6, 10**6, 10**6])
+        )
         with budget, warnings.catch_warnings(action="ignore", category=UserWarning):
             if rng.random() < 0.3:
                 prepared = af.PreparedNetwork(net, **options)

@@ -7,8 +7,8 @@ import pytest
 
 from affineflow.errors import InputError
 from affineflow.grid import run_interval_pf
-from affineflow.grid.checks import check_tables, check_values
-from affineflow.grid.pandapower_run import working_copy
+from affineflow.grid.adapter.pandapower_run import working_copy
+from affineflow.grid.checks.tables import check_tables, check_values
 
 OPTIONS = {"numba": False}
 CABLE = "149-AL1/24-ST1A 110.0"

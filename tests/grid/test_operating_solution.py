@@ -10,11 +10,11 @@ from pandapower.control import DiscreteTapControl
 
 import affineflow as af
 from affineflow.errors import ConvergenceError, NotVerifiedWarning, UnsupportedError
-from affineflow.grid import pandapower_run
-from affineflow.solver import newton
-from affineflow.solver.continuation import OtherSolutionError, are_near, check_holds, is_beyond_a_nose
-from affineflow.solver.enclosure import enclose
-from affineflow.solver.newton import Start
+from affineflow.grid.adapter import pandapower_run
+from affineflow.solver.proof import newton
+from affineflow.solver.proof.continuation import OtherSolutionError, are_near, check_holds, is_beyond_a_nose
+from affineflow.solver.proof.expansion import enclose
+from affineflow.solver.proof.newton import Start
 from tests.grid.networks import corridors, feeder, feeder_inputs
 from tests.grid.oracle import assert_encloses, differences, escapes, solved
 

@@ -183,7 +183,7 @@ def test_past_collapse_nothing_passes_and_the_failing_point_is_named():
 
 
 def test_symbols_past_the_quadratic_budget_are_still_enclosed(monkeypatch):
-    monkeypatch.setattr("affineflow.solver.enclosure.QUADRATIC_BUDGET", 100)
+    monkeypatch.setattr("affineflow.solver.proof.expansion.QUADRATIC_BUDGET", 100)
     net = pn.case14()
     result = af.run_interval_pf(net, af.uncertain_loads(net, 0.3), refine=False)
     for element, column in (("bus", "vm_pu"), ("line", "q_to_mvar"), ("line", "pl_mw"), ("trafo", "loading_percent")):
@@ -192,7 +192,7 @@ def test_symbols_past_the_quadratic_budget_are_still_enclosed(monkeypatch):
 
 
 def test_grouped_symbols_give_tight_ranges_that_hold_runpp_at_the_witnesses(monkeypatch):
-    monkeypatch.setattr("affineflow.solver.enclosure.QUADRATIC_BUDGET", 6000)  # 12 groups for 42 loads
+    monkeypatch.setattr("affineflow.solver.proof.expansion.QUADRATIC_BUDGET", 6000)  # 12 groups for 42 loads
     net = pn.case57()
     result = af.run_interval_pf(net, af.uncertain_loads(net, 0.05), refine=False)
     for bus, end in ((12, "min"), (12, "max"), (30, "min"), (30, "max")):

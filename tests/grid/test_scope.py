@@ -7,7 +7,7 @@ from pandapower.control import DiscreteTapControl
 
 import affineflow as af
 from affineflow.errors import ScopeWarning
-from affineflow.grid.scope import warn_of_scope
+from affineflow.grid.checks.scope import warn_of_scope
 from tests.grid.oracle import assert_encloses
 
 

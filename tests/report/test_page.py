@@ -17,7 +17,7 @@ from affineflow.errors import InputError
 from affineflow.grid import create_wind_farm, run_interval_pf
 from affineflow.plants import fujian_farm
 from affineflow.report import write_report
-from affineflow.report.findings import Findings, Table, Verdict, cells
+from affineflow.report.findings import Conclusion, Findings, Table, cells
 from affineflow.report.page import write_page
 from affineflow.report.reports import findings_of
 from affineflow.studies import hosting_capacity, n_minus_1, remedy, sweep
@@ -92,7 +92,7 @@ def test_a_table_of_9241_rows_sorts_filters_and_pages(browse, tmp_path):
     values = np.random.default_rng(0).permutation(9241) - 100.0
     values[:2] = np.nan, np.inf
     table = Table("Buses", pd.DataFrame({"name": [f"Bus {bus}" for bus in range(9241)], "p_mw": values}))
-    findings = Findings("Large", Verdict("safe", ""), True, [], [table], {}, [])
+    findings = Findings("Large", Conclusion("safe", ""), True, [], [table], {}, [])
     write_page(page := tmp_path / "page.html", "Large", [findings], {}, scope="")
     seen = browse(
         page,

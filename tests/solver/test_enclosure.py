@@ -6,12 +6,12 @@ import mpmath
 import numpy as np
 import pytest
 
-from affineflow.solver.enclosure import enclose
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.flows import FROM, Flows
-from affineflow.solver.network import Network, Schedule, Term
-from affineflow.solver.newton import Start
-from affineflow.solver.numerics import NotProvenError
+from affineflow.solver.equations.flows import FROM, Flows
+from affineflow.solver.equations.network import Network, Schedule, Term
+from affineflow.solver.linalg.rounding import NotProvenError
+from affineflow.solver.proof.expansion import enclose
+from affineflow.solver.proof.newton import Start
+from affineflow.solver.taylor.model import TaylorModel
 
 # A slack at bus 0 feeds a load at bus 2 through bus 1.
 BALANCED = np.array([False, True, True, False, True, True, False])
@@ -24,8 +24,8 @@ def feeder(first_impedance, second_impedance):
 
 
 def schedule(load, spread):
-    power = Expansion.of(-np.array([load.real, load.imag]), -np.diag([spread.real, spread.imag]))
-    one = Expansion.of(np.ones(1))
+    power = TaylorModel.of(-np.array([load.real, load.imag]), -np.diag([spread.real, spread.imag]))
+    one = TaylorModel.of(np.ones(1))
     return Schedule(
         BALANCED, (Term(np.array([2, 5]), 2, power), Term(np.array([3]), 1, one), Term(np.array([3]), 0, -one))
     )
@@ -54,7 +54,7 @@ def exact_voltage(network, load):
 def test_the_exact_solution_is_within_the_remainder(
     first_impedance, second_impedance, load, spread, budget, monkeypatch
 ):
-    monkeypatch.setattr("affineflow.solver.enclosure.QUADRATIC_BUDGET", budget)
+    monkeypatch.setattr("affineflow.solver.proof.expansion.QUADRATIC_BUDGET", budget)
     network = feeder(first_impedance, second_impedance)
     state = enclose(network, schedule(load, spread), Start(np.zeros(7)))
     active, _ = Flows(state).power(FROM)

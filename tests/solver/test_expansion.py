@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.groups import Groups, add_slopes, alike
-from affineflow.solver.quadratics import NO_LINK, Link
-from affineflow.solver.quantities import Largest, Magnitude, Smooth
-from affineflow.solver.relaxations import clipped, interpolated, least_given, times_monotone
+from affineflow.solver.taylor.groups import Groups, add_slopes, alike
+from affineflow.solver.taylor.model import TaylorModel
+from affineflow.solver.taylor.quadratics import NO_CONDITION, SideCondition
+from affineflow.solver.taylor.quantities import Largest, Magnitude, Smooth
+from affineflow.solver.taylor.relaxations import clipped, interpolated, least_given, times_monotone
 
 COUNT, SUMS = 4, 3
 PAIRS = list(itertools.combinations_with_replacement(range(SUMS), 2))
@@ -31,7 +31,7 @@ def random_expansion(rng, scale=1.0, rows=1, groups=SINGLE):
         linear *= rng.choice([0.01, 0.2, 1])
         add_slopes(scale * rng.normal(size=(rows, SUMS)), groups, linear)
     quadratic = curvature * rng.normal(size=(rows, len(PAIRS)))
-    return Expansion.of(rng.normal(size=rows), linear, np.zeros(rows), quadratic, groups)
+    return TaylorModel.of(rng.normal(size=rows), linear, np.zeros(rows), quadratic, groups)
 
 
 def exact(x, point, row=0):
@@ -104,7 +104,7 @@ def test_bounds_hold_a_dense_grid_and_their_own_points(rng, groups):
 
 
 def test_a_concave_square_is_bounded_at_its_peak():
-    line = Expansion.of(np.array([0.3]), np.array([[1.0, 2.0, 1.5, 0.0]])).on(SINGLE)
+    line = TaylorModel.of(np.array([0.3]), np.array([[1.0, 2.0, 1.5, 0.0]])).on(SINGLE)
     assert (-(line * line)).bounds().high[0] == pytest.approx(0, abs=1e-6)
 
 
@@ -112,7 +112,7 @@ def test_a_concave_square_is_bounded_at_its_peak():
 def test_the_square_of_many_coordinates_holds_at_every_corner(rng):
     weights = rng.uniform(0.5, 1, 8) * rng.choice([-1, 1], 8)
     groups = alike(np.array([weights]), 1)
-    line = Expansion.of(np.zeros(1), np.array([weights * (1 + rng.choice([0.02, 0.5]) * rng.normal(size=8))])).on(
+    line = TaylorModel.of(np.zeros(1), np.array([weights * (1 + rng.choice([0.02, 0.5]) * rng.normal(size=8))])).on(
         groups
     )
     square = line * line
@@ -126,7 +126,7 @@ def test_parallel_columns_come_into_one_group():
     effects = patterns[:, kinds] * rng.normal(size=30)
     groups = alike(effects, 3)
     assert sorted(sorted(set(kinds[x])) for x in np.split(groups.members, groups.starts[1:-1])) == [[0], [1], [2]]
-    rows = Expansion.of(np.zeros(6), effects).on(groups)
+    rows = TaylorModel.of(np.zeros(6), effects).on(groups)
     assert (rows * rows).remainder.max() < 1e-9
 
 
@@ -135,7 +135,7 @@ def test_magnitudes_hold_a_dense_grid(rng):
     scale = rng.choice([0.01, 0.3, 3.0])
     real, imaginary = random_expansion(rng, scale, 20), random_expansion(rng, scale * rng.choice([0, 0.05, 1]), 20)
     values = np.hypot(dense_values(real), dense_values(imaginary))
-    low, high, _, _ = Magnitude(real, imaginary, NO_LINK).bounds
+    low, high, _, _ = Magnitude(real, imaginary, NO_CONDITION).bounds
     assert (low <= values.min(axis=1)).all() and (values.max(axis=1) <= high).all()
     assert (high - low).sum() < 1.3 * np.ptp(values, axis=1).sum()
 
@@ -143,7 +143,7 @@ def test_magnitudes_hold_a_dense_grid(rng):
 @given(rngs)
 def test_the_larger_of_two_magnitudes_lies_in_its_expansion(rng):
     parts = [random_expansion(rng, 0.3) for _ in range(3)]
-    larger = Largest([Magnitude(*parts[:2], NO_LINK), Smooth(parts[2], NO_LINK)]).expansion()
+    larger = Largest([Magnitude(*parts[:2], NO_CONDITION), Smooth(parts[2], NO_CONDITION)]).expansion()
     for point in points(rng):
         a, b, c = (float(exact(part, point)) for part in parts)
         assert_holds(larger, point, Fraction(max(np.hypot(a, b), c)))
@@ -153,14 +153,14 @@ def test_the_larger_of_two_magnitudes_lies_in_its_expansion(rng):
 def test_a_link_never_cuts_below_the_linear_programme(rng):
     slopes, matrix, offset = rng.normal(size=COUNT), rng.uniform(-0.7, 0.7, (3, 2)), rng.uniform(-0.3, 0.3, 3)
     best = linprog(-slopes[:3] @ matrix, np.r_[matrix, -matrix], np.r_[1 - offset, 1 + offset], bounds=(-1, 1))
-    high = Expansion.of(np.zeros(1), slopes[None]).bounds(Link(np.arange(3), offset, matrix)).high[0]
+    high = TaylorModel.of(np.zeros(1), slopes[None]).bounds(SideCondition(np.arange(3), offset, matrix)).high[0]
     assert -best.fun + slopes[:3] @ offset + abs(slopes[3]) - 1e-9 <= high <= np.abs(slopes).sum() + 1e-9
 
 
 @given(rngs)
 def test_a_conditional_minimum_is_the_linear_programmes(rng):
     value, condition = (
-        Expansion.of(rng.uniform(-0.5, 0.5, 1), rng.uniform(0.2, 1, (1, COUNT)) * rng.choice([-1, 1], COUNT))
+        TaylorModel.of(rng.uniform(-0.5, 0.5, 1), rng.uniform(0.2, 1, (1, COUNT)) * rng.choice([-1, 1], COUNT))
         for _ in range(2)
     )
     best = linprog(value.linear[0], -condition.linear, condition.center, bounds=(-1, 1))
@@ -170,7 +170,7 @@ def test_a_conditional_minimum_is_the_linear_programmes(rng):
 @given(rngs)
 def test_kinks_lie_in_their_bands(rng):
     x, knots, heights = random_expansion(rng, 0.4), np.sort(rng.normal(size=4)), rng.normal(size=4)
-    limits = Expansion.of(np.array([-0.5])), Expansion.of(np.array([0.7]))
+    limits = TaylorModel.of(np.array([-0.5])), TaylorModel.of(np.array([0.7]))
     for point in points(rng):
         value = float(exact(x, point))
         height = np.interp(value, knots, heights)

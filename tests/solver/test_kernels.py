@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 SOURCE = """
-from affineflow.solver.kernels import kernel
+from affineflow.solver.linalg.kernels import kernel
 
 @kernel
 def double(x):

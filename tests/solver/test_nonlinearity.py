@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from affineflow.solver.balances import DIVIDED, WHOLE
-from affineflow.solver.expansion import Expansion
-from affineflow.solver.network import Network, Schedule, Term
-from affineflow.solver.newton import OperatingPoint
-from affineflow.solver.nonlinearity import Nonlinearity, Parts
+from affineflow.solver.equations.balances import DIVIDED, WHOLE
+from affineflow.solver.equations.network import Network, Schedule, Term
+from affineflow.solver.equations.nonlinearity import Nonlinearity, Parts
+from affineflow.solver.proof.newton import OperatingPoint
+from affineflow.solver.taylor.model import TaylorModel
 
 
 def balances(network, centers, scale, x, deviations):
@@ -34,7 +34,7 @@ def test_the_equations_leave_no_more_than_the_bound(seed, size, rest_share, bala
     network = Network(np.array([0]), np.array([1]), admittance, shunt, rng.choice([0.0, 0.5], 2), 0)
     centers, still = rng.normal(size=(3, 4)), np.zeros((3, 4))
     centers[2] += balances(network, centers, 0, np.zeros(5), still)
-    terms = tuple(Term(np.arange(4), i, Expansion.of(centers[i], np.ones((4, 1)))) for i in range(3))
+    terms = tuple(Term(np.arange(4), i, TaylorModel.of(centers[i], np.ones((4, 1)))) for i in range(3))
     point = OperatingPoint(network, Schedule(np.arange(5) < 4, terms), np.zeros(5))
     nonlinearity = Nonlinearity(point, balance)
     by_rho = point.supply[1] + 2 * point.supply[2]

@@ -14,8 +14,9 @@ import pandas as pd
 import pytest
 
 from affineflow.errors import AffineFlowError, InputError
-from affineflow.studies import execution, n_minus_1, pools, sweep, workers
-from affineflow.studies.sweep_job import SweepJob
+from affineflow.studies import n_minus_1, sweep
+from affineflow.studies.runtime import execution, pools, workers
+from affineflow.studies.sweeps.job import SweepJob
 from tests.studies.nets import LIMITS, QUICK, windy_feeder
 
 COUNT = 30
@@ -126,7 +127,8 @@ def test_a_scheduler_that_does_not_answer_is_named(monkeypatch):
 # As in a notebook: the classes live in a __main__ that no other process can import, and there is no guard.
 OWN_CONTROLLER = """
 from pandapower.control.basic_controller import Controller
-from affineflow.studies import pools, sweep
+from affineflow.studies import sweep
+from affineflow.studies.runtime import pools
 from tests.studies.nets import windy_feeder
 
 class Own(Controller):

@@ -9,7 +9,7 @@ import pytest
 import affineflow as af
 from affineflow.errors import InputError
 from affineflow.studies import hosting_capacity
-from affineflow.studies.spans import Span
+from affineflow.studies.hosting.spans import Span
 from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
 from tests.studies.truth import keeps
 

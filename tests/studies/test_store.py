@@ -15,8 +15,8 @@ import pytest
 import affineflow as af
 from affineflow.errors import InputError
 from affineflow.studies import sweep
-from affineflow.studies.store import Store, delete_store, kept_in_use
-from affineflow.studies.sweep_job import Runner
+from affineflow.studies.runtime.store import Store, delete_store, kept_in_use
+from affineflow.studies.sweeps.job import Runner
 from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -138,7 +138,7 @@ def test_a_changed_study_is_refused(tmp_path, change, part):
 
 
 def test_a_store_in_use_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("affineflow.studies.store.LOCK_WAIT_S", 0.01)
+    monkeypatch.setattr("affineflow.studies.runtime.store.LOCK_WAIT_S", 0.01)
 
     def second_run(done, total):
         sweep(feeder(), store=tmp_path / "store", **WORK)
@@ -148,7 +148,7 @@ def test_a_store_in_use_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_store_in_use_is_not_deleted(tmp_path, monkeypatch):
-    monkeypatch.setattr("affineflow.studies.store.LOCK_WAIT_S", 0.01)
+    monkeypatch.setattr("affineflow.studies.runtime.store.LOCK_WAIT_S", 0.01)
 
     def try_to_delete(*_):
         with pytest.raises(InputError, match="another run is using it"):

@@ -11,7 +11,8 @@ import affineflow as af
 from affineflow.errors import InputError
 from affineflow.plants import ForecastPlant
 from affineflow.plants.calibration import Calibration, Quantiles, Response
-from affineflow.studies import simbench_profiles, sweep, sweep_result
+from affineflow.studies import simbench_profiles, sweep
+from affineflow.studies.sweeps import result as sweep_result
 from tests.studies.nets import LIMITS, QUICK, WORK, feeder, windy_feeder
 from tests.studies.truth import forms_of, points, solve_at
 

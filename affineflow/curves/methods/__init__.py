@@ -5,12 +5,12 @@ from functools import partial
 
 from affineflow.curves.methods import bins, dynamic, fuzzy, learning, model_tree, parametric, statistical, svm
 from affineflow.curves.rows import DENSITY, SHEAR, TURBULENCE
-from affineflow.curves.training import Model, Training
+from affineflow.curves.training import CurveModel, Training
 from affineflow.errors import InputError, suggestion
 
-Method = Callable[[Training], Model]
+CurveMethod = Callable[[Training], CurveModel]
 
-_METHODS: dict[str, Method] = {
+_METHODS: dict[str, CurveMethod] = {
     "bins": bins.plain,
     "bins-density": partial(bins.corrected, conditions=(DENSITY,)),
     "bins-shear": partial(bins.corrected, conditions=(SHEAR,)),
@@ -52,7 +52,7 @@ _METHODS: dict[str, Method] = {
 CURVE_METHODS = tuple(_METHODS)
 
 
-def method_named(name: str) -> Method:
+def method_named(name: str) -> CurveMethod:
     if name not in CURVE_METHODS:
         hint = suggestion(name, CURVE_METHODS) or f" The methods are {', '.join(CURVE_METHODS)}."
         raise InputError(f"There is no curve method {name!r}.{hint}")

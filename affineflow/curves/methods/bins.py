@@ -7,26 +7,27 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
-from affineflow.curves.rows import DENSITY, SHEAR, SPEED, STANDARD_DENSITY_KG_M3, TURBULENCE, Floats
-from affineflow.curves.training import BIN_WIDTH_M_S, Model, Training, binned
+from affineflow.arrays import Floats
+from affineflow.curves.rows import DENSITY, SHEAR, SPEED, STANDARD_DENSITY_KG_M3, TURBULENCE
+from affineflow.curves.training import BIN_WIDTH_M_S, CurveModel, Training, binned
 from affineflow.errors import InputError
 
 # Rotor diameter over hub height. Turbines have 0.8 to 1.4, and the shear correction is a few per cent at most.
 _DIAMETER_PER_HUB_HEIGHT = 1.0
 
 
-def plain(data: Training) -> Model:
+def plain(data: Training) -> CurveModel:
     bins = binned(data.speed, data.power)
-    return Model.through(bins.speed, bins.power)
+    return CurveModel.through(bins.speed, bins.power)
 
 
-def spline(data: Training) -> Model:
+def spline(data: Training) -> CurveModel:
     bins = binned(data.speed, data.power)
     curve = CubicSpline(bins.speed, bins.power, bc_type="natural")
-    return Model.of_speed(lambda speed: curve(np.clip(speed, bins.speed[0], bins.speed[-1])))
+    return CurveModel.of_speed(lambda speed: curve(np.clip(speed, bins.speed[0], bins.speed[-1])))
 
 
-def corrected(data: Training, conditions: tuple[str, ...]) -> Model:
+def corrected(data: Training, conditions: tuple[str, ...]) -> CurveModel:
     """Bin power normalised to a reference turbulence against speed normalised for density and shear."""
     data = data.having(conditions)
 
@@ -54,14 +55,14 @@ def corrected(data: Training, conditions: tuple[str, ...]) -> Model:
         speed = normalised_speed(rows)
         return np.interp(speed, bins.speed, bins.power) + turbulence_gain(rows, speed)
 
-    return Model(predict, conditions)
+    return CurveModel(predict, conditions)
 
 
-def ideal(data: Training) -> Model:
+def ideal(data: Training) -> CurveModel:
     """The zero-turbulence curve, averaged over each row's turbulence: a row with none gives the ideal curve itself."""
     data = data.having([TURBULENCE])
     simulated = _zero_turbulence_curve(data.speed, data.rows[TURBULENCE].to_numpy(), data.power)
-    return Model(lambda rows: simulated(rows[SPEED].to_numpy(), rows[TURBULENCE].to_numpy()), (TURBULENCE,))
+    return CurveModel(lambda rows: simulated(rows[SPEED].to_numpy(), rows[TURBULENCE].to_numpy()), (TURBULENCE,))
 
 
 def _rotor_equivalent_share(exponent: Floats) -> Floats:

@@ -8,15 +8,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from affineflow.curves.rows import Floats
-from affineflow.curves.training import MIN_ROWS, Model, Training, bin_numbers
+from affineflow.arrays import Floats
+from affineflow.curves.training import MIN_ROWS, CurveModel, Training, bin_numbers
 from affineflow.errors import InputError
 
 _MIN_STEPS_PER_BIN = 5
 _POWER_STATES = 25
 
 
-def langevin(data: Training) -> Model:
+def langevin(data: Training) -> CurveModel:
     """Find the stable zero of the drift, the mean change of power, taken as linear within a bin."""
 
     def fixed_point(speed: Floats, before: Floats, after: Floats) -> float:
@@ -30,7 +30,7 @@ def langevin(data: Training) -> Model:
     return _settled_power(data, fixed_point)
 
 
-def markov_chain(data: Training) -> Model:
+def markov_chain(data: Training) -> CurveModel:
     """Take the mean of the stationary distribution of each bin's chain of power states."""
 
     def stationary_mean(speed: Floats, before: Floats, after: Floats) -> float:
@@ -45,7 +45,7 @@ def markov_chain(data: Training) -> Model:
     return _settled_power(data, stationary_mean)
 
 
-def _settled_power(data: Training, settle: Callable[[Floats, Floats, Floats], float]) -> Model:
+def _settled_power(data: Training, settle: Callable[[Floats, Floats, Floats], float]) -> CurveModel:
     later = data.successors()
     if len(later) < MIN_ROWS:
         raise InputError(
@@ -53,7 +53,7 @@ def _settled_power(data: Training, settle: Callable[[Floats, Floats, Floats], fl
         )
     number = bin_numbers(data.speed[later])
     steps = [later[number == each] for each in np.flatnonzero(np.bincount(number) >= _MIN_STEPS_PER_BIN)]
-    return Model.through(
+    return CurveModel.through(
         np.array([data.speed[rows].mean() for rows in steps]),
         np.array([settle(data.speed[rows], data.power[rows - 1], data.power[rows]) for rows in steps]),
     )

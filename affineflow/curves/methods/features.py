@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from affineflow.curves.rows import DIRECTION, SPEED, Floats
-from affineflow.curves.training import Model, Training
+from affineflow.arrays import Floats
+from affineflow.curves.rows import DIRECTION, SPEED
+from affineflow.curves.training import CurveModel, Training
 from affineflow.errors import MissingExtraError
 
 
@@ -41,8 +42,8 @@ class Features:
     def __call__(self, rows: pd.DataFrame) -> Floats:
         return (np.clip(_columns(rows, self.conditions), self.low, self.high) - self.mean) / self.scale
 
-    def model(self, estimator: Any, *, rough: bool, **parameters: float) -> Model:
-        return Model(lambda rows: estimator.predict(self(rows)), self.conditions, parameters, rough=rough)
+    def model(self, estimator: Any, *, rough: bool, **parameters: float) -> CurveModel:
+        return CurveModel(lambda rows: estimator.predict(self(rows)), self.conditions, parameters, rough=rough)
 
 
 def _columns(rows: pd.DataFrame, conditions: tuple[str, ...]) -> Floats:

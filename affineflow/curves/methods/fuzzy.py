@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from affineflow.curves.rows import Floats
-from affineflow.curves.training import Model, Training, binned
+from affineflow.arrays import Floats
+from affineflow.curves.training import CurveModel, Training, binned
 
 _RADIUS = 0.15
 _CLUSTERS = 8
@@ -18,18 +18,18 @@ _MAX_RULES = 20
 _MAX_POINTS = 2000
 
 
-def cluster_centres(data: Training) -> Model:
+def cluster_centres(data: Training) -> CurveModel:
     """The mountain method: centres are the peaks of the points' density on a grid."""
     grid = np.stack(np.meshgrid(*[np.linspace(0, 1, 41)] * 2), axis=-1).reshape(-1, 2)
     return _rules(data, lambda points: _peaks(grid, points), _gaussian_membership)
 
 
-def subtractive(data: Training) -> Model:
+def subtractive(data: Training) -> CurveModel:
     """Subtractive clustering: the candidates for centres are the points themselves."""
     return _rules(data, lambda points: _peaks(points, points), _gaussian_membership)
 
 
-def c_means(data: Training) -> Model:
+def c_means(data: Training) -> CurveModel:
     """Fuzzy c-means with a fuzzifier of two."""
 
     def centres(points: Floats) -> Floats:
@@ -64,7 +64,7 @@ def _peaks(candidates: Floats, points: Floats) -> Floats:
     return np.array(found)
 
 
-def _rules(data: Training, cluster: Callable[[Floats], Floats], membership: Callable[[Floats], Floats]) -> Model:
+def _rules(data: Training, cluster: Callable[[Floats], Floats], membership: Callable[[Floats], Floats]) -> CurveModel:
     """Give each centre the rule "if speed is near mine, power follows my line", and fit all lines at once."""
     low, span = data.speed.min(), np.ptp(data.speed)
     sample = data.thinned(_MAX_POINTS)
@@ -85,4 +85,4 @@ def _rules(data: Training, cluster: Callable[[Floats], Floats], membership: Call
         level, design = terms(speed)
         return level + design @ lines
 
-    return Model.of_speed(power, rules=len(centres))
+    return CurveModel.of_speed(power, rules=len(centres))

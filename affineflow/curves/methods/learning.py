@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import softmax
 
+from affineflow.arrays import Floats
 from affineflow.curves.methods.features import Features, scikit_learn
-from affineflow.curves.rows import Floats
-from affineflow.curves.training import Model, Training
+from affineflow.curves.training import CurveModel, Training
 
 _MAX_ROWS = 60_000
 _NETWORKS = 3
@@ -21,7 +21,7 @@ def _learnable(data: Training) -> Training:
     return data.having(data.conditions).thinned(_MAX_ROWS)
 
 
-def neural_network(data: Training) -> Model:
+def neural_network(data: Training) -> CurveModel:
     """The mean of a few multilayer perceptrons, which differ in their starting weights."""
     data = _learnable(data).thinned(12_000)
     features = Features.of(data, weight=0.3)
@@ -32,10 +32,10 @@ def neural_network(data: Training) -> Model:
         # The number of iterations is the budget, so reaching it is no fault.
         warnings.simplefilter("ignore", scikit_learn("exceptions").ConvergenceWarning)
         networks = scikit_learn("ensemble").VotingRegressor(members).fit(features(data.rows), 4 * data.power - 2)
-    return Model(lambda rows: (networks.predict(features(rows)) + 2) / 4, data.conditions)
+    return CurveModel(lambda rows: (networks.predict(features(rows)) + 2) / 4, data.conditions)
 
 
-def generalised_regression(data: Training) -> Model:
+def generalised_regression(data: Training) -> CurveModel:
     """Specht's network: the mean of the rows' powers under a Gaussian kernel, summed over the nearest rows only."""
 
     def average(distance: Floats, power: Floats, width: float) -> Floats:
@@ -44,7 +44,7 @@ def generalised_regression(data: Training) -> Model:
     return _local_average(data, average, "width", (0.015, 0.03, 0.05, 0.08, 0.12))
 
 
-def nearest_neighbours(data: Training) -> Model:
+def nearest_neighbours(data: Training) -> CurveModel:
     def average(distance: Floats, power: Floats, neighbours: float) -> Floats:
         return np.asarray(power[:, : int(neighbours)].mean(axis=1))
 
@@ -53,7 +53,7 @@ def nearest_neighbours(data: Training) -> Model:
 
 def _local_average(
     data: Training, average: Callable[[Floats, Floats, float], Floats], name: str, choices: Sequence[float]
-) -> Model:
+) -> CurveModel:
     """Choose the method's setting and the weight of the conditions on the last fifth of the rows."""
 
     def neighbours_in(known: Training, features: Features) -> Callable[[Floats], tuple[Floats, Floats]]:
@@ -76,7 +76,9 @@ def _local_average(
     )
     features = trials[weight]
     nearest = neighbours_in(data, features)
-    return Model(lambda rows: average(*nearest(features(rows)), choice), data.conditions, {name: choice}, rough=True)
+    return CurveModel(
+        lambda rows: average(*nearest(features(rows)), choice), data.conditions, {name: choice}, rough=True
+    )
 
 
 def _leaf_rows(data: Training) -> int:
@@ -84,7 +86,7 @@ def _leaf_rows(data: Training) -> int:
     return int(np.clip(np.sqrt(len(data.power)) / 20, 2, 10))
 
 
-def random_forest(data: Training) -> Model:
+def random_forest(data: Training) -> CurveModel:
     data = _learnable(data)
     features = Features.of(data)
     forest = scikit_learn("ensemble").RandomForestRegressor(
@@ -93,7 +95,7 @@ def random_forest(data: Training) -> Model:
     return features.model(forest.fit(features(data.rows), data.power), rough=True)
 
 
-def bagging(data: Training) -> Model:
+def bagging(data: Training) -> CurveModel:
     data = _learnable(data)
     features = Features.of(data)
     tree = scikit_learn("tree").DecisionTreeRegressor(min_samples_leaf=_leaf_rows(data))
@@ -101,7 +103,7 @@ def bagging(data: Training) -> Model:
     return features.model(bag.fit(features(data.rows), data.power), rough=True)
 
 
-def boosting(data: Training) -> Model:
+def boosting(data: Training) -> CurveModel:
     data = _learnable(data)
     features = Features.of(data)
     inputs = features(data.rows)
@@ -120,4 +122,4 @@ def boosting(data: Training) -> Model:
         random_state=0,
     )
     trees.fit(evened(inputs), data.power)
-    return Model(lambda rows: trees.predict(evened(features(rows))), data.conditions, rough=True)
+    return CurveModel(lambda rows: trees.predict(evened(features(rows))), data.conditions, rough=True)

@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.curves.methods.features import Features, scikit_learn
-from affineflow.curves.rows import Floats
-from affineflow.curves.training import Model, Training
+from affineflow.curves.training import CurveModel, Training
 
 # A node's line is blended with its parent's as if the parent had this many rows.
 _SMOOTHING_ROWS = 15
 
 
-def model_tree(data: Training) -> Model:
+def model_tree(data: Training) -> CurveModel:
     data = data.having(data.conditions).thinned(200_000)
     features = Features.of(data)
     inputs = features(data.rows)
@@ -51,7 +51,7 @@ def model_tree(data: Training) -> Model:
         line = smoothed[tree.apply(inputs)]
         return np.asarray(line[:, 0] + (line[:, 1:] * inputs).sum(axis=1))
 
-    return Model(predict, data.conditions, {"leaves": int(split.sum()) + 1}, rough=True)
+    return CurveModel(predict, data.conditions, {"leaves": int(split.sum()) + 1}, rough=True)
 
 
 def _line(inputs: Floats, power: Floats) -> tuple[Floats, float]:

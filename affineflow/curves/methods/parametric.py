@@ -7,8 +7,8 @@ from scipy.interpolate import BSpline
 from scipy.optimize import Bounds, differential_evolution, least_squares
 from scipy.special import expit
 
-from affineflow.curves.rows import Floats
-from affineflow.curves.training import Bins, Model, Training, binned
+from affineflow.arrays import Floats
+from affineflow.curves.training import Bins, CurveModel, Training, binned
 from affineflow.errors import InputError
 
 Formula = Callable[[Floats, Floats], Floats]
@@ -35,7 +35,7 @@ def _fitted(
     bounds: Sequence[tuple[float, float]] | None = None,
     *,
     evolve: bool = False,
-) -> Model:
+) -> CurveModel:
     misfit = _misfit(formula, _narrow_bins(data))
 
     def cost(values: Floats) -> float:
@@ -47,7 +47,7 @@ def _fitted(
     else:
         values = least_squares(misfit, np.clip(list(start.values()), low, high), bounds=(low, high), x_scale="jac").x
     named = dict(zip(start, map(float, values), strict=True))
-    return Model.of_speed(lambda speed: formula(speed, values), extrapolates=True, **named)
+    return CurveModel.of_speed(lambda speed: formula(speed, values), extrapolates=True, **named)
 
 
 def _linear_knots(data: Training) -> tuple[Floats, Floats]:
@@ -60,13 +60,13 @@ def _linear_knots(data: Training) -> tuple[Floats, Floats]:
     return knots, np.interp(knots, bins.speed, bins.power)
 
 
-def linear(data: Training) -> Model:
+def linear(data: Training) -> CurveModel:
     knots, start = _linear_knots(data)
     values = least_squares(_misfit(lambda speed, at: np.interp(speed, knots, at), _narrow_bins(data)), start * 0.99).x
-    return Model.through(knots, values)
+    return CurveModel.through(knots, values)
 
 
-def linear_total(data: Training) -> Model:
+def linear_total(data: Training) -> CurveModel:
     """Minimise distances at right angles, with speed and power each scaled by its standard deviation."""
     knots, start = _linear_knots(data)
     aspect = data.speed.std() / data.power.std()
@@ -83,10 +83,12 @@ def linear_total(data: Training) -> Model:
 
     # The line must not fall: a zigzag would pass close to every point of a wide scatter.
     rises = np.clip(np.diff(start, prepend=0.0), 0.01, 0.99)
-    return Model.through(knots, np.cumsum(least_squares(distances, rises, bounds=(0, 1), xtol=1e-5, max_nfev=30).x))
+    return CurveModel.through(
+        knots, np.cumsum(least_squares(distances, rises, bounds=(0, 1), xtol=1e-5, max_nfev=30).x)
+    )
 
 
-def quadratic(data: Training) -> Model:
+def quadratic(data: Training) -> CurveModel:
     def formula(speed: Floats, c: Floats) -> Floats:
         # A parabola turns round, and a power curve does not.
         vertex = -c[1] / (2 * c[2]) if c[2] else 0.0
@@ -98,7 +100,7 @@ def quadratic(data: Training) -> Model:
     return _fitted(data, formula, {"c1": -c3 * low**2, "c2": 0.0, "c3": c3})
 
 
-def three_quadratics(data: Training) -> Model:
+def three_quadratics(data: Training) -> CurveModel:
     """Three parabolas that meet without a jump, flat after the last."""
     knots, _ = _linear_knots(data)
     joints = np.linspace(knots[0], knots[-1], 4)
@@ -109,31 +111,31 @@ def three_quadratics(data: Training) -> Model:
 
     start = [0.99 * _power_at(data, speed) for speed in np.linspace(joints[0], joints[-1], 7)]
     coefficients = least_squares(_misfit(formula, _narrow_bins(data)), start).x
-    return Model.of_speed(lambda speed: formula(speed, coefficients), u1=joints[1], u2=joints[2])
+    return CurveModel.of_speed(lambda speed: formula(speed, coefficients), u1=joints[1], u2=joints[2])
 
 
-def cubic(data: Training) -> Model:
+def cubic(data: Training) -> CurveModel:
     """k·u³, where k is ½ρA·Cp over rated power, with the equivalent Cp that fits best."""
     high = data.ramp()[1]
     return _fitted(data, lambda speed, k: k[0] * speed**3, {"k": _power_at(data, high) / high**3})
 
 
-def approximate_cubic(data: Training) -> Model:
+def approximate_cubic(data: Training) -> CurveModel:
     """k·u³ with the highest Cp of any bin. Bins with hardly any power are left out, since their Cp is noise."""
     bins = binned(data.speed, data.power)
     producing = (bins.power > 0.1 * bins.power.max()) & (bins.speed > 1)
     k = float(np.max(bins.power[producing] / bins.speed[producing] ** 3))
-    return Model.of_speed(lambda speed: k * speed**3, extrapolates=True, k=k)
+    return CurveModel.of_speed(lambda speed: k * speed**3, extrapolates=True, k=k)
 
 
-def exponential(data: Training) -> Model:
+def exponential(data: Training) -> CurveModel:
     """k·(u^β − u_c^β)."""
     cut_in, high = data.limits.cut_in_m_s, data.ramp()[1]
     start = {"k": _power_at(data, high) / (high**2 - cut_in**2), "beta": 2.0}
     return _fitted(data, lambda speed, x: x[0] * (speed ** x[1] - cut_in ** x[1]), start, [(0, np.inf), (0.1, 8)])
 
 
-def polynomial(data: Training) -> Model:
+def polynomial(data: Training) -> CurveModel:
     """A polynomial up to just past rated speed and flat from there, since it would swing about the plateau."""
     knots, _ = _linear_knots(data)
     bins = _narrow_bins(data)
@@ -142,10 +144,10 @@ def polynomial(data: Training) -> Model:
     if len(np.unique(held)) <= degree:
         raise InputError(f"Too few points: a polynomial of degree {degree} needs {degree + 1} different speeds")
     curve = np.polynomial.Chebyshev.fit(held, bins.power, degree, w=np.sqrt(bins.rows))
-    return Model.of_speed(lambda speed: curve(np.clip(speed, knots[0], knots[-1])), degree=degree)
+    return CurveModel.of_speed(lambda speed: curve(np.clip(speed, knots[0], knots[-1])), degree=degree)
 
 
-def logistic_4(data: Training, evolve: bool) -> Model:
+def logistic_4(data: Training, evolve: bool) -> CurveModel:
     """h·(1 + m·e^(−u/τ)) / (1 + q·e^(−u/τ)), fitted by its floor h·m/q and middle τ·ln q, which are better scaled."""
 
     def formula(speed: Floats, values: Floats) -> Floats:
@@ -156,10 +158,10 @@ def logistic_4(data: Training, evolve: bool) -> Model:
     model = _fitted(data, formula, start, [(0.3, 2), (-0.5, 0.1), (2, 20), (0.2, 6)], evolve=evolve)
     h, floor, middle, tau = model.parameters.values()
     q = float(np.exp(middle / tau))
-    return Model(model.predict, parameters={"h": h, "m": floor * q / h, "q": q, "tau": tau}, extrapolates=True)
+    return CurveModel(model.predict, parameters={"h": h, "m": floor * q / h, "q": q, "tau": tau}, extrapolates=True)
 
 
-def logistic_5(data: Training, evolve: bool) -> Model:
+def logistic_5(data: Training, evolve: bool) -> CurveModel:
     """d + (a − d) / (1 + (u/c)^b)^g."""
 
     def formula(speed: Floats, values: Floats) -> Floats:

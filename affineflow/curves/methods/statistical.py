@@ -6,15 +6,15 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr, ndtr, ndtri
 from scipy.stats import rankdata
 
-from affineflow.curves.rows import Floats
-from affineflow.curves.training import MIN_ROWS_PER_BIN, Model, Training, bin_numbers
+from affineflow.arrays import Floats
+from affineflow.curves.training import MIN_ROWS_PER_BIN, CurveModel, Training, bin_numbers
 
 _MODE_WINDOW = 0.04
 # Output within this share of rated from zero or rated is held there by the controller.
 _HELD = 0.005
 
 
-def maximum_principle(data: Training) -> Model:
+def maximum_principle(data: Training) -> CurveModel:
     """Take the power in each speed bin around which most rows lie, at the mean speed of those rows."""
     number = bin_numbers(data.speed)
     points = []
@@ -25,10 +25,10 @@ def maximum_principle(data: Training) -> Model:
         first = int(np.argmax(ends - np.arange(len(rows))))
         densest = rows[first : ends[first]]
         points.append((data.speed[densest].mean(), data.power[densest].mean()))
-    return Model.through(*np.transpose(points))
+    return CurveModel.through(*np.transpose(points))
 
 
-def probabilistic(data: Training) -> Model:
+def probabilistic(data: Training) -> CurveModel:
     """k·u³ + ε with normal ε, whose deviation is σ·u^γ, by maximum likelihood. The curve is its mean within 0–1."""
     running = data.where(data.speed > max(data.limits.cut_in_m_s, 0.5))
     every = len(running.power) // 20_000 + 1
@@ -59,10 +59,10 @@ def probabilistic(data: Training) -> Model:
 
     k, offset, log_sigma, gamma = values
     sigma = np.exp(log_sigma) / scale**gamma
-    return Model.of_speed(expected, extrapolates=True, k=k / scale**3, offset=offset, sigma=sigma, gamma=gamma)
+    return CurveModel.of_speed(expected, extrapolates=True, k=k / scale**3, offset=offset, sigma=sigma, gamma=gamma)
 
 
-def copula(data: Training) -> Model:
+def copula(data: Training) -> CurveModel:
     """Estimate the copula's density with a kernel on normal scores, and take the mean power given speed."""
     count = len(data.power)
     edges = np.linspace(-1, 1, 501) * ndtri((count + 0.5) / (count + 1))
@@ -74,4 +74,4 @@ def copula(data: Training) -> Model:
     seen = density.sum(axis=1) > 0
     power = density[seen] @ np.quantile(data.power, ranks) / density[seen].sum(axis=1)
     speed, which = np.unique(np.quantile(data.speed, ranks[seen]), return_inverse=True)
-    return Model(Model.through(speed, np.bincount(which, power) / np.bincount(which)).predict, rough=True)
+    return CurveModel(CurveModel.through(speed, np.bincount(which, power) / np.bincount(which)).predict, rough=True)

@@ -6,9 +6,10 @@ Liu, Shao, Wang and Zhao (2019), Acta Energiae Solaris Sinica 40(3), 673–680.
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.curves.methods.features import Features, scikit_learn
-from affineflow.curves.rows import SPEED, Floats
-from affineflow.curves.training import Model, Training
+from affineflow.curves.rows import SPEED
+from affineflow.curves.training import CurveModel, Training
 from affineflow.errors import InputError
 
 # Training time grows with the square of the rows.
@@ -16,18 +17,18 @@ _MAX_ROWS = 5000
 _MIN_ROWS_PER_PIECE = 10
 
 
-def plain(data: Training) -> Model:
+def plain(data: Training) -> CurveModel:
     return _machine(data.having(data.conditions))
 
 
-def _machine(data: Training) -> Model:
+def _machine(data: Training) -> CurveModel:
     data = data.thinned(_MAX_ROWS)
     features = Features.of(data, weight=0.25)
     machine = scikit_learn("svm").SVR(C=0.5, gamma=1.0, epsilon=0.01)
     return features.model(machine.fit(features(data.rows), data.power), rough=False)
 
 
-def piecewise(data: Training) -> Model:
+def piecewise(data: Training) -> CurveModel:
     data = data.having(data.conditions)
     split = data.rated_speed()
     above = data.speed >= split
@@ -46,4 +47,4 @@ def piecewise(data: Training) -> Model:
                 power[chosen] = model.predict(rows[chosen])
         return power
 
-    return Model(predict, data.conditions, {"split_m_s": split})
+    return CurveModel(predict, data.conditions, {"split_m_s": split})

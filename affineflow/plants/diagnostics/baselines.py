@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.curves.fitted import FittedCurve
 from affineflow.curves.maker import turbines_per_curve
 from affineflow.curves.metrics import curve_errors
 from affineflow.curves.piecewise import PiecewiseCurve
-from affineflow.curves.rows import DIRECTION, POWER, SPEED, Floats, farm_rows, numeric_rows, times
+from affineflow.curves.rows import DIRECTION, POWER, SPEED, farm_rows, numeric_rows, times
 from affineflow.curves.training import MIN_ROWS, Training, prepared
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import Cleaning

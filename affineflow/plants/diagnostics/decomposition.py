@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from affineflow.arithmetic.checks import require_numbers
+from affineflow.arrays import Floats
 from affineflow.curves.plant_kind import require_wind
-from affineflow.curves.rows import SPEED, Floats, has_several_turbines, require, usual_step
+from affineflow.curves.rows import SPEED, has_several_turbines, require, usual_step
 from affineflow.curves.training import BIN_WIDTH_M_S
 from affineflow.errors import InputError
 from affineflow.plants.diagnostics.conversions import CONVERSIONS, Turbines, accuracy
+from affineflow.validation import require_numbers
 
 ERRORS = ("total", "transfer", "dispersion", "scatter", "curve_difference")
 RELATIONS = ("cancel", "reinforce", "neutral")

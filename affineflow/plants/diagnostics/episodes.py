@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfcx
 
-from affineflow.curves.rows import Floats
-
-Indices = NDArray[np.intp]
+from affineflow.arrays import Floats, Indices
 
 STATES = ("normal", "curtailed", "degraded", "stopped", "above")
 LOSSES = STATES[1:4]

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from affineflow.arithmetic.checks import require_numbers
+from affineflow.arrays import Indices
 from affineflow.curves.rows import POWER, SPEED, usual_step
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants.diagnostics import theory
-from affineflow.plants.diagnostics.episodes import LOSSES, STATES, Indices, Record, available_power, find_episodes
+from affineflow.plants.diagnostics.episodes import LOSSES, STATES, Record, available_power, find_episodes
+from affineflow.validation import require_numbers
 
 _HOUR = pd.Timedelta(hours=1)
 _EPISODE_COLUMNS = ["turbine", "state", "start", "end", "hours", "mean_theta_percent", "mean_p_mw", "lost_mwh"]

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.studies.files.mistakes import Mistakes
-from affineflow.studies.files.networks import require_file
+from affineflow.studies.files.networks.formats import require_file
 
 
 @dataclass

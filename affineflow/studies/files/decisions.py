@@ -7,13 +7,13 @@ import numpy as np
 
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.violations import CHECKS, limits_of
-from affineflow.studies.contingencies import ELEMENTS, OTHER_ELEMENTS, listed_outages
-from affineflow.studies.controls import controls_of
+from affineflow.studies.contingencies.outage_limits import limits_after_outage
+from affineflow.studies.contingencies.study import ELEMENTS, OTHER_ELEMENTS, listed_outages
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
-from affineflow.studies.hosting import check_farm
-from affineflow.studies.outage_limits import limits_after_outage
+from affineflow.studies.hosting.study import check_farm
+from affineflow.studies.remedies.controls import controls_of
 from affineflow.studies.verdicts import Inputs
 
 

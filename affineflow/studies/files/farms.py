@@ -5,7 +5,7 @@ from typing import Any
 
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import attach_wind_farm, create_plant
-from affineflow.grid.farms import IRRADIANCE, POWER, SPEED
+from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED
 from affineflow.plants import Plant, WindFarm, fujian_farm, load_plant
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Design, Farm

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from affineflow.errors import AffineFlowError, InputError, suggestion
 
-Model = TypeVar("Model", bound=BaseModel)
+SectionType = TypeVar("SectionType", bound=BaseModel)
 
 _MOST_SHOWN = 50
 _EXPECTED = {
@@ -76,7 +76,9 @@ class Mistakes:
             self.add(f"{key}.{name}".lstrip("."), f"Unknown key. {hint}")
         return kept
 
-    def section(self, key: str, kind: type[Model], content: object, homes: Mapping[str, str]) -> Model | None:
+    def section(
+        self, key: str, kind: type[SectionType], content: object, homes: Mapping[str, str]
+    ) -> SectionType | None:
         """Return a checked section, or None if one of its values is wrong."""
         if not isinstance(content, dict):
             self.add(key, f"Expected a section that starts with [{key}], found {_as_written(content)}.")

@@ -9,24 +9,25 @@ from typing import Any
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.grid import uncertain_loads, wind_farms
-from affineflow.grid.cells import Cell, Cells
-from affineflow.grid.checks import check_tables, check_values
+from affineflow.grid.adapter.cells import Cell, Cells
+from affineflow.grid.adapter.pandapower_run import Net, refuse_unsupported, working_copy
+from affineflow.grid.checks.tables import check_tables, check_values
 from affineflow.grid.inputs import gathered
-from affineflow.grid.pandapower_run import Net, refuse_unsupported, working_copy
-from affineflow.grid.placement import placements
+from affineflow.grid.limits import Limits
+from affineflow.grid.plants.placement import placements
 from affineflow.grid.search import check_effort
 from affineflow.grid.violations import CHECKS
 from affineflow.storage import PathLike
 from affineflow.studies.common import at_nominal
+from affineflow.studies.contingencies.outage_limits import replace_limit
 from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
-from affineflow.studies.files import decisions, farms, networks, schema, sweeps
+from affineflow.studies.files import decisions, farms, schema, sweeps
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
+from affineflow.studies.files.networks import formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.study import SINGLE, Study
 from affineflow.studies.files.text import read_text
-from affineflow.studies.limits import Limits
-from affineflow.studies.outage_limits import replace_limit
 
 MAX_STUDY_BYTES = 4 * 2**20
 _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
@@ -105,7 +106,7 @@ def read_study(path: PathLike) -> Study:
 
 
 def _text_of(source: Path) -> str:
-    networks.require_file(source)
+    formats.require_file(source)
     if source.stat().st_size > MAX_STUDY_BYTES:
         raise InputError(f"{source} is larger than a study file's limit of {MAX_STUDY_BYTES // 2**20} MB.")
     return read_text(source)
@@ -133,7 +134,7 @@ def _check_heading(source: Path, document: dict[str, Any], mistakes: Mistakes) -
         mistakes.add("title", "Expected text in quotes.")
 
 
-def _network(network: schema.Network, context: Context) -> Net:
+def _network(network: schema.NetworkSection, context: Context) -> Net:
     mistakes, given = context.mistakes, network.given("case", "simbench", "file")
     if len(given) != 1:
         mistakes.add("network", 'Give one of case, simbench and file under [network], such as case = "case30".')
@@ -148,10 +149,10 @@ def _network(network: schema.Network, context: Context) -> Net:
             mistakes.add("network.outage_rating", "Only a MATPOWER file has three ratings to choose from.")
     with mistakes.under(f"network.{key}"):
         if key == "case":
-            return networks.case_network(name, network.options)
+            return formats.case_network(name, network.options)
         if key == "simbench":
-            return networks.simbench_network(name)
-        net = networks.read_network(context.file(name), f_hz=network.f_hz, outage_rating=network.outage_rating)
+            return formats.simbench_network(name)
+        net = formats.read_network(context.file(name), f_hz=network.f_hz, outage_rating=network.outage_rating)
         context.farms += wind_farms(net).index.tolist()
         return net
     return None
@@ -236,7 +237,7 @@ def _profiled_loads(
     return {"net": net, "inputs": _uncertain(net, loads, context), "profiles": profiles}
 
 
-def _set_limits(limits: schema.Limits, context: Context) -> None:
+def _set_limits(limits: schema.LimitsSection, context: Context) -> None:
     given = limits.given("min_vm_pu", "max_vm_pu", "max_loading_percent")
     for key, limit in given.items():
         if abs(limit) == float("inf"):
@@ -251,7 +252,7 @@ def _set_limits(limits: schema.Limits, context: Context) -> None:
             Limits(context.net, None, None, None)  # refuses a limit that crosses one of the network's own
 
 
-def _effort(refinement: schema.Refinement, kinds: list[str], mistakes: Mistakes) -> dict[str, Any]:
+def _effort(refinement: schema.RefinementSection, kinds: list[str], mistakes: Mistakes) -> dict[str, Any]:
     with mistakes.under("refinement"):
         check_effort(refinement.refine, refinement.max_excess, refinement.max_boxes)
     for key in refinement.given():

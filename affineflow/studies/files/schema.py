@@ -91,7 +91,7 @@ class Section(BaseModel):
         return {key: getattr(self, key) for key in keys or type(self).model_fields if key in self.model_fields_set}
 
 
-class Network(Section):
+class NetworkSection(Section):
     case: Text | None = None
     simbench: Text | None = None
     file: Text | None = None
@@ -146,7 +146,7 @@ class Loads(Section):
     scale: Size = 1.0
 
 
-class Limits(Section):
+class LimitsSection(Section):
     min_vm_pu: Annotated[float, _limit(0.1, 1.5, "0.95")] | None = None
     max_vm_pu: Annotated[float, _limit(0.5, 1.9, "1.05")] | None = None
     max_loading_percent: Annotated[float, _limit(5, 1e6, "100")] | None = None
@@ -177,7 +177,7 @@ class PowerFlow(Section):
     voltage_depend_loads: bool | None = None
 
 
-class Refinement(Section):
+class RefinementSection(Section):
     refine: bool = True
     max_excess: Positive | None = None
     max_boxes: Annotated[int, Field(ge=1)] | None = None
@@ -225,12 +225,12 @@ class Remedy(Section):
 
 
 SECTIONS: dict[str, type[Section]] = {
-    "network": Network,
+    "network": NetworkSection,
     "farms": Farm,
     "loads": Loads,
-    "limits": Limits,
+    "limits": LimitsSection,
     "power_flow": PowerFlow,
-    "refinement": Refinement,
+    "refinement": RefinementSection,
     "sweep": Sweep,
     "n_minus_1": Contingencies,
     "hosting_capacity": Hosting,

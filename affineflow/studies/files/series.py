@@ -8,15 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
 from affineflow.measurements.dates import NO_TIME
 from affineflow.measurements.numbers import GAP, fits, read_numbers
-from affineflow.measurements.schema import Flags
 from affineflow.measurements.sources import Shelf
-from affineflow.measurements.table import Cells, Table, distinct
+from affineflow.measurements.table import SourceTable, TableCells, distinct
 from affineflow.measurements.times import Clock, read_times, zone_named
 from affineflow.measurements.vocabulary import meaning_of, plain, split_unit
-from affineflow.solver.numerics import Floats
 from affineflow.studies.files.schema import Sweep
 
 #: From a header without its unit, to the frame's column and the unit that this is in.
@@ -48,7 +47,7 @@ def read_series(path: Path, sweep: Sweep, expected: Collection[str], namer: Name
         raise InputError(re.sub(r" \(--[^)]*\)", " under [sweep]", message)) from error
 
 
-def _frame(table: Table, sweep: Sweep, expected: Collection[str], namer: Namer) -> pd.DataFrame:
+def _frame(table: SourceTable, sweep: Sweep, expected: Collection[str], namer: Namer) -> pd.DataFrame:
     if len(table.headers) == 1 and re.search(r"[,; ] ?\"?\d", table.headers[0]):
         raise InputError(f"{table.name}: no header is found. Head the columns with words, such as time and load 0.")
     positions = range(len(table.headers))
@@ -73,7 +72,7 @@ def _frame(table: Table, sweep: Sweep, expected: Collection[str], namer: Namer) 
     return pd.DataFrame({name: numbers[at] * factor for at, (name, _, factor) in named.items()}, index).sort_index()
 
 
-def _fitting(cells: Cells, position: int, pattern: str) -> Flags:
+def _fitting(cells: TableCells, position: int, pattern: str) -> Mask:
     text, codes = distinct(cells.columns[position])
     return fits(text, pattern)[codes]
 
@@ -84,7 +83,7 @@ def _zone(sweep: Sweep, offsets_min: Floats) -> datetime.tzinfo:
     return datetime.timezone(datetime.timedelta(minutes=0 if np.ptp(offsets_min) else offsets_min[0]))
 
 
-def _time_columns(table: Table, expected: Collection[str]) -> list[int]:
+def _time_columns(table: SourceTable, expected: Collection[str]) -> list[int]:
     """Return the column of times, or those of a date and a clock time. Without such a header, it is the first."""
     meanings = [None if header in expected else meaning_of(header) for header in table.headers]
     columns = [meaning and meaning.column for meaning in meanings]
@@ -96,7 +95,7 @@ def _time_columns(table: Table, expected: Collection[str]) -> list[int]:
     return sorted(found, key=lambda at: columns[at] != "date") or [0]
 
 
-def _unit_above(table: Table, unit: str) -> str | None:
+def _unit_above(table: SourceTable, unit: str) -> str | None:
     """Return what the lines above the header say of a column that is wanted in `unit`."""
     # A line that names no quantity and no known unit is taken to speak of speeds.
     stated = {one.unit for one in table.preamble.units if (one.kind or "speed") == _KINDS.get(unit)}
@@ -105,7 +104,7 @@ def _unit_above(table: Table, unit: str) -> str | None:
     return " or ".join(sorted(stated)) or None
 
 
-def _named(cells: Cells, positions: list[int], namer: Namer) -> dict[int, tuple[object, str, float]]:
+def _named(cells: TableCells, positions: list[int], namer: Namer) -> dict[int, tuple[object, str, float]]:
     """Return each column's name and unit, and the factor that brings it there. All wrong headers make one error."""
     named: dict[int, tuple[object, str, float]] = {}
     table, problems = cells.table, []

@@ -6,18 +6,16 @@ from typing import Any
 
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
-from affineflow.grid import IntervalResult, run_interval_pf
-from affineflow.grid.cells import Cell
-from affineflow.grid.pandapower_run import Net
+from affineflow.grid import run_interval_pf
+from affineflow.grid.adapter.cells import Cell
+from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.storage import PathLike
-from affineflow.studies.contingencies import ContingencyResult, n_minus_1
-from affineflow.studies.hosting import HostingResult, hosting_capacity
-from affineflow.studies.progress import Progress
-from affineflow.studies.remedies import RemedyResult, remedy
-from affineflow.studies.sweep_result import SweepResult
-from affineflow.studies.sweeps import sweep
-
-Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
+from affineflow.studies import Result
+from affineflow.studies.contingencies.study import n_minus_1
+from affineflow.studies.hosting.study import hosting_capacity
+from affineflow.studies.remedies.study import remedy
+from affineflow.studies.runtime.progress import Progress
+from affineflow.studies.sweeps.study import sweep
 
 SINGLE = "power_flow"
 

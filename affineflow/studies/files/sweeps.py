@@ -8,16 +8,16 @@ import pandas as pd
 
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import wind_farms
-from affineflow.grid.cells import COLUMNS
+from affineflow.grid.adapter.cells import COLUMNS
 from affineflow.grid.columns import TABLES
-from affineflow.grid.farms import IRRADIANCE, POWER, SPEED
+from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED
 from affineflow.measurements.times import zone_named
 from affineflow.plants import Plant, load_plant
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Sweep
 from affineflow.studies.files.series import Namer, folded, read_series
-from affineflow.studies.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
-from affineflow.studies.scenarios import Scenarios
+from affineflow.studies.sweeps.axes import Scenarios
+from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
 
 _UNITS = {SPEED: "m/s", IRRADIANCE: "W/m²", POWER: "MW", DIRECTION: "°", LOAD_SCALE: "pu"}
 _AXES = (SPEED, LOAD_SCALE, "rated_mw", "bus", "coverage")

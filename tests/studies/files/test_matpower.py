@@ -9,7 +9,7 @@ import pytest
 
 import affineflow as af
 from affineflow.errors import InputError, UnsupportedError
-from affineflow.grid import pandapower_run
+from affineflow.grid.adapter import pandapower_run
 from affineflow.studies.files import read_network
 from tests.studies.files.matpower_truth import branch, bus, dcline, gen, script, solve
 

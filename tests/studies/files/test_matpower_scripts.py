@@ -7,7 +7,8 @@ import pytest
 from scipy.io import savemat
 
 from affineflow.errors import InputError
-from affineflow.studies.files import matpower, read_network
+from affineflow.studies.files import read_network
+from affineflow.studies.files.networks import matpower
 
 CASE = Path(__file__).with_name("samples") / "four_buses.m"
 FIRST_ADDED_LINE = len(CASE.read_text().splitlines()) + 1

@@ -13,7 +13,7 @@ from pandapower.control import DiscreteTapControl
 from affineflow import run_interval_pf
 from affineflow.errors import InputError
 from affineflow.studies.files import read_network
-from affineflow.studies.files.networks import case_network
+from affineflow.studies.files.networks.formats import case_network
 
 CASE = Path(__file__).with_name("samples") / "four_buses.m"
 PANDAPOWER_2 = CASE.with_name("pandapower-2.8.json")

@@ -1,0 +1,1 @@
+"""All that reads pandapower's private parts."""

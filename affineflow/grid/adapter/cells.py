@@ -1,0 +1,127 @@
+"""The cells of a net that may be uncertain, laid out as one vector."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from affineflow.arrays import Floats, Indices
+from affineflow.errors import InputError, suggestion
+from affineflow.grid.adapter.pandapower_run import Net
+
+Cell = tuple[str, int, str]
+
+
+class Demand(NamedTuple):
+    """An element that adds to a bus's demand: the sign of its power in it, and the columns that sum to P and to Q."""
+
+    sign: float
+    p_columns: tuple[str, ...]
+    q_columns: tuple[str, ...]
+
+
+_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw"), ("q_a_mvar", "q_b_mvar", "q_c_mvar")
+DEMANDS = {
+    "load": Demand(1.0, ("p_mw",), ("q_mvar",)),
+    "sgen": Demand(-1.0, ("p_mw",), ("q_mvar",)),
+    "storage": Demand(1.0, ("p_mw",), ("q_mvar",)),
+    "ward": Demand(1.0, ("ps_mw",), ("qs_mvar",)),
+    "xward": Demand(1.0, ("ps_mw",), ("qs_mvar",)),
+    "asymmetric_load": Demand(1.0, *_PHASES),
+    "asymmetric_sgen": Demand(-1.0, *_PHASES),
+}
+COLUMNS = {element: demand.p_columns + demand.q_columns for element, demand in DEMANDS.items()} | {
+    "gen": ("p_mw", "vm_pu"),
+    "ext_grid": ("vm_pu", "va_degree"),
+}
+
+
+def column_or(table: pd.DataFrame, column: str, default: float) -> Floats:
+    """Return a column as floats, with a default for its gaps and its absence."""
+    if column not in table:
+        return np.full(len(table), default)
+    values = table[column].to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values)
+
+
+def _column_problem(element: Any, column: Any) -> str | None:
+    if element not in COLUMNS:
+        return f"{element!r} is not one of {', '.join(COLUMNS)}.{suggestion(element, COLUMNS)}"
+    if column not in COLUMNS[element]:
+        *others, last = COLUMNS[element]
+        return f"of a {element}, {', '.join(others)} and {last} can vary.{suggestion(column, COLUMNS[element])}"
+    return None
+
+
+class Cells:
+    def __init__(self, net: Net) -> None:
+        self._index = {element: net[element].index for element in COLUMNS}
+        self._rows: dict[str, dict[Any, int]] = {}
+        self._first: dict[tuple[str, str], int] = {}
+        self.count = 0
+        for element, columns in COLUMNS.items():
+            for column in columns:
+                self._first[element, column] = self.count
+                self.count += len(self._index[element])
+
+    def block(self, element: str, column: str) -> Indices:
+        """Return the positions of a column's cells."""
+        return self._first[element, column] + np.arange(len(self._index[element]))
+
+    def position(self, cell: Cell) -> int:
+        element, index, column = cell
+        if element not in self._rows:
+            self._rows[element] = {label: row for row, label in enumerate(self._index[element].tolist())}
+        return self._first[element, column] + self._rows[element][index]
+
+    def problem(self, key: Any) -> str | None:
+        """Say why a key names no cell."""
+        if not (isinstance(key, tuple) and len(key) == 3):
+            return "a key must be (element, index, column)."
+        if problem := _column_problem(key[0], key[2]):
+            return problem
+        try:
+            self.position(key)
+        except KeyError:
+            return f"the net has no {key[0]} with index {key[1]!r}."
+        return None
+
+    def read(self, net: Net) -> Floats:
+        present = [(element, column) for element, column in self._first if len(self._index[element])]
+        columns = [net[element][column].to_numpy(float, na_value=np.nan) for element, column in present]
+        return np.concatenate([np.zeros(0), *columns])
+
+    def write(self, net: Net, values: Floats) -> None:
+        for element, column in self._first:
+            if len(self._index[element]):
+                net[element][column] = values[self.block(element, column)]
+
+    def with_columns(self, values: Floats, columns: Mapping[tuple[str, str], Any]) -> Floats:
+        """Return the values with whole columns replaced. A Series is aligned on its index, and may cover a part."""
+        if not isinstance(columns, Mapping):
+            raise InputError(f"values must map (element, column) to numbers, not be a {type(columns).__name__}")
+        values = values.copy()
+        for key, given in columns.items():
+            problem = (
+                _column_problem(*key) if isinstance(key, tuple) and len(key) == 2 else "expected (element, column)."
+            )
+            if problem:
+                raise InputError(f"Values for {key!r}: {problem}")
+            block = self.block(*key)
+            if isinstance(given, pd.Series):
+                rows = self._index[key[0]].get_indexer(given.index)
+                if (rows < 0).any():
+                    raise InputError(f"Values for {key!r}: the net has no {key[0]} {given.index[rows < 0].tolist()}.")
+                block = block[rows]
+            try:
+                values[block] = np.asarray(given, float)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"Values for {key!r} must be {len(block)} numbers: {error}") from error
+        return values
+
+    def name(self, position: int) -> Cell:
+        (element, column), first = next(
+            item for item in reversed(self._first.items()) if item[1] <= position and len(self._index[item[0][0]])
+        )
+        return element, int(self._index[element][position - first]), column

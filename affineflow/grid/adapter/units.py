@@ -1,0 +1,162 @@
+"""The units that hold a voltage (ext_grids, gens, dcline ends, xwards), and how those on one bus share its power."""
+
+from functools import cached_property
+
+import numpy as np
+from pandapower.pypower import idx_bus, idx_gen
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from affineflow.arrays import Floats, Indices, Mask
+from affineflow.errors import InputError, UnsupportedError
+from affineflow.grid.adapter.capability import capability_of
+from affineflow.grid.adapter.cells import Cells
+from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.solver.equations.dispatch import BusTypes
+
+# pandapower stands ±1e9 in for a missing limit.
+NO_LIMIT_MVAR = 1e8
+
+
+def summing(rows: Indices, count: int, weights: Floats | None = None) -> sparse.csr_array:
+    """Return the matrix that adds entry i, times its weight, to row rows[i]."""
+    values = np.ones(len(rows)) if weights is None else weights
+    kept = np.flatnonzero(values)
+    return sparse.csr_array((values[kept], (rows[kept], kept)), shape=(count, len(rows)))
+
+
+class Units:
+    """The live rows of pandapower's generator table."""
+
+    def __init__(self, net: Net, cells: Cells) -> None:
+        self._net, ppc, options = net, net._ppc, net._options
+        live = np.flatnonzero(ppc["internal"]["gen_is"])
+        table = ppc["gen"][live]
+        self.count = len(live)
+        # For each row of an element's table, its unit or -1. A dcline is two gens after the net's own.
+        self.of: dict[str, Indices] = {}
+        for element in ("ext_grid", "gen", "xward"):
+            in_service = np.asarray(net._is_elements.get(element, []), bool)
+            rows = np.where(in_service, net._gen_order.get(element, (0, 0))[0] + np.cumsum(in_service) - 1, -1)
+            self.of[element] = np.where(np.isin(rows, live), np.searchsorted(live, rows), -1)
+        self.of["gen"], hidden = np.split(self.of["gen"], [len(net.gen)])
+        self.of["dcline_to"], self.of["dcline_from"] = hidden[::2], hidden[1::2]
+
+        self.controlled, self.position = np.unique(table[:, idx_gen.GEN_BUS].astype(np.intp), return_inverse=True)
+        self.per_bus = summing(self.position, len(self.controlled))
+        self.is_slack_unit: Mask = np.isin(live, ppc["internal"]["ref_gens"])
+        self.is_slack: Mask = self.per_bus @ self.is_slack_unit.astype(float) > 0
+        self._weight = np.nan_to_num(table[:, idx_gen.SL_FAC])
+
+        # A value comes from a cell where there is one. The last unit on a bus sets its voltage.
+        self.p_cell, self.vm_cell, angle_cell = np.full((3, self.count), -1)
+        self.scaling = np.ones(self.count)
+        gens, grids = self.of["gen"] >= 0, self.of["ext_grid"] >= 0
+        self.p_cell[self.of["gen"][gens]] = cells.block("gen", "p_mw")[gens]
+        self.scaling[self.of["gen"][gens]] = net.gen["scaling"].to_numpy(float)[gens]
+        self.vm_cell[self.of["gen"][gens]] = cells.block("gen", "vm_pu")[gens]
+        self.vm_cell[self.of["ext_grid"][grids]] = cells.block("ext_grid", "vm_pu")[grids]
+        self.p_mw: Floats = table[:, idx_gen.PG] * np.isin(np.arange(self.count), hidden)
+        self.vm_pu: Floats = table[:, idx_gen.VG]
+        self.last = np.zeros(len(self.controlled), np.intp)
+        self.last[self.position] = np.arange(self.count)
+        self.last_slack = self.last.copy()
+        self.last_slack[self.position[self.is_slack_unit]] = np.flatnonzero(self.is_slack_unit)
+        # With nothing but slack buses, pandapower skips the solver and ignores the angles.
+        solves = (ppc["bus"][:, idx_bus.BUS_TYPE] < idx_bus.REF).any() or options["distributed_slack"]
+        if options["calculate_voltage_angles"] and solves:
+            angle_cell[self.of["ext_grid"][grids]] = cells.block("ext_grid", "va_degree")[grids]
+        self.angle_cell: Indices = angle_cell
+        self.bus_angle_cell = np.full(len(self.controlled), -1)
+        np.maximum.at(self.bus_angle_cell, self.position, angle_cell)
+
+        self.q_min_mvar: Floats = table[:, idx_gen.QMIN]
+        self.q_max_mvar: Floats = table[:, idx_gen.QMAX]
+        self.capability = capability_of(net, "gen", gens)
+        self.capable = self.of["gen"][self.capability.rows]
+        self.limited = np.zeros(0, np.intp)
+        if options["enforce_q_lims"] and solves:
+            has_limit = (self.per_bus @ self.q_max_mvar < NO_LIMIT_MVAR) | (
+                self.per_bus @ self.q_min_mvar > -NO_LIMIT_MVAR
+            )
+            self.limited = np.flatnonzero(has_limit & (self.per_bus @ (~self.is_slack_unit).astype(float) > 0))
+            self._check_limits()
+        self.solved_regime = self._solved_regime(table[:, idx_gen.QG], ppc["internal"].get("pq", []))
+
+    def _solved_regime(self, q_mvar: Floats, pq_buses: Indices) -> BusTypes:
+        """Return which controlled buses runpp left free, and which it fixed at which limit."""
+        is_fixed = np.isin(self.controlled, pq_buses)
+        is_upper = self.per_bus @ (2 * q_mvar - self.q_min_mvar - self.q_max_mvar) >= 0
+        return np.stack([~is_fixed, is_fixed & is_upper, is_fixed & ~is_upper])
+
+    def names(self, units: Indices) -> str:
+        found = []
+        for element, rows in self.of.items():
+            table = element.split("_to")[0].split("_from")[0]
+            found += [f"{table} {index}" for index in self._net[table].index[np.isin(rows, units)]]
+        return ", ".join(dict.fromkeys(found))
+
+    def _check_limits(self) -> None:
+        if len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
+            raise InputError(f"min_q_mvar is above max_q_mvar at {self.names(crossed)}.")
+
+    @cached_property
+    def shares_bus(self) -> Mask:
+        return np.asarray(np.bincount(self.position)[self.position] > 1)
+
+    def reactive_shares(self, active: Mask, q_min: Floats, q_max: Floats) -> tuple[Floats, ...]:
+        """Return offset and share, such that an active unit gives offset + share * what its bus's active units give."""
+        count, least, span = (self.per_bus @ (x * active) for x in (1.0, q_min, q_max - q_min))
+        count, least, span = count[self.position], least[self.position], span[self.position]
+        is_even = (span == 0) | (count == 1)
+        share = active * np.where(is_even, 1 / np.maximum(count, 1), (q_max - q_min) / np.where(is_even, 1.0, span))
+        return np.where(is_even, 0.0, active * (q_min - least * share)), np.asarray(share, float)
+
+    @cached_property
+    def balancing(self) -> Mask:
+        """The units whose active power is a result."""
+        return np.where(self._net._options["distributed_slack"] & (self._weight != 0), True, self.is_slack_unit)
+
+    @cached_property
+    def active_shares(self) -> tuple[Floats, Mask]:
+        """Each unit's share of what its bus gives beyond the units' own setpoints, and whether its own counts."""
+        count, total = (self.per_bus @ (x * self.balancing) for x in (1.0, self._weight))
+        count, total = count[self.position], total[self.position]
+        by_weight = (total > 0) & self.shares_bus
+        share = np.where(by_weight, self._weight / np.where(by_weight, total, 1.0), 1 / np.maximum(count, 1))
+        return share * self.balancing, by_weight | ~self.balancing
+
+    @cached_property
+    def start_shares(self) -> Floats:
+        """Each unit's share of its bus's power in the DC start, beyond `active_shares`.
+
+        pandapower splits the DC start's result evenly, and only the rest by weight.
+        """
+        options = self._net._options
+        if options["distributed_slack"] or not (isinstance(start := options["init_va_degree"], str) and start == "dc"):
+            return np.zeros(self.count)
+        count = (self.per_bus @ self.balancing.astype(float))[self.position]
+        shares = self.balancing / np.maximum(count, 1) - self.active_shares[0]
+        return np.where(np.abs(shares) > 1e-15, shares, 0.0)
+
+    @cached_property
+    def start_power(self) -> tuple[sparse.csr_array, sparse.csr_array, Floats]:
+        """The DC start's power at each controlled bus, as A @ injections + B @ slack angles + c, in per unit."""
+        ppc = self._net._ppc
+        if "Bbus" not in ppc["internal"]:
+            raise UnsupportedError(
+                f"{self.names(np.flatnonzero(self.start_shares))}: pass algorithm='nr' or init='flat'."
+            )
+        susceptance, slacks = sparse.csr_array(ppc["internal"]["Bbus"]), self.controlled[self.is_slack]
+        buses = susceptance.shape[0]
+        free = np.setdiff1d(np.arange(buses), slacks)
+        response = np.zeros((len(self.controlled), buses))
+        for position in np.unique(self.position[self.start_shares != 0]):
+            bus = self.controlled[position]
+            response[position, free] = spsolve(
+                susceptance[free][:, free].T.tocsc(), susceptance[[bus]].toarray()[0, free]
+            )
+            response[position, bus] = -1.0
+        by_angle = -(response @ susceptance)[:, self.controlled] * self.is_slack
+        constant = -response @ (ppc["bus"][:buses, idx_bus.GS] / ppc["baseMVA"] + ppc["internal"]["Pbusinj"])
+        return sparse.csr_array(response), sparse.csr_array(by_angle), constant

@@ -1,0 +1,1 @@
+"""Wind farms and PV stations on a net, and their reactive control."""

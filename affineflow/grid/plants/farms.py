@@ -1,0 +1,219 @@
+"""Putting wind farms and PV stations on a net, and giving them forecasts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from affineflow import validation
+from affineflow.errors import InputError, suggestion
+from affineflow.grid.adapter.pandapower_run import Net, check_net
+from affineflow.grid.plants.placement import Placement, placements
+from affineflow.grid.plants.reactive import Reactive
+from affineflow.plants import Plant
+
+Curve = Sequence[tuple[float, float]]
+PerFarm = float | Mapping[str, float]
+
+SPEED, IRRADIANCE, POWER = "forecast_speed_m_s", "forecast_irradiance_w_m2", "forecast_p_mw"
+
+
+def _placed(
+    net: Net, bus: Any, farm: Plant, operation: tuple[float, float | None, object], reactive: Reactive, sgen: int = -1
+) -> Placement:
+    """Check everything, so that the net is changed whole or not at all."""
+    if not isinstance(farm, Plant):
+        raise InputError(f"Expected a wind farm or a PV station, not a {type(farm).__name__}")
+    if isinstance(bus, bool) or not pd.api.types.is_integer(bus) or bus not in net.bus.index:
+        raise InputError(f"Farm {farm.name!r}: the net has no bus {bus!r}")
+    if not net.bus.at[bus, "in_service"]:
+        raise InputError(f"Farm {farm.name!r}: bus {bus} is out of service")
+    if (other := placements(net, check_edits=False).get(farm.name)) and other.sgen != sgen:
+        raise InputError(f"The name {farm.name!r} is taken by the farm at sgen {other.sgen}: use farm.renamed(name)")
+    forecast, direction_degree, at = operation
+    placement = Placement(sgen, farm, forecast, direction_degree, at, reactive)
+    placement.p_mw  # noqa: B018 (raises for a bad forecast)
+    return placement
+
+
+def _reactive(q_mvar: float | None, vm_pu: float | None, *ways: Any) -> Reactive:
+    reactive = Reactive(*ways)
+    given = [*reactive.to_dict(), *(["q_mvar"] * (q_mvar is not None)), *(["vm_pu"] * (vm_pu is not None))]
+    if len(given) > 1:
+        raise InputError(f"A farm sets its reactive power in one way, not by {' and '.join(given)}")
+    if q_mvar is not None:
+        validation.number(q_mvar, "q_mvar", -float("inf"))
+    if vm_pu is not None:
+        validation.number(vm_pu, "vm_pu", 0.5, 1.5)
+    return reactive
+
+
+def _control_name(placement: Placement) -> str:
+    return f"{placement.plant.name} voltage control"
+
+
+def _settle(net: Net, placement: Placement, q_mvar: float | None, vm_pu: float | None, limits: dict[str, Any]) -> None:
+    if old := next((x for x in placements(net, check_edits=False).values() if x.sgen == placement.sgen), None):
+        net.gen.drop(net.gen.index[net.gen["name"] == _control_name(old)], inplace=True)
+    placement.store(net)
+    if q_mvar is not None or vm_pu is not None:
+        net.sgen.at[placement.sgen, "q_mvar"] = q_mvar or 0.0
+    limits = {name: value for name, value in limits.items() if value is not None}
+    if vm_pu is None:
+        for name, value in limits.items():
+            net.sgen.at[placement.sgen, name] = value
+    else:
+        row = net.sgen.loc[placement.sgen]
+        name = _control_name(placement)
+        pp.create_gen(net, row["bus"], 0.0, vm_pu, name=name, in_service=bool(row["in_service"]), **limits)
+
+
+def _q_limits(least: float | None, most: float | None) -> dict[str, Any]:
+    limits = {"min_q_mvar": least, "max_q_mvar": most}
+    return {name: None if x is None else validation.number(x, name, -float("inf")) for name, x in limits.items()}
+
+
+def create_wind_farm(
+    net: Net,
+    bus: int,
+    farm: Plant,
+    forecast_speed_m_s: float,
+    *,
+    direction_degree: float | None = None,
+    at: object = None,
+    power_factor: float | None = None,
+    q_mvar: float | None = None,
+    cos_phi_of_p: Curve | None = None,
+    q_of_u: Curve | None = None,
+    vm_pu: float | None = None,
+    min_q_mvar: float | None = None,
+    max_q_mvar: float | None = None,
+    scaling: float = 1.0,
+    in_service: bool = True,
+    index: int | None = None,
+) -> int:
+    """Add an sgen at the farm's forecast output, store the farm with it, and return the sgen's index.
+
+    Reactive power is zero, or set in one of these ways; positive values feed it into the grid:
+
+    - `power_factor`: a constant cos φ, negative to absorb reactive power.
+    - `q_mvar`: a constant.
+    - `cos_phi_of_p`: points (P / rated power, cos φ).
+    - `q_of_u`: points (voltage in pu, Q / rated power). Plain `runpp` does not follow this curve.
+    - `vm_pu`: the farm holds this voltage, through a gen with no active power that is added at its bus.
+
+    `min_q_mvar` and `max_q_mvar` apply under `enforce_q_lims=True`.
+    """
+    check_net(net)
+    reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
+    placement = _placed(net, bus, farm, (forecast_speed_m_s, direction_degree, at), reactive)
+    if index is not None and (not pd.api.types.is_integer(index) or index in net.sgen.index):
+        raise InputError(f"Farm {farm.name!r}: index must be a whole number that no sgen has, not {index!r}")
+    kind, scaling = "PV" if farm.FORECAST == IRRADIANCE else "WP", validation.number(scaling, "scaling")
+    sgen = pp.create_sgen(net, bus, 0.0, name=farm.name, type=kind, scaling=scaling, in_service=in_service, index=index)
+    _settle(net, replace(placement, sgen=int(sgen)), q_mvar, vm_pu, limits)
+    return int(sgen)
+
+
+def create_plant(net: Net, bus: int, plant: Plant, forecast: float, **settings: Any) -> int:
+    """Add a plant of any kind, with the settings of `create_wind_farm` and a forecast in its unit: m/s, W/m² or MW."""
+    known = create_wind_farm.__kwdefaults__ or {}
+    for name in settings.keys() - known.keys():
+        raise InputError(f"Unknown setting {name!r}.{suggestion(name, known)}")
+    return create_wind_farm(net, bus, plant, forecast, **settings)
+
+
+def attach_wind_farm(
+    net: Net,
+    sgen: int,
+    farm: Plant,
+    forecast_speed_m_s: float,
+    *,
+    direction_degree: float | None = None,
+    at: object = None,
+    power_factor: float | None = None,
+    q_mvar: float | None = None,
+    cos_phi_of_p: Curve | None = None,
+    q_of_u: Curve | None = None,
+    vm_pu: float | None = None,
+    min_q_mvar: float | None = None,
+    max_q_mvar: float | None = None,
+) -> int:
+    """Put a farm on an existing sgen, in place of any that it has. Its q_mvar stays unless a setting replaces it."""
+    check_net(net)
+    if not pd.api.types.is_integer(sgen) or sgen not in net.sgen.index:
+        raise InputError(f"The net has no sgen {sgen!r}")
+    reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
+    operation = forecast_speed_m_s, direction_degree, at
+    _settle(net, _placed(net, net.sgen.at[sgen, "bus"], farm, operation, reactive, int(sgen)), q_mvar, vm_pu, limits)
+    return int(sgen)
+
+
+def per_farm(value: Any, farms: Mapping[str, Placement], candidates: list[str]) -> dict[str, Any]:
+    """Return a value for each farm that a mapping names, or the one value for all candidates."""
+    if not isinstance(value, Mapping | pd.Series):
+        return {} if value is None else dict.fromkeys(candidates, value)
+    for name in value.keys():  # noqa: SIM118 (a Series iterates over its values)
+        if name not in farms:
+            raise InputError(f"The net has no farm named {name!r}.{suggestion(name, farms)}")
+    return {str(name): item for name, item in value.items()}
+
+
+def with_forecasts(
+    farms: Mapping[str, Placement], given: Mapping[str, PerFarm | None], direction_degree: PerFarm | None, at: object
+) -> dict[str, Placement]:
+    """Return the farms that get a new forecast. An old direction goes with the old forecast."""
+    forecasts: dict[str, float] = {}
+    for kind, value in given.items():
+        fitting = [name for name, farm in farms.items() if kind == farm.plant.FORECAST]
+        named = per_farm(value, farms, fitting)
+        if not fitting and pd.api.types.is_number(value):
+            raise InputError(f"The net has no farm that takes {kind}")
+        for name in named.keys() - fitting:
+            raise InputError(f"The farm {name!r} takes {farms[name].plant.FORECAST}, not {kind}")
+        forecasts |= named
+    wind = [name for name, farm in farms.items() if farm.plant.FORECAST == SPEED]
+    directions = per_farm(direction_degree, farms, [name for name in wind if name in forecasts or not forecasts])
+    changed = {}
+    for name in forecasts | directions:
+        moment = farms[name].at if at is None else at
+        forecast = forecasts.get(name, farms[name].forecast)
+        changed[name] = replace(farms[name], forecast=forecast, direction_degree=directions.get(name), at=moment)
+        changed[name].p_mw  # noqa: B018 (raises for a bad forecast)
+    return changed
+
+
+def set_forecast(
+    net: Net,
+    forecast_speed_m_s: PerFarm | None = None,
+    *,
+    direction_degree: PerFarm | None = None,
+    forecast_irradiance_w_m2: PerFarm | None = None,
+    forecast_p_mw: PerFarm | None = None,
+    at: object = None,
+) -> None:
+    """Give a new forecast to all farms, or to those that a mapping names, and set their sgens to match."""
+    check_net(net)
+    farms = placements(net, check_edits=False)
+    given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
+    changed = with_forecasts(farms, given, direction_degree, at)
+    if not changed:
+        raise InputError("No farm gets a forecast: give one for a kind of plant that the net has")
+    for placement in changed.values():
+        placement.store(net)
+
+
+def wind_farms(net: Net) -> pd.DataFrame:
+    """Return the net's wind farms and PV stations by name: sgen, bus, forecast, output and the model itself."""
+    check_net(net)
+    columns = ["sgen", "bus", "rated_mw", "forecast", "direction_degree", "p_mw", "p_mw_min", "p_mw_max", "plant"]
+    rows = {
+        name: [
+            *(farm.sgen, net.sgen.at[farm.sgen, "bus"], farm.plant.rated_mw, farm.forecast, farm.direction_degree),
+            *(farm.p_mw, *farm.power.interval, farm.plant),
+        ]
+        for name, farm in placements(net, check_edits=False).items()
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("name")

@@ -1,0 +1,1 @@
+"""Controls that switch: reactive limits and Q(U) curves."""

@@ -1,0 +1,165 @@
+"""The power-flow equations of a network, in per unit.
+
+The unknowns are each bus's angle θ, each bus's ρ = log |V|, and the power λ that distributed slacks share.
+Rows are each bus's P balance, each bus's Q balance, and one that fixes λ or the reference angle. A balance is
+divided by |V|², which makes a branch's part a function of the difference d = Δρ + jΔθ across it alone.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from affineflow.arrays import Complexes, Floats, Indices, Mask
+from affineflow.solver.taylor.model import TaylorModel
+
+# A branch enters four rows: P at its from and to bus, then Q. Its to end sees the difference -d.
+END_SIGNS = np.array([1.0, -1.0, 1.0, -1.0])
+
+
+class Term(NamedTuple):
+    """The right-hand side value / |V|^exponent, in distinct rows."""
+
+    rows: Indices
+    exponent: int
+    value: TaylorModel
+
+
+class VoltageCurve(NamedTuple):
+    """Reactive power injected at a bus as a piecewise linear function of its voltage, constant beyond its ends."""
+
+    bus: int
+    vm_pu: Floats
+    q_pu: Floats
+
+
+class Schedule(NamedTuple):
+    """The right-hand sides. A P row that is not `balanced` fixes the angle; such a Q row has only its terms."""
+
+    balanced: Mask
+    terms: tuple[Term, ...]
+    curves: tuple[VoltageCurve, ...] = ()
+
+
+class _Pattern(NamedTuple):
+    position: Indices
+    slots: Indices
+    indices: Indices
+    starts: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Buses and branches. `admittance` has a row per branch: y_ff, y_ft, y_tf, y_tt."""
+
+    from_bus: Indices
+    to_bus: Indices
+    admittance: Complexes
+    shunt: Complexes
+    slack_weight: Floats  # all zero without distributed slack
+    reference_bus: int  # the one that keeps its angle under distributed slack
+
+    @property
+    def buses(self) -> int:
+        return len(self.shunt)
+
+    @property
+    def branches(self) -> int:
+        return len(self.from_bus)
+
+    @property
+    def unknowns(self) -> int:
+        return 2 * self.buses + 1
+
+    @cached_property
+    def slack_buses(self) -> Indices:
+        return np.flatnonzero(self.slack_weight)
+
+    @cached_property
+    def row_bus(self) -> Indices:
+        return np.append(np.tile(np.arange(self.buses), 2), self.reference_bus)
+
+    @cached_property
+    def branch_rows(self) -> Indices:
+        return np.stack([self.from_bus, self.to_bus, self.from_bus + self.buses, self.to_bus + self.buses], axis=1)
+
+    @cached_property
+    def row_degree(self) -> Indices:
+        return np.bincount(self.branch_rows.ravel(), minlength=self.unknowns)
+
+    def row_sums(self, entries: Floats) -> Floats:
+        """Add each branch's four entries to its rows."""
+        return np.bincount(self.branch_rows.ravel(), entries.ravel(), self.unknowns).astype(float, copy=False)
+
+    def longest_move(self, step: Floats) -> float:
+        """Return the most that a step of the unknowns moves a bus's ρ or the angle across a branch."""
+        across = step[self.to_bus] - step[self.from_bus]
+        return float(np.abs(np.concatenate([step[self.buses : -1], across])).max())
+
+    @cached_property
+    def end_admittance(self) -> Floats:
+        """The part of each branch's four entries that does not depend on the voltages."""
+        ends = self.admittance[:, [0, 3]]
+        return np.concatenate([ends.real, -ends.imag], axis=1)
+
+    @cached_property
+    def shunt_admittance(self) -> Floats:
+        return np.concatenate([self.shunt.real, -self.shunt.imag, [0.0]])
+
+    @cached_property
+    def own_admittance(self) -> Floats:
+        return self.row_sums(self.end_admittance) + self.shunt_admittance
+
+    @cached_property
+    def own_admittance_size(self) -> Floats:
+        ends = np.abs(self.admittance[:, [0, 3]])
+        shunt: Floats = np.append(np.tile(np.abs(self.shunt), 2), 0.0)
+        return self.row_sums(np.c_[ends, ends]) + shunt
+
+    @cached_property
+    def features(self) -> Indices:
+        """Pairs (i, j) for x[i] - x[j]: every unknown itself, then each branch's Δρ, then each branch's Δθ."""
+        alone, angles = np.arange(self.unknowns), np.c_[self.to_bus, self.from_bus]
+        return np.concatenate([np.c_[alone, np.full_like(alone, -1)], angles + self.buses, angles])
+
+    @cached_property
+    def last_row_unknown(self) -> int:
+        return self.reference_bus if len(self.slack_buses) else self.unknowns - 1
+
+    @cached_property
+    def _pattern(self) -> _Pattern:
+        """Order the unknowns for little fill and lay out the Jacobian, once for all operating points."""
+        n, last = self.buses, self.unknowns - 1
+        links = sparse.coo_array((np.ones(self.branches), (self.from_bus, self.to_bus)), shape=(n, n))
+        dominant = (links + links.T + sparse.diags_array(2.0 * self.row_degree[:n] + 1)).tocsc()
+        bus_position = splu(dominant, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c.astype(np.intp)
+        position = np.r_[2 * bus_position, 2 * bus_position + 1, last]
+
+        branch_columns = np.stack([self.to_bus, self.from_bus, self.to_bus + n, self.from_bus + n])
+        rows = np.r_[np.tile(self.branch_rows.ravel(), 4), np.arange(2 * n), np.arange(n), self.slack_buses, last]
+        columns = np.r_[
+            np.repeat(branch_columns.ravel(), 4),
+            self.row_bus[:last] + n,
+            np.arange(n),
+            np.full(len(self.slack_buses), last),
+            self.last_row_unknown,
+        ]
+        entries, slots = np.unique(position[columns] * self.unknowns + position[rows], return_inverse=True)
+        starts = np.searchsorted(entries, np.arange(self.unknowns + 1) * self.unknowns)
+        return _Pattern(position, slots, entries % self.unknowns, starts)
+
+    def jacobian(
+        self, coupling: Complexes, by_rho: Floats, balanced: Mask, by_slack: Floats
+    ) -> tuple[sparse.csc_array, Indices]:
+        """Return the Jacobian in the order for factoring, and each unknown's position in that order."""
+        signed = (coupling * END_SIGNS).ravel()
+        parts = [-signed.imag, signed.imag, signed.real, -signed.real]
+        values = np.concatenate([*parts, by_rho[:-1], ~balanced[: self.buses], by_slack, [1.0]])
+        position, slots, indices, starts = self._pattern
+        arrays = np.bincount(slots, values, len(indices)), indices.astype(np.int32), starts.astype(np.int32)
+        matrix = sparse.csc_array(arrays, shape=(self.unknowns, self.unknowns))
+        matrix.eliminate_zeros()
+        return matrix, position

@@ -1,0 +1,255 @@
+"""Sparse LU factors, with a bound on their error and on the magnitudes of their inverse."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from affineflow.arrays import Floats, Indices, Mask
+from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.lanes import LANES, add_scaled, load, store, weighted_size, zeros
+from affineflow.solver.linalg.rounding import EPSILON, NotProvenError, Unsigned
+
+_CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
+
+Compressed = tuple[Unsigned, Unsigned, Floats]  # starts, indices, values
+
+
+def _compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
+    return matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uintp), matrix.data
+
+
+@kernel
+def _block(rows: int) -> Floats:
+    """Return zeros with LANES columns, whose rows start on cache lines."""
+    memory = np.zeros(rows * LANES + 8)
+    first = (64 - np.intp(memory.ctypes.data) % 64) // 8
+    return memory[first : first + rows * LANES].reshape(rows, LANES)
+
+
+@kernel
+def _substitute(lower: Compressed, upper: Compressed, block: Floats, touched: Mask) -> None:
+    """Solve in place for LANES right-hand sides, whose rows count as zero unless `touched`.
+
+    `lower` is by columns, and `upper` by rows with the diagonal first.
+    """
+    starts, indices, values = lower
+    for column in range(len(touched)):
+        if touched[column]:
+            known = load(block, column)
+            for entry in range(starts[column], starts[column + 1]):
+                row = indices[entry]
+                if row != column:
+                    store(block, row, add_scaled(load(block, row) if touched[row] else zeros(), -values[entry], known))
+                    touched[row] = True
+    starts, indices, values = upper
+    for row in range(len(touched) - 1, -1, -1):
+        total = load(block, row) if touched[row] else zeros()
+        for entry in range(starts[row] + np.uintp(1), starts[row + 1]):
+            total = add_scaled(total, -values[entry], load(block, indices[entry]))
+        store(block, row, add_scaled(zeros(), 1 / values[starts[row]], total))
+
+
+@kernel
+def _solve(
+    lower: Compressed, upper: Compressed, row_at: Indices, column_at: Indices, scale: Floats, sides: Floats
+) -> Floats:
+    size, count = sides.shape
+    solution, block, touched = np.empty((size, count)), _block(size), np.ones(size, np.bool_)
+    for first in range(0, count, LANES):
+        width = min(LANES, count - first)
+        for row in range(size):
+            store(block, row_at[row], zeros())
+            for lane in range(width):
+                block[row_at[row], lane] = sides[row, first + lane] * scale[row]
+        _substitute(lower, upper, block, touched)
+        for row in range(size):
+            for lane in range(width):
+                solution[row, first + lane] = block[column_at[row], lane]
+    return solution
+
+
+@kernel
+def _spread(
+    lower: Compressed, upper: Compressed, rows: Indices, values: Floats, weights: Floats, pairs: Indices
+) -> Floats:
+    size = len(lower[0]) - 1
+    sums, touched, lanes = np.zeros((len(pairs), 2)), np.zeros(size, np.bool_), _block(2)
+    block = _block(size + 1)  # the last row stays zero
+    for first in range(0, len(rows), LANES):
+        touched[:] = False
+        lanes[:] = 0.0
+        for lane in range(min(LANES, len(rows) - first)):
+            lanes[0, lane], lanes[1, lane] = weights[0, first + lane], weights[1, first + lane]
+            for entry in range(rows.shape[1]):
+                row = rows[first + lane, entry]
+                if not touched[row]:
+                    store(block, row, zeros())
+                    touched[row] = True
+                block[row, lane] += values[first + lane, entry]
+        _substitute(lower, upper, block, touched)
+        first_weights, second_weights = load(lanes, 0), load(lanes, 1)
+        for pair in range(len(pairs)):
+            difference = add_scaled(load(block, pairs[pair, 0]), -1.0, load(block, pairs[pair, 1]))
+            sums[pair, 0] += weighted_size(difference, first_weights)
+            sums[pair, 1] += weighted_size(difference, second_weights)
+    return sums
+
+
+@kernel
+def _sketch(
+    lower: Compressed, upper: Compressed, rows: Indices, values: Floats, draws: Floats, pairs: Indices
+) -> Floats:
+    size = len(lower[0]) - 1
+    block, estimates = _block(size + 1), np.empty(len(pairs))
+    for column in range(len(rows)):
+        for entry in range(rows.shape[1]):
+            row = rows[column, entry]
+            store(block, row, add_scaled(load(block, row), values[column, entry], load(draws, column % len(draws))))
+    _substitute(lower, upper, block, np.ones(size, np.bool_))
+    for pair in range(len(pairs)):
+        logarithm = 0.0
+        for first in range(0, LANES, 8):
+            product = 1.0
+            for lane in range(first, first + 8):
+                product *= block[pairs[pair, 0], lane] - block[pairs[pair, 1], lane]
+            logarithm += np.log(abs(product))
+        estimates[pair] = np.exp(logarithm / LANES)
+    return estimates
+
+
+@kernel
+def _relative_residual(
+    matrix: Compressed, row_at: Indices, order: Indices, lower: Compressed, upper: Compressed
+) -> float:
+    """Return the largest entry of |A - LU| / (|L||U|). All three matrices are by columns."""
+    size, worst = len(row_at), 0.0
+    residual, scale, filled = np.zeros(size), np.zeros(size), np.empty(size, np.uintp)
+    for column in range(size):
+        count = 0
+        for entry in range(upper[0][column], upper[0][column + 1]):
+            middle = upper[1][entry]
+            for other in range(lower[0][middle], lower[0][middle + np.uintp(1)]):
+                row, product = lower[1][other], lower[2][other] * upper[2][entry]
+                if scale[row] == 0.0 and product != 0.0:
+                    filled[count] = row
+                    count += 1
+                residual[row] += product
+                scale[row] += abs(product)
+        for entry in range(matrix[0][order[column]], matrix[0][order[column] + 1]):
+            if matrix[2][entry] != 0.0 and scale[row_at[matrix[1][entry]]] == 0.0:
+                return np.inf
+            residual[row_at[matrix[1][entry]]] -= matrix[2][entry]
+        for row in filled[:count]:
+            worst = max(worst, abs(residual[row]) / scale[row])
+            residual[row] = scale[row] = 0.0
+    return worst
+
+
+@kernel
+def _absolute_product(lower: Compressed, upper: Compressed, row_at: Indices, column_at: Indices, x: Floats) -> Floats:
+    """Return |L||U|x, in the order of the matrix's own rows and columns."""
+    ordered, product = np.empty(len(x)), np.zeros(len(x))
+    for column in range(len(x)):
+        ordered[column_at[column]] = x[column]
+    for middle in range(len(x)):
+        total = 0.0
+        for entry in range(upper[0][middle], upper[0][middle + 1]):
+            total += abs(upper[2][entry]) * ordered[upper[1][entry]]
+        for entry in range(lower[0][middle], lower[0][middle + 1]):
+            product[lower[1][entry]] += abs(lower[2][entry]) * total
+    return product[row_at]
+
+
+class Factors:
+    """The factors of a matrix that is stored with row and column i at `position[i]`, an order with little fill.
+
+    The matrix is overwritten.
+    """
+
+    def __init__(self, matrix: sparse.csc_array, position: Indices) -> None:
+        # Rows are scaled by powers of two, which is exact, so that the pivots stay on the diagonal.
+        row_sizes = np.bincount(matrix.indices, np.abs(matrix.data), len(position))
+        row_scale = np.ldexp(1.0, -np.frexp(row_sizes)[1])
+        matrix.data *= row_scale[matrix.indices]
+        self.__setstate__((matrix, position, row_scale[position]))
+
+    def __getstate__(self) -> tuple[sparse.csc_array, Indices, Floats]:
+        """SuperLU's factors cannot be pickled, so a copy factors the matrix again."""
+        return self._matrix, self._position, self._scale
+
+    def __setstate__(self, state: tuple[sparse.csc_array, Indices, Floats]) -> None:
+        self._matrix, self._position, self._scale = matrix, position, _ = state
+        try:
+            self._lu = splu(
+                matrix, "NATURAL", diag_pivot_thresh=1e-3, relax=1, panel_size=1, options={"SymmetricMode": True}
+            )
+        except RuntimeError as error:
+            raise NotProvenError("the power flow's Jacobian is singular") from error
+        self._row_at = self._lu.perm_r.astype(np.intp)[position]
+        self._column_at = self._lu.perm_c.astype(np.intp)[position]
+
+    @cached_property
+    def _triangles(self) -> tuple[Compressed, Compressed]:
+        return _compressed(self._lu.L), _compressed(self._lu.U.tocsr())
+
+    @cached_property
+    def _backward_error(self) -> float:
+        """Return e such that every computed solution x of A x = b has |A x - b| <= e |L||U||x|.
+
+        It is the measured residual of the factors, plus the rounding of that measurement and of two
+        substitutions, each of which solves exactly with entries off by as many roundings as a row is long.
+        """
+        lower, upper = self._triangles
+        row_at, order = self._lu.perm_r.astype(np.intp), np.argsort(self._lu.perm_c)
+        measured = _relative_residual(_compressed(self._matrix), row_at, order, lower, _compressed(self._lu.U))
+        longest = max(int(np.bincount(lower[1].astype(np.intp)).max()), int(np.diff(upper[0]).max()))
+        return 2 * measured + (3 * longest + 16) * EPSILON
+
+    @property
+    def determinant_sign(self) -> int:
+        size = len(self._position)
+        pivoting = sparse.csr_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
+        cycles, _ = connected_components(pivoting)
+        swaps = size - cycles
+        return -1 if (swaps + np.count_nonzero(self._lu.U.diagonal() < 0)) % 2 else 1
+
+    def step(self, side: Floats) -> Floats:
+        """Solve for one right-hand side."""
+        ordered = np.empty_like(side)
+        ordered[self._position] = side * self._scale
+        return np.asarray(self._lu.solve(ordered)[self._position])
+
+    def solve(self, sides: Floats) -> Floats:
+        """Solve for each column."""
+        return _solve(*self._triangles, self._row_at, self._column_at, self._scale, np.ascontiguousarray(sides))
+
+    def residual_bound(self, solution_size: Floats) -> Floats:
+        """Bound the residual of a weighted sum of computed solutions, from the same sum of their magnitudes."""
+        product = _absolute_product(*self._triangles, self._row_at, self._column_at, solution_size)
+        return self._backward_error * product / self._scale
+
+    def estimated_spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
+        """Estimate `spread` for one row of weights, within a factor of about two, from a single sweep.
+
+        A sum with Cauchy-distributed factors has the sum of its terms' magnitudes as its geometric mean.
+        """
+        values = values * self._scale[rows] * weights[:, None]
+        return _sketch(*self._triangles, self._row_at[rows], values, _CAUCHY_DRAWS, self._pairs_at(pairs))
+
+    def _pairs_at(self, pairs: Indices) -> Indices:
+        return np.append(self._column_at, len(self._column_at))[pairs]
+
+    def spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
+        """Return the sums over sparse columns b of weight * |x[i] - x[j]|, x the computed solution for b.
+
+        Column c has `values[c]` in `rows[c]`; `weights` has two rows, which are summed apart; each of `pairs`
+        is (i, j), with j = -1 for x[i] alone. The inverse is streamed, so memory stays linear in the size.
+        """
+        rows, values = self._row_at[rows], values * self._scale[rows]
+        order = np.argsort(rows[:, 0], kind="stable")  # neighbours share most of their forward substitution
+        pairs = self._pairs_at(pairs)
+        sums = _spread(*self._triangles, rows[order], values[order], weights.take(order, axis=1), pairs).T
+        return sums * (1 + (len(rows) + LANES) * EPSILON)

@@ -1,0 +1,110 @@
+"""Telling the operating solution from the other solutions of the same equations.
+
+A smooth enclosure holds exactly one solution at each point of its box, and that solution moves continuously with the
+point. So two enclosures follow the same solution if they hold the same one at a single point that their boxes share.
+`check_holds` proves that where it can. The rest of this module is tests.
+"""
+
+import numpy as np
+
+from affineflow.arrays import Floats
+from affineflow.solver.linalg.factors import Factors
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, NotProvenError, absolute_sums
+from affineflow.solver.proof.expansion import State, differences
+from affineflow.solver.proof.newton import OperatingPoint, Start
+
+# More than the error of Newton's method, in radians and in log |V|.
+NEWTON_ERROR = 1e-6
+# Two operating points count as near if no voltage and no angle across a branch differs by more than this,
+# and if their Jacobians differ by less than the given share. At a share of 1, a nose can lie between them.
+NEAR_MOVE, NEAR_JACOBIAN_SHARE = 0.3, 0.5
+POWER_STEPS = 10
+
+
+class OtherSolutionError(NotProvenError):
+    def __init__(self) -> None:
+        super().__init__("an enclosed solution could not be shown to be the one that runpp finds")
+
+
+def _features_at(state: State, at: Floats) -> tuple[Floats, Floats]:
+    """Return the polynomial's values at a point of the box, and how far bands and rounding can move them."""
+    features, count = state.features, len(at)
+    in_bands = features.linear[:, count:]
+    values = features.center + features.linear[:, :count] @ at
+    error = (2 * ROUNDING + (count + features.groups.pairs) * EPSILON) * features.size
+    if in_bands.size:
+        return values, error + absolute_sums(in_bands) + absolute_sums(features.quadratic)
+    if features.groups.size:
+        sums = features.groups.sums(at)
+        values += features.quadratic @ np.outer(sums, sums)[np.triu_indices(len(sums))]
+    return values, error
+
+
+def start_at(state: State, at: Floats) -> Start:
+    """Return the polynomial's solution at a point of the box, as a start for Newton's method."""
+    unknowns = state.point.unknowns + _features_at(state, at)[0][: state.network.unknowns]
+    return Start(unknowns, state.start.factors, state.start.balanced)
+
+
+def _distance(state: State, at: Floats, unknowns: Floats) -> tuple[Floats, Floats]:
+    """Return each feature's distance from the polynomial at a point of the box, and the error of that."""
+    values, error = _features_at(state, at)
+    shift = unknowns - state.point.unknowns
+    distance = np.abs(differences(state.network, shift) - values)
+    return distance, error + ROUNDING * np.abs(shift).max()
+
+
+def seems_to_hold(state: State, at: Floats, unknowns: Floats) -> bool:
+    """Whether a computed solution at a point of the box lies in the enclosure, as far as its precision tells."""
+    distance, error = _distance(state, at, unknowns)
+    return bool((distance <= state.features.remainder + error + NEWTON_ERROR).all())
+
+
+def check_holds(state: State, at: Floats, known: State) -> None:
+    """Raise unless `state` holds, at a point of its box, the solution that is `known` there.
+
+    This is a proof if both have one. An enclosure with bands has none, and gets the test alone.
+    """
+    if not seems_to_hold(state, at, known.point.unknowns):
+        raise OtherSolutionError
+    if state.proof and known.proof:
+        distance, error = _distance(state, at, known.point.unknowns)
+        farthest = distance + error + np.abs(known.features.center) + known.features.radius
+        if not state.proof.isolates(farthest * (1 + ROUNDING)):
+            raise OtherSolutionError
+
+
+def are_near(anchor: OperatingPoint, point: OperatingPoint) -> bool:
+    """Whether two solutions seem to lie on the same side of every nose.
+
+    If the spectral radius of I - J(anchor)⁻¹ J(point) is below 1, no mixture of the two Jacobians is singular.
+    The power method estimates that radius.
+    """
+    network = anchor.network
+    move = network.longest_move(point.unknowns - anchor.unknowns)
+    if move < NEWTON_ERROR:
+        return True
+    if not move < NEAR_MOVE:
+        return False
+    jacobian, position = point.jacobian()
+    vector, ordered = np.random.default_rng(0).uniform(-1, 1, network.unknowns), np.empty(network.unknowns)
+    for _ in range(POWER_STEPS):
+        ordered[position] = vector
+        vector = vector - anchor.factors.step((jacobian @ ordered)[position])
+        if np.abs(vector).max() < NEAR_JACOBIAN_SHARE**POWER_STEPS:
+            return True
+    return False
+
+
+def is_beyond_a_nose(point: OperatingPoint) -> bool:
+    """Whether the Jacobian's determinant has another sign than in the idle network. Each nose on the way flips it."""
+    network, balanced = point.network, point.schedule.balanced
+    # With no current, a branch's two transfer admittances both become their geometric mean.
+    forward, backward = point.transfer.T
+    idle = forward * np.sqrt(backward / forward)
+    coupling = np.stack([idle, idle, 1j * idle, 1j * idle], axis=1) * balanced[network.branch_rows]
+    try:
+        idle_factors = Factors(*network.jacobian(coupling, point.supply[1] * ~balanced, balanced, -point.slack_scale))
+        return idle_factors.determinant_sign != point.factors.determinant_sign
+    except NotProvenError:
+        return False  # a singular Jacobian has no sign

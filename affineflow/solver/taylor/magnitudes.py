@@ -1,0 +1,156 @@
+"""Bounds on the magnitude of a complex quadratic polynomial, from a polygon around its values."""
+
+import numpy as np
+
+from affineflow.arrays import Floats
+from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.rounding import EPSILON, Points
+from affineflow.solver.taylor.groups import Groups
+from affineflow.solver.taylor.quadratics import SideCondition, linked_maximum, value_at, workspace
+
+MAX_SIDES = 16
+MAX_NEAREST_STEPS = 6
+# Sides closer in direction than this would meet in an ill-conditioned corner.
+MIN_SINE = 2e-3
+# Work stops once a bound is this near to a reached value, as a share of the range.
+SLACK = 2e-3
+TIE_BREAK_RAD = 1e-4
+
+Polynomials = tuple[Floats, Floats, Floats, Floats]  # centre, linear, quadratic, remainder
+
+
+@kernel
+def _support(
+    real: Polynomials,
+    imaginary: Polynomials,
+    row: int,
+    direction: complex,
+    groups: Groups,
+    link: SideCondition,
+    slack: float,
+    scratch: tuple[Floats, Floats, Points, Floats],
+) -> tuple[float, complex]:
+    """Return a bound on the projection onto a direction, and the value at the point that comes nearest to it."""
+    linear, packed, point, work = scratch
+    x, y = direction.real, direction.imag
+    for j in range(len(linear)):
+        linear[j] = x * real[1][row, j] + y * imaginary[1][row, j]
+    for j in range(len(packed)):
+        packed[j] = x * real[2][row, j] + y * imaginary[2][row, j]
+    bound = linked_maximum(linear, packed, groups, link, slack, point, work)
+    bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
+    return bound, complex(
+        real[0][row] + value_at(real[1][row], real[2][row], groups, point),
+        imaginary[0][row] + value_at(imaginary[1][row], imaginary[2][row], groups, point),
+    )
+
+
+@kernel
+def _length(value: complex) -> float:
+    return float(np.sqrt(value.real**2 + value.imag**2))
+
+
+@kernel
+def _cross(left: complex, right: complex) -> float:
+    return left.real * right.imag - left.imag * right.real
+
+
+@kernel
+def magnitude_extremes(
+    real: Polynomials, imaginary: Polynomials, groups: Groups, link: SideCondition, size: Floats
+) -> tuple[Floats, Floats, Points, Points]:
+    """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
+    rows, count = real[1].shape
+    low, high = np.empty(rows), np.empty(rows)
+    low_point, high_point = np.zeros((rows, count), np.float32), np.zeros((rows, count), np.float32)
+    point = np.empty(count, np.float32)
+    scratch = (np.empty(count), np.empty(real[2].shape[1]), point, workspace(groups))
+    normals, offsets = np.empty(MAX_SIDES, np.complex128), np.empty(MAX_SIDES)
+    for row in range(rows):
+        center = complex(real[0][row], imaginary[0][row])
+        radial = center / _length(center) if _length(center) > 1e-100 else 1.0 + 0.0j
+        along = across = 0.0
+        for real_part, imaginary_part in ((real[1], imaginary[1]), (real[2], imaginary[2])):
+            for j in range(real_part.shape[1]):
+                coefficient = complex(real_part[row, j], imaginary_part[row, j])
+                along += abs(radial.real * coefficient.real + radial.imag * coefficient.imag)
+                across += abs(_cross(radial, coefficient))
+        remainder = _length(complex(real[3][row], imaginary[3][row]))
+        slack = SLACK * (along + min(across, across**2 / max(_length(center), 1e-100))) + 0.05 * remainder
+        across = across * (1 + (count + real[2].shape[1]) * EPSILON) + remainder
+
+        # The first polygon is a rectangle along the centre's direction; its long sides start as rough bounds.
+        ahead, farthest = _support(real, imaginary, row, radial, groups, link, slack, scratch)
+        high_point[row] = point
+        behind, nearest = _support(real, imaginary, row, -radial, groups, link, slack, scratch)
+        low_point[row] = point
+        sides = 4
+        normals[0], normals[1], normals[2], normals[3] = radial, 1j * radial, -radial, -1j * radial
+        offsets[0], offsets[1], offsets[2], offsets[3] = ahead, across, behind, across
+        least_upper, is_rough = np.inf, True
+        while True:
+            upper, worst, worst_corner = 0.0, 0, 0.0j
+            for side in range(sides):
+                after = side + 1 if side + 1 < sides else 0
+                corner = 1j * (offsets[after] * normals[side] - offsets[side] * normals[after])
+                corner *= 1 / _cross(normals[side], normals[after])
+                # The largest projection onto a direction between two sides, which a slack side can put at an end.
+                is_between = min(_cross(normals[side], corner), _cross(corner, normals[after])) >= 0
+                reach = _length(corner) if is_between else max(offsets[side], offsets[after])
+                if not reach <= upper:
+                    upper, worst, worst_corner = reach, side, corner
+            least_upper = upper if not upper >= least_upper else least_upper
+            if sides == MAX_SIDES or not upper - _length(farthest) > slack + remainder:
+                break
+            if is_rough:
+                is_rough = False
+                for side in (1, 3):
+                    offsets[side], value = _support(real, imaginary, row, normals[side], groups, link, slack, scratch)
+                    if _length(value) > _length(farthest):
+                        farthest = value
+                        high_point[row] = point
+                continue
+            after = worst + 1 if worst + 1 < sides else 0
+            normal = worst_corner * (1 / _length(worst_corner))
+            if not min(_cross(normals[worst], normal), _cross(normal, normals[after])) >= MIN_SINE:
+                normal = (normals[worst] + normals[after]) * (1 / _length(normals[worst] + normals[after]))
+                if _cross(normals[worst], normal) < MIN_SINE:
+                    break
+            for side in range(sides, worst + 1, -1):
+                normals[side], offsets[side] = normals[side - 1], offsets[side - 1]
+            normals[worst + 1] = normal
+            offsets[worst + 1], value = _support(real, imaginary, row, normal, groups, link, slack, scratch)
+            sides += 1
+            if _length(value) > _length(farthest):
+                farthest = value
+                high_point[row] = point
+
+        # Every projection's minimum bounds the magnitude from below. The best direction is that of the
+        # nearest value, which is approached along chords between the values met (Gilbert's method).
+        lower, least = max(0.0, -behind), _length(nearest)
+        value, between = center, np.zeros(0, np.float32)
+        for _ in range(MAX_NEAREST_STEPS):
+            if not least - lower > slack + remainder:
+                break
+            if len(between) == 0:
+                between = low_point[row].copy()
+                point[:] = 0.0
+            chord = value - nearest
+            share = -(nearest.real * chord.real + nearest.imag * chord.imag) / max(_length(chord) ** 2, 1e-200)
+            share = min(1.0, max(0.0, share))
+            nearest += share * chord
+            for j in range(count):
+                between[j] += share * (point[j] - between[j])
+            if _length(nearest) < least:
+                least = _length(nearest)
+                low_point[row] = between
+            if least < 1e-100:
+                break
+            # Exactly across the chord, rounding would choose between its ends, and so between two bounds.
+            inward = -nearest / _length(nearest) * complex(np.cos(TIE_BREAK_RAD), np.sin(TIE_BREAK_RAD))
+            behind, value = _support(real, imaginary, row, inward, groups, link, slack, scratch)
+            lower = max(lower, -behind)
+
+        error = 16 * EPSILON / MIN_SINE * (size[row] + remainder)
+        low[row], high[row] = max(0.0, lower - error), least_upper + error
+    return low, high, low_point, high_point

@@ -1,0 +1,234 @@
+"""Vectors of second-order Taylor models over the box [-1, 1]^k, with arithmetic that encloses the exact result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from affineflow.arrays import Floats, Indices
+from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, Points, absolute_sums
+from affineflow.solver.taylor.groups import NO_GROUPS, Groups, Split, add_slopes, split
+from affineflow.solver.taylor.quadratics import NO_CONDITION, SideCondition, add_products, extremes, values_at
+
+# The share of a polynomial's size by which its bound may exceed its maximum before more work is spent.
+BOUND_SLACK = 1e-3
+# Bounds over groups cost more, and a gap that is this share of the remainder is put up with too.
+REMAINDER_SLACK = 0.1
+
+
+class Bounds(NamedTuple):
+    """A proven range per row, and points of the box at which the row comes near each end."""
+
+    low: Floats
+    high: Floats
+    low_point: Points
+    high_point: Points
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class TaylorModel:
+    """Row i stands for a function within `remainder[i]` of center[i] + linear[i] @ z + quadratic terms.
+
+    The quadratic terms are in the sums of the `groups`. `size` bounds the sum of a row's coefficients'
+    magnitudes, and so the rounding error of an operation on it.
+    """
+
+    center: Floats
+    linear: Floats
+    quadratic: Floats
+    groups: Groups
+    remainder: Floats
+    size: Floats
+
+    __array_ufunc__ = None  # an array on the left of an operator defers to this class
+
+    @classmethod
+    def of(
+        cls,
+        center: Floats,
+        linear: Floats | None = None,
+        remainder: Floats | None = None,
+        quadratic: Floats | None = None,
+        groups: Groups = NO_GROUPS,
+    ) -> "TaylorModel":
+        """Return the expansion with exactly these coefficients; what is left out is zero."""
+        linear = np.zeros((len(center), 0)) if linear is None else np.ascontiguousarray(linear)
+        quadratic = np.zeros((len(center), 0)) if quadratic is None else np.ascontiguousarray(quadratic)
+        size = np.abs(center) + absolute_sums(linear) + absolute_sums(quadratic)
+        return cls(center, linear, quadratic, groups, np.zeros(len(center)) if remainder is None else remainder, size)
+
+    def __len__(self) -> int:
+        return len(self.center)
+
+    def __getitem__(self, rows: Indices | slice) -> "TaylorModel":
+        parts = self.center[rows], self.linear[rows], self.quadratic[rows]
+        return TaylorModel(*parts, self.groups, self.remainder[rows], self.size[rows])
+
+    def __neg__(self) -> "TaylorModel":
+        return TaylorModel(-self.center, -self.linear, -self.quadratic, self.groups, self.remainder, self.size)
+
+    def __add__(self, other: "TaylorModel | Floats | float") -> "TaylorModel":
+        if isinstance(other, TaylorModel):
+            return combination([(1.0, self), (1.0, other)])
+        size = self.size + np.abs(other)
+        remainder = (self.remainder + EPSILON * size) * (1 + ROUNDING)
+        return TaylorModel(self.center + other, self.linear, self.quadratic, self.groups, remainder, size)
+
+    def __sub__(self, other: "TaylorModel | Floats | float") -> "TaylorModel":
+        return combination([(1.0, self), (-1.0, other)]) if isinstance(other, TaylorModel) else self + -other
+
+    def __mul__(self, other: "TaylorModel | Floats | float") -> "TaylorModel":
+        if not isinstance(other, TaylorModel):
+            return combination([(other, self)])
+        groups = self.groups if self.groups.size else other.groups
+        left, right = self.on(groups), other.on(groups)
+        x = left._split()
+        y = x if other is self else right._split()
+        product = combination([(right.center, left), (left.center, right)], offset=-left.center * right.center)
+        add_products(x.slopes, y.slopes, product.quadratic)
+        unsigned = x.reach * y.rest + y.reach * x.rest + x.rest * y.rest
+        # The square of the part that is not expanded is never negative.
+        shift, saved = (x.rest**2 / 2, x.rest**2 / 2 + 2 * x.apart) if other is self else (0.0, 0.0)
+        size = product.size + x.reach * y.reach + shift
+        remainder = (product.remainder + unsigned - saved + ROUNDING * (size + unsigned)) * (1 + ROUNDING)
+        return TaylorModel(product.center + shift, product.linear, product.quadratic, groups, remainder, size)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _split(self) -> Split:
+        """Return the linear terms in the groups' sums, with all other variation as the rest."""
+        parts = split(self.linear, self.groups)
+        np.add(parts.rest, absolute_sums(self.quadratic) + self.remainder, out=parts.rest)
+        return parts
+
+    @property
+    def radius(self) -> Floats:
+        """A quick bound on the distance from the centre."""
+        return (absolute_sums(self.linear) + absolute_sums(self.quadratic) + self.remainder) * (1 + ROUNDING)
+
+    def blurred(self, error: Floats | float) -> "TaylorModel":
+        """Return the expansion of any function within `error` of this one."""
+        remainder = (self.remainder + error) * (1 + ROUNDING)
+        return TaylorModel(self.center, self.linear, self.quadratic, self.groups, remainder, self.size)
+
+    def on(self, groups: Groups, coordinates: int = 0) -> "TaylorModel":
+        """Return the same function with quadratic terms for `groups`, over at least so many coordinates."""
+        coordinates, same = max(coordinates, len(groups.members)), groups.equals(self.groups)
+        linear = self.linear
+        if coordinates > linear.shape[1]:
+            linear = np.zeros((len(self), coordinates))
+            linear[:, : self.linear.shape[1]] = self.linear
+        elif same:
+            return self
+        if same:
+            return TaylorModel(self.center, linear, self.quadratic, groups, self.remainder, self.size)
+        remainder = (self.remainder + absolute_sums(self.quadratic)) * (1 + ROUNDING)
+        return TaylorModel(self.center, linear, np.zeros((len(self), groups.pairs)), groups, remainder, self.size)
+
+    def through(self, groups: Groups) -> "TaylorModel":
+        """Return this function of the groups' sums as one of their members."""
+        linear = np.zeros((len(self), len(groups.members)))
+        add_slopes(self.linear, groups, linear)
+        return TaylorModel(self.center, linear, self.quadratic, groups, self.remainder, self.size).blurred(
+            ROUNDING * self.size
+        )
+
+    def mapped(self, matrix: sparse.csr_array | Floats) -> "TaylorModel":
+        """Return matrix @ self."""
+        magnitude: Any = abs(matrix)
+        terms = len(self) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr)
+        size, error = magnitude @ self.size, ROUNDING + terms * EPSILON
+        remainder = (magnitude @ self.remainder + error * size) * (1 + error)
+        parts = matrix @ self.center, matrix @ self.linear, matrix @ self.quadratic
+        return TaylorModel(*parts, self.groups, remainder, size)
+
+    def exp(self) -> "TaylorModel":
+        variation = TaylorModel.of(np.zeros(len(self)), self.linear, self.remainder, self.quadratic, self.groups)
+        radius, scale = variation.radius, np.exp(self.center)
+        series = combination([(scale, variation), (scale / 2, variation * variation)], offset=scale)
+        return series.blurred(scale * (radius**3 / 6 + radius**4 / 24 * np.exp(radius)) * (1 + ROUNDING))
+
+    def narrowed(self, middle: Floats, half: Floats) -> "TaylorModel":
+        """Return the expansion on the part middle ± half of the box, which becomes the new box."""
+        groups, offset, span = self.groups.narrowed(middle, half)
+        i, j = np.triu_indices(groups.size)
+        pairs, to_slopes = np.arange(len(i)), np.zeros((len(i), groups.size))
+        to_slopes[pairs, i] += offset[j]
+        to_slopes[pairs, j] += offset[i]
+        center = self.center + self.linear @ middle + self.quadratic @ (offset[i] * offset[j])
+        linear, quadratic = self.linear * half, self.quadratic * (span[i] * span[j])
+        add_slopes(self.quadratic @ to_slopes * span, groups, linear)
+        remainder = self.remainder + ((len(i) + 4 * len(middle)) * EPSILON + ROUNDING) * self.size
+        return TaylorModel(center, linear, quadratic, groups, remainder, self.size)
+
+    def truncated(self, coordinates: int) -> "TaylorModel":
+        """Return the expansion with all terms in later coordinates moved to the remainder."""
+        groups = Groups.singletons(min(coordinates, self.groups.size) * self.groups.are_single)
+        kept = np.triu_indices(self.groups.size)[1] < groups.size
+        dropped = np.concatenate([self.linear[:, coordinates:], self.quadratic.compress(~kept, axis=1)], axis=1)
+        linear, quadratic = self.linear[:, :coordinates].copy(), self.quadratic.compress(kept, axis=1)
+        remainder = (self.remainder + absolute_sums(dropped)) * (1 + ROUNDING)
+        return TaylorModel(self.center, linear, quadratic, groups, remainder, self.size)
+
+    def bounds(self, link: SideCondition = NO_CONDITION) -> Bounds:
+        """Return the range of each row over the box, or over its part that the link admits."""
+        whole = self.on(self.groups, int(link.coordinates.max(initial=-1)) + 1)
+        slack = BOUND_SLACK * self.radius + (0.0 if self.groups.are_single else REMAINDER_SLACK) * self.remainder
+        low, high, low_point, high_point = extremes(whole.linear, whole.quadratic, self.groups, link, slack)
+        low, high = low - self.remainder, high + self.remainder
+        # A row that does not vary stays exact, so that a setpoint at a limit does not seem to pass it.
+        error = ROUNDING * (self.size + self.remainder) * (low != high)
+        return Bounds(self.center + low - error, self.center + high + error, low_point, high_point)
+
+    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+        """Return the value of each chosen row at a point of its own, and the error of that value."""
+        value = self.center[rows] + values_at(self.linear, self.quadratic, self.groups, rows, points)
+        terms = 3 * self.linear.shape[1] + self.quadratic.shape[1]
+        return value, self.remainder[rows] + (terms + 8) * EPSILON * self.size[rows]
+
+
+@kernel
+def _accumulate(weights: Floats, part: tuple[Floats, ...], total: tuple[Floats, ...]) -> None:
+    center, linear, quadratic, remainder, size = part
+    total_center, total_linear, total_quadratic, total_remainder, total_size = total
+    for row in range(len(center)):
+        weight = weights[row if len(weights) > 1 else 0]
+        total_center[row] += weight * center[row]
+        total_remainder[row] += abs(weight) * remainder[row]
+        total_size[row] += abs(weight) * size[row]
+        for j in range(linear.shape[1]):
+            total_linear[row, j] += weight * linear[row, j]
+        for j in range(quadratic.shape[1]):
+            total_quadratic[row, j] += weight * quadratic[row, j]
+
+
+def combination(parts: Sequence[tuple[Floats | float, TaylorModel]], offset: Floats | float = 0.0) -> TaylorModel:
+    """Return offset + the sum of a few weight * expansion. Weights may carry the error of a short formula."""
+    rows, coordinates, groups = len(parts[0][1]), 0, NO_GROUPS
+    for _, part in parts:
+        coordinates = max(coordinates, part.linear.shape[1])
+        groups = groups if groups.size else part.groups
+    center, remainder = np.zeros(rows) + offset, np.zeros(rows)
+    linear, quadratic = np.zeros((rows, coordinates)), np.zeros((rows, groups.pairs))
+    size = np.abs(center)
+    for weight, given in parts:
+        part = given.on(groups) if given.groups.size else given
+        arrays = part.center, part.linear, part.quadratic, part.remainder, part.size
+        _accumulate(np.array(weight, float, ndmin=1), arrays, (center, linear, quadratic, remainder, size))
+    return TaylorModel(center, linear, quadratic, groups, (remainder + ROUNDING * size) * (1 + ROUNDING), size)
+
+
+def stacked(parts: Sequence[TaylorModel]) -> TaylorModel:
+    """Return the rows of several expansions as one."""
+    groups = max((part.groups for part in parts), key=lambda groups: groups.size)
+    coordinates = max(part.linear.shape[1] for part in parts)
+    parts = [part.on(groups, coordinates) for part in parts]
+    center, linear, quadratic, remainder, size = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("center", "linear", "quadratic", "remainder", "size")
+    )
+    return TaylorModel(center, linear, quadratic, groups, remainder, size)

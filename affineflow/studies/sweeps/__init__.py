@@ -1,0 +1,1 @@
+"""Sweeps over forecasts, load levels, sites and time."""

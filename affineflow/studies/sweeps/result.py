@@ -1,0 +1,163 @@
+"""The result of a sweep, read from its store as it is asked for."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from affineflow.arrays import Floats, Indices
+from affineflow.errors import InputError
+from affineflow.grid import IntervalResult
+from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.limits import FAILED, NOT_VERIFIED, name_of, verdict_of
+from affineflow.storage import PathLike
+from affineflow.studies.caveats import Caveat, caveats_of, conditions_of
+from affineflow.studies.common import main_causes, statuses_for_warnings
+from affineflow.studies.runtime.store import Store
+from affineflow.studies.sweeps.axes import Scenarios, listed
+from affineflow.studies.sweeps.job import SweepJob
+from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
+from affineflow.studies.tables import write_blocks
+
+BLOCK_ROWS = 100_000
+# Scenarios that differ by less than this many decimals tie, so that the first wins on every executor.
+TIE_DECIMALS = 6
+
+
+class SweepResult:
+    """Ranges for each scenario. Only `table` loads them all; the rest works block by block."""
+
+    def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store, resumed: int) -> None:
+        #: A row for each scenario: its value on each axis, `status` and `reason`. The status is "safe", "violated",
+        #: "undecided", "not verified" or "failed".
+        self.scenarios: pd.DataFrame = scenarios.table()
+        self.scenarios[["status", "reason"]] = store.statuses()
+        #: "safe" if every scenario is, "violated" if one is, and else "undecided".
+        self.verdict: str = verdict_of(self.scenarios["status"])
+        #: How many scenarios were in the store already.
+        self.resumed: int = resumed
+        self._job, self._scenarios, self._store = job, scenarios, store
+        self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
+
+    @cached_property
+    def net(self) -> Net:
+        """The net that was studied, with the study's limits as its own."""
+        return self._job.limits.written_to(self._job.net)
+
+    @cached_property
+    def caveats(self) -> list[Caveat]:
+        """What the verdict leaves out, such as a waived limit."""
+        job = self._job
+        return caveats_of(job.net, job.limits) + bounds_caveats(job.net, job.inputs, self._scenarios)
+
+    @cached_property
+    def excess_percent(self) -> "pd.Series[float]":
+        """For each scenario, how far a proven end passes its limit at most, in per cent of a rating or in 0.001 pu.
+
+        It is negative where all limits hold, and NaN if `columns` leaves out a voltage or loading that has a limit.
+        """
+        limits, excess = self._job.limits, pd.Series(np.nan, self.scenarios.index, name="excess_percent")
+        kept = pd.MultiIndex.from_frame(self._rows[["element", "index", "column"]])
+        rows = kept.get_indexer(pd.MultiIndex.from_tuples([check[:3] for check in limits.checks]))
+        if (rows[limits.checked] < 0).any():
+            return excess
+        for numbers, ranges in self._blocks():
+            ends = np.where(limits.sign > 0, ranges[:, rows, 2], -ranges[:, rows, 1])
+            excess.iloc[numbers] = np.fmax.reduce(
+                limits.excess_percent(ends)[:, limits.checked], axis=1, initial=np.nan
+            )
+        return excess
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{count} {status}" for status, count in self._labels["status"].value_counts().items())
+        return f"<SweepResult of {len(self._labels)} scenarios: {counts}{conditions_of(self.caveats)}>"
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        """What each row of a scenario's ranges is."""
+        net, rows = self._job.net, []
+        for element, columns in self._job.columns.items():
+            indices = [0] if element == "losses" else net[element].index.tolist()
+            rows += [(element, index, name_of(net, element, index), column) for index in indices for column in columns]
+        frame = pd.DataFrame(rows, columns=["element", "index", "name", "column"])
+        return frame.astype(dict.fromkeys(["element", "name", "column"], "category"))
+
+    def _blocks(self) -> Iterator[tuple[Indices, Floats]]:
+        count, step = len(self._labels), max(1, BLOCK_ROWS // len(self._rows))
+        for first in range(0, count, step):
+            numbers = np.arange(first, min(first + step, count))
+            yield numbers, self._store.ranges(first, len(numbers), len(self._rows))
+
+    def _frames(self, rows: Indices) -> Iterator[pd.DataFrame]:
+        for numbers, ranges in self._blocks():
+            labels = self._labels.take(np.repeat(numbers, len(rows))).reset_index(drop=True)
+            parts = [
+                labels.drop(columns=["status", "reason"]),
+                self._rows.take(np.tile(rows, len(numbers))).reset_index(drop=True),
+                pd.DataFrame(ranges[:, rows].reshape(-1, 3), columns=["value", "low", "high"]),
+                labels[["status", "reason"]],
+            ]
+            yield pd.concat(parts, axis=1)
+
+    def table(self, element: str | None = None, column: str | None = None, index: Any = None) -> pd.DataFrame:
+        """Return the tidy table, or its part for an element, a column, and one index or several.
+
+        It has `scenario`, the axes, `element`, `index`, `name`, `column`, `value`, `low`, `high`, and the scenario's
+        `status` and `reason`. Where a scenario failed or is not verified, the range is infinite.
+        """
+        chosen = np.ones(len(self._rows), bool)
+        for name, wanted in {"element": element, "column": column, "index": index}.items():
+            if wanted is not None:
+                values, kept = listed(wanted, name), self._rows[name][chosen].unique().tolist()
+                if unknown := [value for value in values if value not in kept]:
+                    raise InputError(f"The sweep kept no {name} {unknown[0]!r} there. Its columns: {self._job.columns}")
+                chosen &= self._rows[name].isin(values).to_numpy()
+        return pd.concat(self._frames(np.flatnonzero(chosen)), ignore_index=True)
+
+    def write(self, path: PathLike) -> None:
+        """Write the tidy table as .parquet, .csv or .xlsx, without holding it in memory."""
+        write_blocks(self._frames(np.arange(len(self._rows))), len(self._labels) * len(self._rows), path)
+
+    def run(self, scenario: int) -> IntervalResult:
+        """Run one scenario again, for its other columns, its impacts and its worst cases."""
+        if not pd.api.types.is_integer(scenario) or not 0 <= scenario < len(self._labels):
+            raise InputError(f"The scenarios are numbered 0 to {len(self._labels) - 1}, not {scenario!r}")
+        return self._job.start().run(self._scenarios[scenario])
+
+    @cached_property
+    def worst(self) -> pd.DataFrame:
+        """For each element and column, the `low` and `high` over all proven scenarios.
+
+        Each end has its scenario and that scenario's main cause there: `low_scenario`, `low_cause`, `high_scenario`
+        and `high_cause`. `unproven` counts the scenarios left out because they failed or are not verified.
+        """
+        is_proven = ~self._labels["status"].isin([FAILED, NOT_VERIFIED]).to_numpy()
+        ends, scenarios = np.full((len(self._rows), 2), -np.inf), np.full((len(self._rows), 2), -1)
+        for numbers, ranges in self._blocks():
+            outward = ranges[:, :, 1:] * [-1, 1]
+            outward[np.isnan(outward) | ~is_proven[numbers, None, None]] = -np.inf
+            rounded = outward.round(TIE_DECIMALS)
+            scenarios = np.where(rounded.max(axis=0) > ends.round(TIE_DECIMALS), numbers[rounded.argmax(0)], scenarios)
+            ends = np.maximum(ends, outward.max(axis=0))
+        table = self._rows.astype(dict.fromkeys(["element", "name", "column"], object))
+        causes = self._causes(scenarios)
+        for side, (end, sign) in enumerate({"low": -1, "high": 1}.items()):
+            table[end] = np.where(scenarios[:, side] < 0, np.nan, sign * ends[:, side])
+            table[f"{end}_scenario"] = pd.Series(scenarios[:, side], dtype="Int64").mask(scenarios[:, side] < 0)
+            table[f"{end}_cause"] = causes[:, side]
+        return table.assign(unproven=int((~is_proven).sum()))
+
+    def _causes(self, scenarios: Indices) -> Any:
+        """Impacts would slow every scenario, so only those that set an end are run again for them."""
+        causes, runner = np.full(scenarios.shape, "", object), self._job.start()
+        groups: Any = self._rows.groupby(["element", "column"], observed=True).indices
+        with statuses_for_warnings():
+            for number in np.unique(scenarios[scenarios >= 0]).tolist():
+                result = runner.run(self._scenarios[number])
+                for (element, column), rows in groups.items():
+                    if result.verified and (is_end := scenarios[rows] == number).any():
+                        found = np.array(main_causes(result, element, column), object)[:, None]
+                        causes[rows] = np.where(is_end, found, causes[rows])
+        return causes
