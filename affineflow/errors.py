@@ -25,6 +25,12 @@ class MissingExtraError(AffineFlowError, ImportError):
 
     @classmethod
     def of(cls, feature: str, extra: str) -> "MissingExtraError":
+        """Return the error that tells how to install what a feature needs.
+
+        Args:
+            feature: What the user tried to do, as the subject of a sentence.
+            extra: The name of the extra that it needs, such as "pv".
+        """
         return cls(f"{feature} needs affineflow's '{extra}' extra: run pip install \".[{extra}]\" in its checkout")
 
 

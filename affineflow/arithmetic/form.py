@@ -21,11 +21,17 @@ Interval = tuple[float, float]
 
 
 class AffineForm:
-    """center + Σ coefficient·ε, where each named symbol ε ranges over [−1, 1]. Immutable.
+    """An uncertain number: center + Σ coefficient·ε, where each named symbol ε ranges over [−1, 1]. Immutable.
 
-    One name is one symbol everywhere, so shared errors cancel. `bounds` (low, high) is a constraint: only points at
-    which the form lies within them are admissible. `rounding` is a further, anonymous error radius, to which every
-    operation adds its floating-point error, so that a result contains the exact real result.
+    One name is one symbol everywhere, so shared errors cancel. All arguments are in the unit of the number itself.
+
+    Args:
+        center: The value when every symbol is 0.
+        coefficients: Each symbol's coefficient, by name. None gives a number without symbols.
+        bounds: (low, high), a constraint: only points at which the form lies within them are admissible. None admits
+            every point.
+        rounding: A further error radius that belongs to no symbol. Every operation adds its floating-point error to it,
+            so that a result contains the exact real result.
     """
 
     __slots__ = ("_bounds", "_center", "_coefficients", "_rounding")
@@ -54,6 +60,7 @@ class AffineForm:
 
     @property
     def center(self) -> float:
+        """The value when every symbol is 0."""
         return self._center
 
     @property
@@ -63,6 +70,7 @@ class AffineForm:
 
     @property
     def bounds(self) -> Interval | None:
+        """(low, high) within which the form is constrained to lie, or None if every point is admissible."""
         return self._bounds
 
     @property
@@ -82,7 +90,12 @@ class AffineForm:
         return (max(low, self._bounds[0]), min(high, self._bounds[1])) if self._bounds else (low, high)
 
     def evaluate(self, point: Mapping[str, float]) -> float:
-        """Return the value at a point, never clipped. A symbol is found by name, else by label, else it is 0."""
+        """Return the value at a point, never clipped to `bounds`.
+
+        Args:
+            point: The symbols' values, which range from −1 to 1. A symbol is found by name, else by label, else it is
+                0.
+        """
         if not hasattr(point, "get"):
             raise InputError(f"A point must map symbol names to numbers, not be a {type(point).__name__}")
         total = Fraction(self._center)
@@ -92,7 +105,12 @@ class AffineForm:
         return nearest(total)[0]
 
     def merge(self, symbols: Iterable[str], into: str = "merged") -> AffineForm:
-        """Replace symbols, given by name or label, with a new one labelled `into`. Gives up correlation, not range."""
+        """Return the form with several symbols replaced by one new symbol. This gives up correlation, not range.
+
+        Args:
+            symbols: The symbols to replace, by name or label.
+            into: The new symbol's label.
+        """
         try:
             wanted = {symbols} if isinstance(symbols, str) else set(symbols)
         except TypeError:
@@ -103,7 +121,11 @@ class AffineForm:
         return self._merged({name for name in self._coefficients if {name, label_of(name)} & wanted}, into)
 
     def reduce(self, n: int) -> AffineForm:
-        """Return a form of at most `n` symbols: the n − 1 strongest, and one labelled "reduced" for the rest."""
+        """Return a form with fewer symbols: the n − 1 strongest, and one labelled "reduced" for all the others.
+
+        Args:
+            n: The most symbols to have, from 1. A form with no more than that is returned as it is.
+        """
         if not isinstance(n, Integral) or n < 1:
             raise InputError(f"A form can be reduced to a whole number of symbols from 1, not {n!r}")
         if len(self._coefficients) <= n:
@@ -148,6 +170,7 @@ class AffineForm:
         return _made(0.0 - self._center, coefficients, [self._rounding], bounds)
 
     def __abs__(self) -> AffineForm:
+        """The absolute value."""
         low, high = self._finite_interval()
         if low >= 0:
             return self
@@ -156,69 +179,101 @@ class AffineForm:
         return _through(self, functions.absolute(low, high), "abs")
 
     def maximum(self, other: AffineForm | float) -> AffineForm:
-        """The greater of the two at each point."""
+        """The greater of the two at each point.
+
+        Args:
+            other: A form or a number, in this form's unit.
+        """
         return self if other == -math.inf else _greater(self, _operand(other), "maximum")
 
     def minimum(self, other: AffineForm | float) -> AffineForm:
-        """The lesser of the two at each point."""
+        """The lesser of the two at each point.
+
+        Args:
+            other: A form or a number, in this form's unit.
+        """
         return self if other == math.inf else -_greater(-self, -_operand(other), "minimum")
 
     def clip(
         self, min: AffineForm | float | None = None, max: AffineForm | float | None = None, out: None = None
     ) -> AffineForm:
-        """The value held within limits, as `np.clip` does. Unlike `bounds`, this rules out no point."""
+        """The value held within limits, as `np.clip` does. Unlike `bounds`, this rules out no point.
+
+        Args:
+            min: The lower limit, in this form's unit. None sets none.
+            max: The upper limit, in this form's unit. None sets none.
+            out: Must be None. It is there because `np.clip` passes it.
+        """
         if out is not None:
             raise InputError("A form is immutable, so clip takes no 'out'")
         raised = self if min is None else self.maximum(min)
         return raised if max is None else raised.minimum(max)
 
     def hypot(self, other: AffineForm | float) -> AffineForm:
+        """√(self² + other²), such as the apparent power from the active and the reactive power.
+
+        Args:
+            other: A form or a number, on the same scale as this form.
+        """
         # The sum cannot be negative, but its rounding can say otherwise.
         return (self**2 + _operand(other) ** 2).maximum(0).sqrt()
 
     def sqrt(self) -> AffineForm:
+        """The square root. The range must not reach below 0."""
         low, high = self._finite_interval()
         if low < 0:
             raise InputError(f"The square root needs a range that is not negative, not [{low:g}, {high:g}]")
         return _through(self, functions.power(low, high, 0.5), "sqrt")
 
     def exp(self) -> AffineForm:
+        """The exponential function."""
         return _through(self, functions.exp(*self._finite_interval()), "exp")
 
     def log(self) -> AffineForm:
+        """The natural logarithm. The range must lie above 0."""
         return _through(self, functions.log(*self._finite_interval()), "log")
 
     def log10(self) -> AffineForm:
+        """The logarithm to base 10. The range must lie above 0."""
         return self.log() / AffineForm(10).log()
 
     def sin(self) -> AffineForm:
+        """The sine of an angle in radians."""
         return _through(self, functions.sin(*self._finite_interval()), "sin")
 
     def cos(self) -> AffineForm:
+        """The cosine of an angle in radians."""
         return _through(self, functions.cos(*self._finite_interval()), "cos")
 
     def tan(self) -> AffineForm:
+        """The tangent of an angle in radians. The range must hold no pole."""
         cosine = self.cos()
         if cosine.interval[0] <= 0 <= cosine.interval[1]:
             raise InputError(f"The tangent needs a range without a pole, not {_range_of(self)}")
         return self.sin() / cosine
 
     def arcsin(self) -> AffineForm:
+        """The inverse sine, in radians. The range must lie within −1 and 1."""
         return _through(self, functions.arcsin(*self._finite_interval()), "arcsin")
 
     def arccos(self) -> AffineForm:
+        """The inverse cosine, in radians. The range must lie within −1 and 1."""
         return _PI / 2 - _through(self, functions.arcsin(*self._finite_interval()), "arccos")
 
     def arctan(self) -> AffineForm:
+        """The inverse tangent, in radians."""
         return _through(self, functions.arctan(*self._finite_interval()), "arctan")
 
     def tanh(self) -> AffineForm:
+        """The hyperbolic tangent."""
         return _through(self, functions.tanh(*self._finite_interval()), "tanh")
 
     def radians(self) -> AffineForm:
+        """This angle, given in degrees, in radians."""
         return self * _PI / 180
 
     def degrees(self) -> AffineForm:
+        """This angle, given in radians, in degrees."""
         return self * 180 / _PI
 
     # NumPy calls these by name on an array of forms.
@@ -259,6 +314,11 @@ class AffineForm:
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> AffineForm:
+        """Restore a form from a document.
+
+        Args:
+            document: What `to_dict` returned.
+        """
         return cls(**stored.fields_of(document))
 
     def to_json(self) -> str:
@@ -267,6 +327,11 @@ class AffineForm:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> AffineForm:
+        """Restore a form from JSON.
+
+        Args:
+            text: What `to_json` returned.
+        """
         return cls.from_dict(stored.parsed(text))
 
     def __reduce__(self) -> tuple[Any, ...]:

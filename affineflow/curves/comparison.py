@@ -25,11 +25,18 @@ _LEAST_SCORED_SHARE = 0.7
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The methods' errors on the held-out rows.
+    """The methods' errors on the held-out rows, as `compare_curves` returns them.
 
-    `table` has a row per method, best first; `table_rmse_percent` is the error of its table against speed alone, which
-    is what a wind farm uses. `skipped` says why a method has no row. With a maker's curve, `maker` is that curve at the
-    plant's size, and `maker_split` the mean, MAE and RMS in MW of its error and of that error's two parts.
+    Attributes:
+        table: A row per method, best first, and one named "maker" for a maker's curve. It has the columns of
+            `curve_errors`, the time to fit in seconds (`fit_s`), the `conditions` used, and `table_rmse_percent`: the
+            error of the curve against speed alone, which is what a wind farm uses.
+        curves: The fitted curves, by method.
+        skipped: Why a method has no row, by method.
+        notes: Where the data are too thin for the curves or the ranking to be trusted.
+        held_out: The rows that were scored, with `wind_speed_m_s` and `p_mw`.
+        maker: The maker's curve in MW at the plant's size, or None if none was given.
+        maker_split: `mean_mw`, `mae_mw` and `rms_mw` of the maker's error and of that error's two parts, or None.
     """
 
     table: pd.DataFrame
@@ -63,10 +70,22 @@ def compare_curves(
     conditions: Sequence[str] | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Comparison:
-    """Fit `methods` (default all) to the earlier rows, and score them all on the last share `held_out`.
+    """Fit power curves to the earlier rows, and rank them by their errors on the later rows.
 
-    `rank_by` is rmse, mae, smape, nmape or table_rmse. `maker` is one turbine's standard curve in MW. `progress` is
-    called with each method's name before it is fitted. The other arguments are those of `fit_curve`.
+    The methods are those reviewed by Yang and Yang (2018), doi:10.16081/j.issn.1006-6047.2018.02.005.
+
+    Args:
+        frame: Rows of normal running, as for `fit_curve`. They are put in order of `time` if they have one.
+        methods: Names from `CURVE_METHODS`. None tries all.
+        held_out: The last share of the rows, between 0 and 1, which is scored and not fitted to.
+        rank_by: "rmse", "mae", "smape", "nmape" or "table_rmse".
+        maker: One turbine's standard curve in MW, to rank beside the methods. None leaves it out.
+        rated_mw: The rating in MW; of the whole farm if the rows are of several turbines. None estimates it.
+        cut_in_m_s: The speed in m/s below which there is no power. None estimates it.
+        rated_speed_m_s: The speed in m/s at which the power levels off. None estimates it.
+        cut_out_m_s: The speed in m/s from which there is no power.
+        conditions: The columns that a method may use beside speed, as for `fit_curve`. None allows all.
+        progress: Called with each method's name before it is fitted. None reports nothing.
     """
     methods = CURVE_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
     for name in methods:

@@ -23,10 +23,18 @@ _ROWS_PER_PREDICTION = 20_000
 
 
 class FittedCurve:
-    """A power curve in MW. It is zero below cut-in and from cut-out, and stays between zero and rated power.
+    """A power curve in MW, as `fit_curve` returns it.
 
-    `conditions` are the columns that it uses beside speed. `parameters` are the method's own, for speed in m/s and
-    power per unit of rated. `rated_speed_m_s` is None where the data do not reach it.
+    It is zero below cut-in and from cut-out, and stays between zero and rated power.
+
+    Attributes:
+        method: The method's name, one of `CURVE_METHODS`.
+        conditions: The columns that it uses beside speed.
+        parameters: The method's own parameters, for speed in m/s and power per unit of rated.
+        rated_mw: The rating in MW.
+        cut_in_m_s: The speed in m/s below which there is no power.
+        rated_speed_m_s: The speed in m/s at which the power levels off, or None where the data do not reach it.
+        cut_out_m_s: The speed in m/s from which there is no power.
     """
 
     def __init__(self, data: Training, method: str) -> None:
@@ -45,9 +53,12 @@ class FittedCurve:
         return f"<FittedCurve {self.method}: {self.rated_mw:g} MW from {', '.join([SPEED, *self.conditions])}>"
 
     def predict(self, wind: pd.DataFrame | ArrayLike) -> Floats:
-        """Return the power in MW for each row of a frame, or for speeds in m/s. A missing speed gives NaN.
+        """Return the power in MW for each row or speed. A missing speed gives NaN.
 
         Bare speeds, and rows with a gap in a condition, get the mean over the site's conditions at that speed.
+
+        Args:
+            wind: A frame with `wind_speed_m_s` and the curve's `conditions`, or speeds in m/s.
         """
         if not isinstance(wind, pd.DataFrame):
             speed = as_floats(wind, "Speeds")
@@ -61,7 +72,7 @@ class FittedCurve:
         return self._power(numeric_rows(wind))
 
     def tabulate(self) -> PiecewiseCurve:
-        """Return the curve against speed alone, in the form that a wind farm encloses and stores."""
+        """Return the curve in MW against speed alone, in the form that a wind farm encloses and stores."""
         return self._table
 
     def _power(self, rows: pd.DataFrame) -> Floats:
@@ -127,11 +138,21 @@ def fit_curve(
     cut_out_m_s: float = 25.0,
     conditions: Sequence[str] | None = None,
 ) -> FittedCurve:
-    """Fit one of `CURVE_METHODS` to the columns `wind_speed_m_s` and `p_mw` of normal running.
+    """Fit a power curve to measurements. Empty bins, and data that end below rated speed, give a warning.
 
-    Rows of several turbines give the farm's curve against their mean speed. Limits that are not given are estimated.
-    `conditions` names the further columns that a method may use; the default is all that the frame holds.
-    Empty bins, and data that end below rated speed, give a warning.
+    The methods are those reviewed by Yang and Yang (2018), doi:10.16081/j.issn.1006-6047.2018.02.005.
+
+    Args:
+        frame: Rows of normal running with `wind_speed_m_s` and `p_mw`, such as `clean(frame).normal`. Rows of several
+            turbines also need `time`, and give the farm's curve against their mean speed.
+        method: One of `CURVE_METHODS`.
+        rated_mw: The rating in MW; of the whole farm if the rows are of several turbines. None estimates it.
+        cut_in_m_s: The speed in m/s below which there is no power. None estimates it.
+        rated_speed_m_s: The speed in m/s at which the power levels off. None estimates it.
+        cut_out_m_s: The speed in m/s from which there is no power.
+        conditions: The columns that the method may use beside speed, out of `wind_direction_degree`,
+            `air_density_kg_m3`, `turbulence_intensity`, `shear_exponent`, `yaw_error_degree` and `speed_spread_m_s`.
+            None allows all that the frame holds, unless they are constant or mostly empty.
     """
     method_named(method)
     data = prepared(

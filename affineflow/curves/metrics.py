@@ -9,9 +9,20 @@ from affineflow.validation import require_numbers
 
 
 def curve_errors(predicted_mw: ArrayLike, measured_mw: ArrayLike, rated_mw: float) -> dict[str, float]:
-    """Return MAE and RMSE in MW and in percent of `rated_mw`, and sMAPE and NMAPE in percent.
+    """Score predicted against measured power.
 
-    NMAPE is relative to the highest measured power. A row where both powers are zero adds no error to sMAPE.
+    These are equations 16–19 of Yang and Yang (2018), doi:10.16081/j.issn.1006-6047.2018.02.005.
+
+    Args:
+        predicted_mw: The curve's power in MW.
+        measured_mw: The measured power in MW, one for each prediction.
+        rated_mw: The rating in MW.
+
+    Returns:
+        The root-mean-square and mean absolute errors in MW (`rmse_mw`, `mae_mw`) and in per cent of the rating
+            (`rmse_percent`, `mae_percent`). `nmape_percent` is the mean absolute error relative to the highest measured
+            power. `smape_percent` takes each row's error relative to the mean of its two powers; a row where both are
+            zero adds no error.
     """
     predicted, measured = as_floats(predicted_mw, "predicted_mw"), as_floats(measured_mw, "measured_mw")
     require_numbers(rated_mw=rated_mw)

@@ -25,8 +25,12 @@ class PiecewiseCurve:
     """Power against wind speed, as one polynomial per stretch of speeds. Jumps are allowed.
 
     Piece i holds from `breaks_m_s[i]` up to, but not at, the next break, and is the sum over k of
-    `coefficients[i][k] * (speed - breaks_m_s[i]) ** k`. The curve is zero below the first break. The last piece has no
-    end, so it must be constant. Power is in whatever unit the coefficients are.
+    `coefficients[i][k] * (speed - breaks_m_s[i]) ** k`. Power is in whatever unit the coefficients are, which the
+    methods call the curve's unit.
+
+    Attributes:
+        breaks_m_s: The rising speeds in m/s at which the pieces start. The curve is zero below the first.
+        coefficients: A row per piece, constant term first. The last piece has no end, so it must be constant.
     """
 
     breaks_m_s: Floats
@@ -54,9 +58,15 @@ class PiecewiseCurve:
         cut_out_m_s: float | None = None,
         interpolation: Literal["linear", "monotone", "step"] = "linear",
     ) -> "PiecewiseCurve":
-        """Join a table's points by lines, by cubics that never overshoot them, or by steps.
+        """Return the curve through a table's points. It is zero below the first speed.
 
-        The curve is zero below the first speed, and keeps the last power up to `cut_out_m_s`, or for ever.
+        Args:
+            speeds_m_s: Two or more rising speeds in m/s.
+            powers: The power at each speed, in any unit, which becomes the curve's.
+            cut_out_m_s: The speed in m/s from which the curve is zero. The last power is kept up to there, or for ever
+                if this is None.
+            interpolation: "linear" joins the points by lines, "monotone" by cubics that never overshoot them, and
+                "step" by steps.
         """
         speeds, values = _finite(speeds_m_s, "speeds_m_s", 1), _finite(powers, "powers", 1)
         if len(speeds) != len(values) or len(speeds) < 2:
@@ -80,7 +90,13 @@ class PiecewiseCurve:
 
     @classmethod
     def from_polynomial(cls, coefficients: ArrayLike, start_m_s: float, end_m_s: float) -> "PiecewiseCurve":
-        """A polynomial in speed, constant term first: zero below `start_m_s`, and flat from `end_m_s`."""
+        """Return the curve that follows one polynomial between two speeds.
+
+        Args:
+            coefficients: Those of the power against the speed in m/s, constant term first.
+            start_m_s: The speed in m/s below which the curve is zero.
+            end_m_s: The speed in m/s from which the curve is flat.
+        """
         row = _finite(coefficients, "coefficients", 1)
         return cls._of([(start_m_s, _shifted(row, start_m_s)), (end_m_s, [poly.polyval(end_m_s, row)])])
 
@@ -93,10 +109,20 @@ class PiecewiseCurve:
         return cls(breaks, table)
 
     def __call__(self, speed_m_s: ArrayLike) -> Floats:
+        """Return the power, in the curve's unit.
+
+        Args:
+            speed_m_s: One speed or several, in m/s.
+        """
         return self.derivative(speed_m_s, 0)
 
     def derivative(self, speed_m_s: ArrayLike, order: int = 1) -> Floats:
-        """The value (order 0), slope (1) or curvature (2); at a break, that of the piece that starts there."""
+        """Return the curve's value, slope or curvature; at a break, that of the piece that starts there.
+
+        Args:
+            speed_m_s: One speed or several, in m/s.
+            order: 0 for the value, 1 for the slope per m/s, or 2 for the curvature per (m/s)².
+        """
         speed = np.minimum(as_floats(speed_m_s, "Speeds"), self.breaks_m_s[-1])
         piece = self.breaks_m_s.searchsorted(speed, side="right")
         offset = np.maximum(speed - self.breaks_m_s[piece - 1], 0.0)
@@ -106,7 +132,12 @@ class PiecewiseCurve:
         return value
 
     def range(self, low_m_s: ArrayLike, high_m_s: ArrayLike) -> tuple[Floats, Floats]:
-        """The least and the greatest power between each pair of speeds, ends included, rounded outward."""
+        """The least and the greatest power between each pair of speeds, ends included, rounded outward.
+
+        Args:
+            low_m_s: The lower speed of each pair, in m/s.
+            high_m_s: The upper speed of each pair, in m/s.
+        """
         low, high = np.broadcast_arrays(as_floats(low_m_s, "Speeds"), as_floats(high_m_s, "Speeds"))
         low, high = np.minimum(low, high), np.maximum(low, high)
         ends = self(np.array([low, high]))
@@ -121,7 +152,17 @@ class PiecewiseCurve:
         return least - rounding, greatest + rounding
 
     def deviation(self, low_m_s: float, high_m_s: float, slope: float, about_m_s: float) -> tuple[float, float]:
-        """Bounds on `curve(v) - slope * (v - about_m_s)` for every v between two speeds."""
+        """Bound how far the curve departs from a straight line between two speeds.
+
+        Args:
+            low_m_s: The lower speed in m/s.
+            high_m_s: The upper speed in m/s.
+            slope: The line's slope, in the curve's unit per m/s.
+            about_m_s: The speed in m/s at which the line is zero.
+
+        Returns:
+            A lower and an upper bound on `curve(v) - slope * (v - about_m_s)` for every v between the two speeds.
+        """
         speeds, powers, sag = self._mesh
         start, stop = speeds.searchsorted([low_m_s, high_m_s])
         ends = np.array([low_m_s, high_m_s])
@@ -131,11 +172,21 @@ class PiecewiseCurve:
         return float(gaps.min() - slack), float(gaps.max() + slack)
 
     def scaled(self, new: float, old: float = 1.0) -> "PiecewiseCurve":
-        """The curve times `new / old`, such that a power of exactly `old` becomes exactly `new`."""
+        """The curve times `new / old`, such that a power of exactly `old` becomes exactly `new`.
+
+        Args:
+            new: The power that `old` becomes; with the default `old`, simply a factor.
+            old: A power in the curve's unit.
+        """
         return PiecewiseCurve(self.breaks_m_s, self.coefficients / old * new)
 
     def running(self, cut_in_m_s: float, cut_out_m_s: float) -> "PiecewiseCurve":
-        """The curve from cut-in up to cut-out, and zero elsewhere."""
+        """The curve from cut-in up to cut-out, and zero elsewhere.
+
+        Args:
+            cut_in_m_s: The speed in m/s below which the result is zero.
+            cut_out_m_s: The speed in m/s from which the result is zero.
+        """
         if not cut_in_m_s < cut_out_m_s:
             raise InputError(f"The cut-in speed, {cut_in_m_s} m/s, must be below the cut-out speed, {cut_out_m_s} m/s")
         kept = [
@@ -146,7 +197,12 @@ class PiecewiseCurve:
         return self._of([*kept, (cut_out_m_s, [0.0])])
 
     def clipped(self, least: float, greatest: float) -> "PiecewiseCurve":
-        """The curve held between two powers."""
+        """The curve held between two powers. Below its first break it stays zero.
+
+        Args:
+            least: The lowest power, in the curve's unit.
+            greatest: The highest power, in the curve's unit.
+        """
         pieces: list[tuple[float, Any]] = []
         for start, end, row in self._pieces():
             width = end - start if end < inf else 1.0
@@ -163,10 +219,16 @@ class PiecewiseCurve:
         return self
 
     def to_dict(self) -> dict[str, Any]:
+        """Return `breaks_m_s` and `coefficients` as plain lists."""
         return {"breaks_m_s": self.breaks_m_s.tolist(), "coefficients": self.coefficients.tolist()}
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> "PiecewiseCurve":
+        """Restore a curve from a document.
+
+        Args:
+            document: What `to_dict` returned.
+        """
         if not isinstance(document, Mapping) or set(document) != {"breaks_m_s", "coefficients"}:
             raise InputError("A stored curve must hold 'breaks_m_s' and 'coefficients', and nothing else")
         return cls(**document)

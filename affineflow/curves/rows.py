@@ -112,10 +112,17 @@ def complete_times(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def farm_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return a row per time from rows per turbine: total power, mean speed and mean conditions.
+    """Return a farm's row for each time, from rows per turbine.
 
-    `speed_spread_m_s` is the standard deviation of the turbines' speeds. A time is left out if more than a tenth of
-    the turbines are absent; otherwise the absent ones count at the others' mean.
+    A time is left out if more than a tenth of the turbines are absent; otherwise the absent ones count at the others'
+    mean.
+
+    Args:
+        frame: Rows with `time`, `turbine`, `wind_speed_m_s` and `p_mw`.
+
+    Returns:
+        A frame with `time`, the total `p_mw`, the mean `wind_speed_m_s` and the means of the conditions.
+            `speed_spread_m_s` is the standard deviation of the turbines' speeds.
     """
     rows = complete_times(frame).drop(columns="turbine")
     angle = np.radians(rows[DIRECTION])

@@ -21,7 +21,11 @@ def spike_threshold(power: Floats) -> float:
 
 
 def estimate_capacity(p_mw: ArrayLike) -> float:
-    """Return the highest output (MW) that is reached repeatedly. Spikes, even recurring ones, are left out."""
+    """Return the highest output in MW that is reached repeatedly. Spikes, even recurring ones, are left out.
+
+    Args:
+        p_mw: The measured output of one turbine or plant, in MW. Gaps are skipped.
+    """
     power = as_floats(p_mw, "p_mw").ravel()
     ranked = np.sort(power[np.isfinite(power) & (power > 0) & (power <= spike_threshold(power))])
     if not len(ranked):

@@ -37,11 +37,15 @@ _WHOLE_PLANT = "all"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cleaning:
-    """The account of a cleaning.
+    """The account of a cleaning, as `clean` returns it.
 
-    `frame` holds the rows as given, with a categorical `reason`. `capacity_mw` is that of the largest turbine, or of
-    the whole plant if there is no turbine column, and `capacities_mw` has each turbine's. `resource` names the column
-    against which the power was judged.
+    Attributes:
+        frame: The rows as given, with a categorical `reason`: "normal", "duplicate", "missing", "impossible", "stuck",
+            "stop", "curtailment" or "outlier".
+        capacity_mw: The capacity in MW of the largest turbine, or of the whole plant if there is no turbine column.
+        capacities_mw: Each turbine's capacity in MW.
+        plant: "wind" or "pv".
+        resource: The column of speed or irradiance against which the power was judged, or None if there is none.
     """
 
     frame: pd.DataFrame
@@ -93,9 +97,11 @@ def clean(
 ) -> Cleaning:
     """Find duplicates, gaps, impossible values, stuck sensors, stops, curtailment and outliers, turbine by turbine.
 
-    Only `p_mw` is required. `rated_mw` is the rating of one turbine (of the plant, if there is no turbine column),
-    and is estimated if not given. `plant` says whether the power is judged against the speed or the irradiance; by
-    default, against the one that it follows. The frame is not changed.
+    Args:
+        frame: A tidy frame, as from `read_measurements`. Only `p_mw` is required. The frame is not changed.
+        rated_mw: The rating in MW of one turbine, or of the plant if there is no turbine column. None estimates it.
+        plant: "wind" judges the power against the speed, and "pv" against the irradiance. None takes the one that the
+            power follows.
     """
     _check(frame, rated_mw, plant)
     power = floats(frame, "p_mw")

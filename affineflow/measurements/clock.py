@@ -40,9 +40,16 @@ _COLUMNS = ["times", "shift_min", "shift_min_low", "shift_min_high", "correlatio
 def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
     """Return, for each UTC offset of the measurements, the shift at which they agree best with the forecast.
 
-    `shift_min` is what must be added to the measured times, up to ±14 h. `shift_min_low` and `shift_min_high` hold
-    95 % of the shifts found when whole weeks are resampled. A shift is `detected` if it is at least 30 minutes and
-    one time step, and that range excludes 0. Offsets with under three weeks of both series have no row.
+    Args:
+        frame: A tidy frame with `time`, a forecast of irradiance, speed or power, and either the measurement of the
+            same quantity or `p_mw`.
+
+    Returns:
+        A row per `utc_offset_min` that has at least three weeks of both series. `shift_min` is the minutes that must be
+            added to the measured times, up to ±14 h. `shift_min_low` and `shift_min_high` hold 95 % of the shifts found
+            when whole weeks are resampled. `times` counts the times compared, and `correlation` and
+            `shifted_correlation` are those without and with the shift. A shift is `detected` if it is at least 30
+            minutes and one time step, its range excludes 0, and the shifted correlation is at least 0.3.
     """
     check_frame(frame)
     pair = next((pair for pair in _PAIRS if all(name in frame and frame[name].notna().any() for name in pair)), None)
@@ -65,7 +72,11 @@ def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def align_clock(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the frame with each detected shift added to its times, and the forecast taken at the new times."""
+    """Return the frame with each detected shift added to its times, and the forecast taken at the new times.
+
+    Args:
+        frame: A tidy frame with `time`, as for `clock_shifts`. It is not changed.
+    """
     check_frame(frame)
     if "time" not in frame:
         raise InputError("The measurements have no column 'time', so there is no clock to align")

@@ -14,9 +14,13 @@ def bearing_degree(east: Floats, north: Floats) -> Floats:
 
 
 def circular_mean(degrees: ArrayLike, axis: int | None = None) -> Floats | float:
-    """Return the mean direction in [0, 360), so that 350° and 10° give 0°.
+    """Return the mean direction in degrees, in [0, 360), so that 350° and 10° give 0°.
 
-    Gaps are skipped. The mean of no directions, or of opposite ones, is NaN.
+    The mean of no directions, or of opposite ones, is NaN.
+
+    Args:
+        degrees: The directions in degrees. Gaps are skipped.
+        axis: The axis of an array along which to average. None gives one mean of all.
     """
     radians = np.radians(as_floats(degrees, "Directions"))
     mean = bearing_degree(np.nansum(np.sin(radians), axis=axis), np.nansum(np.cos(radians), axis=axis))

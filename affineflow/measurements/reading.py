@@ -43,11 +43,14 @@ class ReadOptions(TypedDict, total=False):
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """All that a set of files holds.
+    """All that a set of files holds, as `read_site` returns it.
 
-    `frame` is the tidy frame. `turbines` has positions and ratings by turbine, if a file gives them. `columns` is
-    each file's mapping from tidy columns to its headers, and `ignored` its other headers. `notes` tell what was
-    deduced or skipped.
+    Attributes:
+        frame: The tidy frame, as from `read_measurements`.
+        turbines: Positions and ratings by turbine, as from `read_turbines`, or None if no file gives them.
+        columns: For each file, the mapping from tidy columns to its headers.
+        notes: What was deduced or skipped.
+        ignored: For each file, the headers that were not used.
     """
 
     frame: pd.DataFrame
@@ -60,28 +63,45 @@ class Site:
 def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, gzip or zip files into one tidy frame, in time order and not yet cleaned.
 
-    Files of one kind are stacked; masts and forecasts are brought to the times of the power. What is ambiguous is an
-    error that names the option to state. Those marked * also take a mapping from file names to values.
+    Files of one kind are stacked; masts and forecasts are brought to the times of the power. What the options do not
+    state is deduced from the files, and what is ambiguous is an error that names the option to state. The options
+    marked "per file" also take a mapping from file names to values, in which "*" stands for the files not named.
 
-    columns: tidy column to header, for what the headers don't tell. A header may be `file:header`, and a list or a
-        pattern such as `WT*_P` gives a column for each turbine. None leaves a column out.
-    power_unit*: "W", "kW", "MW", "GW", or "%" or "pu" of `rated_mw`.
-    rated_mw: the rating of one turbine, or of the plant if there are no turbines.
-    day_first*: whether 01/02/2024 is 1 February.
-    timezone*: the zone of times without an offset, such as "Europe/Berlin" or "+08:00", in files that do not say
-        theirs. The default is UTC.
-    time_format*: how times are written, in the codes of `strptime`, such as "%d%m%Y %H%M". Several columns of a time
-        are joined by spaces.
-    ignore_offsets*: read the written clock, as if it had no offsets. With `timezone`, also overrule a file's own zone.
-    decimal*: "." or ",".
-    missing_values: further words or numbers that mark a gap.
-    progress: called with a task's name and its share done.
+    Args:
+        paths: A file, or several.
+        **options: The keyword arguments below.
+
+    Keyword Args:
+        columns (Mapping): Tidy column to header, for what the headers don't tell. A header may be `file:header`, and a
+            list or a pattern such as `WT*_P` gives a column for each turbine. None leaves a column out.
+        power_unit (str): "W", "kW", "MW", "GW", or "%" or "pu" of `rated_mw`. Per file.
+        rated_mw (float): The rating in MW of one turbine, or of the plant if there are no turbines.
+        day_first (bool): Whether 01/02/2024 is 1 February. Per file.
+        timezone (str): The zone of times without an offset, such as "Europe/Berlin" or "+08:00", in files that do not
+            say theirs. The default is UTC. Per file.
+        time_format (str): How times are written, in the codes of `strptime`, such as "%d%m%Y %H%M". Several columns of
+            a time are joined by spaces. Per file.
+        ignore_offsets (bool): Read the written clock, as if it had no offsets. With `timezone`, also overrule a file's
+            own zone. The default is False. Per file.
+        decimal (str): The decimal mark, "." or ",". Per file.
+        missing_values (Collection): Further words or numbers that mark a gap.
+        progress (Callable): Called with a task's name and its share done, from 0 to 1.
+
+    Returns:
+        A row for each time, or each time and turbine, with those columns that the files hold: `time` in UTC, `turbine`,
+            `p_mw`, `wind_speed_m_s`, `irradiance_w_m2`, `forecast_speed_m_s` and so on. A quantity's name ends in its
+            unit.
     """
     return read_site(paths, **options).frame
 
 
 def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
-    """Read like `read_measurements`, and also return the turbines' table, the column mapping and the reader's notes."""
+    """Read like `read_measurements`, and also return the turbines' table, the column mapping and the reader's notes.
+
+    Args:
+        paths: A file, or several.
+        **options: Those of `read_measurements`.
+    """
     _check(options)
     stated = stated_headers(options.get("columns") or {})
     notes: list[str] = []
@@ -118,10 +138,15 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
 
 
 def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame:
-    """Read a table of turbines, indexed by name.
+    """Read a table of turbines.
 
-    Its columns are those present of `latitude`, `longitude`, `x_m`, `y_m`, `rated_mw`, `rotor_diameter_m` and
-    `hub_height_m`.
+    Args:
+        path: A file with a row per turbine: its name, and its position or rating.
+        decimal: The decimal mark, "." or ",". None deduces it.
+
+    Returns:
+        A row per turbine, indexed by name, with those present of `latitude` and `longitude` in degrees, `x_m`, `y_m`,
+            `rated_mw`, `rotor_diameter_m` and `hub_height_m`.
     """
     _check({"decimal": decimal})
     tables = _tables(path, {}, [], None)
@@ -133,9 +158,13 @@ def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame
 
 
 def read_power_curve(path: PathLike, *, decimal: str | None = None) -> PiecewiseCurve:
-    """Read a maker's table, headed like `wind speed (m/s)` and `power (kW)`, as a curve in MW.
+    """Read a maker's table as a curve in MW.
 
     Points are joined by lines. The curve is zero below its first speed and past its last.
+
+    Args:
+        path: A file headed like `wind speed (m/s)` and `power (kW)`.
+        decimal: The decimal mark, "." or ",". None deduces it.
     """
     advice = "The maker's curve is a table of numbers, headed like 'wind speed (m/s)' and 'power (kW)'."
     try:
@@ -157,7 +186,11 @@ def read_power_curve(path: PathLike, *, decimal: str | None = None) -> Piecewise
 
 
 def suggest_columns(paths: Paths) -> dict[str, dict[str, str | list[str]]]:
-    """Return, for each file, the mapping from tidy columns to headers that the reader takes unless told otherwise."""
+    """Return, for each file, the mapping from tidy columns to headers that the reader takes unless told otherwise.
+
+    Args:
+        paths: A file, or several.
+    """
     measured, _ = _sorted_out(_tables(paths, {}, [], None), {})
     return {table.name: assignment.headers(table) for table, assignment in _assigned(measured, {}, [])}
 

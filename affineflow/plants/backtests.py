@@ -38,10 +38,16 @@ _TOLERANCE_MW = 1e-9
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`rows` has a row per method and later time: `forecast`, `p_mw_measured`, the band, and whether it `held`.
+    """How a plant's bands did on times that they were not fitted to, as `backtest` returns it.
 
-    Each table gives coverage, mean width and the interval score, which is the width plus 2 / (1 − `coverage`) times any
-    miss. Lower is better.
+    Each table of scores gives the number of `times`, the `coverage` reached as a share from 0 to 1, the mean
+    `width_mw`,
+    and the interval score `score_mw`: the width plus 2 / (1 − the coverage aimed at) times any miss. Lower is better.
+
+    Attributes:
+        rows: A row per `method` and later `time`, with the `forecast` in its own unit, `p_mw_measured`, the band
+            (`p_mw`, `p_mw_min`, `p_mw_max`), and whether it `held`.
+        coverage: The share of the times, between 0 and 1, that the calibrated band aims to hold.
     """
 
     rows: pd.DataFrame
@@ -49,15 +55,17 @@ class Backtest:
 
     @property
     def overall(self) -> pd.DataFrame:
+        """The scores of each method, over all later times."""
         return self._scores()
 
     @property
     def by_month(self) -> pd.DataFrame:
+        """The scores of each method in each month of UTC."""
         return self._scores(self.rows["time"].dt.tz_localize(None).dt.to_period("M").rename("month"))
 
     @property
     def by_forecast(self) -> pd.DataFrame:
-        """By the start of round bins of the forecast, which for a wind farm is its speed."""
+        """The scores of each method by the start of round bins of the forecast: m/s for wind, W/m² for PV, else MW."""
         step = _round_step(self.rows["forecast"].max() / 12)
         return self._scores(self.rows["forecast"] // step * step)
 
@@ -76,7 +84,14 @@ class Backtest:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FleetBacktest:
-    """`held` has a row per later time, a column per farm, and `together`: whether their forms admit all the outputs."""
+    """How several farms' bands did on times that they were not fitted to, as `backtest_fleet` returns it.
+
+    Attributes:
+        held: A row per later time. A column per farm says whether its band held, and `together` whether the farms'
+            forms admit all the outputs at once.
+        coverage: The share of the times, between 0 and 1, that the bands aim to hold.
+        scope: "joint" if that aim is for all farms at once, or "separate" if for each alone.
+    """
 
     held: pd.DataFrame
     coverage: float
@@ -84,10 +99,12 @@ class FleetBacktest:
 
     @property
     def overall(self) -> "pd.Series[float]":
+        """The share of the later times, from 0 to 1, that held: for each farm, and `together`."""
         return self.held.mean().rename("coverage")
 
     @property
     def by_month(self) -> pd.DataFrame:
+        """The same shares as `overall`, with a row per month of UTC."""
         months = pd.DatetimeIndex(self.held.index).tz_localize(None).to_period("M")
         return self.held.groupby(months.rename("month")).mean()
 
@@ -106,11 +123,21 @@ def backtest(
     progress: FitProgress | None = None,
     **options: Any,
 ) -> Backtest:
-    """Fit on the times before `start` and score the rest from the forecast alone, or refit before each month.
+    """Fit a plant to the earlier times, and score its band on the later ones from the forecast alone.
 
-    `start` is a time, or a share of the times: by default 0.7, or 0.25 if `monthly`. The calibrated band stands beside
-    kernel-density envelopes at 90 and 99 % and, for wind, the paper's Taylor band. `kind` chooses `fit_wind_farm`,
-    `fit_pv_plant` or `fit_power_forecast`, and `options` go to it. A PV station is scored by day only.
+    The calibrated band stands beside kernel-density envelopes at 90 and 99 % and, for wind, the Taylor band of Shao,
+    Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014. A PV station is scored by day only.
+
+    Args:
+        frame: A tidy frame or its `Cleaning`, with `time` and the columns that the fit needs.
+        kind: "wind" fits by `fit_wind_farm`, "pv" by `fit_pv_plant`, and "power" by `fit_power_forecast`.
+        coverage: The share of the times, between 0 and 1, that the band should hold.
+        monthly: Whether to fit again before each month, and not only once.
+        start: Where scoring begins: a time (UTC unless it has a zone), or the share of the times before it, between 0
+            and 1. None is 0.7, or 0.25 if `monthly`.
+        covers: "delivered" output, with stops and curtailment, or "available" output, without.
+        progress: Called with a description of each fit as it starts. None prints those of a long job to a terminal.
+        **options: Further arguments of the fit, such as a PV station's `latitude` and `longitude`.
     """
     validation.choice(kind, "kind", _KINDS)
     fit, forecast = _KINDS[kind]
@@ -152,7 +179,19 @@ def backtest_fleet(
     progress: FitProgress | None = None,
     **options: Any,
 ) -> FleetBacktest:
-    """`backtest` for `fit_wind_farms`: how often each farm's band held, and how often all forms held together."""
+    """Backtest `fit_wind_farms`: how often each farm's band held on later times, and how often all held together.
+
+    Args:
+        frames: The tidy frames of two farms or more, by name. No farm may be called "together".
+        coverage: The share of the times, between 0 and 1, that the bands should hold.
+        joint: Whether that share is for all farms at once, or for each alone.
+        monthly: Whether to fit again before each month, and not only once.
+        start: Where scoring begins: a time (UTC unless it has a zone), or the share of the farms' common times before
+            it, between 0 and 1. None is 0.7, or 0.25 if `monthly`.
+        covers: "delivered" output, with stops and curtailment, or "available" output, without.
+        progress: Called with a description of each fit as it starts. None prints those of a long job to a terminal.
+        **options: Further arguments of `fit_wind_farms`.
+    """
     if not isinstance(frames, Mapping) or len(frames) < 2 or "together" in frames:
         raise InputError("frames must map the names of two farms or more, none of them 'together', to measurements")
     seen, report = simultaneous(frames, covers), reporter(progress, sum(map(len, frames.values())))

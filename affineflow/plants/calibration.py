@@ -96,13 +96,17 @@ class Response:
 
 @dataclass(frozen=True, repr=False)
 class Calibration:
-    """Bands that are meant to hold the share `coverage` of later output, from the forecast alone.
+    """Bands that are meant to hold a share of later output, from the forecast alone.
 
-    `held` is the share that they did hold in the history, each stretch of which was forecast from the times before it:
-    of two bands, the lesser share. `covers` is "delivered" output, or "available" output without stops and curtailment.
-    `jointly_with` names the plants, this one included, that the coverage is of together; it is empty for a coverage of
-    this plant alone. `plain` is for a bare forecast, and `refined` for one with its direction or the sun's position.
-    `gain` holds the Fourier coefficients, cosines first, of the factor by which direction scales a forecast speed.
+    Attributes:
+        coverage: The share that they aim at, between 0 and 1.
+        held: The share that they did hold in the history, each stretch of which was forecast from the times before it.
+            Of two bands, it is the lesser share.
+        plain: The band for a bare forecast.
+        refined: The band for a forecast with its direction or the sun's position, or None if there is none.
+        gain: The Fourier coefficients, cosines first, of the factor by which direction scales a forecast speed.
+        jointly_with: The plants, this one included, that the coverage is of together. Empty for this plant alone.
+        covers: "delivered" output, or "available" output without stops and curtailment.
     """
 
     coverage: float

@@ -8,7 +8,11 @@ from affineflow.plants.pv import PvPlant
 
 
 def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> str:
-    """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once."""
+    """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once.
+
+    Args:
+        plants: One plant, several, or a mapping to plants such as a `Fleet`.
+    """
     if isinstance(plants, Plant):
         plants = [plants]
     elif isinstance(plants, Mapping):

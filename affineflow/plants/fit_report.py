@@ -53,12 +53,12 @@ class FitReport:
 
     @property
     def bins(self) -> pd.DataFrame:
-        """One turbine's mean power in each 0.5 m/s bin of normal operation."""
+        """One turbine's mean power in MW (`p_mw`) and the number of `rows` in each 0.5 m/s bin of normal operation."""
         return self._frame("bins")
 
     @property
     def polynomials(self) -> pd.DataFrame:
-        """SSE, R² and RMSE of the polynomial of each degree through the bins."""
+        """`sse_kw2`, `r_squared` and `rmse_kw` of the polynomial of each degree through one turbine's bins."""
         return self._frame("polynomials")
 
     @property
@@ -73,12 +73,12 @@ class FitReport:
 
     @property
     def forecast_errors(self) -> pd.DataFrame:
-        """The bias and the scatter of measured minus forecast speed, for each whole m/s of the forecast."""
+        """The bias and the scatter of measured minus forecast speed in m/s, for each whole m/s of the forecast."""
         return self._frame("forecast_errors")
 
     @property
     def turbines(self) -> pd.DataFrame:
-        """The paper's table 2: each turbine's mean speed and wake rate."""
+        """The paper's table 2: each turbine's mean speed in m/s, and its wake rate as a share from 0 to 1."""
         return self._frame("turbines")
 
     def to_dict(self) -> dict[str, Any]:

@@ -43,21 +43,32 @@ def fit_wind_farm(
     forecast_error_m_s: float | None = None,
     progress: FitProgress | None = None,
 ) -> WindFarm:
-    """Identify a farm from a tidy frame, or from its `clean`ing; doi:10.16081/j.issn.1006-6047.2019.06.014.
+    """Identify a wind farm from its measurements: its power curve, and the sizes of its speed's errors.
 
-    The frame needs `time`, `wind_speed_m_s`, `p_mw` and `forecast_speed_m_s`, and may have `turbine`, `mast_speed_m_s`,
-    `wind_direction_degree` and `forecast_direction_degree`. Without turbines or a `coverage`, it needs no times.
-    The figures of the fit are in the farm's `fit`.
+    The method is that of Shao, Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014. The figures of the fit
+    are in the farm's `fit`.
 
-    coverage: calibrate the farm, so that its ranges hold this share of later output from the forecast alone.
-    covers: whether that is "delivered" output, with stops and curtailment, or "available" output, without.
-    curve: the centre curve, a "polynomial" of this `degree`, a monotone "spline", or a fitted curve in MW.
-    wake_rates: each turbine's, as a share of its mean speed, or "sectors" to find them in the data.
-    layout: turbine positions, from which Jensen's model gives the wake rates; see `jensen_wake_rates`.
-    density_correction: refer speeds to the mean of `air_density_kg_m3`, or of `temperature_c` and `pressure_hpa`.
-    rated_mw, cut_in_m_s: those of the whole farm; by default, what the measurements show.
-    forecast_error_m_s: x₁, for measurements without a forecast.
-    progress: is called with the name of each step as it starts.
+    Args:
+        frame: A tidy frame or its `Cleaning`. It needs `time`, `wind_speed_m_s` (or `mast_speed_m_s`), `p_mw` and
+            `forecast_speed_m_s`, and may have `turbine`, `wind_direction_degree` and `forecast_direction_degree`.
+            Without turbines or a `coverage`, it needs no times.
+        name: The farm's name, with which its symbols start.
+        coverage: Calibrate the farm, so that its ranges hold this share of later output, between 0 and 1, from the
+            forecast alone. None leaves it uncalibrated.
+        covers: Whether that is "delivered" output, with stops and curtailment, or "available" output, without.
+        curve: The centre curve: "polynomial", a monotone "spline", or a fitted curve in MW of a turbine or the farm.
+        degree: The polynomial's degree, from 1 to 9.
+        wake_rates: By turbine, the share of its mean speed, from 0 to 1, that wakes take; or "sectors" to find them in
+            the data. With None and no `layout`, the wake is not identified.
+        layout: In place of `wake_rates`, turbine positions, from which `jensen_wake_rates` finds them.
+        density_correction: Whether to refer speeds to the mean air density, which comes from `air_density_kg_m3`, or
+            from `temperature_c` and `pressure_hpa`.
+        rated_mw: The whole farm's rating in MW. None takes what the measurements show.
+        cut_in_m_s: The speed in m/s below which there is no output. None takes what the measurements show.
+        cut_out_m_s: The speed in m/s from which there is no output.
+        forecast_error_m_s: The forecast's error x₁ in m/s, for measurements without a forecast. None takes the root
+            mean square of measured less forecast speed.
+        progress: Called with the name of each step as it starts. None prints those of a long job to a terminal.
     """
     validation.label(name, "A plant's name")
     validation.choice(covers, "covers", ("delivered", "available"))

@@ -41,9 +41,13 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fleet(Mapping[str, WindFarm]):
-    """Calibrated farms by name, with the `correlations` of their errors.
+    """Calibrated farms by name, as `fit_wind_farms` returns them. It reads like a dictionary.
 
-    `scope` says whether `coverage` is "joint", of all farms at once, or "separate", of each alone.
+    Attributes:
+        farms: The farms, by name.
+        coverage: The share of later times, between 0 and 1, that their bands aim to hold.
+        scope: "joint" if that aim is for all farms at once, or "separate" if for each alone.
+        correlations: The correlations of the farms' errors of output, from −1 to 1, with a row and a column per farm.
     """
 
     farms: Mapping[str, WindFarm]
@@ -80,10 +84,17 @@ def fit_wind_farms(
     progress: FitProgress | None = None,
     **options: Any,
 ) -> Fleet:
-    """Fit farms from simultaneous histories, given by name. Farms whose errors correlate share a weather symbol.
+    """Fit and calibrate farms from simultaneous histories. Farms whose errors correlate share a weather symbol.
 
-    With `joint`, all farms' outputs lie within their forms together, shared symbols included, in the share `coverage`
-    of later times. Without, that holds for each alone. `options`, and those `per_farm`, go to `fit_wind_farm`.
+    Args:
+        frames: The tidy frames or `Cleaning`s of 2 to 200 farms, by name, each with `time` and as for `fit_wind_farm`.
+        coverage: The share of later times, between 0 and 1, that the bands should hold.
+        joint: If True, all farms' outputs lie within their forms together, shared symbols included, in that share of
+            the times. If False, the share holds for each farm alone.
+        covers: "delivered" output, with stops and curtailment, or "available" output, without.
+        per_farm: By farm, arguments of `fit_wind_farm` that take precedence over `options`. None treats all alike.
+        progress: Called with the name of each step as it starts. None prints those of a long job to a terminal.
+        **options: Arguments of `fit_wind_farm` for every farm.
     """
     validation.share(coverage, "coverage")
     if not isinstance(frames, Mapping) or not 2 <= len(frames) <= MAX_FARMS:

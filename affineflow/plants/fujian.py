@@ -22,7 +22,13 @@ TURBINE_POLYNOMIAL_KW = (-206.0, 216.1, -76.13, 13.47, -0.8329, 0.01688)
 
 
 def fujian_farm(name: str = "fujian") -> WindFarm:
-    """The paper's farm of 24 turbines of 2 MW: cut-in at 3 m/s, rated at 15 and cut-out at 25."""
+    """The farm of Shao, Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014.
+
+    It has 24 turbines of 2 MW, which cut in at 3 m/s, reach their rating at 15 m/s and cut out at 25 m/s.
+
+    Args:
+        name: The farm's name, with which its symbols start. Farms of different names have independent errors.
+    """
     terrain, wake = terrain_and_wake_m_s(MEAN_SPEEDS_M_S, np.array(WAKE_RATES_PERCENT) / 100)
     polynomial = np.array(TURBINE_POLYNOMIAL_KW) * len(MEAN_SPEEDS_M_S) / 1000
     return WindFarm.from_curve(

@@ -32,7 +32,15 @@ class Terms(NamedTuple):
 class Plant(ABC):
     """A wind farm or a PV station, which turns a forecast into an affine injection. Immutable.
 
-    `peak_share` is the most that a band may reach, as a share of the rating: above 1 if the history passed the rating.
+    Attributes:
+        name: The plant's name, with which its symbols start.
+        rated_mw: The whole plant's rating in MW.
+        weather_group: The name of the group whose symbol `<group>.weather` it shares, or None if it shares none.
+        weather_share: The share of its forecast error, from 0 to 1, that is on that symbol.
+        peak_share: The most that a band may reach, as a share of the rating: above 1 if the history passed the rating.
+        KIND: The name of this kind of plant in a stored document.
+        FORECAST: The column of a frame that holds this plant's forecast.
+        PARTS: The fields that are stored as documents of their own, each with its reader.
     """
 
     name: str
@@ -42,9 +50,7 @@ class Plant(ABC):
     peak_share: float = 1.0
 
     KIND: ClassVar[str]
-    #: The column of a frame that holds this plant's forecast.
     FORECAST: ClassVar[str]
-    #: The fields that are stored as documents of their own, each with its reader.
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {}
 
     def __post_init__(self) -> None:
@@ -57,35 +63,70 @@ class Plant(ABC):
 
     @property
     def peak_mw(self) -> float:
-        """The output that no band passes: the rating, or what the history reached if that is more."""
+        """The output in MW that no band passes: the rating, or what the history reached if that is more."""
         return self.peak_share * self.rated_mw
 
     @abstractmethod
     def power(self, forecast: float, /, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
-        """The output in MW. Forms with different `at`, any label of a moment, have independent errors."""
+        """The output in MW for one forecast, as an affine form.
+
+        Args:
+            forecast: In m/s for a `WindFarm`, in W/m² for a `PvPlant`, and in MW for a `ForecastPlant`.
+            direction_degree: The forecast direction of the wind in degrees, or None. Only a calibrated wind farm uses
+                it.
+            at: Any label of a moment, such as a time. Forms with different labels have independent errors, and all
+                those with None are of one moment.
+        """
 
     @abstractmethod
     def scaled(self, rated_mw: float) -> Self:
-        """The same plant at another size."""
+        """The same plant at another size.
+
+        Args:
+            rated_mw: The new rating in MW.
+        """
 
     @abstractmethod
     def _terms(self, frame: pd.DataFrame) -> Terms: ...
 
     def band(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """`p_mw`, `p_mw_min` and `p_mw_max` for each row's forecast, on the frame's index. A gap gives NaN."""
+        """Return the band of the output for many forecasts at once.
+
+        Args:
+            frame: Rows with the forecast, in the column that `FORECAST` names. A PV station also uses `time`, if there.
+
+        Returns:
+            The centre `p_mw` and the ends `p_mw_min` and `p_mw_max`, in MW, on the frame's index. A gap gives NaN.
+        """
         terms = self._terms(frame)
         return band_frame(terms.center, terms.low, terms.high, frame)
 
     def output_mw(self, forecast: float, /, direction_degree: float | None = None, *, at: object = None) -> float:
-        """The forecast output: the centre of `power`, which lies within its bounds."""
+        """The forecast output in MW: the centre of `power`, which lies within its bounds.
+
+        Args:
+            forecast: In m/s for a `WindFarm`, in W/m² for a `PvPlant`, and in MW for a `ForecastPlant`.
+            direction_degree: The forecast direction of the wind in degrees, or None. Only a calibrated wind farm uses
+                it.
+            at: The moment, or None. Only a PV station's output depends on it, by the sun's position at a date and time.
+        """
         return self.power(forecast, direction_degree=direction_degree, at=at).center
 
     def renamed(self, name: str) -> Self:
-        """The same plant under another name, and so with errors of its own."""
+        """The same plant under another name, and so with errors of its own.
+
+        Args:
+            name: The new name.
+        """
         return dataclasses.replace(self, name=name)
 
     def in_weather_group(self, group: str, share: float) -> Self:
-        """The same plant with `share` of its forecast error on `<group>.weather`, which the whole group has."""
+        """The same plant with part of its forecast error on the symbol `<group>.weather`, which the whole group has.
+
+        Args:
+            group: The group's name.
+            share: The share of the forecast error, from 0 to 1, to put on that symbol.
+        """
         return dataclasses.replace(self, weather_group=group, weather_share=share)
 
     def to_dict(self) -> dict[str, Any]:
@@ -96,16 +137,31 @@ class Plant(ABC):
 
     @classmethod
     def from_dict(cls, document: Mapping[str, Any]) -> Self:
+        """Restore a plant of this kind from a document. `plant_from_dict` takes any kind.
+
+        Args:
+            document: What `to_dict` returned.
+        """
         stored_version(document, cls.KIND, FORMAT_VERSION)
         content = stored_fields(cls, {k: v for k, v in document.items() if k not in ("format", "version")})
         parts = {key: read(content[key]) for key, read in cls.PARTS.items() if content.get(key) is not None}
         return cls(**(content | parts))
 
     def save(self, path: PathLike) -> None:
+        """Write the plant as JSON, which `load_plant` reads.
+
+        Args:
+            path: The file to write or replace. Missing folders are made.
+        """
         write_json(path, self.to_dict())
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
+        """Read a stored plant of this kind. `load_plant` takes any kind.
+
+        Args:
+            path: The JSON file that `save` wrote.
+        """
         document = read_json(path)
         try:
             return cls.from_dict(document)

@@ -23,7 +23,13 @@ _FORECAST_LIMITS = -0.1, 2.0
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class ForecastPlant(Plant):
-    """A plant that is forecast in MW. Its whole error is on `<name>.forecast`, as no other cause can be told apart."""
+    """A plant that is forecast in MW, as `fit_power_forecast` returns it.
+
+    Its whole error is on `<name>.forecast`, as no other cause can be told apart. It also has the attributes of `Plant`.
+
+    Attributes:
+        calibration: Its bands, with the `coverage` that they aim at and the share of the history that they `held`.
+    """
 
     calibration: Calibration
 
@@ -32,13 +38,24 @@ class ForecastPlant(Plant):
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"calibration": Calibration.from_dict}
 
     def power(self, forecast_p_mw: float, *, direction_degree: float | None = None, at: object = None) -> AffineForm:
-        """The output in MW. Forms with different `at` have independent errors. The wind's direction is not used."""
+        """The output in MW for one forecast, as an affine form.
+
+        Args:
+            forecast_p_mw: The whole plant's forecast in MW, from −0.1 to 2 times its rating.
+            direction_degree: Not used. It is there so that all plants can be called alike.
+            at: Any label of a moment, such as a time. Forms with different labels have independent errors, and all
+                those with None are of one moment.
+        """
         forecast = validation.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._limits_mw)
         causes = self.calibration.plain.causes(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
         return self._form(*causes, at, repr(forecast))
 
     def scaled(self, rated_mw: float) -> Self:
-        """The same plant at another size, for forecasts of that size."""
+        """The same plant at another size, for forecasts of that size.
+
+        Args:
+            rated_mw: The new rating in MW.
+        """
         return dataclasses.replace(self, rated_mw=rated_mw)
 
     def __repr__(self) -> str:
@@ -61,9 +78,14 @@ def fit_power_forecast(
     covers: Covers = "delivered",
     rated_mw: float | None = None,
 ) -> ForecastPlant:
-    """Calibrate a forecast in MW on its history: `time`, `p_mw` and the whole plant's `forecast_p_mw`.
+    """Calibrate a forecast in MW on its history.
 
-    See `fit_wind_farm` for the arguments.
+    Args:
+        frame: A tidy frame or its `Cleaning`, with `time`, `p_mw` and the whole plant's `forecast_p_mw`.
+        name: The plant's name, with which its symbols start.
+        coverage: The share of later output, between 0 and 1, that its ranges should hold.
+        covers: Whether that is "delivered" output, with stops and curtailment, or "available" output, without.
+        rated_mw: The whole plant's rating in MW. None takes what the measurements show.
     """
     validation.label(name, "A plant's name")
     validation.share(coverage, "coverage")
@@ -85,10 +107,16 @@ def fit_power_forecast(
 def power_from_quantiles(
     quantiles_mw: Mapping[float, float], *, name: str, coverage: float | None = None, at: object = None
 ) -> AffineForm:
-    """A forecast's own quantiles, such as `{0.05: 3.1, 0.5: 7.0, 0.95: 9.2}`, as a form on `<name>.forecast`.
+    """Turn a forecast's own quantiles into an affine form in MW, on the symbol `<name>.forecast`.
 
-    The centre is the median, and the bounds are the central `coverage`, by default the outermost quantiles. Levels in
-    between are interpolated. The form is as reliable as the quantiles are.
+    The centre is the median. Levels in between are interpolated. The form is as reliable as the quantiles are.
+
+    Args:
+        quantiles_mw: The output in MW at two or more levels from 0 to 1, such as `{0.05: 3.1, 0.5: 7.0, 0.95: 9.2}`.
+        name: The plant's name.
+        coverage: The central share, between 0 and 1, that the bounds enclose. None takes the outermost quantiles.
+        at: Any label of a moment, such as a time. Forms with different labels have independent errors, and all those
+            with None are of one moment.
     """
     if not hasattr(quantiles_mw, "items") or len(quantiles_mw) < 2:
         raise InputError("quantiles_mw must map at least two levels, such as 0.05 and 0.95, to outputs in MW")

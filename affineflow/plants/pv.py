@@ -32,10 +32,18 @@ _MOST_ENERGY_AT_NIGHT = 0.01
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PvPlant(Plant):
-    """A PV station whose output has the symbols `<name>.forecast`, `.temperature` and `.residual`.
+    """A PV station, as `fit_pv_plant` returns it.
 
-    `tilted_share` says how far the station's output follows the clear sky on its panels rather than on the ground.
-    `unidentified` names the causes that the measurements could not tell apart.
+    Its output has the symbols `<name>.forecast`, `.temperature` and `.residual`. It also has the attributes of `Plant`.
+
+    Attributes:
+        latitude: Degrees north.
+        longitude: Degrees east.
+        calibration: Its bands, with the `coverage` that they aim at and the share of the history that they `held`.
+        tilt_degree: The panels' tilt in degrees, from 0 (flat) to 90.
+        azimuth_degree: The direction that the panels face, in degrees clockwise from north.
+        tilted_share: How far, from 0 to 1, the output follows the clear sky on the panels rather than on the ground.
+        unidentified: The causes that the measurements could not tell apart.
     """
 
     latitude: float
@@ -60,10 +68,14 @@ class PvPlant(Plant):
     def power(
         self, forecast_irradiance_w_m2: float, *, direction_degree: float | None = None, at: object = None
     ) -> AffineForm:
-        """The output in MW for a forecast of global horizontal irradiance. The wind's direction is not used.
+        """The output in MW for one forecast, as an affine form.
 
-        If `at` is a date with a time (UTC unless it has a zone), the sun's position narrows the band, and it is zero at
-        night. With any other `at`, the band comes from the forecast alone, and is zero where that is.
+        Args:
+            forecast_irradiance_w_m2: The forecast of global horizontal irradiance in W/m².
+            direction_degree: Not used. It is there so that all plants can be called alike.
+            at: Any label of a moment; forms with different labels have independent errors. If it is a date with a time
+                (UTC unless it has a zone), the sun's position narrows the band, which is zero at night. With any other
+                label, or None, the band comes from the forecast alone, and is zero where that is.
         """
         what = f"The forecast irradiance of {self.name!r}"
         forecast = max(validation.number(forecast_irradiance_w_m2, what, *IRRADIANCE_LIMITS_W_M2), 0.0)
@@ -74,11 +86,19 @@ class PvPlant(Plant):
         return self._form(*response.causes(level, size * self.rated_mw, self.peak_mw), at, repr(forecast))
 
     def scaled(self, rated_mw: float) -> Self:
-        """The same station at another size."""
+        """The same station at another size.
+
+        Args:
+            rated_mw: The new rating in MW.
+        """
         return dataclasses.replace(self, rated_mw=rated_mw)
 
     def sky(self, time: NDArray[np.datetime64]) -> ClearSky:
-        """Whether it is day, and the clear sky's irradiance, at times in UTC."""
+        """Whether it is day at the station, and the clear sky's irradiance in W/m².
+
+        Args:
+            time: Times in UTC.
+        """
         return clear_sky(time, self.latitude, self.longitude, self.tilt_degree, self.azimuth_degree)
 
     def __repr__(self) -> str:
@@ -108,12 +128,20 @@ def fit_pv_plant(
     azimuth_degree: float = 180.0,
     rated_mw: float | None = None,
 ) -> PvPlant:
-    """Calibrate a PV station, so that its ranges hold `coverage` of later daytime output.
+    """Calibrate a PV station on its history.
 
-    The frame needs `time` (UTC unless it has a zone), `p_mw` and `forecast_irradiance_w_m2`. A measured
-    `irradiance_w_m2` tells the forecast's error from the rest, and `temperature_c` tells that cause too. Latitude and
-    longitude are in degrees north and east, and the panels' azimuth is clockwise from north. See `fit_wind_farm` for
-    the other arguments.
+    Args:
+        frame: A tidy frame or its `Cleaning`, with `time` (UTC unless it has a zone), `p_mw` and
+            `forecast_irradiance_w_m2`. A measured `irradiance_w_m2` tells the forecast's error from the other causes,
+            and `temperature_c` beside it tells that cause too.
+        name: The station's name, with which its symbols start.
+        latitude: Degrees north.
+        longitude: Degrees east.
+        coverage: The share of later daytime output, between 0 and 1, that its ranges should hold.
+        covers: Whether that is "delivered" output, with stops and curtailment, or "available" output, without.
+        tilt_degree: The panels' tilt in degrees, from 0 (flat) to 90.
+        azimuth_degree: The direction that the panels face, in degrees clockwise from north. The default is south.
+        rated_mw: The whole station's rating in MW. None takes what the measurements show.
     """
     validation.label(name, "A plant's name")
     validation.share(coverage, "coverage")

@@ -14,7 +14,11 @@ _KINDS: dict[str, type[Plant]] = {f"affineflow.{kind.KIND}": kind for kind in (W
 
 
 def plant_from_dict(document: Mapping[str, Any]) -> Plant:
-    """The plant whose `to_dict` gave this document."""
+    """Restore a plant of any kind from a document.
+
+    Args:
+        document: What the plant's `to_dict` returned.
+    """
     found = document.get("format") if isinstance(document, Mapping) else None
     if not isinstance(found, str) or found not in _KINDS:
         raise InputError(f"Expected a stored plant, whose format is one of {list(_KINDS)}, and found {found!r}")
@@ -22,7 +26,11 @@ def plant_from_dict(document: Mapping[str, Any]) -> Plant:
 
 
 def load_plant(path: PathLike) -> Plant:
-    """The plant that `save` wrote to this file."""
+    """Read a stored plant of any kind.
+
+    Args:
+        path: The JSON file that the plant's `save` wrote.
+    """
     document = read_json(path)
     try:
         return plant_from_dict(document)

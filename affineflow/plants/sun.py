@@ -14,6 +14,14 @@ NIGHT_ZENITH_DEGREE = 93.0
 
 
 class ClearSky(NamedTuple):
+    """The light of a cloudless sky, with a value per time.
+
+    Attributes:
+        day: Whether the sun is up, or less than 3° below the horizon.
+        horizontal_w_m2: The irradiance on the ground in W/m².
+        tilted_w_m2: The irradiance on the panels in W/m².
+    """
+
     day: NDArray[np.bool_]
     horizontal_w_m2: Floats
     tilted_w_m2: Floats

@@ -22,12 +22,21 @@ def jensen_wake_rates(
     thrust_coefficient: float = 0.8,
     wake_decay: float = 0.075,
 ) -> "pd.Series[float]":
-    """Wake rates by Jensen's top-hat model, with deficits weighted by rotor overlap and added in squares.
+    """Find wake rates by Jensen's top-hat model, with deficits weighted by rotor overlap and added in squares.
 
-    `layout` has a row per turbine, named by the column `turbine` or the index, with `rotor_diameter_m` and either `x_m`
-    (east) and `y_m` (north) or `latitude` and `longitude`. The wind rose is the directions that the wind comes from,
-    clockwise from north, and their `weights`; a history of directions serves as it is. `wake_decay` is about 0.075 on
-    land and 0.04 at sea. Hubs are taken to be at one height.
+    Hubs are taken to be at one height.
+
+    Args:
+        layout: A row per turbine, named by the column `turbine` or the index, with `rotor_diameter_m` and either `x_m`
+            (east) and `y_m` (north) or `latitude` and `longitude` in degrees.
+        directions_degree: The directions that the wind comes from, in degrees clockwise from north: those of a wind
+            rose, or a history as it is.
+        weights: Each direction's weight, on any scale. None weighs all alike.
+        thrust_coefficient: The rotors' thrust coefficient, from 0 to 1.
+        wake_decay: The metres that a wake's radius grows per metre downwind: about 0.075 on land and 0.04 at sea.
+
+    Returns:
+        By turbine, the share of its free wind speed that the other turbines take, averaged over the directions.
     """
     east, north, radius, names = _layout(layout)
     strength = 1 - np.sqrt(1 - validation.number(thrust_coefficient, "thrust_coefficient", 0, 1))

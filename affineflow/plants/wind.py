@@ -35,11 +35,24 @@ class Tabulates(Protocol):
 class WindFarm(Plant):
     """A wind farm whose output has the symbols `<name>.forecast`, `.terrain`, `.wake` and `.residual` (ε₁–ε₄).
 
-    `curve` is the whole farm's physical curve in MW. `forecast_error_m_s`, `terrain_m_s` and `wake_m_s` are the paper's
-    x₁–x₃; None marks a cause that is not known, and adds nothing. `polynomial`, constant term first, is the paper's
-    unbounded centre curve in MW, which only `method="taylor"` uses. `air_density_kg_m3` is the density to which a
-    density-corrected curve refers. A fitted farm has the figures of its `fit`, and may have a `calibration`.
-    Its `scatter` gives its normal output less the curve, as a share of the rating, against the measured speed.
+    The model is that of Shao, Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014, "the paper" below.
+    Make one with `fit_wind_farm`, `from_curve`, `from_table` or `from_rated`. It also has the attributes of `Plant`.
+
+    Attributes:
+        curve: The whole farm's physical curve in MW.
+        cut_in_m_s: The speed in m/s below which there is no output.
+        cut_out_m_s: The speed in m/s from which there is no output.
+        forecast_error_m_s: How far the speed may be from its forecast, in m/s: the paper's x₁.
+        terrain_m_s: How far terrain may move the speed, in m/s: x₂. None is not known, and adds nothing.
+        wake_m_s: How far wakes may move the speed, in m/s: x₃. None is not known, and adds nothing.
+        polynomial: The paper's unbounded centre curve in MW, constant term first, which only `method="taylor"` uses.
+            With None, that method uses `curve`.
+        air_density_kg_m3: The density in kg/m³ to which the curve refers, or None if it is not corrected for density.
+        scatter: Quantiles of the normal output less the curve, as a share of the rating, against the measured speed in
+            m/s. None unless the farm was fitted.
+        calibration: Its bands, with the `coverage` that they aim at and the share of the history that they `held`. None
+            unless the farm was fitted with a `coverage`.
+        fit: The figures of its fit. None unless the farm was fitted.
     """
 
     curve: PiecewiseCurve
@@ -101,10 +114,17 @@ class WindFarm(Plant):
         cut_out_m_s: float = 25.0,
         **fields: Any,
     ) -> Self:
-        """A farm around any fitted curve, held within 0 and `rated_mw` (by default its peak) while it runs.
+        """A farm around any fitted curve, which is held within 0 and the rating while the farm runs.
 
-        `mw_per_unit` turns the curve's power into the farm's MW: 0.024 for 24 turbines and one's curve in kW.
-        `fields` are the farm's other fields, such as `terrain_m_s` and `wake_m_s`.
+        Args:
+            curve: A `FittedCurve` or a `PiecewiseCurve`.
+            name: The farm's name, with which its symbols start.
+            forecast_error_m_s: How far the speed may be from its forecast, in m/s.
+            rated_mw: The whole farm's rating in MW. None takes the curve's peak, times `mw_per_unit`.
+            mw_per_unit: The farm's MW per unit of the curve's power: 0.024 for 24 turbines and one's curve in kW.
+            cut_in_m_s: The speed in m/s below which there is no output. None takes where the curve leaves zero.
+            cut_out_m_s: The speed in m/s from which there is no output.
+            **fields: The farm's other attributes, such as `terrain_m_s` and `wake_m_s`.
         """
         validation.options(fields, cls)
         table = _tabulated(curve).scaled(validation.positive(mw_per_unit, "mw_per_unit"))
@@ -140,9 +160,16 @@ class WindFarm(Plant):
         cut_out_m_s: float | None = None,
         **fields: Any,
     ) -> Self:
-        """A farm of equal turbines from the maker's table, joined by lines. `fields` are as for `from_curve`.
+        """A farm of equal turbines from the maker's table, whose points are joined by lines.
 
-        The default cut-out is the last speed with power.
+        Args:
+            speeds_m_s: The table's rising speeds in m/s.
+            turbine_kw: One turbine's power at each speed, in kW.
+            name: The farm's name, with which its symbols start.
+            forecast_error_m_s: How far the speed may be from its forecast, in m/s.
+            turbines: The number of turbines.
+            cut_out_m_s: The speed in m/s from which there is no output. None takes the last speed with power.
+            **fields: Further arguments of `from_curve`, such as `terrain_m_s` and `wake_m_s`.
         """
         curve = PiecewiseCurve.from_table(speeds_m_s, turbine_kw)
         if cut_out_m_s is None:
@@ -168,7 +195,18 @@ class WindFarm(Plant):
         exponent: int = 3,
         **fields: Any,
     ) -> Self:
-        """A farm by the paper's equation 2: from cut-in to rated speed, output rises as speed to the `exponent`."""
+        """A farm from its rating and three speeds, by the paper's equation 2.
+
+        Args:
+            name: The farm's name, with which its symbols start.
+            rated_mw: The whole farm's rating in MW.
+            cut_in_m_s: The speed in m/s below which there is no output.
+            rated_speed_m_s: The speed in m/s at which the output reaches the rating.
+            cut_out_m_s: The speed in m/s from which there is no output.
+            forecast_error_m_s: How far the speed may be from its forecast, in m/s.
+            exponent: From cut-in to rated speed, output rises as speed to this power, a whole number from 1 to 7.
+            **fields: The farm's other attributes, such as `terrain_m_s` and `wake_m_s`.
+        """
         start, end = validation.number(cut_in_m_s, "cut_in_m_s"), validation.number(rated_speed_m_s, "rated_speed_m_s")
         if not start < end < validation.number(cut_out_m_s, "cut_out_m_s", 0, MAX_SPEED_M_S):
             raise InputError(f"Cut-in, rated and cut-out speed must rise: got {start:g}, {end:g} and {cut_out_m_s:g}")
@@ -200,6 +238,11 @@ class WindFarm(Plant):
         """The speed at the turbines in m/s: v₀ + x₁ε₁ + x₂ε₂ + x₃ε₃.
 
         On a calibrated farm, the centre is corrected for the forecast's bias at this speed, and x₁ is its error there.
+
+        Args:
+            forecast_speed_m_s: The forecast speed v₀ in m/s.
+            direction_degree: The forecast direction in degrees, or None. Only a calibrated farm uses it.
+            at: Any label of a moment, as for `power`.
         """
         speed, direction = self._checked(forecast_speed_m_s, direction_degree)
         errors = self._speed_errors()
@@ -222,11 +265,17 @@ class WindFarm(Plant):
         method: Method = "enclosure",
         air_density_kg_m3: float | None = None,
     ) -> AffineForm:
-        """The output in MW. Forms with different `at`, any label of a moment, have independent errors.
+        """The output in MW for one forecast, as an affine form.
 
-        "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its range there,
-        widened to a fitted farm's `scatter`. On a calibrated farm it is the calibrated band instead, which alone uses
-        the direction. "taylor" is the paper's equation 16, which can miss the curve and pass the rating.
+        Args:
+            forecast_speed_m_s: The forecast speed in m/s.
+            direction_degree: The forecast direction in degrees, or None. Only a calibrated band uses it.
+            at: Any label of a moment, such as a time. Forms with different labels have independent errors, and all
+                those with None are of one moment.
+            method: "enclosure" contains the physical curve at every speed that `speed` allows, and is bounded by its
+                range there, widened to a fitted farm's `scatter`. On a calibrated farm it is the calibrated band
+                instead. "taylor" is the paper's equation 16, which can miss the curve and pass the rating.
+            air_density_kg_m3: The air's density in kg/m³, for a farm whose curve refers to one. None takes that one.
         """
         validation.choice(method, "method", ("enclosure", "taylor"))
         speed, direction = self._checked(forecast_speed_m_s, direction_degree)
@@ -254,13 +303,25 @@ class WindFarm(Plant):
     def output_mw(
         self, forecast_speed_m_s: float, direction_degree: float | None = None, *, at: object = None
     ) -> float:
-        """The forecast output: the centre of `power`, which lies within its bounds."""
+        """The forecast output in MW: the centre of `power`, which lies within its bounds.
+
+        Args:
+            forecast_speed_m_s: The forecast speed in m/s.
+            direction_degree: The forecast direction in degrees, or None. Only a calibrated farm uses it.
+            at: Not used, as a wind farm's centre is the same at every moment.
+        """
         return self.power(forecast_speed_m_s, direction_degree=direction_degree).center
 
     def band(self, frame: pd.DataFrame, *, method: Method = "enclosure") -> pd.DataFrame:
-        """`p_mw`, `p_mw_min` and `p_mw_max` for each row's `forecast_speed_m_s`, on the frame's index.
+        """Return the band of the output for many forecasts at once.
 
-        `forecast_direction_degree` and the air's density are used where the frame and the farm have them.
+        Args:
+            frame: Rows with `forecast_speed_m_s`. `forecast_direction_degree` and the air's density are used where the
+                frame and the farm have them.
+            method: "enclosure" or "taylor", as for `power`.
+
+        Returns:
+            The centre `p_mw` and the ends `p_mw_min` and `p_mw_max`, in MW, on the frame's index. A gap gives NaN.
         """
         validation.choice(method, "method", ("enclosure", "taylor"))
         if method == "enclosure":
@@ -270,7 +331,11 @@ class WindFarm(Plant):
         return band_frame(center, center - radius, center + radius, frame)
 
     def scaled(self, rated_mw: float) -> Self:
-        """The same farm at another size."""
+        """The same farm at another size.
+
+        Args:
+            rated_mw: The new rating in MW.
+        """
         rated_mw = validation.positive(rated_mw, "rated_mw")
         factor = rated_mw / self.rated_mw
         return dataclasses.replace(
@@ -281,7 +346,14 @@ class WindFarm(Plant):
         )
 
     def in_weather_group(self, group: str, share: float) -> Self:
-        """As for any plant. A joint coverage rests on the fitted groups, so it becomes a separate one."""
+        """The same farm with part of its forecast error on the symbol `<group>.weather`, which the whole group has.
+
+        A joint coverage rests on the fitted groups, so it becomes a separate one.
+
+        Args:
+            group: The group's name.
+            share: The share of the forecast error, from 0 to 1, to put on that symbol.
+        """
         separate = self.calibration and dataclasses.replace(self.calibration, jointly_with=())
         return dataclasses.replace(self, weather_group=group, weather_share=share, calibration=separate)
 

@@ -29,7 +29,13 @@ _FORECASTS = {
 
 
 def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
-    """The band that a plant gives a power flow, without a direction or a time, over its output against its forecast."""
+    """The band that a plant gives a power flow, without a direction or a time, over its output against its forecast.
+
+    Args:
+        farm: A wind farm, a PV station or a plant that is forecast in MW.
+        frame: Its measurements with the forecast, as a tidy frame or its `Cleaning`. A wind farm's need measured speeds
+            too.
+    """
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     if not isinstance(farm, PvPlant | ForecastPlant):
@@ -44,7 +50,14 @@ def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
 
 
 def plot_paper_figures(farm: WindFarm, frame: pd.DataFrame | Cleaning) -> Figure:
-    """Six panels: the paper's figures 3 to 7 for this farm, and the band of `plot_band`."""
+    """Draw figures 3 to 7 of Shao, Liu and Zhang (2019) for this farm, and the band of `plot_band`, in six panels.
+
+    The paper is doi:10.16081/j.issn.1006-6047.2019.06.014.
+
+    Args:
+        farm: The wind farm.
+        frame: Its measurements with `p_mw` and measured speeds, as a tidy frame or its `Cleaning`.
+    """
     data = _Data(farm, frame)
     figure = Figure(figsize=(14, 8), layout="constrained")
     panels: tuple[Callable[[Axes, _Data], None], ...]

@@ -26,7 +26,11 @@ _POINTS_PER_REASON = 30_000
 
 
 def plot_cleaning(cleaning: Cleaning | pd.DataFrame) -> Figure:
-    """Draw the power against the speed or irradiance by reason, beside each reason's share over time."""
+    """Draw the power against the speed or irradiance by reason, beside each reason's share over time.
+
+    Args:
+        cleaning: What `clean` returned, or a tidy frame, which is then cleaned with the defaults.
+    """
     cleaning = cleaning if isinstance(cleaning, Cleaning) else clean(cleaning)
     figure = Figure(figsize=(12, 5), layout="constrained")
     points, shares = figure.subplots(1, 2)

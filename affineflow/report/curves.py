@@ -19,7 +19,11 @@ _TABLE_STEP_M_S = 0.05
 
 
 def plot_comparison(comparison: "Comparison") -> Figure:
-    """Draw the best curves over the held-out rows, and every method's RMSE."""
+    """Draw the best curves in MW over the held-out rows, and every method's RMSE in per cent of rated power.
+
+    Args:
+        comparison: What `compare_curves` returned.
+    """
     table, rows = comparison.table, comparison.held_out
     figure = Figure(figsize=(11, max(4.5, 0.19 * len(table) + 1)), layout="constrained")
     curves, ranking = figure.subplots(1, 2, width_ratios=[1.3, 1])

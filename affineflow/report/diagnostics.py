@@ -26,7 +26,11 @@ _SPEED_LABEL = "Wind speed (m/s)"
 
 
 def plot_errors(errors: ErrorDecomposition) -> Figure:
-    """Draw the errors by speed, how they combine, dispersion over time, rising against falling wind, and farm size."""
+    """Draw the errors by speed, how they combine, dispersion over time, rising against falling wind, and farm size.
+
+    Args:
+        errors: What `decompose_errors` returned.
+    """
     figure = Figure(figsize=(13, 7), layout="constrained")
     spread, size, shares, dispersion, trend, farm_size = figure.subplots(2, 3).ravel()
     bins = errors.by_speed[errors.by_speed["rows"] >= _MIN_ROWS_DRAWN]
@@ -71,7 +75,11 @@ def plot_errors(errors: ErrorDecomposition) -> Figure:
 
 
 def plot_losses(losses: Losses) -> Figure:
-    """Draw θ by turbine and day, lost energy by turbine, and the costliest episode of each kind."""
+    """Draw θ by turbine and day, lost energy by turbine, and the costliest episode of each kind.
+
+    Args:
+        losses: What `find_losses` returned.
+    """
     figure = Figure(figsize=(13, 7), layout="constrained")
     panels = figure.subplot_mosaic([["daily", "daily", "energy"], list(_STATE_COLOURS)])
     daily, energy = panels["daily"], panels["energy"]

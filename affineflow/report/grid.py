@@ -23,7 +23,14 @@ _MAPPED_CAUSES = 16
 
 
 def plot_voltage_bands(net: Net, result: IntervalResult, *, min_vm_pu: Limit = None, max_vm_pu: Limit = None) -> Figure:
-    """Each bus's proven voltage range against its limits, which are the net's own unless given."""
+    """Draw each bus's proven voltage range in pu against its limits.
+
+    Args:
+        net: The pandapower network that was studied.
+        result: Its verified interval power flow.
+        min_vm_pu: The lower limit in pu, for all buses or by bus index. None takes the net's own.
+        max_vm_pu: The upper limit in pu, for all buses or by bus index. None takes the net's own.
+    """
     require_ranges(result)
     return voltage_figure(voltage_bands(net, result.table("bus", "vm_pu"), min_vm_pu, max_vm_pu))
 
@@ -31,7 +38,15 @@ def plot_voltage_bands(net: Net, result: IntervalResult, *, min_vm_pu: Limit = N
 def plot_impacts(
     result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "cause", count: int = 30
 ) -> Figure:
-    """Stacked sizes of the impacts on the `count` elements that they move most."""
+    """Draw the sizes of the impacts as stacked bars, in the column's unit, for the elements that they move most.
+
+    Args:
+        result: A verified interval power flow.
+        element: The kind of element, such as "bus" or "line".
+        column: Its result column, such as "vm_pu" or "loading_percent".
+        by: Whether a layer of the bars is a "symbol", a "cause" or a "farm".
+        count: The most elements to show.
+    """
     figure = new_figure()
     draw_impacts(figure.subplots(), result, element, column, by, count)
     return figure
@@ -40,7 +55,15 @@ def plot_impacts(
 def plot_impact_map(
     result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "symbol", count: int = 40
 ) -> Figure:
-    """A heat map of the strongest causes against `count` elements, those that each moves most. Symbols have a sign."""
+    """Draw a heat map of the strongest causes against the elements that each moves most, in the column's unit.
+
+    Args:
+        result: A verified interval power flow.
+        element: The kind of element, such as "bus" or "line".
+        column: Its result column, such as "vm_pu" or "loading_percent".
+        by: Whether a row of the map is a "symbol", a "cause" or a "farm". Only symbols have a sign.
+        count: The most elements to show.
+    """
     impacts, title = _impacts(result, element, column, by, count)
     causes = impacts.abs().max().nlargest(_MAPPED_CAUSES).index
     shown = impacts.loc[:, impacts.columns.isin(causes)]

@@ -27,9 +27,12 @@ _PIVOTS, _NAMED_FARMS, _SMALL_NET = 30, 12, 150
 
 
 def plot_network(net: Net, result: IntervalResult) -> Figure:
-    """Buses coloured by the width of their voltage range, and branches by that of their loading.
+    """Draw the net, with buses coloured by the width of their voltage range, and branches by that of their loading.
 
-    Buses stand at their `geo` coordinates if all have them, and are laid out by their connections if not.
+    Args:
+        net: The pandapower network that was studied. Buses stand at their `geo` coordinates if all have them, and are
+            laid out by their connections if not.
+        result: Its verified interval power flow.
     """
     require_ranges(result)
     branches = _branches(net, result)

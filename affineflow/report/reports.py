@@ -34,8 +34,13 @@ def write_report(
 ) -> None:
     """Write one offline HTML page on a result or several, which opens with their verdicts.
 
-    `net` is the network that was studied. One power flow is held against its limits, and a study against those that
-    it ran with. `inputs` are further facts to list with the network's own.
+    Args:
+        path: The file to write or replace.
+        net: The pandapower network that was studied. One power flow is held against its limits, and a study against
+            those that it ran with.
+        result: The result of a power flow or a study, or a list of them.
+        title: The page's title.
+        inputs: Further facts, by name, to list with the network's own. None adds none.
     """
     check_net(net)
     sections = [findings_of(net, one) for one in (result if isinstance(result, list | tuple) and result else [result])]

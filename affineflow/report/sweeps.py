@@ -46,9 +46,16 @@ _AXIS_NAMES = {
 def plot_bands_over_time(
     net: Net, sweep: SweepResult, element: str = "bus", column: str = "vm_pu", index: Iterable[int] | None = None
 ) -> Figure:
-    """Some elements' ranges over a sweep's time, or over its longest axis, as an envelope of its other axes.
+    """Draw some elements' ranges over a sweep's time, or over its longest axis, as an envelope of its other axes.
 
-    By default they are the elements whose ranges reach furthest. Scenarios without proven ranges are marked.
+    Scenarios without proven ranges are marked.
+
+    Args:
+        net: The pandapower network, for the elements' names. The limits are those that the sweep ran with.
+        sweep: What `sweep` returned.
+        element: The kind of element, such as "bus" or "line".
+        column: A result column that the sweep kept, such as "vm_pu" or "loading_percent".
+        index: The indices of the elements to draw. None takes up to three whose ranges reach furthest.
     """
     figure = new_figure()
     _draw(figure.subplots(), net, sweep, element, column, index)

@@ -50,6 +50,7 @@ _METHODS: dict[str, CurveMethod] = {
 }
 
 CURVE_METHODS = tuple(_METHODS)
+"""The names of the methods that `fit_curve` and `compare_curves` take."""
 
 
 def method_named(name: str) -> CurveMethod:

@@ -23,9 +23,12 @@ _MIN_SCORED_ROWS = 10
 
 @dataclass(frozen=True, repr=False)
 class Baselines:
-    """`table` has RMSE and MAE in percent of rated power, on normal running, for each turbine or the farm and method.
+    """The errors of several ways to find theoretical power, as `compare_theoretical_power` returns them.
 
-    `skipped` says why a method has no row for some of them.
+    Attributes:
+        table: A row for each turbine, or the farm, and method. `rmse_percent` and `mae_percent` are in per cent of
+            rated power, on normal running, and `rows` counts the rows scored.
+        skipped: Why a method, a turbine or the farm lacks rows.
     """
 
     table: pd.DataFrame
@@ -33,7 +36,7 @@ class Baselines:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Each method's RMSE: the mean over the turbines, and the farm's."""
+        """Each method's RMSE in per cent of rated power: the mean over the turbines, and the farm's."""
         rmse = self.table["rmse_percent"]
         of_farm = rmse.index.get_level_values("turbine") == theory.FARM
         scopes = {"per turbine": rmse[~of_farm], theory.FARM: rmse[of_farm]}
@@ -55,10 +58,21 @@ def compare_theoretical_power(
     cut_out_m_s: float = 25.0,
     progress: Callable[[str], object] | None = None,
 ) -> Baselines:
-    """Score each way to theoretical power on `period`, from its start to before its end, fitted to the rest.
+    """Score each way to find theoretical power on one period, after fitting it to all other times.
 
-    The default period is the last 30 % of the rows. `maker` is one turbine's standard curve in MW. The default
-    `benchmark_turbines` are the tenth of the turbines that follow the farm's power most closely.
+    These are tables 1 and 2 of Liu, Shao, Wang and Zhao (2019), Acta Energiae Solaris Sinica 40(3), 673–680.
+
+    Args:
+        measurements: Uncleaned rows with `time`, `wind_speed_m_s` and `p_mw`, or their `Cleaning`.
+        period: The times (start, end), as datetimes or ISO 8601 text, of which the end is left out. None takes the last
+            30 % of the rows.
+        maker: One turbine's standard curve in MW. None skips the method "speed-correction", which needs it.
+        benchmark_turbines: The turbines whose power is scaled up to the farm's. None takes the tenth of the turbines
+            that follow the farm's power most closely.
+        rated_mw: One turbine's rating in MW. None estimates each turbine's.
+        rated_speed_m_s: The speed in m/s at which a turbine's power levels off. None estimates it.
+        cut_out_m_s: The speed in m/s from which there is no power.
+        progress: Called with each turbine's name before it is fitted. None reports nothing.
     """
     cleaning = theory.cleaned(measurements, rated_mw, "Comparing theoretical power")
     time = pd.Series(times(cleaning.delivered))

@@ -23,13 +23,22 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, repr=False)
 class ErrorDecomposition:
-    """Errors are measured less converted power, and percentages are of the farm's `rated_mw`.
+    """Where a farm curve's error comes from, as `decompose_errors` returns it.
 
-    `series` has, for each time, the speeds' mean and spread, the three conversions, and the errors in MW:
-    total = transfer + dispersion, and transfer = scatter + curve_difference. `relation` says whether transfer and
-    dispersion cancel (opposite signs), reinforce (equal signs) or are neutral (one is zero).
-    `accuracy` scores the conversions, and `by_size` does so for farms of the turbines most like the mean.
-    `by_speed` and `by_trend` are indexed by the lower edge of 0.5 m/s bins.
+    Errors are measured less converted power, and their percentages are of the farm's `rated_mw`. The three conversions
+    of speed to power use each turbine's own curve, the farm's curve at each turbine's speed, and the farm's curve at
+    the mean speed. The total error is that of the third, and the transfer error that of the second.
+
+    Attributes:
+        series: For each time, the speeds' mean and spread in m/s, and the three conversions and the errors in MW: total
+            = transfer + dispersion, and transfer = scatter + curve_difference. `relation` says whether transfer and
+            dispersion cancel (opposite signs), reinforce (equal signs) or are neutral (one is zero).
+        accuracy: `rmse_percent` and `mae_percent` of each conversion.
+        by_speed: The errors' statistics in per cent, indexed by the lower edge of 0.5 m/s bins.
+        by_trend: The mean error in per cent in rising and in falling wind, in the same bins: the farm's, and the
+            turbines', which is of their own ratings.
+        by_size: The conversions' accuracy by number of turbines, for farms of the turbines most like the mean.
+        rated_mw: The whole farm's rating in MW.
     """
 
     series: pd.DataFrame
@@ -51,10 +60,16 @@ class ErrorDecomposition:
 def decompose_errors(
     frame: pd.DataFrame, *, rated_mw: float | None = None, cut_out_m_s: float = 25.0, held_out: float = 0.0
 ) -> ErrorDecomposition:
-    """Analyse a farm's curve from `time`, `turbine`, `wind_speed_m_s` and `p_mw` of normal running.
+    """Split the error of a farm's power curve into a transfer error and a dispersion error.
 
-    `rated_mw` is one turbine's. Curves are splines through 0.5 m/s bins. They are scored on the times that they are
-    fitted to, unless `held_out` keeps a last share of the times for that.
+    The method is that of Yang and Dai (2020), doi:10.16081/j.epae.202011003. Curves are splines through 0.5 m/s bins.
+
+    Args:
+        frame: Normal running of two turbines or more, with `time`, `turbine`, `wind_speed_m_s` and `p_mw`.
+        rated_mw: One turbine's rating in MW. None estimates each turbine's.
+        cut_out_m_s: The speed in m/s from which there is no power.
+        held_out: The last share of the times, from 0 to below 1, which is scored and not fitted to. With 0, the curves
+            are scored on the times that they are fitted to.
     """
     require_wind(frame, "The error decomposition")
     require(frame, ["time", SPEED], "The error decomposition")

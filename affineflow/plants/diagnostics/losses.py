@@ -22,13 +22,21 @@ _EPISODE_COLUMNS = ["turbine", "state", "start", "end", "hours", "mean_theta_per
 
 @dataclass(frozen=True, repr=False)
 class Losses:
-    """What each turbine could have produced, against what it did.
+    """What each turbine could have produced, against what it did, as `find_losses` returns it.
 
-    θ is the distance between theoretical and measured power, in percent of the turbine's rating. `rows` has both
-    powers, θ and a state for each turbine and time with a speed, and `daily` sums them up per turbine and day.
-    `episodes` lists when a turbine is curtailed, degraded, stopped, or above its theoretical power. `energy` has a row
-    per turbine and one for the farm; its `remainder_mwh` is the shortfall outside episodes: brief faults and the
-    model's own error. `notes` say where a turbine's model is weak, or why it has none.
+    θ is the distance between theoretical and measured power, in per cent of the turbine's rating.
+
+    Attributes:
+        rows: `wind_speed_m_s`, `p_mw`, `theoretical_mw`, `theta_percent` and a `state`, for each `turbine` and `time`
+            with a speed.
+        daily: Per turbine and day, the mean and the highest θ, `hours`, `hours_above_threshold` and `lost_mwh`.
+        episodes: When a turbine is curtailed, degraded, stopped, or above its theoretical power: `turbine`, `state`,
+            `start`, `end`, `hours`, `mean_theta_percent`, `mean_p_mw` and `lost_mwh`.
+        energy: Theoretical, delivered and lost energy in MWh, with a row per turbine and a last one for the farm.
+            `lost_percent` is of the theoretical energy. `remainder_mwh` is the shortfall outside episodes: brief faults
+            and the model's own error.
+        threshold_percent: The θ above which an episode starts.
+        notes: Where a turbine's model is weak, or why it has none.
     """
 
     rows: pd.DataFrame
@@ -68,11 +76,23 @@ def find_losses(
     reference_until: object = None,
     progress: Callable[[str], object] | None = None,
 ) -> Losses:
-    """Fit each turbine's theoretical power to its normal running, and find where θ stays above the threshold.
+    """Fit each turbine's theoretical power to its normal running, and find the energy that it lost.
 
-    `measurements` are uncleaned rows with `time`, `wind_speed_m_s` and `p_mw`, or their `Cleaning`. `rated_mw` is one
-    turbine's. The models use direction and all other conditions at hand, or those in `conditions`. They learn from
-    all times, or from those before `reference_until`, which a loss that lasts for months needs to stand out.
+    An episode is a time in which θ, the distance between theoretical and measured power, stays above a threshold. The
+    method is that of Liu, Shao, Wang and Zhao (2019), Acta Energiae Solaris Sinica 40(3), 673–680.
+
+    Args:
+        measurements: Uncleaned rows with `time`, `wind_speed_m_s` and `p_mw`, or their `Cleaning`.
+        rated_mw: One turbine's rating in MW. None estimates each turbine's.
+        rated_speed_m_s: The speed in m/s at which a turbine's power levels off. None estimates it.
+        cut_out_m_s: The speed in m/s from which there is no power.
+        conditions: The columns that the models use beside speed, as for `fit_curve`. None takes the direction and all
+            other conditions at hand.
+        threshold_percent: The threshold on θ, in per cent of the turbine's rating.
+        min_hours: The hours for which θ must stay above the threshold to start an episode.
+        reference_until: The models learn only from the times before this datetime or ISO 8601 text, which a loss that
+            lasts for months needs to stand out. None lets them learn from all times.
+        progress: Called with each turbine's name before it is fitted. None reports nothing.
     """
     require_numbers(threshold_percent=threshold_percent, min_hours=min_hours)
     if not 0 < threshold_percent < 100 or not 0 < min_hours < np.inf:
