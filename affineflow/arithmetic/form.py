@@ -54,7 +54,7 @@ class AffineForm:
             self._rounding = sum_above([self._rounding, *errors])
         self._bounds = None if bounds is None else checks.as_bounds(bounds)
         if self._bounds and not self._bounds[0] <= self._center <= self._bounds[1]:
-            low, high = self._reach()
+            low, high = self._interval_without_bounds()
             if high < self._bounds[0] or low > self._bounds[1]:
                 raise InputError(f"No point is admissible: the range [{low:g}, {high:g}] misses the bounds {bounds}")
 
@@ -86,7 +86,7 @@ class AffineForm:
     @property
     def interval(self) -> Interval:
         """(low, high), rounded outward and cut to `bounds`."""
-        low, high = self._reach()
+        low, high = self._interval_without_bounds()
         return (max(low, self._bounds[0]), min(high, self._bounds[1])) if self._bounds else (low, high)
 
     def evaluate(self, point: Mapping[str, float]) -> float:
@@ -362,7 +362,7 @@ class AffineForm:
     def _sizes(self) -> list[float]:
         return [self._rounding, *map(abs, self._coefficients.values())]
 
-    def _reach(self) -> Interval:
+    def _interval_without_bounds(self) -> Interval:
         sizes = self._sizes()
         return 0.0 - sum_above([-self._center, *sizes]), sum_above([self._center, *sizes])
 
@@ -422,7 +422,7 @@ def _made(center: float, coefficients: dict[str, float], errors: list[float], bo
 
 def _within(form: AffineForm, image: Interval, *operands: AffineForm) -> AffineForm:
     """Give a result the range that interval arithmetic found, if an operand has bounds or it says something new."""
-    low, high = form._reach()
+    low, high = form._interval_without_bounds()
     if high < image[0] or low > image[1]:
         raise InputError("No point is admissible: the operands' bounds contradict each other")
     slack = 4 * form._rounding + 4 * math.ulp(max(-low, high))

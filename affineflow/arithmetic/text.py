@@ -18,8 +18,8 @@ def terms(center: float, coefficients: Mapping[str, float]) -> str:
     text = f"{center:g}"
     for name, value in listed[:_SHOWN_SYMBOLS]:
         text += f" {'-' if value < 0 else '+'} {abs(value):g}*{label_of(name)}"
-    if rest := listed[_SHOWN_SYMBOLS:]:
-        text += f" +/- {sum(abs(value) for _, value in rest):g} from {len(rest)} more"
+    if hidden := listed[_SHOWN_SYMBOLS:]:
+        text += f" +/- {sum(abs(value) for _, value in hidden):g} from {len(hidden)} more"
     return text
 
 

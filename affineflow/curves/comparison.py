@@ -87,7 +87,10 @@ def compare_curves(
         conditions: The columns that a method may use beside speed, as for `fit_curve`. None allows all.
         progress: Called with each method's name before it is fitted. None reports nothing.
     """
-    methods = CURVE_METHODS if methods is None else [methods] if isinstance(methods, str) else methods
+    if methods is None:
+        methods = CURVE_METHODS
+    elif isinstance(methods, str):
+        methods = [methods]
     for name in methods:
         method_named(name)
     if not len(methods):

@@ -62,9 +62,8 @@ class FittedCurve:
         """
         if not isinstance(wind, pd.DataFrame):
             speed = as_floats(wind, "Speeds")
-            return self._power(pd.DataFrame({SPEED: speed.ravel()}, columns=self._seen.columns, dtype=float)).reshape(
-                speed.shape
-            )
+            rows = pd.DataFrame({SPEED: speed.ravel()}, columns=self._seen.columns, dtype=float)
+            return self._power(rows).reshape(speed.shape)
         if self._of_farm and has_several_turbines(wind):
             raise InputError("This curve is a whole farm's, and the rows are its turbines': pass farm_rows(frame)")
         derived = [DENSITY] if "temperature_c" in wind else []

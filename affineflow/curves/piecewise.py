@@ -264,8 +264,8 @@ class PiecewiseCurve:
     @cached_property
     def _rounding(self) -> float:
         """More than Horner's rule can err by, and than the curve can move over the last digit of a speed."""
-        reach = np.abs(self.breaks_m_s).max()
-        return float(2**-46 * (self._magnitudes(0).max() + reach * self._magnitudes(1).max()))
+        largest_speed = np.abs(self.breaks_m_s).max()
+        return float(2**-46 * (self._magnitudes(0).max() + largest_speed * self._magnitudes(1).max()))
 
     @cached_property
     def _corners(self) -> Floats:

@@ -60,7 +60,9 @@ def clock_shifts(frame: pd.DataFrame) -> pd.DataFrame:
         step = max(usual_step_ns(times), 5 * NS_PER_MINUTE)
         # Long gaps are closed up, so that one stray date doesn't make the series huge.
         slots = np.round((times - times[0]) / step).astype(np.int64)
-        slots = np.concatenate([[0], np.cumsum(np.minimum(np.diff(slots), 2 * _MAX_SHIFT_NS // step + 1))])[positions]
+        longest_gap = 2 * _MAX_SHIFT_NS // step + 1
+        gaps = np.minimum(np.diff(slots), longest_gap)
+        slots = np.concatenate([[0], np.cumsum(gaps)])[positions]
         measured, forecast = (possible(floats(frame, name), name) for name in pair)
         forecast = means_at(slots, forecast, slots.max() + 1)
         offsets = _offsets(frame)
@@ -102,17 +104,17 @@ def _offsets(frame: pd.DataFrame) -> Integers:
 
 
 def _best_shift(measured: Floats, forecast: Floats, step_ns: int) -> tuple[float, ...] | None:
-    reach = _MAX_SHIFT_NS // step_ns
+    max_lag = _MAX_SHIFT_NS // step_ns
     slots = np.flatnonzero(~np.isnan(measured) & ~np.isnan(forecast))
-    if reach == 0 or len(slots) * step_ns < _LEAST_WEEKS * 7 * 24 * NS_PER_HOUR:
+    if max_lag == 0 or len(slots) * step_ns < _LEAST_WEEKS * 7 * 24 * NS_PER_HOUR:
         return None
     week_starts = np.flatnonzero(np.diff(slots * step_ns // (7 * 24 * NS_PER_HOUR), prepend=-1))
-    padded = np.pad(forecast, reach, constant_values=np.nan)
-    lags = np.arange(-reach, reach + 1)
+    padded = np.pad(forecast, max_lag, constant_values=np.nan)
+    lags = np.arange(-max_lag, max_lag + 1)
     # Sums by lag and week, from which the correlation of any choice of weeks follows.
     sums = np.empty((6, len(lags), len(week_starts)))
     for index, lag in enumerate(lags):
-        known = ~np.isnan(shifted := padded[slots + reach + lag])
+        known = ~np.isnan(shifted := padded[slots + max_lag + lag])
         x, y = measured[slots] * known, np.nan_to_num(shifted)
         sums[:, index] = np.add.reduceat([known, x, y, x * x, y * y, x * y], week_starts, axis=1)
     weeks = len(week_starts)
@@ -124,4 +126,4 @@ def _best_shift(measured: Floats, forecast: Floats, step_ns: int) -> tuple[float
     low, high = np.quantile(minutes[1:], [0.025, 0.975], method="nearest")
     best = correlation[:, 0].max()
     detected = abs(minutes[0]) >= _LEAST_SHIFT_MIN and low * high > 0 and best >= _LEAST_CORRELATION
-    return len(slots), minutes[0], low, high, correlation[reach, 0], best, detected
+    return len(slots), minutes[0], low, high, correlation[max_lag, 0], best, detected

@@ -176,12 +176,12 @@ def _blocks(name: str, text: IO[str]) -> Iterator[str]:
     """Yield whole lines, ending outside quotes."""
     lines = _lines(name, text)
     while block := _printable(text.read(_BLOCK_BYTES)) + next(lines, ""):
-        rest = []
+        quoted_lines = []
         for line in islice(lines, _MAX_CELL_LINES) if block.count('"') % 2 else ():
-            rest.append(line)
+            quoted_lines.append(line)
             if line.count('"') % 2:
                 break
-        yield "".join([block, *rest]).removesuffix("\n") + "\n"
+        yield "".join([block, *quoted_lines]).removesuffix("\n") + "\n"
 
 
 def _regular(block: str, form: _Format, schema: pa.Schema) -> pa.Table | None:

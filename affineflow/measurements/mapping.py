@@ -120,12 +120,12 @@ def assign(table: SourceTable, stated: Mapping[str, list[str]], beside_power: bo
     if len(COMPONENTS.keys() & result.values) == 1:
         result.values = {target: at for target, at in result.values.items() if target not in COMPONENTS}
 
-    rest = {at: vocabulary.words(table.headers[at]) for at in result.ignored(table)}
+    unused = {at: vocabulary.words(table.headers[at]) for at in result.ignored(table)}
     if "turbine" not in settled and result.turbine is None and len(result.values.get("p_mw", ())) == 1:
-        result.maybe_turbine = next((at for at in rest if vocabulary.UNIT_NAME.fullmatch(rest[at])), None)
+        result.maybe_turbine = next((at for at in unused if vocabulary.UNIT_NAME.fullmatch(unused[at])), None)
     if result.time:
-        result.zone = next((at for at in rest if vocabulary.ZONE_NAME.fullmatch(rest[at])), None)
-    result.units = [at for at in rest if holds_units(table.headers[at])]
+        result.zone = next((at for at in unused if vocabulary.ZONE_NAME.fullmatch(unused[at])), None)
+    result.units = [at for at in unused if holds_units(table.headers[at])]
     return result
 
 

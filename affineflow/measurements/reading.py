@@ -295,7 +295,9 @@ def _is_for_one(table: SourceTable, option: object) -> bool:
 
 def _gaps(options: ReadOptions) -> Collection[str | float]:
     gaps = options.get("missing_values")
-    return () if gaps is None else [gaps] if isinstance(gaps, str | int | float | np.number) else list(gaps)
+    if gaps is None:
+        return ()
+    return [gaps] if isinstance(gaps, str | int | float | np.number) else list(gaps)
 
 
 def _check(options: ReadOptions) -> None:

@@ -79,13 +79,15 @@ def zone_in(text: str) -> Zone | None:
     spaced = "UTC" if text.upper() in ("Z", "ZULU") else _spaced(_UTC_IN_WORDS.sub("UTC", text))
     offsets = [_minutes(offset) for offset in _OFFSET.finditer(spaced)]
     offsets += [480] * bool(_BEIJING.search(spaced))
-    rest = _OFFSET.sub(" ", spaced)
-    abbreviations = list(dict.fromkeys(word.upper() for word in _ABBREVIATION.findall(rest)))
+    no_offsets = _OFFSET.sub(" ", spaced)
+    abbreviations = list(dict.fromkeys(word.upper() for word in _ABBREVIATION.findall(no_offsets)))
     meant = [*offsets, *(ABBREVIATIONS[word] for word in abbreviations if word in ABBREVIATIONS)]
     if not meant:
         return Zone(text) if abbreviations or _LOCAL.search(spaced) else None
     # As in "UTC+1/+2" and "UTC 8".
-    unread_number = re.search(r"/ ?[-+]?\d\d?\b(?![-/.:])|(UTC|GMT) ?\d\d?\b(?! ?min|[-/.:])", rest, re.IGNORECASE)
+    unread_number = re.search(
+        r"/ ?[-+]?\d\d?\b(?![-/.:])|(UTC|GMT) ?\d\d?\b(?! ?min|[-/.:])", no_offsets, re.IGNORECASE
+    )
     summer_time = _SUMMER_TIME.search(spaced) and not NEGATION.search(spaced)
     if len(set(meant)) > 1 or len(abbreviations) > 1 or summer_time or _WINDOWS_NAME.search(spaced):
         return Zone(text, None, round(meant[0]))

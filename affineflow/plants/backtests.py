@@ -143,7 +143,9 @@ def backtest(
     fit, forecast = _KINDS[kind]
     validation.options(options, fit)
     frame = frame_of(frame)
-    options = {"name": "backtest", **options, **({"progress": lambda _: None} if kind == "wind" else {})}
+    options = {"name": "backtest", **options}
+    if kind == "wind":
+        options["progress"] = lambda _: None
     seen, report = observed(frame, kind, covers), reporter(progress, len(frame))
     parts = []
     for first, rows in periods(seen["time"], start, monthly):

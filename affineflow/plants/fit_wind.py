@@ -269,17 +269,17 @@ def _into_storms(response: Response, farm: WindFarm) -> Response:
     last = output.knots[-1]
     slower, bias, faster = (0.0, 0.0, 0.0) if error is None else map(float, error(last))
     # The last window tells little of a storm's error, so allow for as much again.
-    reach = 2 * max(faster - bias, bias - slower, farm.forecast_error_m_s)
-    knots = np.arange(np.floor(last) + 1, max(farm.cut_out_m_s - bias + reach, last) + 3)
+    storm_error = 2 * max(faster - bias, bias - slower, farm.forecast_error_m_s)
+    knots = np.arange(np.floor(last) + 1, max(farm.cut_out_m_s - bias + storm_error, last) + 3)
     speeds = np.concatenate([[last], knots]) + bias
     running = farm.curve(np.minimum(speeds, np.nextafter(farm.cut_out_m_s, 0))) / farm.rated_mw
     gained = np.maximum.accumulate(running[1:] - running[0]).clip(min=0)
     # Knots are 1 m/s apart, and the line to the next must not cut a corner.
-    may_stop = speeds[1:] + reach + 1 >= farm.cut_out_m_s
+    may_stop = speeds[1:] + storm_error + 1 >= farm.cut_out_m_s
     low = np.where(may_stop, 0.0, output.low[-1])
     highest = max(farm.peak_share, output.high[-1])
     high = np.minimum(output.high[-1] + np.maximum(gained, (knots - last) / 10), highest)
-    high[speeds[1:] - reach - 1 >= farm.cut_out_m_s] = 0.0
+    high[speeds[1:] - storm_error - 1 >= farm.cut_out_m_s] = 0.0
     center = np.clip(np.where(speeds[1:] < farm.cut_out_m_s, output.center[-1] + gained, 0.0), low, high)
     rows = zip(dataclasses.astuple(output), (knots, low, center, high), strict=True)
     # One farm may cut out while its neighbour runs, so there a farm in a weather group keeps its error to itself.

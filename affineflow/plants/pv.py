@@ -175,14 +175,18 @@ def fit_pv_plant(
     calibration = dataclasses.replace(
         refined, held=min(plain.held, refined.held), plain=_into_brighter_light(plain.plain), refined=refined.plain
     )
-    measured, warmed = bool(effects), bool(effects) and records.has("temperature_c")
+    unidentified: tuple[str, ...] = ()
+    if not effects:
+        unidentified = ("temperature", "residual")
+    elif not records.has("temperature_c"):
+        unidentified = ("temperature",)
     return PvPlant(
         name=name,
         rated_mw=rated_mw,
         peak_share=peak_share,
         calibration=calibration,
         tilted_share=tilted_share,
-        unidentified=("temperature",) * (not warmed) + ("residual",) * (not measured),
+        unidentified=unidentified,
         latitude=latitude,
         longitude=longitude,
         tilt_degree=tilt_degree,

@@ -78,9 +78,9 @@ class WindFarm(Plant):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for field in ("cut_in_m_s", "cut_out_m_s", "forecast_error_m_s", "terrain_m_s", "wake_m_s"):
-            if getattr(self, field) is not None or field not in ("terrain_m_s", "wake_m_s"):
-                self._set(field, validation.number(getattr(self, field), f"{field} of {self.name!r}", 0, MAX_SPEED_M_S))
+        known_causes = [field for field in ("terrain_m_s", "wake_m_s") if getattr(self, field) is not None]
+        for field in ("cut_in_m_s", "cut_out_m_s", "forecast_error_m_s", *known_causes):
+            self._set(field, validation.number(getattr(self, field), f"{field} of {self.name!r}", 0, MAX_SPEED_M_S))
         if self.polynomial is not None:
             self._set("polynomial", validation.numbers(self.polynomial, f"The polynomial of {self.name!r}"))
         if self.air_density_kg_m3 is not None:
@@ -253,8 +253,10 @@ class WindFarm(Plant):
                 spread = errors["terrain"] + errors["wake"]
                 errors["forecast"] = max(high - center, center - low)
                 return self._form(center, errors, (max(low - spread, 0.0), high + spread), at)
-        reach = self._reach_m_s
-        return self._form(speed, errors, (0.0, _around(speed, reach)[1]) if speed < reach else None, at)
+        speed_radius = self._speed_radius_m_s
+        _, fastest = _around(speed, speed_radius)
+        may_be_negative = speed < speed_radius
+        return self._form(speed, errors, (0.0, fastest) if may_be_negative else None, at)
 
     def power(
         self,
@@ -291,13 +293,14 @@ class WindFarm(Plant):
             response, level = self.calibration.for_direction(speed, direction)
             return self._form(*response.causes(level, self.rated_mw, self.peak_mw), at, f"{speed!r},{direction!r}")
         center, low, high, slope = map(float, self._enclosure(np.asarray(speed)))
-        below, above = (
-            self.curve.deviation(*_around(speed, self._reach_m_s), slope, speed) if low < high else (low, low)
-        )
+        below = above = low
+        if low < high:
+            slowest, fastest = _around(speed, self._speed_radius_m_s)
+            below, above = self.curve.deviation(slowest, fastest, slope, speed)
         residual = max(above - center, center - below)
         if self.scatter is not None:
             radius = max(high - center, center - low) * (1 + 2**-48)
-            residual = max(residual, radius - abs(slope) * self._reach_m_s)
+            residual = max(residual, radius - abs(slope) * self._speed_radius_m_s)
         return self._form(center, self._causes(slope, residual), (low, high), at, repr(speed))
 
     def output_mw(
@@ -327,7 +330,7 @@ class WindFarm(Plant):
         if method == "enclosure":
             return super().band(frame)
         center, slope, residual = self._taylor(self._speeds(frame))
-        radius = np.abs(slope) * self._reach_m_s + np.abs(residual)
+        radius = np.abs(slope) * self._speed_radius_m_s + np.abs(residual)
         return band_frame(center, center - radius, center + radius, frame)
 
     def scaled(self, rated_mw: float) -> Self:
@@ -386,7 +389,7 @@ class WindFarm(Plant):
         return {"forecast": self.forecast_error_m_s, "terrain": self.terrain_m_s or 0.0, "wake": self.wake_m_s or 0.0}
 
     @property
-    def _reach_m_s(self) -> float:
+    def _speed_radius_m_s(self) -> float:
         return sum(self._speed_errors().values())
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
@@ -405,18 +408,19 @@ class WindFarm(Plant):
             else np.asarray(poly.polyval(speed, poly.polyder(self.polynomial, order)), float)
             for order in range(3)
         )
-        residual = self._reach_m_s**2 * curvature / 4
+        residual = self._speed_radius_m_s**2 * curvature / 4
         return value + residual, slope, residual
 
     def _enclosure(self, speed: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The centre, the two bounds and the slope, from the physical curve."""
-        reach = self._reach_m_s
-        slowest, fastest = _around(speed, reach)
+        speed_radius = self._speed_radius_m_s
+        slowest, fastest = _around(speed, speed_radius)
         least, greatest = self.curve.range(slowest, fastest)
         low, high = np.minimum(np.maximum([least, greatest], 0.0), self.rated_mw)
         before, value, after = self.curve(np.array([slowest, speed, fastest]))
-        center = np.minimum(np.maximum(value + reach**2 / 4 * self.curve.derivative(speed, 2), low), high)
-        tangent, secant = self.curve.derivative(speed), (after - before) / (2 * reach or np.inf)
+        center = np.minimum(np.maximum(value + speed_radius**2 / 4 * self.curve.derivative(speed, 2), low), high)
+        tangent = self.curve.derivative(speed)
+        secant = (after - before) / (2 * speed_radius or np.inf)
         if self.scatter is not None:
             lowest, highest = self._normal_output(speed, self.scatter)
             running = slowest < self.cut_out_m_s
