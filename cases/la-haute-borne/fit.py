@@ -1,9 +1,9 @@
 """Fit La Haute Borne's 2014 measurements, and write farm.json beside this script.
 
-    python cases/la-haute-borne/fit.py ../shared/data/la-haute-borne [--figure PNG]
+    python cases/la-haute-borne/fit.py FOLDER [--figure PNG]
 
 The measurements are ENGIE's (Etalab Open Licence 2.0), as shipped with OpenOA. Copernicus/ECMWF's ERA5 reanalysis
-stands in for a forecast.
+stands in for a forecast. docs/benchmarks-measurements.md says which files FOLDER must hold.
 """
 
 import argparse
