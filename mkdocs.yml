@@ -39,13 +39,15 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
+            extensions: [griffe_sphinx] # reads the "#:" comments of attributes
             filters: ["!^_"]
             inherited_members: true
-            members_order: source
+            members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true
+            show_attribute_values: false
             show_bases: false
-            show_if_no_docstring: true
+            show_labels: false
             show_root_toc_entry: false
             show_signature_annotations: true
             show_source: false
