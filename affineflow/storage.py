@@ -1,5 +1,6 @@
 """Versioned files, written whole or not at all."""
 
+import codecs
 import json
 import os
 import secrets
@@ -16,6 +17,12 @@ PathLike = str | os.PathLike[str]
 Approval = Callable[[Path, Path], None]
 
 MAX_JSON_BYTES = 256 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 _approval: ContextVar[Approval | None] = ContextVar("approval", default=None)
 
@@ -95,6 +102,22 @@ def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
     text = json.dumps(document, indent=1, ensure_ascii=False, allow_nan=False)
     with written_whole(path) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def read_text(path: Path, *, lenient: bool = False) -> str:
+    """Return a Unicode file's text with plain line ends. With `lenient`, any other file is read as Windows-1252."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}") from error
+    try:
+        text = content.decode(next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        if not lenient:
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.") from error
+        text = content.decode("cp1252", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 
 def read_json(path: PathLike) -> Any:

@@ -12,6 +12,8 @@ import pandas as pd
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
 
+MAX_LISTED = 10_000_000
+
 
 def number(value: object, what: str, least: float = 0.0, greatest: float = math.inf) -> float:
     """Return a finite float within the limits."""
@@ -78,6 +80,33 @@ def options(given: Iterable[str], taker: Callable[..., object]) -> None:
     for name in given:
         if name not in known:
             raise InputError(f"{taker.__name__} has no option {name!r}.{suggestion(name, known)}")
+
+
+def check_effort(refine: bool, max_excess: float | None, max_boxes: int | None) -> None:
+    if max_excess is not None and not (isinstance(max_excess, int | float) and 0 < max_excess < np.inf):
+        raise InputError(f"max_excess is a share above zero, such as 0.02, not {max_excess!r}")
+    if max_boxes is not None and not (isinstance(max_boxes, int | np.integer) and max_boxes >= 1):
+        raise InputError(f"max_boxes must be a whole number from 1, not {max_boxes!r}")
+    if not refine and (max_excess is not None or max_boxes is not None):
+        raise InputError("max_excess and max_boxes steer the refinement, which refine=False turns off")
+
+
+def listed(values: Any, name: str, most: int = MAX_LISTED) -> list[Any]:
+    """Return one value or many as a list."""
+    is_one = isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0
+    if not is_one and hasattr(values, "__len__") and len(values) > most:
+        raise InputError(f"{name} has {len(values)} values, and the limit is {most}")
+    found = [values] if is_one else list(values)
+    if not found:
+        raise InputError(f"{name} is empty")
+    return found
+
+
+def row_of(net: Any, element: str, index: Any) -> int:
+    """Return an index that a table of a pandapower net has."""
+    if not pd.api.types.is_integer(index) or index not in net[element].index:
+        raise InputError(f"The net has no {element} {index!r}")
+    return int(index)
 
 
 def series(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":

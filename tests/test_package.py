@@ -8,8 +8,10 @@ import affineflow as af
 LAYERS = [
     "errors",
     "arrays",
+    "wording",
     "validation",
     "storage",
+    "tables",
     "arithmetic",
     "curves",
     "measurements",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from affineflow.studies import SweepResult
     from affineflow.studies.files import Study
 
-STORE, REPORT = "sweep.sqlite", "report.html"
+STORE, OTHER_STORES, REPORT = "sweep.sqlite", "store.sqlite", "report.html"
 _TABLE_SUFFIXES = ".csv", ".parquet", ".xlsx"
 # These studies can take hours, so a file in the way of their tables is found before they start.
 _TABLES_OF_LONG_STUDIES = {

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from affineflow.cli import EXIT_NOT_VERIFIED, _ownership, _terminal
-from affineflow.cli._results import REPORT, ResultsFolder
+from affineflow.cli._results import OTHER_STORES, REPORT, ResultsFolder
 from affineflow.errors import InputError, NotVerifiedWarning
 
 if TYPE_CHECKING:
@@ -18,6 +18,12 @@ if TYPE_CHECKING:
     from affineflow.studies.files.study import Study
 
 _EXIT_INTERRUPTED = 130
+# For each study that resumes: its name, its table with a row for each scenario, and what those rows are.
+_RESUMABLE = {
+    "sweep": ("sweep", "scenarios", "scenarios"),
+    "n_minus_1": ("N-1", "outages", "cases"),
+    "hosting_capacity": ("hosting capacity", "capacity", "buses"),
+}
 
 
 class Format(StrEnum):
@@ -35,10 +41,12 @@ def run(
     report: Annotated[bool, typer.Option("--report", help=f"Also write {REPORT}, one offline page.")] = False,
     workers: Annotated[int | None, typer.Option(min=1, help="Local processes, else all cores if that pays.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
-    restart: Annotated[bool, typer.Option("--restart", help="Drop a sweep's stored scenarios first.")] = False,
+    restart: Annotated[
+        bool, typer.Option("--restart", help="Drop the stored scenarios, outages and buses first.")
+    ] = False,
     check: Annotated[bool, typer.Option("--check", help="Only look for mistakes in the study's files.")] = False,
 ) -> None:
-    """Run a study file and write its tables. A sweep that was stopped resumes.
+    """Run a study file and write its tables. A sweep, N-1 or hosting capacity that was stopped resumes.
 
     Exit codes: 0 if every range is proven, whether or not the limits hold; 2 for bad input; 3 if one is not verified.
     """
@@ -47,6 +55,7 @@ def run(
     with _terminal.importing():
         from affineflow.report.reports import scope_of
         from affineflow.studies.files import read_study
+        from affineflow.studies.files.study import store_beside
         from affineflow.studies.runtime.store import UnfitStoreError, delete_store
 
     with _terminal.explaining_waits(), warnings.catch_warnings():
@@ -61,19 +70,24 @@ def run(
             return
         folder = ResultsFolder(output or Path(f"{study.stem}-results"), f".{format}", plan, report)
         if restart:
-            delete_store(folder.store)
+            for kind in _RESUMABLE:
+                delete_store(folder.store if kind == "sweep" else store_beside(folder.path / OTHER_STORES, kind))
         sections = []
         with _ownership.protecting([folder.path]):
             for kind in plan.kinds:
+                store = folder.store if kind == "sweep" else folder.path / OTHER_STORES
                 try:
-                    result = plan.run(kind, store=folder.store, workers=workers, scheduler=scheduler)
+                    result = plan.run(kind, store=store, workers=workers, scheduler=scheduler)
                 except KeyboardInterrupt:
-                    hint = " The same command resumes the sweep." if kind == "sweep" else ""
+                    hint = f" The same command resumes the {_RESUMABLE[kind][0]}." if kind in _RESUMABLE else ""
                     _terminal.say(f"Stopped.{hint}", err=True)
                     raise typer.Exit(_EXIT_INTERRUPTED) from None
                 except InputError as error:
                     hint = " --restart deletes it." if isinstance(error, UnfitStoreError) else ""
                     raise InputError(f"{study}, [{kind}]: {error}{hint}") from error
+                if resumed := getattr(result, "resumed", 0):
+                    _, table, rows = _RESUMABLE[kind]
+                    _terminal.say(f"Resumed with {resumed:,} of {len(getattr(result, table)):,} {rows} done.")
                 sections.append(_presented(plan, result, folder))
             scope = "" if plan.only else scope_of(plan.net)
             _terminal.say(f"\n{scope}".rstrip(), dim=True)
@@ -88,8 +102,6 @@ def _presented(plan: "Study", result: "Result", folder: ResultsFolder) -> "Findi
     from affineflow.studies import SweepResult
     from affineflow.studies.runtime.store import kept_in_use
 
-    if isinstance(result, SweepResult) and result.resumed:
-        _terminal.say(f"Resumed with {result.resumed:,} of {len(result.scenarios):,} scenarios done.")
     with kept_in_use(folder.store) if isinstance(result, SweepResult) else nullcontext():
         findings = findings_of(plan.net, result, plan.confirm, plan.only)
         _terminal.show(findings)

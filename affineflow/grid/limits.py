@@ -1,161 +1,166 @@
-"""A study's limits, and the verdict on one result."""
+"""The one verdict on a result against its limits, and its statuses.
 
-import math
-from collections import Counter
+A limit is safe if the proven range keeps it, violated if an admissible point is known to break it, else undecided.
+"""
+
 from collections.abc import Iterable
-from functools import partial
-from typing import NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from affineflow.arrays import Floats, Indices
-from affineflow.errors import InputError
-from affineflow.grid import IntervalResult
-from affineflow.grid.adapter.pandapower_run import Net, working_copy
-from affineflow.grid.problem import End
-from affineflow.grid.violations import CHECKS, Limit, is_supplied, limits_of
-from affineflow.studies.wording import counted
+from affineflow.arrays import Floats, Indices, Mask
+from affineflow.errors import AffineFlowError, ConvergenceError
+from affineflow.grid.net_limits import Limits
+from affineflow.grid.results.ranges import Ranges
+from affineflow.grid.results.witness import Witnesses, WorstCase
 
 STATUSES = "safe", "violated", "undecided", "not verified", "failed"
 SAFE, VIOLATED, UNDECIDED, NOT_VERIFIED, FAILED = STATUSES
-#: What makes a voltage and a loading comparable: 1 % of nominal voltage counts as 10 % of a rating.
-EXCESS_UNITS = {"vm_pu": 0.1, "loading_percent": 100.0}
-_DECIMALS = {"vm_pu": 4, "loading_percent": 2}
+TERMINALS = {"bus": (), "line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
+
+# Of the limits that a range passes, this many of the worst are tried with runpp.
+MAX_WITNESSES = 8
+# More than the error of a solved power flow, as a share of Limits.unit.
+FORECAST_ERROR = 1e-6
 
 
-class Check(NamedTuple):
-    """One end of one element's range."""
-
-    element: str
-    label: int
-    column: str
-    end: End
-
-    def __str__(self) -> str:
-        return f"{self.end}_{self.column} of {self.element} {self.label}"
-
-
-def tally(checks: Iterable[Check]) -> str:
-    """Return such as "max_vm_pu at 3 elements"."""
-    kinds = Counter(f"{check.end}_{check.column}" for check in checks)
-    return ", ".join(f"{kind} at {counted(count, 'element')}" for kind, count in kinds.items())
-
-
-def verdict_of(statuses: Iterable[str]) -> str:
+def overall(statuses: Iterable[str]) -> str:
+    """Return "violated" if one is, "safe" if all are, and else "undecided"."""
     found = set(statuses)
     return VIOLATED if VIOLATED in found else SAFE if found == {SAFE} else UNDECIDED
 
 
-def name_of(net: Net, element: str, index: int) -> str:
-    """Return an element's name as text, empty if it has none."""
-    name = net[element].at[index, "name"] if element in net and "name" in net[element] else None
-    return "" if pd.isna(name) else str(name)
+def _is_in_use(ranges: Ranges, element: str, column: str) -> Mask:
+    supplied = ~np.isnan(ranges.column(element, column).value)
+    # A branch without a rating, or with one dead terminal, is in use if a current can flow in it.
+    for terminal in () if supplied.all() else TERMINALS[element]:
+        value, _, high = ranges.column(element, f"i_{terminal}_ka")
+        supplied |= (high if ranges.sub_boxes else value) > 0
+    return np.asarray(supplied & ranges.problem.model.net[element]["in_service"].to_numpy(bool))
 
 
-class Limits:
-    """Every voltage and loading limit of a net, as one vector. Lower limits and their values are negated.
+@dataclass(frozen=True)
+class Verdict:
+    """The arrays have an entry for each of the `limits`, with its sign: -inf if out of use, NaN if it has no rating."""
 
-    A limit is NaN where there is none, and infinite where it is waived.
-    """
+    limits: Limits
+    value: Floats  # at the forecast
+    least: Floats  # the proven end that is away from the limit
+    bound: Floats  # the proven end that faces it
+    reached: Floats  # the furthest value that an admissible point is known to give, or NaN
+    unverified: str | None  # why no range is proven
+    witnesses: Witnesses
+    broken_row: int | None = None  # the check that was first found broken
+    witness: WorstCase | None = None  # the point that breaks it, unless that is the forecast
 
-    def __init__(self, net: Net, min_vm_pu: Limit, max_vm_pu: Limit, max_loading_percent: Limit) -> None:
-        given = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
-        self._kinds = [kind for kind in CHECKS if len(net[kind[0]])]
-        self.checks = [Check(x, i, column, end) for x, column, end in self._kinds for i in net[x].index.tolist()]
-        self.sign = np.array([1.0 if check.end == "max" else -1.0 for check in self.checks])
-        parts = [limits_of(net, x, f"{end}_{column}", given[f"{end}_{column}"]) for x, column, end in self._kinds]
-        if len(crossed := net.bus.index[parts[0] > parts[1]]):
-            raise InputError(f"min_vm_pu is above max_vm_pu at the buses {crossed[:10].tolist()}")
-        self.limit: Floats = self.sign * np.concatenate(parts)
-        self.unit = np.array([EXCESS_UNITS[check.column] for check in self.checks])
-        self._in_service = np.concatenate([net[x]["in_service"].to_numpy(bool) for x, _, _ in self._kinds])
+    @classmethod
+    def of(cls, ranges: Ranges, witnesses: Witnesses, unverified: str | None, limits: Limits) -> "Verdict":
+        parts = []
+        for element, column, end in limits.kinds:
+            value, low, high = ranges.column(element, column)
+            signed = [value, low, high] if end == "max" else [-value, -high, -low]
+            parts.append(np.where(_is_in_use(ranges, element, column), signed, -np.inf))
+        value, least, bound = np.hstack(parts)
+        return cls(limits, value, least, bound, np.full(len(value), np.nan), unverified, witnesses)
+
+    @cached_property
+    def passed(self) -> Indices:
+        """The checks whose limit the range passes, the worst first."""
+        return self.limits.passed(self.bound)
+
+    @cached_property
+    def lacking(self) -> Indices:
+        """The checks of elements in use that have no limit, or no rating to hold it against."""
+        limit = self.limits.limit
+        return np.flatnonzero((np.isnan(limit) | np.isnan(self.value)) & (self.value != -np.inf) & (limit != np.inf))
+
+    @cached_property
+    def is_broken(self) -> Mask:
+        return np.asarray((self.reached > self.limits.limit) & (self.bound > self.limits.limit))
 
     @property
-    def waived(self) -> Indices:
-        """The checks of elements in service whose limit is infinite."""
-        return np.flatnonzero(self._in_service & (self.limit == np.inf))
+    def status(self) -> str:
+        if self.is_broken.any():
+            return VIOLATED
+        if self.unverified is not None:
+            return NOT_VERIFIED
+        return UNDECIDED if len(self.passed) or len(self.lacking) else SAFE
 
     @property
-    def checked(self) -> Indices:
-        """The checks of elements in service that have a limit."""
-        return np.flatnonzero(self._in_service & (self.limit < np.inf))
+    def row(self) -> int | None:
+        """The check that decides, if a limit is broken or a proven range passes one."""
+        if self.broken_row is None and self.unverified is None and len(self.passed):
+            return int(self.passed[0])
+        return self.broken_row
 
-    def written_to(self, net: Net) -> Net:
-        """Return a copy of the net with these limits as its own."""
-        limited, first = working_copy(net), 0
-        for element, column, end in self._kinds:
-            limits = (self.sign * self.limit)[first : (first := first + len(net[element]))]
-            if not np.isnan(limits).all():
-                limited[element][f"{end}_{column}"] = limits
-        return limited
+    def _worst_case(self, row: int) -> WorstCase | None:
+        element, label, column, end = self.limits.checks[row]
+        try:
+            return self.witnesses.worst_case(element, self.witnesses.position(element, label), column, end)
+        except AffineFlowError:
+            return None
 
-    def ends(self, result: IntervalResult, outage: tuple[str, int] | None = None) -> tuple[Floats, Floats]:
-        """Return the nominal values and the proven ends: -inf for an element out of use, NaN for one with no rating."""
-        tables = {x: result.table(x, column).to_numpy() for x, column in {kind[:2] for kind in self._kinds}}
-        parts = [tables[element][:, [0, 2 if end == "max" else 1]] for element, _, end in self._kinds]
+    def with_forecast(self) -> "Verdict":
+        """Take the forecast as a witness. The caller knows that it is admissible."""
+        reached = self.value - FORECAST_ERROR * self.limits.unit
+        if self.status != UNDECIDED or len(rows := self.limits.passed(reached)) == 0:
+            return self
+        return replace(self, reached=reached, broken_row=int(rows[0]))
 
-        def range_of(element: str, column: str) -> list[Floats]:
-            return list(result.table(element, column).to_numpy().T)
+    def with_witness(self) -> "Verdict":
+        """Seek one point at which runpp breaks a limit."""
+        # A limit broken at the forecast is sure to have a witness, so it is tried before the others are given up.
+        tried = np.r_[self.passed[:MAX_WITNESSES], self.limits.passed(self.value)[:1]]
+        for row in dict.fromkeys(tried.tolist()) if self.status == UNDECIDED else ():
+            witness = self._worst_case(row)
+            if witness and self.limits.sign[row] * witness.value > self.limits.limit[row]:
+                return replace(self, reached=self.limits.solved(witness.net), broken_row=row, witness=witness)
+        return self
 
-        supplied = [is_supplied(x, tables[x][:, 0], partial(range_of, x), result.verified) for x, _, _ in self._kinds]
-        used = self._in_service & np.concatenate(supplied)
-        if outage is not None:
-            used &= [check[:2] != outage for check in self.checks]
-        value, end = np.where(used, self.sign * np.concatenate(parts).T, -np.inf)
-        return value, end
+    def with_further_witnesses(self) -> "Verdict":
+        """Once one limit has a witness, seek them for those that the points so far leave whole."""
+        reached, limit, misses = self.reached, self.limits.limit, 0
+        for row in self.passed if self.witness and self.unverified is None else ():
+            if not reached[row] > limit[row] and misses < MAX_WITNESSES:
+                if further := self._worst_case(row):
+                    reached = np.fmax(reached, self.limits.solved(further.net))
+                misses += not reached[row] > limit[row]
+        return replace(self, reached=reached)
 
-    def solved(self, net: Net) -> Floats:
-        """Return the values in a net that `runpp` has solved."""
-        parts = [net[f"res_{x}"][column].reindex(net[x].index).to_numpy(float) for x, column, _ in self._kinds]
-        return np.asarray(self.sign * np.concatenate(parts))
+    def with_each_worst_case(self, rows: Indices) -> "Verdict":
+        """Solve each of these checks at its own worst case, by runpp where that will break the limit."""
+        limits, reached = self.limits, self.reached.copy()
+        for element, column, end in limits.kinds:
+            chosen = [
+                row for row in sorted(rows) if (limits.checks[row].element, limits.checks[row].end) == (element, end)
+            ]
+            if not chosen:
+                continue
+            positions = np.array([self.witnesses.position(element, limits.checks[row].label) for row in chosen])
+            points, values = self.witnesses.search(element, column, end, positions)
+            for row, position, symbols, value in zip(chosen, positions, points, values, strict=True):
+                with suppress(ConvergenceError):
+                    if limits.sign[row] * value > limits.limit[row]:
+                        value = self.witnesses.value(symbols, element, column, position)
+                    reached[row] = limits.sign[row] * value
+        return replace(self, reached=reached)
 
-    def excess_percent(self, values: Floats) -> Floats:
-        """Return how far each value is past its limit, in per cent of `unit`. It is NaN where nothing is checked."""
-        is_checked = np.isfinite(self.limit) & (values != -np.inf)
-        return np.asarray(100 * (values - np.where(is_checked, self.limit, np.nan)) / self.unit)
-
-    def lacking(self, ends: Floats) -> Indices:
-        """Return the checks of elements in use that have no limit, or no rating to hold it against."""
-        return np.flatnonzero((np.isnan(self.limit) | np.isnan(ends)) & (ends != -np.inf) & (self.limit != np.inf))
-
-    def passed(self, values: Floats) -> Indices:
-        """Return the checks whose limit the values pass, the worst first."""
-        rows = np.flatnonzero(values > self.limit)
-        return rows[np.argsort(np.round((self.limit[rows] - values[rows]) / self.unit[rows], 9), kind="stable")]
-
-    def describe_lacking(self, rows: Indices) -> str:
-        others = f", nor for {len(rows) - 1} more" * (len(rows) > 1)
-        return (
-            f"No limit or rating is given for {self.checks[rows[0]]}{others}. "
-            "Give min_vm_pu, max_vm_pu and max_loading_percent; an infinite one leaves the element unchecked."
-        )
-
-    def bound_text(self, row: int, end: float) -> str:
-        """Return a proven end, rounded outward as in the tables."""
-        if math.isinf(end):
-            return f"{self.sign[row] * end}"
-        decimals = _DECIMALS[self.checks[row].column]
-        outward = math.ceil(round(end * 10**decimals, 5)) / 10**decimals
-        return f"{self.sign[row] * outward:.{decimals}f}"
-
-    def describe(self, row: int, value: float, verb: str) -> str:
-        """Say that a solved power flow passes a limit."""
-        return self._past(row, f"{verb} {self.sign[row] * value:.5g}")
-
-    def describe_bound(self, row: int, end: float, is_broken: bool) -> str:
-        """Say how far a proven range passes a limit."""
-        if not is_broken:
-            return self._past(row, f"may reach {self.bound_text(row, end)}")
-        check, sign = self.checks[row], self.sign[row]
-        worst = f", {'up' if sign > 0 else 'down'} to {self.bound_text(row, end)} at worst" if end < np.inf else ""
-        return (
-            f"{check.column} of {check.element} {check.label} breaks its limit of {sign * self.limit[row]:.5g}{worst}."
-        )
-
-    def _past(self, row: int, predicate: str) -> str:
-        check, sign = self.checks[row], self.sign[row]
-        return (
-            f"{check.column} of {check.element} {check.label} {predicate}, "
-            f"{'above' if sign > 0 else 'below'} its limit of {sign * self.limit[row]:.5g}."
-        )
+    def listed(self, confirm: bool) -> tuple[str, pd.DataFrame]:
+        """Return the status, and the table of `IntervalResult.violations`, whose words also say what shows each."""
+        limits, verdict = self.limits, self
+        is_certain = self.least > limits.limit
+        if confirm and self.unverified is None:
+            verdict = self.with_each_worst_case(self.passed[~is_certain[self.passed]])
+        words = np.full(len(limits.checks), "", object)
+        words[self.passed] = NOT_VERIFIED if self.unverified else UNDECIDED if confirm else "possible"
+        words[verdict.is_broken], words[is_certain], words[self.lacking] = "confirmed", "certain", "no limit"
+        rows, sign = np.flatnonzero(words != ""), limits.sign
+        table = pd.DataFrame([limits.checks[row] for row in rows], columns=["element", "index", "column", "end"])
+        low, high = np.where(sign > 0, [self.least, self.bound], [-self.bound, -self.least])
+        columns = {"limit": sign * limits.limit, "value": sign * self.value, "low": low, "high": high, "status": words}
+        for name, values in (columns | {"reached": sign * verdict.reached}).items():
+            table[name] = values[rows]
+        return replace(verdict, reached=np.fmax(verdict.reached, self.least)).status, table

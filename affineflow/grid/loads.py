@@ -9,8 +9,7 @@ from pandas.api.types import is_list_like
 from affineflow import validation
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter.cells import COLUMNS, Cell
-from affineflow.grid.adapter.pandapower_run import Net, check_net
+from affineflow.grid.adapter import COLUMNS, Cell, Net, check_net
 
 
 def _groups(net: Net, element: str, by: str | Mapping[int, Hashable], loads: list[Any]) -> dict[int, str]:
@@ -54,11 +53,14 @@ def uncertain_loads(
 ) -> dict[Cell, AffineForm]:
     """Return inputs that move loads by ± `share` of their value, each at its own power factor.
 
-    Loads of one group move together. `by` is "load" (each alone), "all", a column of the load or bus table
-    such as "zone", or a mapping from load index to group. The symbols are named `<group>.load`.
+    Loads of one group move together, with the symbol `<group>.load`. Asymmetric loads move too, all phases together.
+    Where `by` is a mapping, or a column that only the load table has, each of those moves alone.
 
-    Asymmetric loads move too, all phases together, unless `loads` picks some rows of the load table. Where `by`
-    is a mapping, or a column that only the load table has, each of them moves alone.
+    Args:
+        net: A pandapower net.
+        share: From 0 to 1, such as 0.1 for ±10 %.
+        by: "load" (each alone), "all", a column of the load or bus table such as "zone", or a group for each index.
+        loads: The rows of the load table that move. None moves all, and the asymmetric loads.
     """
     check_net(net)
     share = validation.number(share, "The loads' share, such as 0.1 for ±10 %,", 0, 1)

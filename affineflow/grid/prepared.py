@@ -1,37 +1,38 @@
 """Running interval power flows: once, or many times on one converted net."""
 
+import copy
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, NotVerifiedWarning
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.cells import Cell, Cells
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Cell, Cells, Net, Outage, check_net, pandapower_run, working_copy
 from affineflow.grid.checks.scope import warn_of_scope
 from affineflow.grid.checks.tables import check_tables
-from affineflow.grid.circuit import Circuit
-from affineflow.grid.inputs import UncertainCells, gathered, nominal_values
 from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_farm, with_forecasts
 from affineflow.grid.plants.placement import Placement, placements
-from affineflow.grid.problem import Problem
 from affineflow.grid.results.result import IntervalResult
-from affineflow.grid.search import check_effort, prove
+from affineflow.grid.run.circuit import Circuit
+from affineflow.grid.run.inputs import Inputs, UncertainCells, gathered, nominal_values
+from affineflow.grid.run.problem import Problem
+from affineflow.grid.run.search import prove
 from affineflow.plants import Plant
+from affineflow.validation import check_effort
 
 _OWN_OPTIONS = ("inputs", "only", "refine", "max_excess", "max_boxes")
 
 
-def _checked_copy(net: Net, options: Mapping[str, Any]) -> Net:
-    pandapower_run.check_net(net)
-    pandapower_run.check_options(options, _OWN_OPTIONS)
+def checked_copy(net: Net, options: Mapping[str, Any], own: tuple[str, ...] = _OWN_OPTIONS, stacklevel: int = 4) -> Net:
+    """Return a copy of the net, after refusing its faults and warning of its scope. `own` are the caller's keywords."""
+    check_net(net)
+    pandapower_run.check_options(options, own)
     pandapower_run.refuse_unsupported(net, options)
     check_tables(net, options)
-    warn_of_scope(net, options, stacklevel=4)
-    return pandapower_run.working_copy(net)
+    warn_of_scope(net, options, stacklevel)
+    return working_copy(net)
 
 
 def _result(
@@ -42,7 +43,7 @@ def _result(
     effort: tuple[bool, float | None, int | None],
 ) -> IntervalResult:
     problem = Problem(
-        circuit, UncertainCells(circuit.cells, circuit.model.is_live_cell, values, forms), list(farms.values())
+        circuit, UncertainCells(circuit.model.cells, circuit.model.is_live_cell, values, forms), list(farms.values())
     )
     result = IntervalResult(problem, prove(problem, *effort))
     if not result.verified:
@@ -52,7 +53,7 @@ def _result(
 
 def run_interval_pf(
     net: Net,
-    inputs: Mapping[Cell, AffineForm | float] | None = None,
+    inputs: Inputs | None = None,
     *,
     only: Iterable[str] | None = None,
     refine: bool = True,
@@ -62,37 +63,41 @@ def run_interval_pf(
 ) -> IntervalResult:
     """Return proven ranges for every result of `runpp(net, **options)`, and leave `net` unchanged.
 
-    `inputs` maps (element, index, column) to a form that replaces that cell, before scaling. The net's farms
-    are always included. `only` names the symbols, farms or causes that stay active; all others are zero.
-
-    By default the box is split where that is expected to narrow the ranges by a few per cent. `max_excess`
-    goes on until each column's summed width is within that share of what is reached, `max_boxes` limits
-    the work, and `refine=False` proves the whole box at once or not at all.
+    Args:
+        net: A pandapower net. Its farms are always uncertain.
+        inputs: For (element, index, column), a form in that column's unit that replaces the cell, before scaling.
+        only: The symbols, farms or causes that stay active. All others are zero.
+        refine: Split the box where that should narrow the ranges by a few per cent. False never splits it.
+        max_excess: Split on until each column's summed width is within this share of what is reached, such as 0.02.
+        max_boxes: The most boxes to try. By default, that depends on the size of the study.
+        **options: Those of `runpp`.
     """
     check_effort(refine, max_excess, max_boxes)
-    working = _checked_copy(net, options)
+    working = checked_copy(net, options)
     cells, farms = Cells(working), placements(working)
     forms = gathered(cells, inputs, farms.values(), only)
     values = nominal_values(cells, cells.read(working), forms)
     cells.write(working, values)
-    return _result(Circuit(working, cells, options), values, forms, farms, (refine, max_excess, max_boxes))
+    return _result(Circuit.of(working, cells, options), values, forms, farms, (refine, max_excess, max_boxes))
 
 
 class PreparedNetwork:
     """A net converted once, for many runs with other injections. Each run starts from the last one's solution.
 
-    It takes `runpp`'s options, and later changes to `net` do not reach it.
+    Args:
+        net: A pandapower net. Later changes to it do not reach this one.
+        **options: Those of `runpp`.
     """
 
     def __init__(self, net: Net, **options: Any) -> None:
-        working = _checked_copy(net, options)
+        working = checked_copy(net, options)
         cells, self._farms = Cells(working), placements(working)
         self._values = cells.read(working)
-        self._circuit = Circuit(working, cells, options)
+        self._circuit = Circuit.of(working, cells, options)
 
     def run(
         self,
-        inputs: Mapping[Cell, AffineForm | float] | None = None,
+        inputs: Inputs | None = None,
         *,
         values: Mapping[tuple[str, str], Any] | None = None,
         farms: Mapping[str, Plant] | None = None,
@@ -108,8 +113,19 @@ class PreparedNetwork:
     ) -> IntervalResult:
         """Return what `run_interval_pf` gives for the net with these changes, which hold for this run only.
 
-        `values` maps (element, column) to new values for that column, `farms` maps a farm's name to another
-        model of it, and the forecasts are those of `set_forecast`. Farms' own cells keep their forecast output.
+        Args:
+            inputs: As in `run_interval_pf`.
+            values: For (element, column), new values in that column's unit. Farms' own cells keep their forecast.
+            farms: For a farm's name, another model of it.
+            forecast_speed_m_s: As in `set_forecast`, in m/s.
+            direction_degree: As in `set_forecast`, in degrees.
+            forecast_irradiance_w_m2: As in `set_forecast`, in W/m².
+            forecast_p_mw: As in `set_forecast`, in MW.
+            at: The time that the forecasts are for.
+            only: As in `run_interval_pf`.
+            refine: As in `run_interval_pf`.
+            max_excess: As in `run_interval_pf`, a share.
+            max_boxes: As in `run_interval_pf`.
         """
         check_effort(refine, max_excess, max_boxes)
         placed = dict(self._farms)
@@ -119,7 +135,17 @@ class PreparedNetwork:
             placed[name] = replace(placed[name], plant=plant if plant.name == name else plant.renamed(name))
         given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
         placed |= with_forecasts(placed, given, direction_degree, at)
-        cells = self._circuit.cells
+        cells = self._circuit.model.cells
         forms = gathered(cells, inputs, placed.values(), only)
         changed = cells.with_columns(self._values, {} if values is None else values)
         return _result(self._circuit, changed, forms, placed, (refine, max_excess, max_boxes))
+
+
+def with_changes(
+    prepared: PreparedNetwork, outages: Sequence[Outage], setpoints: Mapping[Cell, float]
+) -> PreparedNetwork:
+    """Return the network with elements out and cells set, derived from its conversion wherever that can be done."""
+    changed = copy.copy(prepared)
+    changed._circuit = prepared._circuit.with_changes(outages, setpoints)
+    changed._values = changed._circuit.model.cells.read(changed._circuit.model.net)
+    return changed

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.report.drawing import GREY, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
 from affineflow.report.findings import Conclusion, Findings, Picture, Table, amount, first_of, status_of
 from affineflow.report.single import single_findings
 from affineflow.studies import HostingResult, RemedyResult
 from affineflow.studies.caveats import what_holds
-from affineflow.studies.wording import counted
+from affineflow.wording import counted
 
 _SUMMARY_ROWS, _DRAWN = 10, 40
 

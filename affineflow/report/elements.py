@@ -5,18 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from affineflow.grid import violations
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.violations import Limit
+from affineflow.grid import net_limits
+from affineflow.grid.adapter import Net
+from affineflow.grid.net_limits import Limit
 from affineflow.report.findings import amount
-from affineflow.studies.wording import counted
+from affineflow.wording import counted
 
 BRANCHES = ("line", "trafo", "trafo3w")
 
 
 def limits_of(net: Net, element: str, name: str, given: Limit = None) -> "pd.Series[float]":
     """Return each element's limit as `IntervalResult.violations` takes it, NaN where it has none."""
-    return pd.Series(violations.limits_of(net, element, name, given), net[element].index, dtype=float)
+    return pd.Series(net_limits.limits_of(net, element, name, given), net[element].index, dtype=float)
 
 
 def names_of(net: Net, element: str) -> "pd.Series[str]":

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
+from affineflow.grid.net_limits import Limit
 from affineflow.grid.results.result import NONLINEAR
-from affineflow.grid.violations import Limit
 from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, label, name_ticks, new_figure, unit_of
 from affineflow.report.elements import limits_of
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from affineflow.arrays import Floats
 from affineflow.grid import IntervalResult, wind_farms
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.report.drawing import GREY, label, new_figure
 from affineflow.report.grid import NAMED_BUSES, require_ranges
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.report.drawing import BLUE, ORANGE, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
 from affineflow.report.findings import (
@@ -24,7 +24,7 @@ from affineflow.report.findings import (
 )
 from affineflow.studies import ContingencyResult
 from affineflow.studies.contingencies.job import EXTREMES
-from affineflow.studies.wording import capitalised, counted
+from affineflow.wording import capitalised, counted
 
 _SUMMARY_ROWS, _DRAWN, _NAMED = 10, 40, 5
 # The most urgent first.

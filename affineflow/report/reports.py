@@ -6,9 +6,9 @@ from dataclasses import replace
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult, wind_farms
-from affineflow.grid.adapter.pandapower_run import Net, check_net
+from affineflow.grid.adapter import Net, check_net
+from affineflow.grid.net_limits import CHECKS
 from affineflow.grid.plants.placement import placements
-from affineflow.grid.violations import CHECKS
 from affineflow.plants import describe_coverage
 from affineflow.report.decisions import hosting_findings, remedy_findings
 from affineflow.report.findings import Conclusion, Findings
@@ -19,7 +19,7 @@ from affineflow.report.sweeps import sweep_findings
 from affineflow.storage import PathLike
 from affineflow.studies import ContingencyResult, HostingResult, RemedyResult, Result, SweepResult
 from affineflow.studies.caveats import caveats_of
-from affineflow.studies.wording import counted
+from affineflow.wording import counted
 
 _CHOSEN = "for the chosen causes"
 

@@ -8,17 +8,28 @@ import numpy as np
 import pandas as pd
 
 from affineflow.grid import IntervalResult, wind_farms
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.columns import TABLES
-from affineflow.grid.limits import EXCESS_UNITS, Limits, tally
-from affineflow.grid.violations import PLACEHOLDERS
+from affineflow.grid.adapter import Net
+from affineflow.grid.limits import SAFE, VIOLATED
+from affineflow.grid.net_limits import EXCESS_UNITS, Check, Limits, tally
+from affineflow.grid.results.result import judge
+from affineflow.grid.run.columns import TABLES
 from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, waived_overloads, with_names
-from affineflow.report.findings import Conclusion, Findings, Picture, Table, amount, first_of, mainly_from, span
+from affineflow.report.findings import (
+    Conclusion,
+    Findings,
+    Picture,
+    Table,
+    amount,
+    first_of,
+    mainly_from,
+    span,
+    status_of,
+)
 from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
 from affineflow.report.network import plot_network
 from affineflow.studies.caveats import what_holds
 from affineflow.studies.common import main_causes
-from affineflow.studies.wording import capitalised, counted
+from affineflow.wording import capitalised, counted
 
 BROKEN = ("certain", "confirmed")
 _ORDER = {status: rank for rank, status in enumerate((*BROKEN, "undecided", "possible", "not verified", "no limit"))}
@@ -30,7 +41,10 @@ _FLOWS = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw"}
 
 def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> Findings:
     """Hold the ranges against the net's limits. With `confirm`, one that may be broken is tried by a power flow."""
-    checked = _worst_first(result.violations(**_limits_now(net), confirm=confirm))
+    # The result has the limits from when it was run, and the net's may have been set or tightened since.
+    verdict = judge(result, Limits(net, may_cross=True))
+    status, checked = verdict.listed(confirm)
+    checked = _worst_first(checked)
     files = {"farms": _farm_table(net, result), "violations": with_names(net, checked), **_result_files(net, result)}
     farms = Table("Farms", files["farms"])
     if not result.verified:
@@ -64,27 +78,17 @@ def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> F
     if result.symbols:
         pictures.insert(1, Picture("Stacked impacts on each bus's voltage", partial(plot_impacts, result)))
         pictures.insert(2, Picture("Heat map of buses and causes", partial(plot_impact_map, result)))
-    verdict = _verdict(net, result, doubtful, branches)
-    return Findings("Interval power flow", verdict, True, summary, tables, files, pictures)
+    unlimited = [verdict.limits.checks[row] for row in verdict.lacking]
+    conclusion = Conclusion(
+        status_of(status), _headline(net, status, doubtful), _reasons(net, result, doubtful, branches, unlimited)
+    )
+    return Findings("Interval power flow", conclusion, True, summary, tables, files, pictures)
 
 
 _STATUS_NOTE = (
     "Certain: broken at every point. Confirmed: broken by a plain power flow, at the value under 'reached'. "
     "Undecided or possible: the proven range passes the limit, and no point that does is known."
 )
-
-
-def _limits_now(net: Net) -> dict[str, Any]:
-    """The result has the limits from when it was run, and the net's may have been set or tightened since."""
-    limits: dict[str, Any] = {
-        name: limits_of(net, "bus", name).dropna().clip(upper=PLACEHOLDERS["max_vm_pu"]) for name in PLACEHOLDERS
-    }
-    limits["max_loading_percent"] = {
-        (element, index): limit
-        for element in BRANCHES
-        for index, limit in limits_of(net, element, "max_loading_percent").dropna().items()
-    }
-    return limits
 
 
 def _farm_table(net: Net, result: IntervalResult) -> pd.DataFrame:
@@ -134,14 +138,15 @@ def _unverified(result: IntervalResult) -> Conclusion:
     )
 
 
-def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches: pd.DataFrame) -> Conclusion:
+def _reasons(
+    net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches: pd.DataFrame, unlimited: list[Check]
+) -> list[str]:
     sentences = (_limit_sentence(net, row) for _, row in doubtful.iterrows())
-    reasons, broken = first_of(sentences, len(doubtful)), int(doubtful["status"].isin(BROKEN).sum())
+    reasons = first_of(sentences, len(doubtful))
     voltages = result.table("bus", "vm_pu")
     reasons.append(f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}.")
     reasons += waived_overloads(net, branches.set_index(["element", "index"])["loading_percent_max"])
-    limits = Limits(net, None, None, None)
-    if unlimited := [limits.checks[row] for row in limits.lacking(limits.ends(result)[1])]:
+    if unlimited:
         reasons.append(
             f"There is no limit or rating for {tally(unlimited)}. Give one; an infinite limit waives the check."
         )
@@ -149,15 +154,19 @@ def _verdict(net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches:
         reasons.append("Nothing is uncertain here, so the ranges are those of one plain power flow.")
     if result.ignored_inputs:
         reasons.append(f"Without effect, as their elements are dead: {counted(len(result.ignored_inputs), 'input')}.")
-    if broken:
-        more = f", and {len(doubtful) - broken:,} more may be" * (broken < len(doubtful))
-        return Conclusion("violated", f"{counted(broken, 'limit is', 'limits are')} broken{more}.", reasons)
+    return reasons
+
+
+def _headline(net: Net, status: str, doubtful: pd.DataFrame) -> str:
+    if status == SAFE:
+        return f"{capitalised(what_holds(net, 'over the studied uncertainty'))}."
+    if status == VIOLATED:
+        broken = int(doubtful["status"].isin(BROKEN).sum())
+        more = f", and {len(doubtful) - broken:,} more may be" if broken < len(doubtful) else ""
+        return f"{counted(broken, 'limit is', 'limits are')} broken{more}."
     if len(doubtful):
-        open_limits = counted(len(doubtful), "limit is", "limits are")
-        return Conclusion("undecided", f"{open_limits} neither proven to hold nor shown to break.", reasons)
-    if unlimited:
-        return Conclusion("undecided", "The ranges are proven and pass no limit, but some elements have none.", reasons)
-    return Conclusion("safe", f"{capitalised(what_holds(net, 'over the studied uncertainty'))}.", reasons)
+        return f"{counted(len(doubtful), 'limit is', 'limits are')} neither proven to hold nor shown to break."
+    return "The ranges are proven and pass no limit, but some elements have none."
 
 
 def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":

@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from affineflow.errors import InputError
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.report.drawing import ORANGE, SERIES, axis_name, finish, label, new_figure
 from affineflow.report.elements import describe, limits_of, waived_overloads
 from affineflow.report.findings import (
@@ -30,7 +30,7 @@ from affineflow.report.findings import (
 from affineflow.report.grid import voltage_bands, voltage_figure
 from affineflow.studies import SweepResult
 from affineflow.studies.caveats import what_holds
-from affineflow.studies.wording import capitalised, counted
+from affineflow.wording import capitalised, counted
 
 _UNPROVEN = ["failed", "not verified"]
 _SHOWN_ELEMENTS = 3

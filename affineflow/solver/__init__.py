@@ -1,1 +1,21 @@
-"""The enclosure of a power flow and its refinement, on plain arrays. Nothing here is public."""
+"""The one door to the solver: a `Network` and its `Dispatch` over a box go in, and an `Enclosure` comes out.
+
+Their values are the number types of `taylor`, and the box is one of `sets`. Nothing here is public.
+"""
+
+from affineflow.solver.controls.passes import solve
+from affineflow.solver.equations.dispatch import Dispatch
+from affineflow.solver.equations.flows import FROM, TO
+from affineflow.solver.equations.network import Network, Start, VoltageCurve
+from affineflow.solver.errors import NoSolutionError, NotProvenError
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
+from affineflow.solver.operating import enclose, solve_within
+from affineflow.solver.proof.continuation import Anchor
+from affineflow.solver.proof.enclosure import Enclosure, may_switch
+from affineflow.solver.proof.subdivision import affordable_boxes, cover
+
+__all__ = [
+    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Dispatch", "Enclosure", "Network", "NoSolutionError",
+    "NotProvenError", "Start", "VoltageCurve", "affordable_boxes", "cover", "enclose", "may_switch", "solve",
+    "solve_within",
+]  # fmt: skip

@@ -7,7 +7,7 @@ from affineflow.studies.remedies.study import RemedyResult, remedy
 from affineflow.studies.sweeps.profiles import simbench_profiles
 from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.study import sweep
-from affineflow.studies.tables import write_table
+from affineflow.tables import write_table
 
 Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.grid.adapter.cells import column_or
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.limits import Limits, tally
+from affineflow.grid.adapter import Net, column_or
+from affineflow.grid.net_limits import Limits, tally
 from affineflow.grid.plants.placement import placements
 from affineflow.studies.demands import demands
 from affineflow.studies.islands import unsupplied_buses
-from affineflow.studies.wording import counted, joined
+from affineflow.wording import counted, joined
 
 WHERE_CHECKED, WHERE_SUPPLIED, BALANCED = "where checked", "where supplied", "in a balanced flow"
 _QUANTITIES = {"vm_pu": "voltage", "loading_percent": "loading"}
@@ -33,7 +32,7 @@ def conditions_of(caveats: Iterable[Caveat]) -> str:
 def caveats_of(net: Net, *limits: Limits) -> list[Caveat]:
     """Return what any study of this net leaves out. The limits are the net's own unless given."""
     caveats = []
-    waived = {x.checks[row]: None for x in limits or [Limits(net, None, None, None)] for row in x.waived}
+    waived = {x.checks[row]: None for x in limits or [Limits(net)] for row in x.waived}
     if waived:
         caveats.append(Caveat(WHERE_CHECKED, f"Not checked, as the limit is infinite: {tally(waived)}."))
     if others := _other_limits(net):
@@ -48,7 +47,7 @@ def caveats_of(net: Net, *limits: Limits) -> list[Caveat]:
 
 def what_holds(net: Net, where: str = "") -> str:
     """Return the clause that a safe verdict may claim, such as "every voltage limit is proven to hold"."""
-    limits = Limits(net, None, None, None)
+    limits = Limits(net)
     checked = {limits.checks[row].column for row in limits.checked}
     waived = {limits.checks[row].column for row in limits.waived}
     holds = f"is proven to hold {where}".strip()

@@ -7,32 +7,25 @@ from typing import Any
 
 import pandas as pd
 
+from affineflow.arithmetic.form import AffineForm
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
 from affineflow.grid import IntervalResult
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.cells import Cells
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.checks.scope import warn_of_scope
-from affineflow.grid.checks.tables import check_tables, check_values
-from affineflow.grid.inputs import farm_and_cause, gathered, nominal_values
+from affineflow.grid.adapter import Cells, Net, working_copy
+from affineflow.grid.checks.tables import check_values
+from affineflow.grid.limits import TERMINALS
 from affineflow.grid.plants.placement import placements
+from affineflow.grid.prepared import checked_copy
 from affineflow.grid.results.result import NONLINEAR
-from affineflow.grid.violations import TERMINALS
-from affineflow.studies.verdicts import Inputs
+from affineflow.grid.run.inputs import Inputs, farm_and_cause, gathered, nominal_values
 
 _FLOWS = "p_{}_mw", "q_{}_mvar"
 
 
-def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], own: tuple[str, ...]) -> Net:
+def studied_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], study: Any) -> Net:
     """Return a copy of the net, after refusing what would fail every run of a study and warning of its scope."""
-    pandapower_run.check_net(net)
-    pandapower_run.check_options(options, own)
-    pandapower_run.refuse_unsupported(net, options)
-    check_tables(net, options)
-    gathered(Cells(net), inputs, placements(net).values(), None)
-    check_values(at_nominal(net, inputs), options)
-    warn_of_scope(net, options, stacklevel=4)
-    working = pandapower_run.working_copy(net)
+    working = checked_copy(net, options, tuple(study.__kwdefaults__), stacklevel=5)
+    gathered(Cells(working), inputs, placements(working).values(), None)
+    check_values(at_nominal(working, inputs), options)
     # SimBench keeps a year of profiles in the net, which no run needs.
     for key in ("profiles", "_ppc"):
         if key in working:
@@ -42,13 +35,15 @@ def checked_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], ow
 
 def at_nominal(net: Net, inputs: Inputs | None) -> Net:
     """Return a copy with the inputs' nominal values in their cells, from where a prepared network starts."""
-    working, cells = pandapower_run.working_copy(net), Cells(net)
+    working, cells = working_copy(net), Cells(net)
     cells.write(working, nominal_values(cells, cells.read(net), gathered(cells, inputs, (), None)))
     return working
 
 
-def keywords(function: Any) -> tuple[str, ...]:
-    return tuple(function.__kwdefaults__)
+def is_centred(inputs: Inputs) -> bool:
+    """Whether the nominal point is admissible, so that a limit broken there is a violation."""
+    forms = (form for form in inputs.values() if isinstance(form, AffineForm))
+    return all(form.bounds is None or form.bounds[0] <= form.center <= form.bounds[1] for form in forms)
 
 
 @contextmanager
@@ -64,10 +59,10 @@ def reason_of(error: Exception) -> str:
     return str(error) if isinstance(error, AffineFlowError) else f"{type(error).__name__}: {error}"
 
 
-def voltage_gens(net: Net, farm: str) -> "pd.Index[Any]":
-    """Return the gens through which a farm holds its voltage."""
-    index: pd.Index[Any] = net.gen.index[net.gen["name"].isin([f"{farm} voltage control"])]
-    return index
+def name_of(net: Net, element: str, index: int) -> str:
+    """Return an element's name as text, empty if it has none."""
+    name = net[element].at[index, "name"] if element in net and "name" in net[element] else None
+    return "" if pd.isna(name) else str(name)
 
 
 def _strongest(sizes: pd.DataFrame) -> "pd.Series[Any]":

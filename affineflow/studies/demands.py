@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.arrays import Floats
-from affineflow.grid.adapter.cells import COLUMNS, DEMANDS, column_or
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import COLUMNS, DEMANDS, Net, column_or
 
 #: The columns that add up to an element's active power.
 POWER_COLUMNS = {element: demand.p_columns for element, demand in DEMANDS.items()} | {

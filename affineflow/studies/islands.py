@@ -6,16 +6,7 @@ from typing import Any
 import networkx as nx
 from pandapower import topology
 
-from affineflow.grid.adapter.pandapower_run import Net
-
-Outage = tuple[str, int]
-
-INTACT = ("none", -1)
-
-
-def circuits(net: Net, outage: Outage) -> int:
-    """Return how many parallel lines or transformers the element stands for. An outage takes one of them."""
-    return int(net[outage[0]].at[outage[1], "parallel"]) if outage[0] in ("line", "trafo") else 1
+from affineflow.grid.adapter import Net, Outage
 
 
 class Islands:

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from affineflow.cli import EXIT_BAD_INPUT, EXIT_NOT_VERIFIED, build_app
 from affineflow.plants import fujian_farm
 from affineflow.studies.files import read_study
-from affineflow.studies.sweeps.job import Runner
+from affineflow.studies.runtime import workers
 
 ROOT = Path(__file__).parents[2]
 SMALL = """
@@ -154,15 +154,15 @@ def test_one_failed_scenario_marks_the_sweep_as_not_verified(run):
 
 
 def test_a_stopped_sweep_resumes_unless_the_study_changed(run, monkeypatch):
-    calls, original = [], Runner.__call__
+    calls, original = [], workers.outcome_of
 
-    def stopping_once(runner, scenario):
+    def stopping_once(judge, scenario):
         calls.append(scenario.number)
         if len(calls) == 3:
             raise KeyboardInterrupt
-        return original(runner, scenario)
+        return original(judge, scenario)
 
-    monkeypatch.setattr(Runner, "__call__", stopping_once)
+    monkeypatch.setattr(workers, "outcome_of", stopping_once)
     assert run(SWEEP, "--workers", "1").exit_code == 130
     assert "Resumed with 2 of 4" in run(SWEEP, "--workers", "1").stdout
     assert calls == [0, 1, 2, 2, 3]

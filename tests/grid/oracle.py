@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pandapower as pp
 
-from affineflow.grid.columns import TABLES
+from affineflow.grid.run.columns import TABLES
 
 ELEMENTS = [element for element in TABLES if element != "losses"]
 

@@ -15,7 +15,7 @@ from pandapower.pypower.idx_bus import VA
 
 import affineflow as af
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError
-from affineflow.grid.adapter.cells import COLUMNS
+from affineflow.grid.adapter import COLUMNS
 from tests.grid.oracle import differences, escapes, solved, symbols_of, tolerance, values_at
 
 RUNPP_FAILED = "verified, but runpp found no operating point somewhere"

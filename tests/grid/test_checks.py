@@ -7,7 +7,7 @@ import pytest
 
 from affineflow.errors import InputError
 from affineflow.grid import run_interval_pf
-from affineflow.grid.adapter.pandapower_run import working_copy
+from affineflow.grid.adapter import working_copy
 from affineflow.grid.checks.tables import check_tables, check_values
 
 OPTIONS = {"numba": False}

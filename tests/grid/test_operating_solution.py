@@ -11,10 +11,10 @@ from pandapower.control import DiscreteTapControl
 import affineflow as af
 from affineflow.errors import ConvergenceError, NotVerifiedWarning, UnsupportedError
 from affineflow.grid.adapter import pandapower_run
+from affineflow.solver import Anchor, Start
 from affineflow.solver.proof import newton
-from affineflow.solver.proof.continuation import OtherSolutionError, are_near, check_holds, is_beyond_a_nose
-from affineflow.solver.proof.expansion import enclose
-from affineflow.solver.proof.newton import Start
+from affineflow.solver.proof.continuation import OtherSolutionError, check_holds
+from affineflow.solver.proof.expansion import prove
 from tests.grid.networks import corridors, feeder, feeder_inputs
 from tests.grid.oracle import assert_encloses, differences, escapes, solved
 
@@ -74,23 +74,24 @@ def both_solutions(count, p_mw):
     """Return the proven points before and beyond the nose of every corridor."""
     net = corridors(count)
     net.load.p_mw = p_mw
-    nominal = af.run_interval_pf(net)._problem.nominal
+    nominal = af.run_interval_pf(net)._problem.nominal.enclosure
     network, schedule, unknowns = nominal.state.network, nominal.state.point.schedule, nominal.state.point.unknowns
     mirrored = unknowns.copy()
     mirrored[1 : count + 1] = 2 * NOSE - unknowns[1 : count + 1]
-    return [enclose(network, schedule, Start(start)) for start in (unknowns, mirrored)]
+    return [prove(network, schedule, Start(start)) for start in (unknowns, mirrored)]
 
 
 @pytest.mark.parametrize("count", [1, 2])
 def test_two_solutions_close_to_the_nose_are_told_apart(count):
     before, beyond = both_solutions(count, 209.0)
-    apart = np.abs(before.point.unknowns - beyond.point.unknowns).max()
-    assert 0.01 < apart < 0.15
-    assert not are_near(before.point, beyond.point)
-    assert not is_beyond_a_nose(before.point)
-    assert is_beyond_a_nose(beyond.point) or count == 2  # two flips of the sign cancel
-    assert not before.proof.isolates(np.full(len(before.features), apart))
-    assert before.proof.isolates(np.full(len(before.features), apart / 100))
+    distance = np.abs(before.point.unknowns - beyond.point.unknowns).max()
+    assert 0.01 < distance < 0.15
+    upper, lower = Anchor(before.point, before.start), Anchor(beyond.point, beyond.start)
+    assert not upper.is_near(lower)
+    assert not upper.is_beyond_a_nose
+    assert lower.is_beyond_a_nose or count == 2  # two flips of the sign cancel
+    assert not before.proof.isolates(np.full(len(before.variables), distance))
+    assert before.proof.isolates(np.full(len(before.variables), distance / 100))
     check_holds(before, np.zeros(0), before)
     with pytest.raises(OtherSolutionError):
         check_holds(before, np.zeros(0), beyond)

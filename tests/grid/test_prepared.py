@@ -90,7 +90,7 @@ def test_a_bad_call_names_its_cause(arguments, error, words):
 
 
 def test_too_many_symbols_for_a_grid_are_refused(monkeypatch):
-    monkeypatch.setattr("affineflow.grid.problem.MAX_COEFFICIENTS", 20)
+    monkeypatch.setattr("affineflow.grid.run.problem.MAX_COEFFICIENTS", 20)
     with pytest.raises(InputError, match="2 independent symbols are too many"):
         af.run_interval_pf(feeder(), feeder_inputs())
 

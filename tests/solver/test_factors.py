@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from affineflow.solver.errors import NotProvenError
 from affineflow.solver.linalg.factors import Factors
-from affineflow.solver.linalg.rounding import NotProvenError
 
 SIZE = 45
 PAIRS = np.array([[3, -1], [7, 20], [44, 0], [5, 5]])

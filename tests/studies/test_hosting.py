@@ -8,8 +8,8 @@ import pytest
 
 import affineflow as af
 from affineflow.errors import InputError
+from affineflow.plants.spans import Span
 from affineflow.studies import hosting_capacity
-from affineflow.studies.hosting.spans import Span
 from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
 from tests.studies.truth import keeps
 

@@ -15,8 +15,8 @@ import pytest
 import affineflow as af
 from affineflow.errors import InputError
 from affineflow.studies import sweep
-from affineflow.studies.runtime.store import Store, delete_store, kept_in_use
-from affineflow.studies.sweeps.job import Runner
+from affineflow.studies.runtime import Store, workers
+from affineflow.studies.runtime.store import delete_store, kept_in_use
 from tests.studies.nets import LIMITS, WORK, feeder, windy_feeder
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -50,8 +50,8 @@ def sample_study(store):
 
 @pytest.fixture
 def computed(monkeypatch):
-    numbers, run = [], Runner.__call__
-    monkeypatch.setattr(Runner, "__call__", lambda self, x: numbers.append(x.number) or run(self, x))
+    numbers, run = [], workers.outcome_of
+    monkeypatch.setattr(workers, "outcome_of", lambda judge, x: numbers.append(x.number) or run(judge, x))
     return numbers
 
 
@@ -207,10 +207,10 @@ def test_no_flipped_bit_changes_what_is_read(tmp_path):
 
     def read(content):
         path.write_bytes(content)
-        store = Store(path, {})
+        store = Store(path, "sweep", {})
         with store.writing(3):
             pass
-        return store.statuses(), store.ranges(0, 3, 8).tobytes()
+        return list(store.outcomes()), store.ranges(0, 3, 8).tobytes()
 
     expected = read(whole)
     for place in np.flatnonzero(np.frombuffer(whole, np.uint8))[::13]:
@@ -242,6 +242,6 @@ def test_another_file_is_left_alone(tmp_path):
     (path := tmp_path / "results.csv").write_text("bus,vm_pu\n" * 50)
     with pytest.raises(InputError, match="not a database"):
         sample_study(path)
-    with pytest.raises(InputError, match="no sweep's store"):
+    with pytest.raises(InputError, match="no study's store"):
         delete_store(path)
     assert path.read_text() == "bus,vm_pu\n" * 50

@@ -8,8 +8,7 @@ from pandapower.control.util.characteristic import Characteristic
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.solver.taylor.model import TaylorModel, stacked
-from affineflow.solver.taylor.relaxations import interpolated, replaced
+from affineflow.solver.taylor import TaylorModel, interpolated, replaced, stacked
 
 
 class Capability(NamedTuple):

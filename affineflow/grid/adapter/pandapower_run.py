@@ -60,14 +60,22 @@ def refuse_unsupported(net: Net, options: Mapping[str, Any]) -> None:
         raise UnsupportedError(" ".join(reasons))
 
 
+def shallow_copy(net: Net) -> Net:
+    """Return a net that shares all of its tables with `net`."""
+    shallow = pp.pandapowerNet.__new__(pp.pandapowerNet)
+    vars(shallow).update(vars(net))
+    dict.update(shallow, net)
+    return shallow
+
+
 def working_copy(net: Net) -> Net:
     """Return a copy that runpp may change, and that later edits of `net` do not reach. A deep copy costs more."""
-    working = pp.pandapowerNet.__new__(pp.pandapowerNet)
-    vars(working).update(vars(net))
+    working = shallow_copy(net)
     for key, value in net.items():
         is_table = isinstance(value, pd.DataFrame) and not key.startswith("_")
         # runpp replaces empty result tables, so these can be shared.
-        working[key] = value.copy() if is_table and (len(value.index) or not key.startswith("res_")) else value
+        if is_table and (len(value.index) or not key.startswith("res_")):
+            working[key] = value.copy()
     working["user_pf_options"] = dict(net.get("user_pf_options", {}))
     if len(net.controller):
         working.controller["object"] = [copy.deepcopy(controller) for controller in net.controller["object"]]

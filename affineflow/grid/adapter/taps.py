@@ -1,5 +1,6 @@
 """pandapower's discrete tap controllers, as steps between tap positions."""
 
+import copy
 import itertools
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from pandapower.control import DiscreteTapControl
 
 from affineflow.arrays import Floats
 from affineflow.errors import UnsupportedError
+from affineflow.grid.adapter.cells import Cell
 from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.solver.linalg.rounding import NotProvenError
+from affineflow.solver import NotProvenError
 
 Positions = tuple[float, ...]
 
@@ -27,10 +29,8 @@ class Tap(NamedTuple):
 
     def steps(self, position: float, low_pu: float, high_pu: float) -> list[int]:
         """Return the steps that the controller may take at a voltage within a range."""
-        up, down = (
-            step * (position < self.limits[1] if step > 0 else position > self.limits[0])
-            for step in (self.raising_step, -self.raising_step)
-        )
+        can_take = {1: position < self.limits[1], -1: position > self.limits[0]}
+        up, down = (step if can_take[step] else 0 for step in (self.raising_step, -self.raising_step))
         lower, upper = self.band_pu
         possible = ((up, low_pu < lower), (down, high_pu > upper), (0, not (high_pu < lower or low_pu > upper)))
         return list({step for step, is_possible in possible if is_possible})
@@ -73,7 +73,8 @@ class TapControl:
                 "and with these it runs no power flow at all. Set net.controller.initial_run = True."
             )
         self.initial = moved
-        self.place(working, moved)
+        for (element, index, column), position in self.cells(moved).items():
+            working[element].at[index, column] = position
         working.controller["initial_run"] = True
 
     def _add(self, working: Net, index: int, controller: DiscreteTapControl, levels: frozenset[float]) -> None:
@@ -93,9 +94,17 @@ class TapControl:
             band, limits = (ends[0], ends[1]), (ends[2], ends[3])
             self.taps.append(Tap(controller.element, int(row), int(bus), band, limits, -1 if sign == 1 else 1, levels))
 
-    def place(self, net: Net, positions: Positions) -> None:
-        for tap, position in zip(self.taps, positions, strict=True):
-            net[tap.element].at[tap.row, "tap_pos"] = position
+    def cells(self, positions: Positions) -> dict[Cell, float]:
+        return {(tap.element, tap.row, "tap_pos"): position for tap, position in zip(self.taps, positions, strict=True)}
+
+    def on(self, changed: Net) -> "TapControl":
+        """Return the controllers after outages. One whose transformer is out stays where it is."""
+        control = copy.copy(self)
+        control.taps = [
+            tap if changed[tap.element].at[tap.row, "in_service"] else tap._replace(levels=frozenset())
+            for tap in self.taps
+        ]
+        return control
 
     def moves(self, level: int, positions: Positions, low_pu: Floats, high_pu: Floats) -> list[Positions]:
         """Return the positions that one round of a level may lead to; the same ones mean that it has come to rest."""

@@ -11,8 +11,8 @@ from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.adapter.capability import capability_of
 from affineflow.grid.adapter.cells import Cells
+from affineflow.grid.adapter.changes import gen_rows
 from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.solver.equations.dispatch import BusTypes
 
 # pandapower stands ±1e9 in for a missing limit.
 NO_LIMIT_MVAR = 1e8
@@ -26,23 +26,23 @@ def summing(rows: Indices, count: int, weights: Floats | None = None) -> sparse.
 
 
 class Units:
-    """The live rows of pandapower's generator table."""
+    """The live rows of pandapower's generator table. `node_of` has the network's bus for each of its nodes."""
 
-    def __init__(self, net: Net, cells: Cells) -> None:
+    def __init__(self, net: Net, cells: Cells, node_of: Indices) -> None:
         self._net, ppc, options = net, net._ppc, net._options
         live = np.flatnonzero(ppc["internal"]["gen_is"])
         table = ppc["gen"][live]
         self.count = len(live)
-        # For each row of an element's table, its unit or -1. A dcline is two gens after the net's own.
+        # For each row of an element's table, its unit or -1.
         self.of: dict[str, Indices] = {}
         for element in ("ext_grid", "gen", "xward"):
-            in_service = np.asarray(net._is_elements.get(element, []), bool)
-            rows = np.where(in_service, net._gen_order.get(element, (0, 0))[0] + np.cumsum(in_service) - 1, -1)
+            rows = gen_rows(net, element)
             self.of[element] = np.where(np.isin(rows, live), np.searchsorted(live, rows), -1)
         self.of["gen"], hidden = np.split(self.of["gen"], [len(net.gen)])
         self.of["dcline_to"], self.of["dcline_from"] = hidden[::2], hidden[1::2]
 
-        self.controlled, self.position = np.unique(table[:, idx_gen.GEN_BUS].astype(np.intp), return_inverse=True)
+        nodes, self.position = np.unique(table[:, idx_gen.GEN_BUS].astype(np.intp), return_inverse=True)
+        self.controlled: Indices = node_of[nodes]
         self.per_bus = summing(self.position, len(self.controlled))
         self.is_slack_unit: Mask = np.isin(live, ppc["internal"]["ref_gens"])
         self.is_slack: Mask = self.per_bus @ self.is_slack_unit.astype(float) > 0
@@ -76,18 +76,14 @@ class Units:
         self.capable = self.of["gen"][self.capability.rows]
         self.limited = np.zeros(0, np.intp)
         if options["enforce_q_lims"] and solves:
-            has_limit = (self.per_bus @ self.q_max_mvar < NO_LIMIT_MVAR) | (
-                self.per_bus @ self.q_min_mvar > -NO_LIMIT_MVAR
-            )
+            has_limit = np.fmin(self.per_bus @ self.q_max_mvar, -(self.per_bus @ self.q_min_mvar)) < NO_LIMIT_MVAR
             self.limited = np.flatnonzero(has_limit & (self.per_bus @ (~self.is_slack_unit).astype(float) > 0))
-            self._check_limits()
-        self.solved_regime = self._solved_regime(table[:, idx_gen.QG], ppc["internal"].get("pq", []))
-
-    def _solved_regime(self, q_mvar: Floats, pq_buses: Indices) -> BusTypes:
-        """Return which controlled buses runpp left free, and which it fixed at which limit."""
-        is_fixed = np.isin(self.controlled, pq_buses)
-        is_upper = self.per_bus @ (2 * q_mvar - self.q_min_mvar - self.q_max_mvar) >= 0
-        return np.stack([~is_fixed, is_fixed & is_upper, is_fixed & ~is_upper])
+            if len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
+                raise InputError(f"min_q_mvar is above max_q_mvar at {self.names(crossed)}.")
+        is_fixed = np.isin(nodes, ppc["internal"].get("pq", []))
+        is_upper = self.per_bus @ (2 * table[:, idx_gen.QG] - self.q_min_mvar - self.q_max_mvar) >= 0
+        # The controlled buses that runpp fixed at their upper limit, and at their lower.
+        self.solved_at_limits: tuple[Mask, Mask] = is_fixed & is_upper, is_fixed & ~is_upper
 
     def names(self, units: Indices) -> str:
         found = []
@@ -95,10 +91,6 @@ class Units:
             table = element.split("_to")[0].split("_from")[0]
             found += [f"{table} {index}" for index in self._net[table].index[np.isin(rows, units)]]
         return ", ".join(dict.fromkeys(found))
-
-    def _check_limits(self) -> None:
-        if len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
-            raise InputError(f"min_q_mvar is above max_q_mvar at {self.names(crossed)}.")
 
     @cached_property
     def shares_bus(self) -> Mask:
@@ -154,7 +146,7 @@ class Units:
         for position in np.unique(self.position[self.start_shares != 0]):
             bus = self.controlled[position]
             response[position, free] = spsolve(
-                susceptance[free][:, free].T.tocsc(), susceptance[[bus]].toarray()[0, free]
+                susceptance[free][:, free].T.tocsc(), susceptance[[int(bus)]].toarray()[0, free]
             )
             response[position, bus] = -1.0
         by_angle = -(response @ susceptance)[:, self.controlled] * self.is_slack

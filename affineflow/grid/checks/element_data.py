@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arrays import Floats, Mask
-from affineflow.grid.adapter.cells import COLUMNS
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import COLUMNS, Net
 
 _WINDINGS = ("hv", "mv", "lv")
 _ZIP_SHARES = ("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent")

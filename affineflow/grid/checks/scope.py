@@ -8,8 +8,7 @@ import numpy as np
 from pandapower.control import DiscreteTapControl
 
 from affineflow.errors import ScopeWarning
-from affineflow.grid.adapter.cells import column_or
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net, column_or
 
 
 def has_asymmetric_elements(net: Net) -> bool:

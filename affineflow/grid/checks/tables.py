@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.cells import COLUMNS
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import COLUMNS, Net, pandapower_run
 from affineflow.grid.checks.element_data import (
     NEEDS,
     ElementTable,

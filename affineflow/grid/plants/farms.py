@@ -9,7 +9,7 @@ import pandas as pd
 
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter.pandapower_run import Net, check_net
+from affineflow.grid.adapter import Net, check_net
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.plants.reactive import Reactive
 from affineflow.plants import Plant
@@ -50,13 +50,18 @@ def _reactive(q_mvar: float | None, vm_pu: float | None, *ways: Any) -> Reactive
     return reactive
 
 
-def _control_name(placement: Placement) -> str:
-    return f"{placement.plant.name} voltage control"
+def _control_name(farm: str) -> str:
+    return f"{farm} voltage control"
+
+
+def voltage_gens(net: Net, farm: str) -> list[int]:
+    """Return the gens through which a farm holds its voltage."""
+    return list(net.gen.index[net.gen["name"].isin([_control_name(farm)])].tolist())
 
 
 def _settle(net: Net, placement: Placement, q_mvar: float | None, vm_pu: float | None, limits: dict[str, Any]) -> None:
     if old := next((x for x in placements(net, check_edits=False).values() if x.sgen == placement.sgen), None):
-        net.gen.drop(net.gen.index[net.gen["name"] == _control_name(old)], inplace=True)
+        net.gen.drop(voltage_gens(net, old.plant.name), inplace=True)
     placement.store(net)
     if q_mvar is not None or vm_pu is not None:
         net.sgen.at[placement.sgen, "q_mvar"] = q_mvar or 0.0
@@ -66,7 +71,7 @@ def _settle(net: Net, placement: Placement, q_mvar: float | None, vm_pu: float |
             net.sgen.at[placement.sgen, name] = value
     else:
         row = net.sgen.loc[placement.sgen]
-        name = _control_name(placement)
+        name = _control_name(placement.plant.name)
         pp.create_gen(net, row["bus"], 0.0, vm_pu, name=name, in_service=bool(row["in_service"]), **limits)
 
 
@@ -96,15 +101,25 @@ def create_wind_farm(
 ) -> int:
     """Add an sgen at the farm's forecast output, store the farm with it, and return the sgen's index.
 
-    Reactive power is zero, or set in one of these ways; positive values feed it into the grid:
+    Reactive power is zero, or set in one of the five ways below. Positive values feed it into the grid.
 
-    - `power_factor`: a constant cos φ, negative to absorb reactive power.
-    - `q_mvar`: a constant.
-    - `cos_phi_of_p`: points (P / rated power, cos φ).
-    - `q_of_u`: points (voltage in pu, Q / rated power). Plain `runpp` does not follow this curve.
-    - `vm_pu`: the farm holds this voltage, through a gen with no active power that is added at its bus.
-
-    `min_q_mvar` and `max_q_mvar` apply under `enforce_q_lims=True`.
+    Args:
+        net: A pandapower net, which is changed.
+        bus: The bus's index.
+        farm: The farm's model.
+        forecast_speed_m_s: The forecast wind speed, in m/s.
+        direction_degree: The forecast wind direction, in degrees clockwise from north. None means any.
+        at: The time that the forecast is for.
+        power_factor: A constant cos φ, negative to absorb reactive power.
+        q_mvar: A constant reactive power, in Mvar.
+        cos_phi_of_p: Points (P / rated power, cos φ).
+        q_of_u: Points (voltage in pu, Q / rated power). Plain `runpp` does not follow this curve.
+        vm_pu: A voltage in pu that the farm holds, through a gen with no active power that is added at its bus.
+        min_q_mvar: The lower reactive limit in Mvar, which applies under `enforce_q_lims=True`.
+        max_q_mvar: The upper one.
+        scaling: The sgen's factor on P and Q, such as 0.8 to curtail by a fifth.
+        in_service: Whether the sgen is in service.
+        index: The sgen's index. None takes the next free one.
     """
     check_net(net)
     reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
@@ -118,7 +133,15 @@ def create_wind_farm(
 
 
 def create_plant(net: Net, bus: int, plant: Plant, forecast: float, **settings: Any) -> int:
-    """Add a plant of any kind, with the settings of `create_wind_farm` and a forecast in its unit: m/s, W/m² or MW."""
+    """Add a plant of any kind, and return its sgen's index.
+
+    Args:
+        net: A pandapower net, which is changed.
+        bus: The bus's index.
+        plant: The plant's model.
+        forecast: In the plant's own unit: m/s, W/m² or MW.
+        **settings: Those of `create_wind_farm`.
+    """
     known = create_wind_farm.__kwdefaults__ or {}
     for name in settings.keys() - known.keys():
         raise InputError(f"Unknown setting {name!r}.{suggestion(name, known)}")
@@ -141,10 +164,25 @@ def attach_wind_farm(
     min_q_mvar: float | None = None,
     max_q_mvar: float | None = None,
 ) -> int:
-    """Put a farm on an existing sgen, in place of any that it has. Its q_mvar stays unless a setting replaces it."""
+    """Put a farm on an existing sgen, in place of any that it has. Its q_mvar stays unless a setting replaces it.
+
+    Args:
+        net: A pandapower net, which is changed.
+        sgen: The sgen's index, which is also returned.
+        farm: The farm's model.
+        forecast_speed_m_s: The forecast wind speed, in m/s.
+        direction_degree: As in `create_wind_farm`, in degrees.
+        at: The time that the forecast is for.
+        power_factor: As in `create_wind_farm`.
+        q_mvar: As in `create_wind_farm`, in Mvar.
+        cos_phi_of_p: As in `create_wind_farm`.
+        q_of_u: As in `create_wind_farm`.
+        vm_pu: As in `create_wind_farm`, in pu.
+        min_q_mvar: As in `create_wind_farm`, in Mvar.
+        max_q_mvar: As in `create_wind_farm`, in Mvar.
+    """
     check_net(net)
-    if not pd.api.types.is_integer(sgen) or sgen not in net.sgen.index:
-        raise InputError(f"The net has no sgen {sgen!r}")
+    validation.row_of(net, "sgen", sgen)
     reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
     operation = forecast_speed_m_s, direction_degree, at
     _settle(net, _placed(net, net.sgen.at[sgen, "bus"], farm, operation, reactive, int(sgen)), q_mvar, vm_pu, limits)
@@ -194,7 +232,16 @@ def set_forecast(
     forecast_p_mw: PerFarm | None = None,
     at: object = None,
 ) -> None:
-    """Give a new forecast to all farms, or to those that a mapping names, and set their sgens to match."""
+    """Give farms a new forecast, and set their sgens to match. Each is one number for all of a kind, or by name.
+
+    Args:
+        net: A pandapower net, which is changed.
+        forecast_speed_m_s: For wind farms, in m/s.
+        direction_degree: For wind farms, in degrees clockwise from north. An old one goes with the old forecast.
+        forecast_irradiance_w_m2: For PV stations, in W/m².
+        forecast_p_mw: For plants whose forecast is their power, in MW.
+        at: The time that the forecasts are for. None keeps each farm's own.
+    """
     check_net(net)
     farms = placements(net, check_edits=False)
     given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
@@ -206,7 +253,11 @@ def set_forecast(
 
 
 def wind_farms(net: Net) -> pd.DataFrame:
-    """Return the net's wind farms and PV stations by name: sgen, bus, forecast, output and the model itself."""
+    """Return the net's wind farms and PV stations by name: sgen, bus, forecast, output in MW and the model itself.
+
+    Args:
+        net: A pandapower net.
+    """
     check_net(net)
     columns = ["sgen", "bus", "rated_mw", "forecast", "direction_degree", "p_mw", "p_mw_min", "p_mw_max", "plant"]
     rows = {

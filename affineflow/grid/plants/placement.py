@@ -11,7 +11,7 @@ import pandas as pd
 
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.grid.plants.reactive import Reactive
 from affineflow.plants import Plant, plant_from_dict
 from affineflow.storage import stamped, stored_version

@@ -2,85 +2,82 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal, overload
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm, fresh_symbol, label_of
 from affineflow.errors import InputError
-from affineflow.grid import violations
-from affineflow.grid.adapter.cells import Cell
-from affineflow.grid.columns import TABLES
-from affineflow.grid.inputs import farm_and_cause
-from affineflow.grid.problem import End, Problem
+from affineflow.grid.adapter import Cell
+from affineflow.grid.limits import Verdict
+from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.ranges import Ranges
-from affineflow.grid.search import Proof, Refinement
-from affineflow.grid.violations import Limit
 from affineflow.grid.results.witness import Witnesses, WorstCase
+from affineflow.grid.run.columns import TABLES
+from affineflow.grid.run.inputs import farm_and_cause
+from affineflow.grid.run.problem import Problem
+from affineflow.grid.run.search import Proof, Refinement
+from affineflow.grid.run.sub_box import End
 from affineflow.plants import describe_coverage
-from affineflow import validation
-from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE
+from affineflow.solver import may_switch
 
 NONLINEAR = "nonlinear"
 
 
-class _Table:
-    """A result table, computed on first use."""
+def _table(element: str) -> "cached_property[pd.DataFrame]":
+    def table(self: "IntervalResult") -> pd.DataFrame:
+        """This element's ranges, computed on first use."""
+        return self.table(element)
 
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    @overload
-    def __get__(self, result: None, owner: type) -> "_Table": ...
-    @overload
-    def __get__(self, result: "IntervalResult", owner: type) -> pd.DataFrame: ...
-    def __get__(self, result: "IntervalResult | None", owner: type) -> "pd.DataFrame | _Table":
-        if result is None:
-            return self
-        table = vars(result)[self._name] = result.table(self._name.removeprefix("res_"))
-        return table
+    return cached_property(table)
 
 
 class IntervalResult:
-    """Ranges of every result of a power flow. Each table has pandapower's columns, each with `_min` and `_max`."""
+    """Ranges of every result of a power flow. Each `res_` table has pandapower's columns, each with `_min` and `_max`.
 
-    res_bus = _Table()
-    res_line = _Table()
-    res_trafo = _Table()
-    res_trafo3w = _Table()
-    res_impedance = _Table()
-    res_switch = _Table()
-    res_dcline = _Table()
-    res_gen = _Table()
-    res_ext_grid = _Table()
-    res_sgen = _Table()
-    res_load = _Table()
-    res_storage = _Table()
-    res_motor = _Table()
-    res_asymmetric_load = _Table()
-    res_asymmetric_sgen = _Table()
-    res_shunt = _Table()
-    res_ward = _Table()
-    res_xward = _Table()
-    res_losses = _Table()
+    Attributes:
+        verified: Whether at every admissible point a power-flow solution is proven to exist inside the ranges.
+        reason: Why nothing was proven, or None.
+        failing_point: The symbols' values at a point where the power flow does not converge, if one was found.
+        verified_scale: If the box is not verified, the largest share of it that is.
+        refinement: How far the ranges were tightened.
+        symbols: The noise symbols of the inputs.
+        ignored_inputs: Inputs on dead or out-of-service elements, which have no effect.
+    """
+
+    res_bus = _table("bus")
+    res_line = _table("line")
+    res_trafo = _table("trafo")
+    res_trafo3w = _table("trafo3w")
+    res_impedance = _table("impedance")
+    res_switch = _table("switch")
+    res_dcline = _table("dcline")
+    res_gen = _table("gen")
+    res_ext_grid = _table("ext_grid")
+    res_sgen = _table("sgen")
+    res_load = _table("load")
+    res_storage = _table("storage")
+    res_motor = _table("motor")
+    res_asymmetric_load = _table("asymmetric_load")
+    res_asymmetric_sgen = _table("asymmetric_sgen")
+    res_shunt = _table("shunt")
+    res_ward = _table("ward")
+    res_xward = _table("xward")
+    res_losses = _table("losses")
 
     def __init__(self, problem: Problem, proof: Proof) -> None:
-        #: Whether at every admissible point a power-flow solution is proven to exist inside the ranges.
         self.verified: bool = proof.reason is None
-        #: Why nothing was proven, or None.
         self.reason: str | None = proof.reason
-        #: The symbols' values at a point where the power flow does not converge, if one was found.
         self.failing_point: dict[str, float] | None = proof.failing_point
-        #: If the box is not verified, the largest scale of it that is.
         self.verified_scale: float | None = proof.verified_scale
         self.refinement: Refinement = proof.refinement
         self.symbols: list[str] = list(problem.inputs.symbols)
-        #: Inputs on dead or out-of-service elements, which have no effect.
         self.ignored_inputs: list[Cell] = problem.inputs.ignored
-        self._problem, self._pieces = problem, proof.pieces
-        self._ranges, self._witnesses = Ranges(problem, proof.pieces), Witnesses(problem, proof.pieces)
+        self._problem, self._ranges = problem, Ranges(problem, proof.sub_boxes)
+        self._witnesses = Witnesses(self._ranges)
         self._remainders: dict[tuple[str, int, str], str] = {}
 
     def __repr__(self) -> str:
@@ -88,9 +85,15 @@ class IntervalResult:
         return f"<IntervalResult of {len(self._ranges.index('bus'))} buses and {len(self.symbols)} symbols, {verdict}>"
 
     def table(self, element: str, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
-        """Return `res_<element>`, or only some of its columns, which is quicker."""
+        """Return `res_<element>`, or only some of its columns, which is quicker.
+
+        Args:
+            element: A table such as "bus" or "line", or "losses".
+            columns: Its result columns, such as "vm_pu". None gives all.
+        """
         self._ranges.check(element)
-        names = list(TABLES[element] if columns is None else columns if is_list_like(columns) else [str(columns)])
+        chosen = TABLES[element] if columns is None else columns
+        names = list(chosen) if is_list_like(chosen) else [str(chosen)]
         self._ranges.check(element, *names)
         index = self._ranges.index(element)
         values = np.reshape(self._ranges.columns(element, names), (3 * len(names), len(index))).T
@@ -101,6 +104,11 @@ class IntervalResult:
 
         The value ± a row's absolute sum contains the range. Independent symbols add up by magnitude, so
         sums by cause or by farm have no sign.
+
+        Args:
+            element: A table such as "bus".
+            column: A result column. The impacts have its unit.
+            by: What gets a column of its own.
         """
         self._ranges.check(element, column)
         validation.choice(by, "by", ("symbol", "cause", "farm"))
@@ -115,7 +123,13 @@ class IntervalResult:
         return pd.DataFrame(np.roll(sizes, -1, axis=0).T, self._ranges.index(element).copy(), np.roll(labels, -1))
 
     def most_affected(self, element: str = "bus", column: str = "vm_pu", count: int = 5) -> pd.DataFrame:
-        """Return, for each symbol, the `count` elements that it moves most: symbol, rank, index and impact."""
+        """Return, for each symbol, the `count` elements that it moves most: symbol, rank, index and impact.
+
+        Args:
+            element: A table such as "bus".
+            column: A result column. The impacts have its unit.
+            count: How many elements are listed for each symbol.
+        """
         count = int(validation.number(count, "count", 1))
         impacts = self.impacts(element, column).drop(columns=NONLINEAR)
         rows = [
@@ -134,7 +148,13 @@ class IntervalResult:
         return row
 
     def form(self, element: str, index: Any, column: str) -> AffineForm:
-        """Return one result on the inputs' own symbols. It holds the true value at every admissible point."""
+        """Return one result on the inputs' own symbols. It holds the true value at every admissible point.
+
+        Args:
+            element: A table such as "bus".
+            index: The element's index in it.
+            column: A result column. The form has its unit.
+        """
         row = self._finite_row(element, index, column)
         value, low, high = (float(part[row]) for part in self._ranges.column(element, column))
         slopes, nonlinear = self._ranges.split(element, column)
@@ -143,13 +163,24 @@ class IntervalResult:
         return AffineForm(value, coefficients, (low, high))
 
     def worst_case(self, element: str, index: Any, column: str, end: End) -> WorstCase:
-        """Return the admissible point that comes nearest to the "min" or "max" end, solved by `runpp`."""
+        """Return the admissible point that comes nearest to an end of a range, solved by `runpp`.
+
+        Args:
+            element: A table such as "bus".
+            index: The element's index in it.
+            column: A result column, such as "vm_pu".
+            end: "min" or "max".
+        """
         validation.choice(end, "end", ("min", "max"))
-        row, ends = self._finite_row(element, index, column), self._ranges.column(element, column)
-        return self._witnesses.worst_case(element, column, end, row, float((ends.low, ends.high)[end == "max"][row]))
+        return self._witnesses.worst_case(element, self._finite_row(element, index, column), column, end)
 
     def inner_ranges(self, element: str, column: str) -> pd.DataFrame:
-        """Return a column with ranges that solved power flows reach. The truth lies between these and the proven."""
+        """Return a column with ranges that solved power flows reach. The truth lies between these and the proven.
+
+        Args:
+            element: A table such as "bus".
+            column: A result column, such as "vm_pu".
+        """
         self._ranges.check(element, column)
         table = self.table(element, column)
         if not self.verified:
@@ -173,14 +204,17 @@ class IntervalResult:
     ) -> pd.DataFrame:
         """Return a row for each voltage or loading limit that is not proven to hold.
 
-        Limits are the net's own unless given: as one number, by bus, or by (element, index). `status` is
-        "certain" (broken at every point), "possible", "no limit" or "not verified". With `confirm`, a possible one
-        becomes "confirmed" if `runpp` breaks the limit at its worst case, and "undecided" if not; `reached` is the
-        value there.
+        `status` is "certain" (broken at every point), "possible", "no limit" or "not verified".
+
+        Args:
+            min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus. None keeps the net's own.
+            max_vm_pu: The highest, likewise.
+            max_loading_percent: The highest loading allowed, in per cent: one number, or by (element, index).
+            confirm: Solve the worst case of each possible one, and give its value as `reached`. It becomes
+                "confirmed" if `runpp` breaks the limit there, and else "undecided".
         """
-        given = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
-        witnesses = self._witnesses if confirm else None
-        return violations.violations(self._problem.model.net, self._ranges, self.verified, given, witnesses)
+        given = by_name(min_vm_pu, max_vm_pu, max_loading_percent)
+        return judge(self, Limits(self._problem.model.net, given, may_cross=True)).listed(confirm)[1]
 
     @property
     def coverage(self) -> str:
@@ -191,9 +225,9 @@ class IntervalResult:
     def switching_gens(self) -> list[int]:
         """The gens that may hold their voltage in one part of the box and be at a reactive limit in another."""
         model = self._problem.model
-        regimes = [solution.outcome.regime for piece in self._pieces for solution in piece.solutions]
-        states = np.any([np.zeros((3, len(model.units.controlled)), bool), *regimes], axis=0)
-        switches = states[[FREE, AT_MAX, AT_MIN]].sum(axis=0) > 1
+        if not (enclosures := [x.enclosure for sub_box in self._ranges.sub_boxes for x in sub_box.solutions]):
+            return []
+        switches = may_switch(enclosures)
         units = model.units.of["gen"]
         switching = (units >= 0) & (switches[model.units.position] & ~model.units.is_slack_unit)[units]
         return [int(index) for index in model.net.gen.index[switching]]
@@ -201,5 +235,9 @@ class IntervalResult:
     @cached_property
     def unique(self) -> bool:
         """Whether the enclosed solution is shown to be the only one within the proven voltages and branch angles."""
-        proofs = [piece.is_smooth and piece.solutions[0].state.proof for piece in self._pieces]
-        return self.verified and all(proof and proof.is_unique for proof in proofs)
+        return self.verified and all(x.is_smooth and x.solutions[0].enclosure.is_unique for x in self._ranges.sub_boxes)
+
+
+def judge(result: IntervalResult, limits: Limits) -> Verdict:
+    """Return the verdict that the ranges give alone. Its methods add witnesses."""
+    return Verdict.of(result._ranges, result._witnesses, result.reason, limits)

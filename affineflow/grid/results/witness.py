@@ -1,28 +1,37 @@
 """Points of the box at which a result comes nearest to an end of its range."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from affineflow.arrays import Floats, Indices
 from affineflow.errors import ConvergenceError
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.columns import quantity
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Cells, Net, pandapower_run, working_copy
 from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN
-from affineflow.grid.problem import End, Piece, Problem
-from affineflow.arrays import Floats
-from affineflow.arrays import Indices
-from affineflow.solver.linalg.rounding import NotProvenError
+from affineflow.grid.results.ranges import Ranges
+from affineflow.grid.run.columns import quantity
+from affineflow.grid.run.sub_box import End
+from affineflow.solver import NotProvenError
 
-# Where no single smooth piece holds the end, the best points of this many pieces are solved and compared.
+# Where no single smooth sub-box holds the end, the best points of this many are solved and compared.
 CANDIDATES = 6
+KEPT_NETS = 8
 
 
 @dataclass(frozen=True)
 class WorstCase:
-    """A point of the symbols, `runpp`'s value there, the proven end, and a solved net set to that point."""
+    """A witness: an admissible point, solved by `runpp`.
+
+    Attributes:
+        point: Each symbol's value, from -1 to 1.
+        value: `runpp`'s result there, in the column's unit.
+        bound: The proven end of the range.
+        net: A solved net that is set to that point.
+    """
 
     point: dict[str, float]
     value: float
@@ -30,65 +39,64 @@ class WorstCase:
     net: Net = field(repr=False)
 
 
+def solved_with(net: Net, cells: Cells, values: Floats, options: Mapping[str, Any]) -> Net:
+    """Return a copy with these values in its cells and plain sgens in place of its farms, solved by runpp."""
+    solved = working_copy(net)
+    solved.sgen = solved.sgen.drop(columns=[PLANT_COLUMN, OPERATION_COLUMN], errors="ignore")
+    cells.write(solved, values)
+    pandapower_run.run(solved, options, "at the worst case")
+    return solved
+
+
 class Witnesses:
-    def __init__(self, problem: Problem, pieces: Sequence[Piece]) -> None:
-        self._problem, self._pieces = problem, pieces
+    def __init__(self, ranges: Ranges) -> None:
+        self._ranges, self._problem = ranges, ranges.problem
         self._nets: dict[bytes, Net] = {}
+
+    def position(self, element: str, label: int) -> int:
+        return int(self._problem.model.net[element].index.get_loc(label))
 
     def search(self, element: str, column: str, end: End, rows: Indices) -> tuple[list[Floats], Floats]:
         """Return admissible symbols for each row, and the value that the power flow takes there."""
-        problem, sign = self._problem, 1 if end == "max" else -1
-        outer = np.array([sign * piece.range(element, column)[int(end == "max"), rows] for piece in self._pieces])
+        problem, sub_boxes, sign = self._problem, self._ranges.sub_boxes, 1 if end == "max" else -1
+        outer = np.array([sign * sub_box.range(element, column)[int(end == "max"), rows] for sub_box in sub_boxes])
         leading = np.argsort(-outer, axis=0)[:CANDIDATES]
         best, reached = [np.zeros(0)] * len(rows), np.full(len(rows), -np.inf)
         solved: dict[bytes, Floats] = {}
         for index in dict.fromkeys(leading.ravel().tolist()):
-            piece = self._pieces[index]
+            sub_box = sub_boxes[index]
             chosen = np.flatnonzero((leading == index).any(axis=0) & (outer[index] > reached))
-            for _, points, weights in piece.best_points(element, column, end) if len(chosen) else ():
+            for points, weights in sub_box.best_points(element, column, end) if len(chosen) else ():
                 for i in chosen:
-                    try:
+                    with suppress(NotProvenError):
                         symbols = problem.admissible(points[rows[i]], weights[rows[i]])
                         if (key := symbols.tobytes()) not in solved:
-                            solved[key] = quantity(
-                                problem.solve_at(symbols, piece.first_passes), element, column
-                            ).center
-                    except NotProvenError:
-                        continue
-                    if sign * solved[key][rows[i]] > reached[i]:
-                        best[i], reached[i] = symbols, sign * solved[key][rows[i]]
-            if len(self._pieces) > 1:
-                piece.forget()
+                            solved[key] = quantity(problem.solve_at(symbols, sub_box.way), element, column).center
+                        if sign * solved[key][rows[i]] > reached[i]:
+                            best[i], reached[i] = symbols, sign * solved[key][rows[i]]
+            if len(sub_boxes) > 1:
+                sub_box.forget()
         if len(lost := rows[np.isneginf(reached)]):
             raise ConvergenceError(f"No power flow converges at the worst case of {element} rows {lost[:10].tolist()}.")
         return best, sign * reached
 
-    def solved_net(self, symbols: Floats) -> Net:
-        """Return a net with plain sgens in place of its farms, solved by pandapower. Callers must not change it."""
+    def _solved_net(self, symbols: Floats) -> Net:
         if (key := symbols.tobytes()) not in self._nets:
-            problem = self._problem
+            problem, model = self._problem, self._problem.model
             values = problem.inputs.values_at(symbols)
             if any(farm.reactive.cos_phi_of_p or farm.reactive.q_of_u for farm in problem.farms):
                 solution = problem.solve_at(symbols)
-                values = np.where(problem.model.is_live_cell, solution.case.unclipped.center, values)
+                values = np.where(model.is_live_cell, solution.case.unclipped.center, values)
                 for cell, _ in solution.case.voltage_farms:
-                    values[cell] = solution.shown_cells.center[cell] / (problem.model.cell_scaling[cell] or 1.0)
-            net = self._run(values)
-            self._nets = dict(list(self._nets.items())[-7:]) | {key: net}
+                    values[cell] = solution.shown_cells.center[cell] / (model.cell_scaling[cell] or 1.0)
+            options = {**problem.circuit.options, "max_iteration": max(50, model.options["max_iteration"])}
+            self._nets[key] = solved_with(model.net, model.cells, values, options)
+            self._nets = dict(list(self._nets.items())[-KEPT_NETS:])
         return self._nets[key]
 
-    def _run(self, values: Floats) -> Net:
-        model, options = self._problem.model, dict(self._problem.circuit.options)
-        net = pandapower_run.working_copy(model.net)
-        net.sgen = net.sgen.drop(columns=[PLANT_COLUMN, OPERATION_COLUMN], errors="ignore")
-        model.cells.write(net, values)
-        pandapower_run.run(
-            net, options | {"max_iteration": max(50, model.options["max_iteration"])}, "at the worst case"
-        )
-        return net
-
     def value(self, symbols: Floats, element: str, column: str, row: int) -> float:
-        net = self.solved_net(symbols)
+        """Return runpp's result at a point."""
+        net = self._solved_net(symbols)
         if element != "losses":
             return float(net[f"res_{element}"][column].iloc[row])
         loss = {"p_mw": "pl_mw", "q_mvar": "ql_mvar"}[column]
@@ -96,10 +104,11 @@ class Witnesses:
         total = sum(net[f"res_{branch}"][loss].sum() for branch in ("line", "trafo", "trafo3w", "impedance"))
         return float(total + np.nansum(net.res_switch[ends].to_numpy(float)))
 
-    def worst_case(self, element: str, column: str, end: End, row: int, bound: float) -> WorstCase:
+    def worst_case(self, element: str, row: int, column: str, end: End) -> WorstCase:
+        _, low, high = self._ranges.column(element, column)
         (symbols,), _ = self.search(element, column, end, np.array([row]))
-        value = self.value(symbols, element, column, row)
+        value, bound = self.value(symbols, element, column, row), float(high[row] if end == "max" else low[row])
         if column.endswith("degree"):
             value += 360 * round((bound - value) / 360)
         point = dict(zip(self._problem.inputs.symbols, symbols.tolist(), strict=True))
-        return WorstCase(point, value, bound, copy.deepcopy(self.solved_net(symbols)))
+        return WorstCase(point, value, bound, copy.deepcopy(self._solved_net(symbols)))

@@ -1,162 +1,186 @@
 """The band of units that hold their voltage in one part of a box and are at a reactive limit in another.
 
 For such a bus let w = Q - K (|V| - setpoint), with K the bus's own stiffness dQ/d|V|: the reactive power that
-holding the voltage would take. A free unit has Q = w, and a limited one |V| = setpoint - (w - limit) / K.
-A unit is limited because w passed a limit in an earlier pass, and free because it never did. How far w can
-have moved since bounds each of these straight pieces, also where results jump.
+holding the voltage would take. Its curve has three straight segments:
+
+    free:      Q = w,        |V| = setpoint
+    limited:   Q = limit,    |V| = setpoint - (w - limit) / K,    for the upper and for the lower limit.
+
+A unit is limited because w passed a limit in an earlier pass, and free because it never did. How far w can have moved
+since bounds each segment, also where results jump. Any K > 0 is sound. An *excess* is w - q_max or q_min - w, and an
+array of them has those over the upper limits first.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
-from affineflow.solver.controls.bands import Band
+from affineflow.solver.controls.bands import Band, Banded
 from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, BusTypes, Dispatch, is_undecided
 from affineflow.solver.equations.flows import injections
-from affineflow.solver.linalg.rounding import ROUNDING, NotProvenError, absolute_sums
+from affineflow.solver.errors import NotProvenError
+from affineflow.solver.linalg.rounding import ROUNDING, absolute_sums
 from affineflow.solver.proof.expansion import State
-from affineflow.solver.taylor.model import TaylorModel, combination, stacked
-from affineflow.solver.taylor.quadratics import MAX_CONDITION_ENTRIES, NO_CONDITION, SideCondition
-from affineflow.solver.taylor.relaxations import least_given, replaced
+from affineflow.solver.sets import NO_CONDITION, SideCondition
+from affineflow.solver.sets.box import MAX_CONDITION_ENTRIES
+from affineflow.solver.taylor import TaylorModel, combination, replaced, stacked
+from affineflow.solver.taylor.relaxations import least_given
 
-# The droop stays within this factor of the stiffness, which keeps the equations well conditioned.
-DROOP_RANGE = 50.0
+# Tuning: the droop stays within this factor of the stiffness, which keeps the equations well conditioned.
+DROOP_RANGE, LEAST_EXCESS_PU = 50.0, 1e-12
+# Soundness: for a computed inverse with residual e < 1/2, a solve is off by at most e / (1 - e) < 2e of its size.
+MAX_INVERSE_RESIDUAL = 0.5
+# Soundness: the products with that inverse have n < 142 terms (MAX_CONDITION_ENTRIES), and round by n * EPSILON each.
+PRODUCT_ROUNDING = 1e-9
+
+# Which passes a band must hold: the next, all later ones, or only those that limit no further unit.
+HeldPasses = Literal["next", "later", "last"]
 
 
-class Pass(NamedTuple):
-    """By how much w exceeded the upper limit of each limited bus, then by how much it fell short of the lower."""
+class Excess(NamedTuple):
+    """What one pass decides by, for all limited buses: the excess and its bounds."""
 
-    excess: TaylorModel
+    value: TaylorModel
     low: Floats
     high: Floats
+
+
+@dataclass(frozen=True)
+class SwitchingBand(Band):
+    """A band, with the K that it was found for, and the range of |V| - setpoint on its segments."""
+
+    stiffness: Floats
+    vm_low: Floats
+    vm_high: Floats
+    jump_pu: float  # how far a limited bus can be on the side of its setpoint that would release it
 
 
 def reactive_output(dispatch: Dispatch, state: State, positions: Indices) -> TaylorModel:
     """Return the reactive power of all units at some controlled buses."""
     buses = dispatch.controlled[positions]
-    return injections(state, buses)[1] + dispatch.demand[dispatch.network.buses + buses]
+    return injections(state.point, state.variables, buses)[1] + dispatch.q_demand[buses]
 
 
 class Switching:
-    """The undecided buses of one pass, as a characteristic."""
+    """The undecided buses of one pass, as a characteristic. `history` has the passes before it."""
 
-    def __init__(
-        self, dispatch: Dispatch, regime: BusTypes, history: Sequence[Pass], covers_later_passes: bool
-    ) -> None:
-        self._dispatch, self._history, self._covers_later_passes = dispatch, list(history), covers_later_passes
-        self._is_last = False
-        self._rows = np.flatnonzero(is_undecided(regime)[dispatch.limited])
-        self._both_rows = np.r_[self._rows, len(dispatch.limited) + self._rows]
+    def __init__(self, dispatch: Dispatch, bus_types: BusTypes, history: Sequence[Excess], covers: HeldPasses) -> None:
+        self._dispatch, self._history, self._covers = dispatch, history, covers
+        self._rows = np.flatnonzero(is_undecided(bus_types)[dispatch.limited])
+        self._excess_rows = np.r_[self._rows, len(dispatch.limited) + self._rows]
         self._positions = dispatch.limited[self._rows]
         self.buses = dispatch.controlled[self._positions]
-        self._may_be = regime[:, self._positions]
+        self._may_be = bus_types[:, self._positions]
         self._setpoint = dispatch.vm_setpoint[self._positions]
-        self._limits = dispatch.q_max[self._positions], dispatch.q_min[self._positions]
-        upper = self._may_be[AT_MAX].astype(float)
-        self._reference = combination([(upper, self._limits[0]), (1 - upper, self._limits[1])])
-        self._offsets = [(limit - self._reference).bounds()[:2] for limit in self._limits]
-        self._stiffness = dispatch.network.own_admittance_size[self.buses] / 2
-        self._vm_offsets = np.zeros(0), np.zeros(0)  # how far the pieces reach from the setpoints
-        self.jump_pu = 0.0  # how far a limited bus can be on the side of its setpoint that would release it
+        self._q_max, self._q_min = dispatch.q_max[self._positions], dispatch.q_min[self._positions]
+        # Q is measured from a limit that the unit may reach, which can move with the box.
+        is_upper = self._may_be[AT_MAX].astype(float)
+        self._reference = combination([(is_upper, self._q_max), (1 - is_upper, self._q_min)])
+        self._upper, self._lower = ((limit - self._reference).bounds() for limit in (self._q_max, self._q_min))
 
     def origin(self, slope: Floats) -> TaylorModel:
         return combination([(1.0, self._reference), (slope, self._setpoint)])
 
-    def _held_output(self, state: State, output: TaylorModel) -> TaylorModel:
-        return combination(
-            [(1.0, output), (-self._stiffness, state.vm_pu(self.buses)), (self._stiffness, self._setpoint)]
-        )
+    def _held_output(self, state: State, output: TaylorModel, stiffness: Floats) -> TaylorModel:
+        """w = Q - K |V| + K setpoint"""
+        return combination([(1.0, output), (-stiffness, state.vm_pu(self.buses)), (stiffness, self._setpoint)])
 
-    def outcome(self, state: State) -> Pass:
-        """Return what this pass decides by."""
-        dispatch = self._dispatch
-        held = reactive_output(dispatch, state, dispatch.limited)
-        if len(self._rows):
-            held = replaced(held, self._rows, self._held_output(state, held[self._rows]))
-        excess = stacked([held - dispatch.q_max[dispatch.limited], dispatch.q_min[dispatch.limited] - held])
-        excess = excess.blurred(TIE_PU)
-        return Pass(excess.truncated(dispatch.coordinates), *excess.bounds(self.link(state))[:2])
+    def excess(self, banded: Banded) -> Excess:
+        """Return what this pass decides by, given its proven state. Without undecided buses, w is Q."""
+        dispatch, state, limited = self._dispatch, banded.state, self._dispatch.limited
+        held = reactive_output(dispatch, state, limited)
+        if band := switching_band(banded):
+            held = replaced(held, self._rows, self._held_output(state, held[self._rows], band.stiffness))
+        excess = stacked([held - dispatch.q_max[limited], dispatch.q_min[limited] - held]).inflated(TIE_PU)
+        low, high, _, _ = excess.bounds(self.side_condition(banded))
+        return Excess(excess.truncated(dispatch.coordinates), low, high)
 
-    def link(self, state: State) -> SideCondition:
-        """Return what the pieces say of the voltages, which cuts the corners of the bands.
+    def side_condition(self, banded: Banded) -> SideCondition:
+        """Return what the segments say of the voltages in a proven state, which cuts the corners of the bands.
 
-        It holds for the true solution in a proven state, whose last coordinates are these buses' ζ.
+        vm_low ≤ |V| - setpoint = center + by_others @ z + by_own @ ζ ± error ≤ vm_high, which is solved for ζ.
         """
-        count = len(self.buses)
-        if count == 0 or state.features.linear.shape[1] ** 2 > MAX_CONDITION_ENTRIES:
+        band, count = switching_band(banded), len(self.buses)
+        if band is None or banded.state.variables.coordinates**2 > MAX_CONDITION_ENTRIES:
             return NO_CONDITION
-        offset = state.vm_pu(self.buses) - self._setpoint
+        offset = banded.state.vm_pu(self.buses) - self._setpoint
         by_others, by_own = np.split(offset.linear, [-count], axis=1)
         inverse = np.linalg.pinv(by_own)
         residual = np.abs(np.eye(count) - by_own @ inverse) + count * ROUNDING * np.abs(by_own) @ np.abs(inverse)
-        if not (error := residual.sum(axis=1).max()) < 0.5:
+        if not (error := residual.sum(axis=1).max()) < MAX_INVERSE_RESIDUAL:
             return NO_CONDITION
-        low, high = self._vm_offsets
-        half = (high - low) / 2 + absolute_sums(offset.quadratic) + offset.remainder
-        half += (2 * error + 1e-9) * np.abs(offset.linear).sum(axis=1).max()
+        half = (band.vm_high - band.vm_low) / 2 + absolute_sums(offset.quadratic) + offset.remainder
+        half += (2 * error + PRODUCT_ROUNDING) * np.abs(offset.linear).sum(axis=1).max()
         others = by_others.shape[1]
         matrix = np.block([[np.eye(others), np.zeros((others, count))], [-inverse @ by_others, inverse * half]])
-        return SideCondition(
-            np.arange(len(matrix)), np.r_[np.zeros(others), inverse @ ((low + high) / 2 - offset.center)], matrix
-        )
+        middle = inverse @ ((band.vm_low + band.vm_high) / 2 - offset.center)
+        return SideCondition(np.arange(len(matrix)), np.r_[np.zeros(others), middle], matrix)
 
-    def keep_last_passes(self, outcome: Pass) -> None:
-        """From here on, bound only the passes that limit no further unit."""
-        self._history.append(outcome)
-        self._covers_later_passes, self._is_last = False, True
+    def first_band(self) -> SwitchingBand:
+        low, high = self._history[-1].low[self._excess_rows], self._history[-1].high[self._excess_rows]
+        stiffness = self._dispatch.network.own_admittance_size[self.buses] / 2
+        return self._around_segments(low, high, np.maximum(low, 0), np.minimum(high, 0), stiffness, None)
 
-    def first_band(self) -> Band:
-        latest = self._history[-1]
-        low, high = latest.low[self._both_rows], latest.high[self._both_rows]
-        return self._band(np.maximum(low, 0), high, np.minimum(high, 0), low, None)
-
-    def band(self, state: State, first: int, used: Band, keep_slope: bool) -> Band:
+    def band(self, state: State, first: int, used: SwitchingBand, keep_slope: bool) -> SwitchingBand:
+        # (K + slope) d|V| = half dζ
         count = len(self.buses)
         response = np.diag(state.vm_pu(self.buses).linear[:, first : first + count])
         stiffness = used.half / response - used.slope
-        self._stiffness = np.where(stiffness > 0, stiffness, self._stiffness)
-        held = self._held_output(state, reactive_output(self._dispatch, state, self._positions))
-        excess = stacked([held - self._limits[0], self._limits[1] - held])
+        stiffness = np.where(stiffness > 0, stiffness, used.stiffness)
+        held = self._held_output(state, reactive_output(self._dispatch, state, self._positions), stiffness)
+        excess = stacked([held - self._q_max, self._q_min - held])
         low, high, _, _ = excess.bounds()
         excess = excess.truncated(self._dispatch.coordinates)
 
-        limited_low, free_high = np.full(2 * count, np.inf), np.minimum(high, TIE_PU if self._is_last else np.inf)
+        # A limited unit had an excess in some earlier pass, and a free one in none.
+        limited_low = np.full(2 * count, np.inf)
+        free_high = np.minimum(high, TIE_PU) if self._covers == "last" else high
         for earlier in self._history:
-            before = earlier.excess[self._both_rows]
-            possible = earlier.high[self._both_rows] > 0
-            limited_low = np.minimum(limited_low, np.where(possible, least_given(excess, before), np.inf))
+            before, is_possible = earlier.value[self._excess_rows], earlier.high[self._excess_rows] > 0
+            limited_low = np.minimum(limited_low, np.where(is_possible, least_given(excess, before), np.inf))
             free_high = np.minimum(free_high, -least_given(-excess, -before))
-        if self._covers_later_passes:
-            limited_low = np.minimum(limited_low, least_given(excess, excess.blurred(TIE_PU)))
-        return self._band(np.maximum(low, limited_low), high, free_high, low, used.slope if keep_slope else None)
+        if self._covers == "later":
+            limited_low = np.minimum(limited_low, least_given(excess, excess.inflated(TIE_PU)))
+        slope = used.slope if keep_slope else None
+        return self._around_segments(low, high, np.maximum(low, limited_low), free_high, stiffness, slope)
 
-    def _band(self, limited_low: Floats, high: Floats, free_high: Floats, low: Floats, slope: Floats | None) -> Band:
-        """Return the band around the three pieces, given the excess over each limit when limited and when free."""
-        limited_low, high, free_high, low = (x.reshape(2, -1) for x in (limited_low, high, free_high, low))
-        upper, lower = self._offsets
-        free = (
-            np.maximum(lower[0] - free_high[1], np.where(self._may_be[AT_MAX], upper[0] + low[0], -np.inf)),
-            np.minimum(upper[1] + free_high[0], np.where(self._may_be[AT_MIN], lower[1] - low[1], np.inf)),
+    def _around_segments(
+        self, low: Floats, high: Floats, limited_low: Floats, free_high: Floats, stiffness: Floats, slope: Floats | None
+    ) -> SwitchingBand:
+        """Return the band for an excess within [limited_low, high] when limited, and [low, free_high] when free."""
+        over, under = 0, 1
+        low, high, limited_low, free_high = (ends.reshape(2, -1) for ends in (low, high, limited_low, free_high))
+        upper, lower = self._upper, self._lower
+        # Free: Q = q_max + excess[over] = q_min - excess[under].
+        q_low = np.maximum(lower.low - free_high[under], np.where(self._may_be[AT_MAX], upper.low + low[over], -np.inf))
+        q_high = np.minimum(
+            upper.high + free_high[over], np.where(self._may_be[AT_MIN], lower.high - low[under], np.inf)
         )
-        exists = self._may_be & np.stack([free[0] <= free[1], *(limited_low <= high)])
-        limited_low, high = (np.where(exists[1:], end, 0.0) for end in (limited_low, high))
+        exists = self._may_be & np.stack([q_low <= q_high, *(limited_low <= high)])
+        limited_low, high = np.where(exists[[AT_MAX, AT_MIN]], [limited_low, high], 0.0)
         if slope is None:
-            beyond = np.maximum(high - np.minimum(limited_low, 0), 1e-12).max(axis=0)
-            within = exists[FREE] * (np.maximum(free[1], 0) - np.minimum(free[0], 0))
-            slope = self._stiffness * np.clip(within / beyond, 1 / DROOP_RANGE, DROOP_RANGE)
-        self._vm_offsets = (
-            np.minimum(np.minimum(-high[0], limited_low[1]), 0) / self._stiffness * (1 + ROUNDING),
-            np.maximum(np.maximum(high[1], -limited_low[0]), 0) / self._stiffness * (1 + ROUNDING),
-        )
-        self.jump_pu = float((-limited_low / self._stiffness).max())
-        gain = slope / self._stiffness
-        lows = np.stack([free[0], upper[0] - gain * high[0], lower[0] + gain * limited_low[1]])
-        highs = np.stack([free[1], upper[1] - gain * limited_low[0], lower[1] + gain * high[1]])
-        # If no piece exists, then no point of the box is in this regime, and any band will do.
-        ends = np.where(exists, lows, np.inf).min(axis=0), np.where(exists, highs, -np.inf).max(axis=0)
-        band = Band(slope, *(np.where(exists.any(axis=0), end, 0.0) for end in ends))
-        if not np.isfinite(band).all():
+            # The secant over the free and the limited segment.
+            beyond = np.maximum(high - np.minimum(limited_low, 0), LEAST_EXCESS_PU).max(axis=0)
+            within = exists[FREE] * (np.maximum(q_high, 0) - np.minimum(q_low, 0))
+            slope = stiffness * np.clip(within / beyond, 1 / DROOP_RANGE, DROOP_RANGE)
+        # Limited: |V| - setpoint = -excess[over] / K, or excess[under] / K.
+        vm_low = np.minimum(np.minimum(-high[over], limited_low[under]), 0) / stiffness * (1 + ROUNDING)
+        vm_high = np.maximum(np.maximum(high[under], -limited_low[over]), 0) / stiffness * (1 + ROUNDING)
+        gain = slope / stiffness
+        lows = np.stack([q_low, upper.low - gain * high[over], lower.low + gain * limited_low[under]])
+        highs = np.stack([q_high, upper.high - gain * limited_low[over], lower.high + gain * high[under]])
+        hull = np.where(exists, lows, np.inf).min(axis=0), np.where(exists, highs, -np.inf).max(axis=0)
+        # If no segment exists, then no point of the box has these bus types, and any band will do.
+        band_low, band_high = np.where(exists.any(axis=0), hull, 0.0)
+        if not np.isfinite([slope, band_low, band_high]).all():
             raise NotProvenError("the reactive power of units near their limits could not be bounded")
-        return band.inflated(1e-12)
+        jump_pu = float((-limited_low / stiffness).max())
+        return SwitchingBand(slope, band_low, band_high, stiffness, vm_low, vm_high, jump_pu).inflated(ROUNDING)
+
+
+def switching_band(banded: Banded) -> SwitchingBand | None:
+    """Return the band of the undecided buses, if there are any."""
+    return next((band for band in banded.bands if isinstance(band, SwitchingBand)), None)

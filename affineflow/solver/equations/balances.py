@@ -12,8 +12,8 @@ import numpy as np
 
 from affineflow.arrays import Floats
 from affineflow.solver.equations.network import END_SIGNS
+from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.proof.newton import OperatingPoint
 
 A, B, S = range(3)
 
@@ -27,10 +27,11 @@ class Balance(NamedTuple):
     scale: int
     quadratic: BranchTerms  # coefficient * u * v
     cubic: BranchTerms  # coefficient * u * v²
+    # For each source, its factor in the branch's four rows.
     columns: Callable[[OperatingPoint], tuple[Floats, ...]]
     # Given bounds on a, b and s, a row for each, this adds bounds on each source's terms of order four and higher.
     add_tails: Callable[[Floats, Floats], None]
-    # Sources get columns of their own until this share of their total is covered. The rest count at each bus alone.
+    # Tuning: sources get columns of their own until this share of their total is covered. Others count at each bus.
     own_column_share: float
 
 
@@ -50,6 +51,7 @@ def _divided_columns(point: OperatingPoint) -> tuple[Floats, ...]:
 
 @kernel
 def _divided_tails(size: Floats, out: Floats) -> None:
+    """Each tail is at most its first term, with all signs positive, times cosh(a + b) ≤ exp((a + b)² / 2)."""
     for branch in range(size.shape[1]):
         a, b = size[A, branch], size[B, branch]
         aa, bb, growth = a * a, b * b, np.exp((a + b) ** 2 / 2)
@@ -84,6 +86,7 @@ def _whole_columns(point: OperatingPoint) -> tuple[Floats, ...]:
 
 @kernel
 def _whole_tails(size: Floats, out: Floats) -> None:
+    """Each order of the even or odd function of x meets the orders of exp(s) that bring the product to four."""
     for branch in range(size.shape[1]):
         s = size[S, branch]
         from_fourth = exp_tail(s)

@@ -1,4 +1,4 @@
-"""Branch powers and currents, and bus injections, expanded from a state."""
+"""Branch powers and currents, and bus injections, as Taylor models."""
 
 from functools import cached_property
 
@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from affineflow.arrays import Complexes, Floats, Indices
+from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.linalg.rounding import ROUNDING
-from affineflow.solver.proof.expansion import State
-from affineflow.solver.taylor.model import TaylorModel, combination
+from affineflow.solver.taylor import TaylorModel, combination
 
 FROM, TO = 0, 1
 
@@ -16,20 +16,22 @@ Complex = tuple[TaylorModel, TaylorModel]  # real and imaginary part
 
 
 class Flows:
-    """The flows of chosen branches, in per unit.
+    """The flows of chosen branches, in per unit, from the network's `variables` as deviations from a point.
 
-    Each is a power of one end's voltage times a sum of exponentials of the difference a + jb across the branch.
+    At the from end, S = |V|² conj(y_ff + transfer * exp(a + jb)), with a + jb the deviation across the branch. So each
+    flow is a power of one end's voltage times a sum of exponentials.
     The sum's Taylor coefficients are added up before they meet any remainder, so large admittances cancel first.
     """
 
-    def __init__(self, state: State, chosen: Indices | slice = slice(None)) -> None:
-        network = state.network
-        self._state = state
+    def __init__(self, point: OperatingPoint, variables: TaylorModel, chosen: Indices | slice = slice(None)) -> None:
+        network = point.network
+        self._point, self._rho, self._is_point = point, variables[network.rho_rows], variables.is_constant
         self._buses = network.from_bus[chosen], network.to_bus[chosen]
-        self._own, self._transfer = network.admittance[chosen][:, [0, 3]], state.point.transfer[chosen]
-        self._a, self._b = state.across(chosen)
+        self._own, self._transfer = network.admittance[chosen][:, [0, 3]], point.transfer[chosen]
+        self._a, self._b = (variables[rows][chosen] for rows in network.across_rows)
         self._bus_voltages: dict[int, TaylorModel] = {}
-        self._angle_size = float(np.abs(state.point.unknowns[:-1]).max())
+        # An exponential's argument is rounded in proportion to its size.
+        self._rounding = ROUNDING * (2 + float(np.abs(point.unknowns[:-1]).max()))
 
     @cached_property
     def _monomials(self) -> list[TaylorModel]:
@@ -37,13 +39,13 @@ class Flows:
         return [a, b, a * a, a * b, b * b]
 
     @cached_property
-    def _reach(self) -> tuple[Floats, Floats]:
+    def _sizes(self) -> tuple[Floats, Floats]:
         return np.abs(self._a.center) + self._a.radius, np.abs(self._b.center) + self._b.radius
 
     def _voltage(self, end: int, exponent: int) -> TaylorModel:
         """Return a power of the voltage at an end."""
-        rho, vm_pu, buses = self._state.rho, self._state.point.vm_pu, self._buses[end]
-        if self._state.is_point:
+        rho, vm_pu, buses = self._rho, self._point.vm_pu, self._buses[end]
+        if self._is_point:
             return TaylorModel.of(vm_pu[buses] ** exponent)
         if len(buses) < len(rho):
             return (rho[buses] * float(exponent)).exp() * vm_pu[buses] ** exponent
@@ -54,26 +56,25 @@ class Flows:
     def _exponentials(self, constant: Complexes, terms: list[tuple[Complexes, float, complex]]) -> Complex:
         """Expand constant + the sum of weight * exp(p a + q b), for terms (weight, p, q)."""
         weights = np.stack([weight for weight, _, _ in terms])
-        if self._state.is_point:
+        if self._is_point:
             total = constant + weights.sum(axis=0)
             return TaylorModel.of(total.real.copy()), TaylorModel.of(total.imag.copy())
-        a, b = self._reach
+        a, b = self._sizes
         p, q = np.array([term[1] for term in terms]), np.array([term[2] for term in terms])
+        # The coefficients of 1; a, b; a², ab, b²; and of the four cubes, which go to the remainder with Lagrange's.
         orders = [p**0, p, q, p * p / 2, p * q, q * q / 2, p**3 / 6, p * p * q / 2, p * q * q / 2, q**3 / 6]
         coefficients = np.array(orders) @ weights
         coefficients[0] += constant
         cubes = np.stack([a * a * a, a * a * b, a * b * b, b * b * b])
         exponent = np.hypot(np.abs(p)[:, None] * a, np.abs(q)[:, None] * b)
-        rounding = ROUNDING * (2 + self._angle_size)
-        error = (np.abs(weights) * (exponent**4 / 24 + rounding) * np.exp(exponent)).sum(axis=0)
-        error += rounding * np.abs(constant)
-        real, imaginary = (
-            combination(list(zip(part[1:6], self._monomials, strict=True)), offset=part[0]).blurred(
-                error + (np.abs(part[6:]) * cubes).sum(axis=0)
-            )
-            for part in (coefficients.real, coefficients.imag)
-        )
-        return real, imaginary
+        error = (np.abs(weights) * (exponent**4 / 24 + self._rounding) * np.exp(exponent)).sum(axis=0)
+        error += self._rounding * np.abs(constant)
+
+        def model(part: Floats) -> TaylorModel:
+            polynomial = combination(list(zip(part[1:6], self._monomials, strict=True)), offset=part[0])
+            return polynomial.inflated(error + (np.abs(part[6:]) * cubes).sum(axis=0))
+
+        return model(coefficients.real), model(coefficients.imag)
 
     def _apparent_admittance(self, end: int) -> Complex:
         """Return S / |V|² at an end."""
@@ -94,7 +95,7 @@ class Flows:
 
     def loss(self) -> Complex:
         """Return the sums of P and of Q over both ends."""
-        vm = self._state.point.vm_pu
+        vm = self._point.vm_pu
         ratio = (vm[self._buses[TO]] / vm[self._buses[FROM]]) ** 2
         own, transfer = self._own.conj(), self._transfer.conj()
         terms = [(ratio * own[:, TO], 2.0, 0j), (transfer[:, FROM], 1.0, -1j), (ratio * transfer[:, TO], 1.0, 1j)]
@@ -103,21 +104,21 @@ class Flows:
         return real * scale, imaginary * scale
 
     def _injections(self, buses: Indices) -> Complex:
-        row = np.full(self._state.network.buses, -1)
+        row = np.full(self._point.network.buses, -1)
         row[buses] = np.arange(len(buses))
-        shunt, ends = self._state.network.shunt[buses].conj(), []
+        shunt, ends = self._point.network.shunt[buses].conj(), []
         for end in (FROM, TO):
             met = np.flatnonzero(row[self._buses[end]] >= 0)
             entries = np.ones(len(met)), (row[self._buses[end][met]], met)
             adding = sparse.csr_array(entries, shape=(len(buses), len(self._own)))
             ends.append([part.mapped(adding) for part in self._apparent_admittance(end)])
-        scale = (self._state.rho[buses] * 2.0).exp() * self._state.point.vm_pu[buses] ** 2
+        scale = (self._rho[buses] * 2.0).exp() * self._point.vm_pu[buses] ** 2
         return (ends[FROM][0] + ends[TO][0] + shunt.real) * scale, (ends[FROM][1] + ends[TO][1] + shunt.imag) * scale
 
 
-def injections(state: State, buses: Indices) -> Complex:
+def injections(point: OperatingPoint, variables: TaylorModel, buses: Indices) -> Complex:
     """Return the P and Q that distinct buses feed into their branches and shunts."""
-    chosen = np.zeros(state.network.buses, bool)
+    chosen = np.zeros(point.network.buses, bool)
     chosen[buses] = True
-    touching = np.flatnonzero(chosen[state.network.from_bus] | chosen[state.network.to_bus])
-    return Flows(state, touching)._injections(buses)
+    touching = np.flatnonzero(chosen[point.network.from_bus] | chosen[point.network.to_bus])
+    return Flows(point, variables, touching)._injections(buses)

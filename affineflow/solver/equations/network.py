@@ -1,8 +1,12 @@
 """The power-flow equations of a network, in per unit.
 
-The unknowns are each bus's angle θ, each bus's ρ = log |V|, and the power λ that distributed slacks share.
-Rows are each bus's P balance, each bus's Q balance, and one that fixes λ or the reference angle. A balance is
-divided by |V|², which makes a branch's part a function of the difference d = Δρ + jΔθ across it alone.
+The unknowns x are each bus's angle θ, each bus's ρ = log |V|, and the power λ that distributed slacks share. The rows
+are each bus's P balance, each bus's Q balance, and one that fixes λ or the reference angle. Divided by |V|², the
+balances of bus i are the real and imaginary part of
+
+    conj(y_ii + Σ y_ij exp(d_ij)) = S_i exp(-2ρ_i),    d_ij = (ρ_j - ρ_i) + j (θ_j - θ_i),
+
+so a branch's part is a function of the difference d across it alone.
 """
 
 from dataclasses import dataclass
@@ -14,7 +18,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from affineflow.arrays import Complexes, Floats, Indices, Mask
-from affineflow.solver.taylor.model import TaylorModel
+from affineflow.solver.linalg.factors import Factors
+from affineflow.solver.taylor import TaylorModel
 
 # A branch enters four rows: P at its from and to bus, then Q. Its to end sees the difference -d.
 END_SIGNS = np.array([1.0, -1.0, 1.0, -1.0])
@@ -42,6 +47,18 @@ class Schedule(NamedTuple):
     balanced: Mask
     terms: tuple[Term, ...]
     curves: tuple[VoltageCurve, ...] = ()
+
+
+class Start(NamedTuple):
+    """Values of the unknowns, and factors from nearby with the kinds of row that they were made for."""
+
+    unknowns: Floats
+    factors: Factors | None = None
+    balanced: Mask | None = None
+
+    @classmethod
+    def at(cls, vm_pu: Floats, va_rad: Floats) -> "Start":
+        return cls(np.r_[va_rad, np.log(vm_pu), 0.0])
 
 
 class _Pattern(NamedTuple):
@@ -74,6 +91,16 @@ class Network:
     def unknowns(self) -> int:
         return 2 * self.buses + 1
 
+    @property
+    def rho_rows(self) -> slice:
+        return slice(self.buses, 2 * self.buses)
+
+    @cached_property
+    def across_rows(self) -> tuple[slice, slice]:
+        """Where the branches' Δρ and Δθ stand among the `variables`."""
+        first, count = self.unknowns, self.branches
+        return slice(first, first + count), slice(first + count, first + 2 * count)
+
     @cached_property
     def slack_buses(self) -> Indices:
         return np.flatnonzero(self.slack_weight)
@@ -97,7 +124,7 @@ class Network:
     def longest_move(self, step: Floats) -> float:
         """Return the most that a step of the unknowns moves a bus's ρ or the angle across a branch."""
         across = step[self.to_bus] - step[self.from_bus]
-        return float(np.abs(np.concatenate([step[self.buses : -1], across])).max())
+        return float(np.abs(np.concatenate([step[self.rho_rows], across])).max())
 
     @cached_property
     def end_admittance(self) -> Floats:
@@ -120,8 +147,8 @@ class Network:
         return self.row_sums(np.c_[ends, ends]) + shunt
 
     @cached_property
-    def features(self) -> Indices:
-        """Pairs (i, j) for x[i] - x[j]: every unknown itself, then each branch's Δρ, then each branch's Δθ."""
+    def variables(self) -> Indices:
+        """What is enclosed, as pairs (i, j) for x[i] - x[j]: every unknown itself, then each branch's Δρ, then Δθ."""
         alone, angles = np.arange(self.unknowns), np.c_[self.to_bus, self.from_bus]
         return np.concatenate([np.c_[alone, np.full_like(alone, -1)], angles + self.buses, angles])
 
@@ -155,6 +182,7 @@ class Network:
         self, coupling: Complexes, by_rho: Floats, balanced: Mask, by_slack: Floats
     ) -> tuple[sparse.csc_array, Indices]:
         """Return the Jacobian in the order for factoring, and each unknown's position in that order."""
+        # Re(coupling * exp(±d)) has the derivatives ∓Im(coupling) by Δθ and ±Re(coupling) by Δρ.
         signed = (coupling * END_SIGNS).ravel()
         parts = [-signed.imag, signed.imag, signed.real, -signed.real]
         values = np.concatenate([*parts, by_rho[:-1], ~balanced[: self.buses], by_slack, [1.0]])

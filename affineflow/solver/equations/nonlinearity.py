@@ -1,8 +1,10 @@
 """The terms of the equations beyond the linear ones, around an operating point.
 
-They are sums of monomials in *features*: the network's (unknowns and branch differences), each branch's s where
-the balance has it, and the deviations of the right-hand sides that a voltage multiplies. Each sum is a *source*:
-one per row for the bus's own terms, then the balance's for each branch.
+They are sums of monomials in *variables*: the network's (unknowns and branch differences), each branch's s where
+the balance has it, and the deviations of the injections that a voltage multiplies. Each sum is a *source* t: one per
+row for the bus's own terms, then the balance's for each branch. With fixed columns C, the equations are
+
+    mismatch + J Δx + C t(Δx) = the injections' deviation.
 """
 
 from collections.abc import Sequence
@@ -13,11 +15,16 @@ import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.equations.balances import Balance, BranchTerms, exp_tail
+from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import ROUNDING
-from affineflow.solver.proof.newton import OperatingPoint
-from affineflow.solver.taylor.model import TaylorModel, stacked
+from affineflow.solver.taylor import TaylorModel, stacked
+from affineflow.solver.taylor.groups import LinearModel
 from affineflow.solver.taylor.quadratics import add_product
+
+# Soundness: a source's bound is a sum of a few short formulas. A cubic one takes at most 3/4 off itself, so its
+# relative error grows up to (1 + 3/4) / (1 - 3/4) = 7 times. A quadratic one adds its own rounding before it subtracts.
+SOURCE_ROUNDING = 16 * ROUNDING
 
 
 class Monomials(NamedTuple):
@@ -29,18 +36,8 @@ class Monomials(NamedTuple):
     v: Indices
 
 
-class Parts(NamedTuple):
-    """Each feature as slopes @ sums + middle + a rest, as in `Split`. Here `rest` is a lower estimate."""
-
-    slopes: Floats
-    reach: Floats
-    middle: Floats
-    rest: Floats
-    apart: Floats
-
-
 class Columns(NamedTuple):
-    """Each source enters four `rows`, times these `values`."""
+    """The matrix C: each source enters four `rows`, times these `values`."""
 
     rows: Indices
     values: Floats
@@ -61,8 +58,12 @@ def _enter(columns: Columns, source: int, terms: Floats, sides: Floats) -> None:
             sides[row, j] += value * terms[j]
 
 
+# Below, each variable is l + c + t as in LinearModel: its linear part, its offset and what is truncated.
+
+
 @kernel
 def _second_order(quadratic: Monomials, slopes: Floats, columns: Columns, sides: Floats) -> None:
+    """Of u v, keep l_u l_v."""
     terms = np.empty(sides.shape[1])
     for i in range(len(quadratic.source)):
         terms[:] = 0.0
@@ -71,17 +72,19 @@ def _second_order(quadratic: Monomials, slopes: Floats, columns: Columns, sides:
 
 
 @kernel
-def _economised(quadratic: Monomials, cubic: Monomials, parts: Parts, columns: Columns, sides: Floats) -> None:
-    slopes, reach, middle, rest, _ = parts
+def _economised(quadratic: Monomials, cubic: Monomials, model: LinearModel, columns: Columns, sides: Floats) -> None:
+    slopes, linear_bound, offset, truncation, _ = model
     sources = np.zeros((len(columns.rows), sides.shape[1]))
+    # Of u v, keep c_u c_v + l_u c_v + l_v c_u, and in a square the middle of t².
     for i in range(len(quadratic.source)):
         source, weight, u, v = quadratic.source[i], quadratic.coefficient[i], quadratic.u[i], quadratic.v[i]
-        sources[source, 0] += weight * (middle[u] * middle[v] + (rest[u] ** 2 / 2 if u == v else 0.0))
+        sources[source, 0] += weight * (offset[u] * offset[v] + (truncation[u] ** 2 / 2 if u == v else 0.0))
         for j in range(slopes.shape[1]):
-            sources[source, j + 1] += weight * (slopes[u, j] * middle[v] + slopes[v, j] * middle[u])
+            sources[source, j + 1] += weight * (slopes[u, j] * offset[v] + slopes[v, j] * offset[u])
+    # Of u v², keep l_u max(l_v²) / 2, or 3/4 of l_u max(l_u²) in a cube.
     for i in range(len(cubic.source)):
         source, u, v = cubic.source[i], cubic.u[i], cubic.v[i]
-        weight = cubic.coefficient[i] * (0.75 if u == v else 0.5) * reach[v] ** 2
+        weight = cubic.coefficient[i] * (0.75 if u == v else 0.5) * linear_bound[v] ** 2
         for j in range(slopes.shape[1]):
             sources[source, j + 1] += weight * slopes[u, j]
     for source in range(len(sources)):
@@ -89,31 +92,42 @@ def _economised(quadratic: Monomials, cubic: Monomials, parts: Parts, columns: C
 
 
 @kernel
-def _leftover(quadratic: Monomials, cubic: Monomials, parts: Parts, rest: Floats, size: Floats, out: Floats) -> None:
-    _, reach, middle, least_rest, apart = parts
+def _leftover(
+    quadratic: Monomials, cubic: Monomials, model: LinearModel, truncation: Floats, size: Floats, out: Floats
+) -> None:
+    _, linear_bound, offset, estimated_truncation, dependency_gain = model
+    # u v leaves (l_u + c_u) t_v + (l_v + c_v) t_u + t_u t_v, less what was kept of t².
     for i in range(len(quadratic.source)):
         u, v = quadratic.u[i], quadratic.v[i]
-        bound = (reach[u] + abs(middle[u])) * rest[v] + (reach[v] + abs(middle[v])) * rest[u] + rest[u] * rest[v]
-        bound += ROUNDING * size[u] * size[v] - (least_rest[u] ** 2 / 2 + 2 * apart[u] if u == v else 0.0)
-        out[quadratic.source[i]] += abs(quadratic.coefficient[i]) * bound
+        kept_u, kept_v = linear_bound[u] + abs(offset[u]), linear_bound[v] + abs(offset[v])
+        bound = kept_u * truncation[v] + kept_v * truncation[u] + truncation[u] * truncation[v]
+        saved = estimated_truncation[u] ** 2 / 2 + 2 * dependency_gain[u] if u == v else 0.0
+        out[quadratic.source[i]] += abs(quadratic.coefficient[i]) * (bound + ROUNDING * size[u] * size[v] - saved)
+    # u v² leaves its whole bound, less that of the kept term.
     for i in range(len(cubic.source)):
         u, v = cubic.u[i], cubic.v[i]
-        bound = size[u] * size[v] ** 2 - (0.75 if u == v else 0.5) * reach[u] * reach[v] ** 2
+        bound = size[u] * size[v] ** 2 - (0.75 if u == v else 0.5) * linear_bound[u] * linear_bound[v] ** 2
         out[cubic.source[i]] += abs(cubic.coefficient[i]) * bound
 
 
 @kernel
 def _bus_tails(
-    supply: Floats, powers: Indices, rho: Indices, drivers: Monomials, driver_powers: Indices, size: Floats, out: Floats
+    supply: Floats,
+    powers: Indices,
+    rho: Indices,
+    varying: Monomials,
+    varying_powers: Indices,
+    size: Floats,
+    out: Floats,
 ) -> None:
-    """Add bounds on the buses' own terms of order four and higher."""
+    """Add bounds on the terms of order four and higher in supply * exp(power * ρ) and deviation * exp(power * ρ)."""
     for term in range(len(supply)):
         for row in range(len(rho)):
             if supply[term, row] and powers[term, row]:
                 out[row] += abs(supply[term, row]) * exp_tail(abs(powers[term, row]) * size[rho[row]])
-    for i in range(len(driver_powers)):
-        x = abs(driver_powers[i]) * size[drivers.v[i]]
-        out[drivers.source[i]] += abs(drivers.coefficient[i]) * size[drivers.u[i]] * (x**3 / 6 + exp_tail(x))
+    for i in range(len(varying_powers)):
+        x = abs(varying_powers[i]) * size[varying.v[i]]
+        out[varying.source[i]] += abs(varying.coefficient[i]) * size[varying.u[i]] * (x**3 / 6 + exp_tail(x))
 
 
 class Nonlinearity:
@@ -121,30 +135,32 @@ class Nonlinearity:
 
     def __init__(self, point: OperatingPoint, balance: Balance) -> None:
         network, balanced = point.network, point.schedule.balanced
-        self.balance, self.rows, self._branches = balance, network.unknowns, network.branches
-        row, self._rho = np.arange(self.rows), network.row_bus + network.buses
-        self._ends = (np.stack([network.from_bus, network.to_bus]) + network.buses)[:, : self._branches * balance.scale]
+        self.balance, self._rows, self._branches = balance, network.unknowns, network.branches
+        row, self._rho = np.arange(self._rows), network.row_bus + network.buses
+        ends = np.stack([network.from_bus, network.to_bus]) + network.buses
+        self._ends = ends if balance.scale else ends[:, :0]  # the two ρ whose sum is a branch's s
 
         # The point's rows are multiplied by |V|^scale. A held voltage's becomes linear in its setpoint.
-        scale = np.where(balanced, balance.scale, (network.buses <= row) & (row < self.rows - 1))
+        is_q_row = (network.buses <= row) & (row < self._rows - 1)
+        scale = np.where(balanced, balance.scale, is_q_row)
         # That changes the Jacobian by the mismatch.
-        self._drift = scale * np.abs(point.mismatch)
+        self._jacobian_error = scale * np.abs(point.mismatch)
         # The right-hand side is the sum of supply * exp(power * ρ).
         self._supply, self._powers = point.supply.copy(), scale - np.arange(3)[:, None]
         self._supply[0] -= network.shunt_admittance * balanced
-        self._find_drivers(point)
+        self.injections, self._varying, self._varying_powers = self._varying_injections(point)
 
         by_kind = balance.columns(point)
+        own_rows, own_values = row.repeat(4).reshape(-1, 4), np.tile([1.0, 0.0, 0.0, 0.0], (self._rows, 1))
         self.columns = Columns(
-            np.concatenate([row.repeat(4).reshape(-1, 4), *[network.branch_rows] * len(by_kind)]),
-            np.concatenate([np.eye(4)[np.zeros_like(row)], *by_kind]),
+            np.concatenate([own_rows, *[network.branch_rows] * len(by_kind)]), np.concatenate([own_values, *by_kind])
         )
         self._quadratic, self._cubic = self._of_order(2, balance.quadratic), self._of_order(3, balance.cubic)
 
-    def _find_drivers(self, point: OperatingPoint) -> None:
-        """A driver is a varying right-hand side, or the slacks' shared power, as it multiplies exp(power * ρ)."""
-        slacks, first = point.network.slack_buses, len(point.network.features) + self._ends.shape[1]
-        groups = [(slacks, point.slack_scale, np.full_like(slacks, self.rows - 1), self._rho[slacks])]
+    def _varying_injections(self, point: OperatingPoint) -> tuple[TaylorModel, Monomials, Indices]:
+        """Return the injections that vary and multiply some exp(power * ρ), those products and λ's, and the powers."""
+        slacks, first = point.network.slack_buses, len(point.network.variables) + self._ends.shape[1]
+        groups = [(slacks, point.slack_scale, np.full_like(slacks, self._rows - 1), self._rho[slacks])]
         powers, values = [self._powers[2, slacks]], [TaylorModel.of(np.zeros(0))]
         for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
             power = self._powers[term.exponent, term.rows]
@@ -154,52 +170,58 @@ class Nonlinearity:
                 powers.append(power[varying])
                 values.append(term.value[varying])
                 first += len(rows)
-        self.driver_values = stacked(values)
-        self._drivers, self._driver_powers = _monomials(groups), np.concatenate(powers)
+        return stacked(values), _monomials(groups), np.concatenate(powers)
 
     def _of_order(self, order: int, terms: BranchTerms) -> Monomials:
-        """Return the buses' monomials of an order, and the given ones for each branch."""
+        """Return the buses' monomials of an order, from the series of exp(power * ρ), and `terms` for each branch."""
         own = -(self._supply * self._powers**order).sum(axis=0) / factorial(order)
-        driven, weight, driver, rho = self._drivers
-        each = self.rows + np.arange(self._branches)
-        return _monomials([
-            (np.arange(self.rows), own, self._rho, self._rho),
-            (driven, -weight * self._driver_powers ** (order - 1) / factorial(order - 1), driver, rho),
-            *((each + i * len(each), x, each + u * len(each), each + v * len(each)) for i, x, u, v in terms),
-        ])  # fmt: skip
+        rows, weight, injection, rho = self._varying
+        groups: list[tuple[Indices, Floats | float, Indices, Indices]] = [
+            (np.arange(self._rows), own, self._rho, self._rho),
+            (rows, -weight * self._varying_powers ** (order - 1) / factorial(order - 1), injection, rho),
+        ]
+        # After the rows, sources and variables both come in blocks with an entry for each branch.
+        block, count = self._rows + np.arange(self._branches), self._branches
+        groups += [
+            (block + source * count, factor, block + u * count, block + v * count) for source, factor, u, v in terms
+        ]
+        return _monomials(groups)
 
-    def with_sums(self, features: Floats) -> Floats:
-        """Append each branch's s to the network's features, or a bound on it to bounds on them."""
-        return np.concatenate([features, features[self._ends].sum(axis=0)]) if self._ends.size else features
+    def with_sums(self, variables: Floats) -> Floats:
+        """Append each branch's s to the network's variables, or a bound on it to bounds on them."""
+        return np.concatenate([variables, variables[self._ends].sum(axis=0)]) if self._ends.size else variables
 
     def add(self, values: Floats, to: Floats) -> None:
-        """Add values or bounds for the network's features to those for all."""
+        """Add values or bounds for the network's variables to those for all."""
         to[: len(values) + self._ends.shape[1]] += self.with_sums(values)
 
     def second_order(self, slopes: Floats) -> Floats:
-        """Return each row's quadratic terms in the groups' sums, given the features' linear ones."""
-        sides = np.zeros((self.rows, slopes.shape[1] * (slopes.shape[1] + 1) // 2))
+        """Return each row's quadratic terms in the groups' sums, given the variables' linear ones."""
+        sides = np.zeros((self._rows, slopes.shape[1] * (slopes.shape[1] + 1) // 2))
         _second_order(self._quadratic, slopes, self.columns, sides)
         return sides
 
-    def economised(self, parts: Parts) -> Floats:
+    def economised(self, model: LinearModel) -> Floats:
         """Return each row's constant and linear terms that best stand in for those of higher order.
 
         As in Chebyshev's economisation, z³ is within 1/4 of 3z/4, and z² within 1/2 of 1/2. What is left
         over is two to four times smaller than the terms themselves.
         """
-        sides = np.zeros((self.rows, 1 + parts.slopes.shape[1]))
-        _economised(self._quadratic, self._cubic, parts, self.columns, sides)
+        sides = np.zeros((self._rows, 1 + model.slopes.shape[1]))
+        _economised(self._quadratic, self._cubic, model, self.columns, sides)
         return sides
 
-    def leftover(self, parts: Parts, rest: Floats) -> Floats:
-        """Bound what each source holds beyond `second_order` and `economised`, given a bound on the features' rests."""
-        rows, branches = self.rows, self._branches
-        size, bound = parts.reach + np.abs(parts.middle) + rest, np.zeros(len(self.columns.rows))
-        bound[:rows] = self._drift * size[self._rho]
-        _leftover(self._quadratic, self._cubic, parts, rest, size, bound)
-        _bus_tails(self._supply, self._powers, self._rho, self._drivers, self._driver_powers, size, bound)
+    def leftover(self, model: LinearModel, truncation: Floats) -> Floats:
+        """Bound what each source holds beyond `second_order` and `economised`.
+
+        `truncation` bounds the variables' truncated parts. The model's own is an estimate, and must not be larger.
+        """
+        rows, branches = self._rows, self._branches
+        size, bound = model.linear_bound + np.abs(model.offset) + truncation, np.zeros(len(self.columns.rows))
+        bound[:rows] = self._jacobian_error * size[self._rho]
+        _leftover(self._quadratic, self._cubic, model, truncation, size, bound)
+        _bus_tails(self._supply, self._powers, self._rho, self._varying, self._varying_powers, size, bound)
         if branches:
             across = size[rows : rows + 2 * branches + self._ends.shape[1]]
             self.balance.add_tails(across.reshape(-1, branches), bound[rows:].reshape(-1, branches))
-        return bound * (1 + 16 * ROUNDING)
+        return bound * (1 + SOURCE_ROUNDING)

@@ -8,10 +8,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from affineflow.arrays import Floats, Indices, Mask
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.errors import NotProvenError
+from affineflow.solver.linalg.kernels import Unsigned, kernel
 from affineflow.solver.linalg.lanes import LANES, add_scaled, load, store, weighted_size, zeros
-from affineflow.solver.linalg.rounding import EPSILON, NotProvenError, Unsigned
+from affineflow.solver.linalg.rounding import EPSILON
 
+# Tuning: the draws serve an estimate only, and the pivots' error is measured.
+PIVOT_THRESHOLD = 1e-3
 _CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
 
 Compressed = tuple[Unsigned, Unsigned, Floats]  # starts, indices, values
@@ -183,9 +186,7 @@ class Factors:
     def __setstate__(self, state: tuple[sparse.csc_array, Indices, Floats]) -> None:
         self._matrix, self._position, self._scale = matrix, position, _ = state
         try:
-            self._lu = splu(
-                matrix, "NATURAL", diag_pivot_thresh=1e-3, relax=1, panel_size=1, options={"SymmetricMode": True}
-            )
+            self._lu = splu(matrix, "NATURAL", PIVOT_THRESHOLD, relax=1, panel_size=1, options={"SymmetricMode": True})
         except RuntimeError as error:
             raise NotProvenError("the power flow's Jacobian is singular") from error
         self._row_at = self._lu.perm_r.astype(np.intp)[position]
@@ -199,8 +200,8 @@ class Factors:
     def _backward_error(self) -> float:
         """Return e such that every computed solution x of A x = b has |A x - b| <= e |L||U||x|.
 
-        It is the measured residual of the factors, plus the rounding of that measurement and of two
-        substitutions, each of which solves exactly with entries off by as many roundings as a row is long.
+        It is the measured residual of the factors, doubled for its own rounding. Its measurement and each of the two
+        substitutions add γₙ, with n the length of the longest row (Higham 2002, theorems 8.5 and 9.4).
         """
         lower, upper = self._triangles
         row_at, order = self._lu.perm_r.astype(np.intp), np.argsort(self._lu.perm_c)
@@ -214,7 +215,8 @@ class Factors:
         pivoting = sparse.csr_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
         cycles, _ = connected_components(pivoting)
         swaps = size - cycles
-        return -1 if (swaps + np.count_nonzero(self._lu.U.diagonal() < 0)) % 2 else 1
+        negative_pivots = np.count_nonzero(self._lu.U.diagonal() < 0)
+        return -1 if (swaps + negative_pivots) % 2 else 1
 
     def step(self, side: Floats) -> Floats:
         """Solve for one right-hand side."""
@@ -245,7 +247,7 @@ class Factors:
     def spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
         """Return the sums over sparse columns b of weight * |x[i] - x[j]|, x the computed solution for b.
 
-        Column c has `values[c]` in `rows[c]`; `weights` has two rows, which are summed apart; each of `pairs`
+        Column c has `values[c]` in `rows[c]`; `weights` has two rows, each with its own sums; each of `pairs`
         is (i, j), with j = -1 for x[i] alone. The inverse is streamed, so memory stays linear in the size.
         """
         rows, values = self._row_at[rows], values * self._scale[rows]

@@ -1,21 +1,38 @@
 """Compiling the solver's inner loops."""
 
 import functools
+import hashlib
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numpy.typing import NDArray
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Array = np.ndarray[Any, Any]
+# Unsigned indices spare the compiled loops a test for negative ones.
+Unsigned = NDArray[np.uintp]
+
+
+@functools.cache
+def _solver_digest() -> bytes:
+    """Return a digest of all of the solver's sources."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"\0".join(source.read_bytes() for source in sources)).digest()
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
     """A cache that only saves time, so a full disk or a damaged file does not stop a run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # numba watches only a function's own file, but compiles into it the kernels and constants of other files.
+        self._cache_file._source_stamp = self._cache_file._source_stamp, _solver_digest()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -1,21 +1,23 @@
-"""Array types and the constants of the rounding analysis."""
+"""The constants of the rounding analysis.
+
+One operation has a relative error of at most u = 2⁻⁵³, and n of them, in any order, of γₙ = nu / (1 - nu) ≤ 2nu
+(Higham 2002, lemma 3.1). So a sum of n terms is off by at most n * EPSILON times the sum of their magnitudes, and a
+computed bound is made safe by a factor (1 + n * EPSILON), or (1 + ROUNDING) if it comes from a short formula.
+
+Each named margin in the solver is marked. If one for *soundness* is too small, a range can be false. One for *tuning*
+changes only the time, the width, or whether a proof is found. A *test* is a check that is no proof.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from affineflow.arrays import Floats
 from affineflow.solver.linalg.kernels import kernel
 
-# Unsigned indices spare the compiled loops a test for negative ones.
-Unsigned = NDArray[np.uintp]
-# A point of the box per row. Single precision halves what is, with many coordinates, much of the memory.
-Points = NDArray[np.float32]
-
-# Twice the unit roundoff, so that n * EPSILON exceeds the relative error of n operations in any order.
+# Soundness: 2u.
 EPSILON = 2.0**-52
-# The relative error of a short formula, elementary functions included.
+# Soundness: 32u, which covers a short formula: some twenty operations, and an elementary function within 4 ulp = 8u.
 ROUNDING = 16 * EPSILON
-# More than underflow can lose, and large enough that its square is a normal number.
+# Soundness: an operation that underflows loses at most 2⁻¹⁰⁷⁴. This is far more, and its square is a normal number.
 TINY = 1e-100
 
 
@@ -29,11 +31,3 @@ def absolute_sums(matrix: Floats) -> Floats:
             total += abs(matrix[row, column])
         sums[row] = total * (1 + (matrix.shape[1] + 1) * EPSILON)
     return sums
-
-
-class NotProvenError(Exception):
-    """No enclosure was proven for a box. A smaller box may still succeed."""
-
-
-class NoSolutionError(NotProvenError):
-    """Newton's method found no solution at the centre of a box."""

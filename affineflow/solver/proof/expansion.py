@@ -1,112 +1,104 @@
-"""The solution of the power flow over a box, as a second-order expansion with a proven remainder."""
+"""The solution of the power flow over a box, as a second-order Taylor model with a proven remainder.
+
+With the equations as in `nonlinearity`, each order is one solve with the Jacobian J at the centre:
+
+    J x₁ = the injections' linear terms,    J x₂ = -C t₂(x₁),    J x₃ = -mismatch - C t₃(x₁, x₂),
+
+where t₂ is the sources' second order, and t₃ the constant and linear terms that stand in for their higher orders.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.equations.balances import DIVIDED, WHOLE, Balance
-from affineflow.solver.equations.network import Network, Schedule
-from affineflow.solver.equations.nonlinearity import Nonlinearity, Parts
+from affineflow.solver.equations.network import Network, Schedule, Start
+from affineflow.solver.equations.nonlinearity import Nonlinearity
+from affineflow.solver.equations.point import OperatingPoint
+from affineflow.solver.errors import NotProvenError
 from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, NotProvenError, absolute_sums
+from affineflow.solver.linalg.rounding import ROUNDING, absolute_sums
 from affineflow.solver.proof import newton
-from affineflow.solver.proof.fixed_point import Defect, Remainder
-from affineflow.solver.proof.newton import OperatingPoint, Start
-from affineflow.solver.taylor.groups import NO_GROUPS, Groups, add_slopes, alike, split
-from affineflow.solver.taylor.model import TaylorModel
-from affineflow.solver.taylor.quadratics import NO_CONDITION, extremes
+from affineflow.solver.proof.fixed_point import FixedPoint
+from affineflow.solver.sets import NO_CONDITION
+from affineflow.solver.taylor import TaylorModel
+from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, alike, linearised
+from affineflow.solver.taylor.quadratics import extremes
 
-# Quadratic coefficients kept for one quantity on all branches. Past it, coordinates are grouped.
+# Tuning: the quadratic coefficients kept for one quantity on all branches. Past it, coordinates are grouped.
 QUADRATIC_BUDGET = 2_500_000
-# They are grouped by their effect on this many of the differences across branches, those that add most curvature.
+# Tuning: they are grouped by their effect on this many of the differences across branches, those that curve most.
 HEAVY_DIFFERENCES = 384
+# Tuning: the range of x₂ is sought to within this share of that of x₁.
+SECOND_ORDER_SLACK = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The network's features, as deviations from an operating point. `proof` is the remainder's, on the same box."""
+    """The network's `variables`, as deviations from an operating point. `proof` is the remainder's, on the same box."""
 
     point: OperatingPoint
-    features: TaylorModel
+    variables: TaylorModel
     start: Start
-    proof: Remainder | None = None
+    proof: FixedPoint | None = None
 
     @property
     def network(self) -> Network:
         return self.point.network
 
-    @cached_property
-    def is_point(self) -> bool:
-        """Whether this is a plain solution, with neither coordinates nor a proof."""
-        return self.features.linear.shape[1] == 0 and not self.features.remainder.any()
-
     @property
     def angle(self) -> TaylorModel:
-        return self.features[: self.network.buses]
+        return self.variables[: self.network.buses]
 
     @property
     def rho(self) -> TaylorModel:
-        return self.features[self.network.buses : self.network.unknowns - 1]
-
-    def across(self, branches: Indices | slice) -> tuple[TaylorModel, TaylorModel]:
-        """Return the branches' Δρ and Δθ."""
-        first, count = self.network.unknowns, self.network.branches
-        return self.features[first : first + count][branches], self.features[first + count :][branches]
+        return self.variables[self.network.rho_rows]
 
     def vm_pu(self, buses: Indices) -> TaylorModel:
         return self.rho[buses].exp() * self.point.vm_pu[buses]
 
     def narrowed(self, middle: Floats, half: Floats) -> "State":
-        return replace(self, features=self.features.narrowed(middle, half), proof=None)
+        return replace(self, variables=self.variables.narrowed(middle, half), proof=None)
 
     def stressed_corners(self) -> list[Floats]:
         """Return the corners of the box that move the most sensitive voltage and angle furthest, both ways."""
         rows = [linear[np.abs(linear).sum(axis=1).argmax()] for linear in (self.rho.linear, self.angle.linear)]
         return [sign * np.sign(row) for row in rows for sign in (-1, 1)]
 
-    def nonlinear_weights(self) -> Floats:
-        """Estimate how much each coordinate adds to the terms of third order."""
-        return _nonlinear_weights(self.point, self.features.linear)
+    def third_order_weights(self) -> Floats:
+        """Estimate how much each coordinate z adds to the terms of third order: Σ |y| max|d|² |∂d/∂z| over branches."""
+        across = np.abs(self.variables.linear[self.network.unknowns :])
+        return np.asarray(_transfer_sizes(self.point) * across.sum(axis=1) ** 2 @ across)
 
 
-def _nonlinear_weights(point: OperatingPoint, linear: Floats) -> Floats:
-    across = np.abs(linear[point.network.unknowns :])
-    return np.asarray(np.tile(np.abs(point.transfer[:, 0]), 2) * across.sum(axis=1) ** 2 @ across)
+def _transfer_sizes(point: OperatingPoint) -> Floats:
+    """Return each branch's |y|, for its Δρ and again for its Δθ."""
+    return np.tile(np.abs(point.transfer[:, 0]), 2)
 
 
 @kernel
-def _features(pairs: Indices, unknowns: Floats) -> Floats:
-    features = np.empty((len(pairs), unknowns.shape[1]))
+def differences(pairs: Indices, unknowns: Floats) -> Floats:
+    """Return a network's variables, given its pairs and columns of its unknowns."""
+    variables = np.empty((len(pairs), unknowns.shape[1]))
     for row, (plus, minus) in enumerate(pairs):
         for column in range(unknowns.shape[1]):
-            features[row, column] = unknowns[plus, column] - (unknowns[minus, column] if minus >= 0 else 0.0)
-    return features
+            variables[row, column] = unknowns[plus, column] - (unknowns[minus, column] if minus >= 0 else 0.0)
+    return variables
 
 
-def differences(network: Network, unknowns: Floats) -> Floats:
-    """Return the network's features for one value of each unknown."""
-    return _features(network.features, unknowns.reshape(-1, 1))[:, 0]
-
-
-def _first_order_sides(point: OperatingPoint) -> Floats:
-    sides = np.zeros((point.network.unknowns, max(term.value.linear.shape[1] for term in point.schedule.terms)))
-    for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
-        sides[term.rows, : term.value.linear.shape[1]] += term.value.linear * scale[:, None]
-    return sides
-
-
-def tangent(network: Network, schedule: Schedule, start: Start) -> State:
-    """Return the solution at the centre and its first derivatives, with no proof."""
+def first_order(network: Network, schedule: Schedule, start: Start) -> State:
+    """Return the solution at the centre and x₁, with no proof."""
     point, factors = newton.solve(network, schedule, start)
-    linear = _first_order_sides(point)
+    linear = np.zeros((network.unknowns, max(term.value.coordinates for term in schedule.terms)))
     if linear.shape[1]:
+        for term, scale in zip(schedule.terms, point.term_scales, strict=True):
+            linear[term.rows, : term.value.coordinates] += term.value.linear * scale[:, None]
         factors = point.factors
         linear = factors.solve(linear)
-    features = TaylorModel.of(np.zeros(len(network.features)), _features(network.features, linear))
-    return State(point, features, Start(point.unknowns, factors, schedule.balanced))
+    variables = TaylorModel.of(np.zeros(len(network.variables)), differences(network.variables, linear))
+    return State(point, variables, Start(point.unknowns, factors, schedule.balanced))
 
 
 def _groups(point: OperatingPoint, linear: Floats) -> Groups:
@@ -116,73 +108,61 @@ def _groups(point: OperatingPoint, linear: Floats) -> Groups:
         return Groups.singletons(linear.shape[1])
     across = linear[network.unknowns :]
     size = absolute_sums(across)
-    weight = np.tile(np.abs(point.transfer[:, 0]), 2) * size
+    weight = _transfer_sizes(point) * size
     heavy = np.argsort(-weight * size)[:HEAVY_DIFFERENCES]
     # With very many coordinates, the linear terms take most of the time and memory that there is.
     count = affordable if linear.shape[1] < 8 * affordable else max(1, 2 * affordable // 3)
     return alike(across[heavy] * weight[heavy, None], count) if len(heavy) else NO_GROUPS
 
 
-def _defect(point: OperatingPoint, solution_size: Floats) -> Defect:
-    network = point.network
-    inputs, size = np.zeros(network.unknowns), np.abs(point.supply).sum(axis=0)
-    for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
-        inputs[term.rows] += term.value.remainder * scale
-        size[term.rows] += term.value.size * scale
-    size += network.row_sums(np.abs(point.coupling)) + network.own_admittance_size * point.schedule.balanced
-    size += ~point.schedule.balanced * np.abs(point.unknowns[network.row_bus])
-    return Defect(
-        (inputs + point.factors.residual_bound(solution_size)) * (1 + ROUNDING),
-        (ROUNDING + EPSILON * network.row_degree) * size,
-        float(np.abs(point.unknowns[:-1]).max()),
-    )
+def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups) -> LinearModel:
+    """Return x₁ for all variables of the nonlinearity: the network's, the branches' s, and the injections."""
+    injections = nonlinearity.injections.on(NO_GROUPS, linear.shape[1])
+    own, injected = linearised(linear, groups), linearised(injections.linear, groups)
+    slopes = np.concatenate([nonlinearity.with_sums(own.slopes), injected.slopes])
+    truncation = np.concatenate([nonlinearity.with_sums(own.truncation), injected.truncation + injections.remainder])
+    offset, dependency_gain = np.zeros((2, len(truncation)))
+    dependency_gain[: len(linear)] = own.dependency_gain
+    return LinearModel(slopes, absolute_sums(slopes), offset, truncation, dependency_gain)
 
 
-def _first_order_parts(nonlinearity: Nonlinearity, linear: Floats, groups: Groups) -> Parts:
-    """Return the parts of all features, before there are terms of second order."""
-    own, values = split(linear, groups), nonlinearity.driver_values.on(NO_GROUPS, linear.shape[1])
-    drivers = split(values.linear, groups)
-    slopes = np.concatenate([nonlinearity.with_sums(own.slopes), drivers.slopes])
-    rest = np.concatenate([nonlinearity.with_sums(own.rest), drivers.rest + values.remainder])
-    middle, apart = np.zeros((2, len(rest)))
-    apart[: len(linear)] = own.apart
-    return Parts(slopes, absolute_sums(slopes), middle, rest, apart)
+def _proven(state: State, groups: Groups, balance: Balance) -> State:
+    """Add x₂, x₃ and the remainder to a state of first order. On success, its arrays are taken over."""
+    point, linear, pairs = state.point, state.variables.linear, state.network.variables
+    nonlinearity, count = Nonlinearity(point, balance), len(linear)
+    model = _linear_model(nonlinearity, linear, groups)
 
-
-def _proven(first_order: State, groups: Groups, balance: Balance) -> State:
-    """Add the terms of second order and the remainder. On success, the first order's arrays are taken over."""
-    point, linear = first_order.point, first_order.features.linear
-    network, factors, nonlinearity = point.network, point.factors, Nonlinearity(point, balance)
-    parts, count = _first_order_parts(nonlinearity, linear, groups), len(linear)
-
-    quadratic = _features(network.features, factors.solve(-nonlinearity.second_order(parts.slopes)))
+    # x₂. For the higher orders, the middle of its range is an offset, and the half-width is truncated.
+    quadratic = differences(pairs, point.factors.solve(-nonlinearity.second_order(model.slopes)))
     no_linear, sums = np.zeros((count, groups.size)), Groups.singletons(groups.size)
-    low, high, _, _ = extremes(no_linear, quadratic, sums, NO_CONDITION, 0.03 * parts.reach[:count])
-    nonlinearity.add((low + high) / 2, to=parts.middle)
-    nonlinearity.add((high - low) / 2, to=parts.rest)
+    low, high, _, _ = extremes(
+        no_linear, quadratic, sums, NO_CONDITION, SECOND_ORDER_SLACK * model.linear_bound[:count]
+    )
+    nonlinearity.add((low + high) / 2, to=model.offset)
+    nonlinearity.add((high - low) / 2, to=model.truncation)
 
-    sides = nonlinearity.economised(parts)
+    # x₃: a constant, then a slope for each group.
+    sides = nonlinearity.economised(model)
     sides[:, 0] += point.mismatch
-    correction = _features(network.features, factors.solve(-sides))
+    correction = differences(pairs, point.factors.solve(-sides))
     correction_size = absolute_sums(correction)
-    size = first_order.features.size + absolute_sums(quadratic) + correction_size
+    size = state.variables.size + absolute_sums(quadratic) + correction_size
     # A sum or difference of two stored coefficients is rounded, as are the sums of coefficients below.
     rounding = ROUNDING * size
-    rest = parts.rest.copy()
-    nonlinearity.add(correction_size + rounding, to=rest)
-    defect = _defect(point, size[: network.unknowns])
-    proof = Remainder(network, factors, nonlinearity, parts, rest * (1 + ROUNDING), defect, linear.shape[1])
+    truncation = model.truncation.copy()
+    nonlinearity.add(correction_size + rounding, to=truncation)
+    proof = FixedPoint(point, nonlinearity, model, truncation * (1 + ROUNDING), size, linear.shape[1])
 
     add_slopes(correction[:, 1:].copy(), groups, linear)
-    features = TaylorModel(correction[:, 0].copy(), linear, quadratic, groups, proof.radius + rounding, size)
-    return State(point, features, Start(point.unknowns, factors, point.schedule.balanced), proof)
+    variables = TaylorModel(correction[:, 0].copy(), linear, quadratic, groups, proof.radius + rounding, size)
+    return State(point, variables, Start(point.unknowns, point.factors, point.schedule.balanced), proof)
 
 
-def enclose(network: Network, schedule: Schedule, start: Start) -> State:
+def prove(network: Network, schedule: Schedule, start: Start) -> State:
     """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
-    first_order = tangent(network, schedule, start)
-    groups = _groups(first_order.point, first_order.features.linear)
+    state = first_order(network, schedule, start)
+    groups = _groups(state.point, state.variables.linear)
     if not groups.are_single:
         with suppress(NotProvenError):
-            return _proven(first_order, groups, WHOLE)
-    return _proven(first_order, groups, DIVIDED)
+            return _proven(state, groups, WHOLE)
+    return _proven(state, groups, DIVIDED)

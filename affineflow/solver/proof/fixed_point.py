@@ -1,65 +1,91 @@
 """The proof that a solution exists near the polynomial, and the bound on its distance.
 
-The distance is written as X t: X holds the computed solutions for the sources' columns, and t the sources'
-values. The equations hold where t equals minus what the polynomial leaves over, the residuals of X included.
-If |t| <= n implies that this leftover is within n as well, Brouwer's theorem gives such a t.
+The distance is written as X t, where X holds the computed solutions of J X = C. The equations hold where t equals
+minus what the polynomial leaves over in the sources, the residuals of X included. Two bounds are used:
 
-That solution is the only one within the radius r = |X| n. Let T(r) be the radius that the sources give when the
-distance is within r. T is increasing and convex, and T(r) < r. So every solution within r lies within the limit s of
-T(r), T(T(r)), ..., and T'(s)(r - s) <= T(r) - T(s) < r - s shows that the map contracts there.
+    |t| ≤ n          gives each variable a distance within  r = |D X| n,  with D taking the differences (`_radius`);
+    distance ≤ r     gives a leftover within                N(r)                                        (`_sources`).
+
+If N(|D X| n) ≤ n, that map takes the box |t| ≤ n into itself, and Brouwer's theorem gives such a t (`_inclusion`).
+
+That solution is the only one within r. The map T(r) = |D X| N(r) is increasing and convex, and T(r) < r. So every
+solution within r lies within the limit s of T(r), T(T(r)), ..., and T'(s)(r - s) ≤ T(r) - T(s) < r - s shows that the
+map contracts there.
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
-from affineflow.solver.equations.network import Network
-from affineflow.solver.equations.nonlinearity import Nonlinearity, Parts
-from affineflow.solver.linalg.factors import Factors
-from affineflow.solver.linalg.rounding import ROUNDING, TINY, NotProvenError
-from affineflow.solver.taylor.groups import Groups
-from affineflow.solver.taylor.model import TaylorModel
+from affineflow.solver.equations.nonlinearity import Nonlinearity
+from affineflow.solver.equations.point import OperatingPoint
+from affineflow.solver.errors import NotProvenError
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
+from affineflow.solver.taylor import TaylorModel
+from affineflow.solver.taylor.groups import Groups, LinearModel
 
-MAX_PASSES = 16
-ISOLATING_PASSES = 4
-# No enclosure is sought in which a voltage or a branch's angle moves by more than this.
-MAX_DEVIATION = 1.5
+# Tuning, down to the next mark: these steer the search for n, and whatever it finds is checked by `_inclusion`.
+MAX_PASSES, ISOLATING_PASSES, INCLUSION_TRIALS = 16, 4, 8
+# No enclosure is sought in which a voltage or a branch's angle moves by more than the first, or any angle the second.
+MAX_DEVIATION, MAX_ANGLE_RAD = 1.5, 1e3
 # The most that is spent on the columns of branch sources, as columns times rows.
 OWN_COLUMN_BUDGET = 1_500_000
-# A further pass is made while it could take this share off the summed widths.
-WORTH_A_PASS = 2e-3
+# A further pass is made while it could take this share, and this much, off the summed widths.
+WORTH_A_PASS, LEAST_GAIN = 2e-3, 1e-9
+# Every entry of a direction gets this share, so that none is zero: of the largest radius, and of its own source.
+RADIUS_FLOOR, SOURCE_FLOOR = 1e-6, 1e-9
+# A trial aims this far past its estimate, and none is made once the map is this near to not contracting.
+OVERSHOOT, MAX_CONTRACTION = 0.02, 0.98
+# The steps, as shares of a radius, by which the growth of N is probed: in a proof, in `isolates` and in `is_unique`.
+PROBE_SHARE, ISOLATING_SHARE, DERIVATIVE_SHARE = 0.01, 0.1, 1e-3
+
+# Soundness: each of the two N in a forward difference is off by less than 2 * SOURCE_ROUNDING, or 1.2e-13.
+DIFFERENCE_ROUNDING = 1e-12
+# Soundness: what is taken back from a remainder is rounded down. That needs 1 - ROUNDING, as it is a short formula.
+ROUNDED_DOWN = 1 - 1e-6
 
 
-class Defect(NamedTuple):
-    """Each row's error that is no source."""
+def _row_errors(point: OperatingPoint, solution_size: Floats) -> tuple[Floats, Floats]:
+    """Return each row's errors that are no source: the inputs' and the solves', and its coefficients' rounding."""
+    network, balanced = point.network, point.schedule.balanced
+    inputs, size = np.zeros(network.unknowns), np.abs(point.supply).sum(axis=0)
+    for term, scale in zip(point.schedule.terms, point.term_scales, strict=True):
+        inputs[term.rows] += term.value.remainder * scale
+        size[term.rows] += term.value.size * scale
+    size += network.row_sums(np.abs(point.coupling)) + network.own_admittance_size * balanced
+    size += ~balanced * np.abs(point.unknowns[network.row_bus])
+    residual = (inputs + point.factors.residual_bound(solution_size)) * (1 + ROUNDING)
+    return residual, (ROUNDING + EPSILON * network.row_degree) * size
 
-    known: Floats  # the residuals of the solves, and the inputs' remainders
-    rounding: Floats  # that of its coefficients, which multiply the unknowns and exponentials of them
-    largest_unknown: float  # at the operating point, as the exponentials' arguments are rounded in proportion
 
-
-class Remainder:
-    """A proven bound, `radius`, on each of the network's features."""
+class FixedPoint:
+    """A proven bound, `radius`, on each variable's distance from the polynomial."""
 
     def __init__(
         self,
-        network: Network,
-        factors: Factors,
+        point: OperatingPoint,
         nonlinearity: Nonlinearity,
-        parts: Parts,
-        rest: Floats,
-        defect: Defect,
+        model: LinearModel,
+        truncation: Floats,
+        coefficient_sums: Floats,
         coordinates: int,
     ) -> None:
-        """`rest` bounds the features' rests without the remainder."""
-        self._network, self._factors, self._nonlinearity = network, factors, nonlinearity
-        self._parts, self._rest, self._defect = parts, rest, defect
-        rows, features = network.unknowns, len(network.features)
+        """`truncation` bounds what the polynomial holds beyond its linear `model`."""
+        self._network = network = point.network
+        self._factors, self._nonlinearity, self._model, self._truncation = (
+            point.factors,
+            nonlinearity,
+            model,
+            truncation,
+        )
+        rows, branches = network.unknowns, network.branches
+        self._residual, self._rounding = _row_errors(point, coefficient_sums[:rows])
+        self._largest_unknown = float(np.abs(point.unknowns[:-1]).max())
 
+        # The heaviest branch sources get their own columns of X. Each other one is lumped with its rows' own sources.
         self._lumped = np.abs(nonlinearity.columns.values[rows:])
-        mass = nonlinearity.leftover(parts, rest)[rows:] * self._lumped.sum(axis=1)
+        mass = nonlinearity.leftover(model, truncation)[rows:] * self._lumped.sum(axis=1)
         order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, 8 * coordinates)]
         covered = nonlinearity.balance.own_column_share * mass.sum()
         self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), covered) + 1])
@@ -67,61 +93,87 @@ class Remainder:
         columns = np.concatenate([np.arange(rows), rows + self._own])
         self._columns = nonlinearity.columns.rows[columns], nonlinearity.columns.values[columns]
 
-        self._size = (parts.reach + np.abs(parts.middle) + rest)[:features]
-        # Summed widths are judged apart for angles, voltages and the two kinds of difference.
-        self._kinds = np.repeat(np.arange(5), [network.buses, network.buses, 1, network.branches, network.branches])
-        self.radius = self._prove()
+        self._size = (model.linear_bound + np.abs(model.offset) + truncation)[: len(network.variables)]
+        # Summed widths are judged separately for θ, ρ, λ, Δρ and Δθ.
+        self._kinds = np.repeat(np.arange(5), [network.buses, network.buses, 1, branches, branches])
+        self.radius = self._search()
 
     def _sources(self, radius: Floats) -> Floats:
-        """Bound the sources' values, given a bound on the remainder of the features."""
+        """Return N(radius)."""
         rows = self._network.unknowns
-        rest = self._rest.copy()
-        self._nonlinearity.add(radius, to=rest)
-        leftover = self._nonlinearity.leftover(self._parts, rest)
+        truncation = self._truncation.copy()
+        self._nonlinearity.add(radius, to=truncation)
+        leftover = self._nonlinearity.leftover(self._model, truncation)
         entries = self._lumped * leftover[rows:, None]
         lumped = np.bincount(self._nonlinearity.columns.rows[rows:].ravel(), entries.ravel(), rows)
+        # A row's coefficients multiply exponentials of at most exp(2ρ), whose arguments are rounded in proportion to
+        # the unknowns, and in the Jacobian they multiply two angles and two ρ at each end.
         angle, rho = (self._size + radius)[: rows - 1].reshape(2, -1).max(axis=1)
-        scale = np.exp(2 * rho)
-        rounding = self._defect.rounding * ((1 + self._defect.largest_unknown) * scale + 4 * (angle + rho))
-        own_rows = leftover[:rows] + lumped + self._defect.known + rounding
+        rounding = self._rounding * ((1 + self._largest_unknown) * np.exp(2 * rho) + 4 * (angle + rho))
+        own_rows = leftover[:rows] + lumped + self._residual + rounding
         own_rows += self._factors.residual_bound(radius[:rows])
         return np.concatenate([own_rows * (1 + ROUNDING * (1 + self._network.row_degree)), leftover[rows:][self._own]])
 
-    def _spread(self, first: Floats, second: Floats) -> Floats:
-        return self._factors.spread(*self._columns, np.stack([first, second]), self._network.features)
+    def _radius(self, first: Floats, second: Floats) -> Floats:
+        """Return |D X| n for two vectors n, in one pass over the columns."""
+        return self._factors.spread(*self._columns, np.stack([first, second]), self._network.variables)
 
     def _is_small(self, radius: Floats) -> bool:
-        rows = self._network.unknowns
-        size = self._size + radius
-        moved = np.concatenate([size[self._network.buses : rows - 1], size[rows:]])
-        return bool(moved.max() < MAX_DEVIATION and size[: self._network.buses].max() < 1e3)
+        network, size = self._network, self._size + radius
+        moved = np.concatenate([size[network.rho_rows], size[network.unknowns :]])
+        return bool(moved.max() < MAX_DEVIATION and size[: network.buses].max() < MAX_ANGLE_RAD)
 
     def _widening(self, base: Floats, wider_radius: Floats) -> Floats:
-        return np.maximum(self._sources(wider_radius) - base, 0) + 1e-9 * base + TINY
+        """Return a positive direction in which to widen n."""
+        return np.maximum(self._sources(wider_radius) - base, 0) + SOURCE_FLOOR * base + TINY
 
-    def _prove(self) -> Floats:
-        """Each pass streams a bound on the sources and a direction in which to widen it, and tries their sums."""
+    def _inclusion(
+        self, base: Floats, widening: Floats, radius: Floats, growth: Floats, least: Floats | float = 0.0
+    ) -> tuple[Floats, Floats | None]:
+        """Seek n = base + share * widening with N(r) ≤ n, where r = |D X| n = radius + share * growth, or more.
+
+        Return the part of r that the widening adds, and r if it is proven.
+        """
+        share = last_share = last_needed = 0.0
+        for _ in range(INCLUSION_TRIALS):
+            trial = np.maximum((radius + share * growth) * (1 + ROUNDING), least)
+            if not self._is_small(trial):
+                break
+            sources = self._sources(trial) * (1 + ROUNDING)
+            if (sources <= base + share * widening).all():  # the hypothesis of Brouwer's theorem
+                return share * growth, trial
+            # The secant method, on needed(share) = share.
+            needed = float(((sources - base) / widening).max())
+            slope = (needed - last_needed) / (share - last_share) if share > last_share else 0.0
+            if not slope < MAX_CONTRACTION:
+                break
+            last_share, last_needed = share, needed
+            share = (1 + OVERSHOOT) * (share + (needed - share) / (1 - slope)) + RADIUS_FLOOR
+        return growth, None
+
+    def _search(self) -> Floats:
+        """Iterate r ← T(r) from zero until an inclusion holds, and on from there while that narrows it."""
         estimate = np.zeros(len(self._size))
-        probe = self._factors.estimated_spread(*self._columns, self._sources(estimate), self._network.features)
-        probe += 1e-6 * probe.max()
+        probe = self._factors.estimated_spread(*self._columns, self._sources(estimate), self._network.variables)
+        probe += RADIUS_FLOOR * probe.max()
         proven = None
         for _ in range(MAX_PASSES):
             if not self._is_small(estimate):
                 break
             base = self._sources(estimate)
             widening = self._widening(base, estimate + probe)
-            radius, growth = self._spread(base, widening)
+            radius, growth = self._radius(base, widening)
             if proven is not None:
                 # The solution is known to exist, and its sources lie within `base`.
                 gain, proven = np.maximum(proven - radius, 0), np.minimum(proven, radius)
             else:
-                gain, proven = self._widened(base, widening, radius, growth)
+                gain, proven = self._inclusion(base, widening, radius, growth)
             if proven is None:
-                probe = np.maximum(radius - estimate, 0) + 0.01 * radius + 1e-6 * radius.max()
+                probe = np.maximum(radius - estimate, 0) + PROBE_SHARE * radius + RADIUS_FLOOR * radius.max()
                 estimate = radius
                 continue
             widths = np.bincount(self._kinds, self._size + proven)
-            if (np.bincount(self._kinds, gain) <= WORTH_A_PASS * widths + 1e-9).all():
+            if (np.bincount(self._kinds, gain) <= WORTH_A_PASS * widths + LEAST_GAIN).all():
                 break
             estimate = proven
         if proven is None:
@@ -135,30 +187,30 @@ class Remainder:
             return False
         base, probe = self._sources(least), least
         for _ in range(ISOLATING_PASSES):
-            widening = self._widening(base, least + 0.1 * least.max() * (probe / probe.max() + 1e-6))
-            radius, probe = self._spread(base, widening)
-            if self._widened(base, widening, radius, probe, least)[1] is not None:
+            step = ISOLATING_SHARE * least.max() * (probe / probe.max() + RADIUS_FLOOR)
+            widening = self._widening(base, least + step)
+            radius, probe = self._radius(base, widening)
+            if self._inclusion(base, widening, radius, probe, least)[1] is not None:
                 return True
         return False
 
-    def _widened(
-        self, base: Floats, widening: Floats, radius: Floats, growth: Floats, least: Floats | float = 0.0
-    ) -> tuple[Floats, Floats | None]:
-        """Find a share of the widening at which the sources map into themselves. Return its part and the whole."""
-        share, last = 0.0, (0.0, 0.0)
-        for attempt in range(8):
-            trial = np.maximum((radius + share * growth) * (1 + ROUNDING), least)
-            if not self._is_small(trial):
-                break
-            sources = self._sources(trial) * (1 + ROUNDING)
-            if (sources <= base + share * widening).all():
-                return share * growth, trial
-            needed = float(((sources - base) / widening).max())
-            slope = (needed - last[1]) / (share - last[0]) if attempt and share > last[0] else 0.0
-            if not slope < 0.98:
-                break
-            share, last = 1.02 * (share + (needed - share) / (1 - slope)) + 1e-6, (share, needed)
-        return growth, None
+    @cached_property
+    def is_unique(self) -> bool:
+        """Whether the map is shown to contract over the variables' whole ranges, which then hold no second solution.
+
+        N is convex, so a forward difference exceeds its derivative, which bounds the true sources' Lipschitz
+        constants. The power method seeks a direction v > 0 with |D X| (N(r + v) - N(r)) < v.
+        """
+        base = self._sources(self.radius)
+        direction = DERIVATIVE_SHARE * (self.radius + DERIVATIVE_SHARE * self.radius.max())
+        for _ in range(MAX_PASSES):
+            slope = self._sources(self.radius + direction) * (1 + DIFFERENCE_ROUNDING) - base + TINY
+            image = self._radius(slope, slope)[0]
+            if (image < direction).all():
+                return True
+            direction = image + direction / 20  # what is kept of it stops the iteration from cycling
+            direction *= DERIVATIVE_SHARE * self.radius.max() / direction.max()
+        return False
 
     def angle_squares(self, count: int) -> tuple[Indices, Floats, TaylorModel, Floats]:
         """Return the branches whose Δθ² weighs most in the radius, the unknowns' response to it, u and k.
@@ -168,31 +220,14 @@ class Remainder:
         """
         rows, branches = self._network.unknowns, self._network.branches
         own = self._own[self._own < branches]
-        features = rows + branches + own
-        slopes, reach, middle, least_rest, apart = (part[features] for part in self._parts)
-        rest = self._rest[features] + self.radius[features]
-        allowance = (2 * (reach + np.abs(middle)) * rest + rest**2) * (1 - 1e-6) - least_rest**2 - 2 * apart
+        angles = rows + branches + own
+        slopes, linear_bound, offset, estimated_truncation, dependency_gain = (part[angles] for part in self._model)
+        truncation = self._truncation[angles] + self.radius[angles]
+        square_bound = 2 * (linear_bound + np.abs(offset)) * truncation + truncation**2
+        allowance = square_bound * ROUNDED_DOWN - estimated_truncation**2 - 2 * dependency_gain
         places, values = self._nonlinearity.columns.rows[rows + own], self._nonlinearity.columns.values[rows + own]
         chosen = np.argsort(-allowance * np.abs(values).sum(axis=1))[:count]
         columns = np.zeros((rows, len(chosen)))
         np.add.at(columns, (places[chosen], np.arange(len(chosen))[:, None]), values[chosen])
-        expanded = TaylorModel.of(middle[chosen], slopes[chosen]).on(Groups.singletons(slopes.shape[1]))
+        expanded = TaylorModel.of(offset[chosen], slopes[chosen]).on(Groups.singletons(slopes.shape[1]))
         return own[chosen], self._factors.solve(columns) / 2, expanded, allowance[chosen]
-
-    @cached_property
-    def is_unique(self) -> bool:
-        """Whether the same map is shown to contract, so that the features' ranges hold no second solution.
-
-        The bound on the sources is convex in the radius, so a forward difference exceeds its derivative,
-        which in turn bounds the true sources' Lipschitz constants over the whole range.
-        """
-        base = self._sources(self.radius)
-        direction = 1e-3 * (self.radius + 1e-3 * self.radius.max())
-        for _ in range(MAX_PASSES):
-            slope = self._sources(self.radius + direction) * (1 + 1e-12) - base + TINY
-            image = self._spread(slope, slope)[0]
-            if (image < direction).all():
-                return True
-            direction = image + 0.05 * direction
-            direction *= 1e-3 * self.radius.max() / direction.max()
-        return False

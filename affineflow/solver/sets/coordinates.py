@@ -1,12 +1,12 @@
-"""From inputs that are affine in symbols, with bounds, to the coordinates of a box.
+"""From inputs that are affine in the noise symbols ε, with bounds, to the coordinates z of a box.
 
-Symbols that act in parallel merge into one *source*. A bound on a single source shortens its side of the
-box. An input that is bounded and mixes several sources becomes a coordinate of its own, and a link records
-how it depends on them.
+Symbols that act in parallel are *merged*: m = Σ share * ε, within [-1, 1]. Each input is then center + scale * s,
+with its *shape* s a combination of merged symbols. A bound on a shape with one of them shortens that side of the
+box. A bounded shape that mixes several is *cut*: it becomes a coordinate of its own, tied to them by a side condition.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,8 +14,14 @@ from scipy.optimize import linprog
 
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
-from affineflow.solver.taylor.model import TaylorModel
-from affineflow.solver.taylor.quadratics import MAX_CONDITION_ENTRIES, NO_CONDITION, SideCondition
+from affineflow.solver.sets.box import MAX_CONDITION_ENTRIES, NO_CONDITION, Box, SideCondition
+
+# Tuning: rows that agree to these decimals count as parallel, and what they differ by goes to the inputs' error.
+PARALLEL_DECIMALS = 10
+# Tuning: a bound that cuts less off a shape is ignored, as is a narrower coordinate in a side condition. Both widen.
+LEAST_CUT, LEAST_CONDITIONED_HALF = 1e-9, 1e-6
+# Soundness, per term: a shape's magnitudes sum to 1 and |m| ≤ 1, so its sum of n terms is off by less than n * EPSILON.
+SHAPE_ROUNDING = 1e-12
 
 
 class EmptyBoxError(Exception):
@@ -25,161 +31,118 @@ class EmptyBoxError(Exception):
         self.rows = rows
 
 
-class Box(NamedTuple):
-    low: Floats
-    high: Floats
-
-    @property
-    def middle(self) -> Floats:
-        return (self.low + self.high) / 2
-
-    @property
-    def half(self) -> Floats:
-        """Rounded up, so that middle ± half covers the box."""
-        return (self.high - self.low) / 2 + 4 * EPSILON * (self.high > self.low)
-
-    def halves(self, coordinate: int) -> tuple["Box", "Box"]:
-        high, low = self.high.copy(), self.low.copy()
-        high[coordinate] = low[coordinate] = self.middle[coordinate]
-        return Box(self.low, high), Box(low, self.high)
-
-    def touches(self, other: "Box") -> bool:
-        return bool(((self.low <= other.high) & (other.low <= self.high)).all())
-
-    def shared_point(self, other: "Box") -> Floats:
-        """Return the middle of what two boxes that touch have in common."""
-        return Box(np.maximum(self.low, other.low), np.minimum(self.high, other.high)).middle
-
-    def local(self, point: Floats) -> Floats:
-        """Return a point of the box in the coordinates that map the box to [-1, 1]."""
-        return np.asarray((point - self.middle) / np.where(self.half > 0, self.half, 1.0))
-
-    @property
-    def origin(self) -> "Box":
-        """The point of the box that is nearest to zero."""
-        return self.scaled(0.0)
-
-    def scaled(self, scale: float) -> "Box":
-        """Return the part that symbols within ±scale reach, or the nearest face."""
-        return Box(np.clip(-scale, self.low, self.high), np.clip(scale, self.low, self.high))
+def _refuse(inputs: Mask) -> None:
+    if inputs.any():
+        raise EmptyBoxError(np.flatnonzero(inputs))
 
 
 def _parallel_rows(matrix: Floats) -> tuple[Indices, Floats, Floats]:
     """Return group, scale and shapes, with row i near scale[i] * shapes[group[i]]. A shape's magnitudes sum to 1."""
     scale = np.abs(matrix).sum(axis=1)
     if matrix.shape[1]:
-        scale *= np.sign(matrix[np.arange(len(matrix)), (matrix != 0).argmax(axis=1)])
+        first_nonzero = matrix[np.arange(len(matrix)), (matrix != 0).argmax(axis=1)]
+        scale *= np.sign(first_nonzero)
     shapes = matrix / np.where(scale != 0, scale, 1.0)[:, None]
+    keys = np.round(shapes, PARALLEL_DECIMALS) + 0.0  # the sum turns -0 into 0
     found: dict[bytes, int] = {}
-    group = np.array([found.setdefault(key.tobytes(), len(found)) for key in np.round(shapes, 10) + 0.0], np.intp)
+    group = np.array([found.setdefault(key.tobytes(), len(found)) for key in keys], np.intp)
     return group, scale, shapes[np.unique(group, return_index=True)[1]]
 
 
 class Coordinates:
-    """Inputs center + coefficients @ ε ± error, each within [low, high], as center + matrix @ z over a box."""
+    """Inputs center + coefficients @ ε ± error, each within [low, high], as center + matrix @ z ± error over a box."""
 
     def __init__(self, center: Floats, coefficients: Floats, error: Floats, low: Floats, high: Floats) -> None:
         self.center = center
-        self._source, weight, columns = _parallel_rows(coefficients.T)
-        total = np.bincount(self._source, np.abs(weight), len(columns))
-        # A source is the sum of its symbols times their shares, and lies within [-1, 1].
-        self._share = weight / np.where(total > 0, total, 1.0)[self._source]
-        group, scale, shapes = _parallel_rows(columns.T * total)
-        misfit = np.abs(coefficients - scale[:, None] * shapes[group][:, self._source] * self._share).sum(axis=1)
-        terms = np.count_nonzero(coefficients, axis=1)
-        self.error: Floats = error + misfit + (ROUNDING + 4 * EPSILON * terms) * np.abs(scale)
+        self._merged_into, weight, columns = _parallel_rows(coefficients.T)
+        total = np.bincount(self._merged_into, np.abs(weight), len(columns))
+        self._share = weight / np.where(total > 0, total, 1.0)[self._merged_into]
+        shape_of, scale, shapes = _parallel_rows(columns.T * total)
+        rebuilt = scale[:, None] * shapes[shape_of][:, self._merged_into] * self._share
+        rounding = (ROUNDING + 4 * EPSILON * np.count_nonzero(coefficients, axis=1)) * np.abs(scale)
+        self.error: Floats = error + np.abs(coefficients - rebuilt).sum(axis=1) + rounding
 
-        # What the bounds leave of each shape's range.
+        # low ≤ center + scale * s ± error ≤ high leaves least ≤ s ≤ most.
         varies = scale != 0
         slack = self.error + ROUNDING * np.abs(center)
         ends = np.sort([low - center - slack, high - center + slack] / np.where(varies, scale, 1.0), axis=0)
-        self._refuse(~varies & ((ends[0] > 0) | (ends[1] < 0)))
+        _refuse(~varies & ((ends[0] > 0) | (ends[1] < 0)))
         least, most = np.full(len(shapes), -1.0), np.ones(len(shapes))
-        np.maximum.at(least, group[varies], ends[0, varies] - ROUNDING)
-        np.minimum.at(most, group[varies], ends[1, varies] + ROUNDING)
-        self._refuse((least > most)[group])
+        np.maximum.at(least, shape_of[varies], ends[0, varies] - ROUNDING)
+        np.minimum.at(most, shape_of[varies], ends[1, varies] + ROUNDING)
+        _refuse((least > most)[shape_of])
 
         lengths = np.count_nonzero(shapes, axis=1)
-        self._sources = Box(np.full(len(total), -1.0), np.ones(len(total)))
+        self._merged = merged = Box(np.full(len(total), -1.0), np.ones(len(total)))
         alone = shapes[lengths == 1].nonzero()[1]
-        self._sources.low[alone], self._sources.high[alone] = least[lengths == 1], most[lengths == 1]
-        middle, half = shapes @ self._sources.middle, np.abs(shapes) @ self._sources.half + 1e-11
-        is_cut = (lengths > 1) & ((least > middle - half + 1e-9) | (most < middle + half - 1e-9))
+        merged.low[alone], merged.high[alone] = least[lengths == 1], most[lengths == 1]
+        middle, half = shapes @ merged.middle, np.abs(shapes) @ merged.half + SHAPE_ROUNDING * lengths
+        is_cut = (lengths > 1) & ((least > middle - half + LEAST_CUT) | (most < middle + half - LEAST_CUT))
         least, most = np.maximum(least, middle - half), np.minimum(most, middle + half)
-        self._refuse((is_cut & (least > most))[group])
+        _refuse((is_cut & (least > most))[shape_of])
 
-        # The coordinates are the sources that uncut inputs use, then the cut shapes.
+        # The coordinates are the merged symbols that uncut inputs use, then the cut shapes.
         self._used, self._cut = np.flatnonzero(shapes[~is_cut].any(axis=0)), shapes[is_cut]
-        self.box = Box(
-            *(
-                np.concatenate([ends[self._used], own[is_cut]])
-                for ends, own in zip(self._sources, (least, most), strict=True)
-            )
-        )
-        own_column = np.arange(len(shapes))[:, None] == np.flatnonzero(is_cut)
-        self.matrix: Floats = np.hstack([shapes[:, self._used] * ~is_cut[:, None], own_column])[group] * scale[:, None]
-        if self.is_linked and self.nearest(self.box.middle) is None:
-            self._refuse(is_cut[group])
-
-    @staticmethod
-    def _refuse(rows: Mask) -> None:
-        if rows.any():
-            raise EmptyBoxError(np.flatnonzero(rows))
+        self.box = Box(np.r_[merged.low[self._used], least[is_cut]], np.r_[merged.high[self._used], most[is_cut]])
+        by_merged = shapes[:, self._used] * ~is_cut[:, None]
+        by_cut = np.arange(len(shapes))[:, None] == np.flatnonzero(is_cut)
+        self.matrix: Floats = np.hstack([by_merged, by_cut])[shape_of] * scale[:, None]
+        if self.is_cut and self.nearest(self.box.middle) is None:
+            _refuse(is_cut[shape_of])
 
     @property
-    def is_linked(self) -> bool:
-        """Whether some points of the box may be out of the symbols' reach."""
+    def is_cut(self) -> bool:
+        """Whether the box may have points that no values of the symbols give."""
         return len(self._cut) > 0
 
     def by_symbols(self, slopes: Floats) -> Floats:
         """Turn each row's derivatives by the coordinates into those by the symbols."""
-        by_sources = slopes[:, len(self._used) :] @ self._cut
-        by_sources[:, self._used] += slopes[:, : len(self._used)]
-        return np.asarray(by_sources[:, self._source] * self._share)
+        by_merged = slopes[:, len(self._used) :] @ self._cut
+        by_merged[:, self._used] += slopes[:, : len(self._used)]
+        return np.asarray(by_merged[:, self._merged_into] * self._share)
 
-    def inputs(self, box: Box) -> TaylorModel:
-        """Return the inputs over a part of the box, which is mapped to [-1, 1]."""
-        value = TaylorModel.of(self.center + self.matrix @ box.middle, self.matrix * box.half)
+    def inputs(self, box: Box) -> tuple[Floats, Floats, Floats]:
+        """Return the inputs' centres, slopes and errors over a part of the box, which is mapped to [-1, 1]."""
         size = np.abs(self.center) + np.abs(self.matrix).sum(axis=1)
         terms = np.count_nonzero(self.matrix, axis=1)
-        return value.blurred(self.error + (ROUNDING * (terms > 0) + terms * EPSILON) * size)
+        error = self.error + (ROUNDING * (terms > 0) + terms * EPSILON) * size
+        return self.center + self.matrix @ box.middle, self.matrix * box.half, error * (1 + ROUNDING)
 
     @cached_property
-    def _linkage(self) -> tuple[Indices, Indices, Floats]:
-        """The coordinates that share sources with a cut shape, those sources, and the matrix between them."""
-        sources = np.flatnonzero(self._cut.any(axis=0))
-        plain = np.flatnonzero(np.isin(self._used, sources))
-        matrix = np.vstack([self._used[plain, None] == sources, self._cut[:, sources]])
-        return np.concatenate([plain, len(self._used) + np.arange(len(self._cut))]), sources, matrix
+    def _ties(self) -> tuple[Indices, Indices, Floats]:
+        """The coordinates that share merged symbols with a cut shape, those symbols, and the matrix between them."""
+        shared = np.flatnonzero(self._cut.any(axis=0))
+        uncut = np.flatnonzero(np.isin(self._used, shared))
+        matrix = np.vstack([self._used[uncut, None] == shared, self._cut[:, shared]])
+        return np.concatenate([uncut, len(self._used) + np.arange(len(self._cut))]), shared, matrix
 
-    def link(self, box: Box) -> SideCondition:
-        if not self.is_linked or self._linkage[2].size > MAX_CONDITION_ENTRIES:
+    def side_condition(self, box: Box) -> SideCondition:
+        """Return z = matrix @ m, with both sides mapped to unit boxes: z's part `box`, and m's whole range."""
+        if not self.is_cut or self._ties[2].size > MAX_CONDITION_ENTRIES:
             return NO_CONDITION
-        linked, sources, matrix = self._linkage
-        is_wide = box.half[linked] > 1e-6
-        linked, matrix, half = linked[is_wide], matrix[is_wide], box.half[linked[is_wide]]
-        offset = (matrix @ self._sources.middle[sources] - box.middle[linked]) / half
-        spans = matrix * (self._sources.half[sources] + 1e-12 * len(sources)) / half[:, None]
-        return SideCondition(linked, offset, np.ascontiguousarray(spans))
+        tied, shared, matrix = self._ties
+        is_wide = box.half[tied] > LEAST_CONDITIONED_HALF
+        tied, matrix, half = tied[is_wide], matrix[is_wide], box.half[tied[is_wide]]
+        offset = (matrix @ self._merged.middle[shared] - box.middle[tied]) / half
+        spans = matrix * (self._merged.half[shared] + SHAPE_ROUNDING * len(shared)) / half[:, None]
+        return SideCondition(tied, offset, np.ascontiguousarray(spans))
 
     def nearest(self, point: Floats, weights: Floats | None = None) -> Floats | None:
         """Return admissible symbols whose coordinates are near a point, in a weighted sum of distances."""
-        values = self._sources.middle
-        values[self._used] = point[: len(self._used)]
-        reached, (low, high) = self._cut @ values, (end[len(self._used) :] for end in self.box)
-        if self.is_linked and not (weights is None and ((low <= reached) & (reached <= high)).all()):
-            linked, sources, matrix = self._linkage
-            point, identity = point[linked], sparse.eye_array(len(linked))
-            cost = np.ones(len(linked)) if weights is None else weights[linked] / max(weights.max(), 1e-300) + 1e-6
-            room = np.maximum(np.r_[self.box.high[linked] - point, point - self.box.low[linked]], 0)
+        merged, used = self._merged.middle, len(self._used)
+        merged[self._used] = point[:used]
+        cut_shapes = self._cut @ merged
+        is_admissible = ((self.box.low[used:] <= cut_shapes) & (cut_shapes <= self.box.high[used:])).all()
+        if self.is_cut and not (weights is None and is_admissible):
+            # Minimise cost @ (above + below), where matrix @ m - above + below = point.
+            tied, shared, matrix = self._ties
+            point, identity = point[tied], sparse.eye_array(len(tied))
+            cost = np.ones(len(tied)) if weights is None else weights[tied] / max(weights.max(), 1e-300) + 1e-6
+            room = np.maximum(np.r_[self.box.high[tied] - point, point - self.box.low[tied]], 0)
             equations: Any = sparse.hstack([sparse.csr_array(matrix), -identity, identity])
-            solved = linprog(
-                np.r_[np.zeros(len(sources)), cost, cost],
-                A_eq=equations,
-                b_eq=point,
-                bounds=np.c_[np.r_[self._sources.low[sources], 0 * room], np.r_[self._sources.high[sources], room]],
-            )
+            bounds = np.c_[np.r_[self._merged.low[shared], 0 * room], np.r_[self._merged.high[shared], room]]
+            solved = linprog(np.r_[np.zeros(len(shared)), cost, cost], A_eq=equations, b_eq=point, bounds=bounds)
             if solved.x is None:
                 return None
-            values[sources] = solved.x[: len(sources)]
-        return np.asarray(np.clip(np.sign(self._share) * values[self._source], -1, 1))
+            merged[shared] = solved.x[: len(shared)]
+        return np.asarray(np.clip(np.sign(self._share) * merged[self._merged_into], -1, 1))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.arrays import Floats
-from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.linalg.rounding import EPSILON, TINY, Unsigned
+from affineflow.solver.linalg.kernels import Unsigned, kernel
+from affineflow.solver.linalg.rounding import EPSILON, TINY
 
-# A row is written on a group's sum only if that leaves less than this share of its terms in that group.
+# Tuning: a row is written on a group's sum only if that leaves less than this share of its terms in that group.
 WORTH_GROUPING = 0.7
 POWER_STEPS = 5
 
@@ -67,16 +67,18 @@ class Groups(NamedTuple):
 NO_GROUPS = Groups.singletons(0)
 
 
-class Split(NamedTuple):
-    """Linear terms as slopes @ sums plus a rest, with a bound on each of the two parts.
+class LinearModel(NamedTuple):
+    """Each row as slopes @ sums + offset + t, with |slopes @ sums| ≤ linear_bound and |t| ≤ truncation.
 
-    The parts cannot both be at their largest: their product stays `apart` below that of their bounds.
+    Both parts depend on the same coordinates, so they cannot both be at their largest:
+    |(slopes @ sums) t| ≤ linear_bound * truncation - dependency_gain.
     """
 
     slopes: Floats
-    reach: Floats
-    rest: Floats
-    apart: Floats
+    linear_bound: Floats
+    offset: Floats
+    truncation: Floats
+    dependency_gain: Floats
 
 
 @kernel
@@ -103,38 +105,35 @@ def fitted_slope(terms: Floats, share: Floats, first: int, last: int) -> tuple[f
 
 
 @kernel
-def _split(linear: Floats, groups: Groups) -> tuple[Floats, Floats, Floats, Floats]:
+def linearised(linear: Floats, groups: Groups) -> LinearModel:
+    """Return linear terms in the groups' sums, with what those leave out as the truncation."""
     count, starts, members, share = groups
-    slopes, (reach, rest, apart) = np.empty((len(linear), count)), np.zeros((3, len(linear)))
+    slopes, (linear_bound, offset, truncation, gain) = np.empty((len(linear), count)), np.zeros((4, len(linear)))
     terms, grouped, error = np.empty(len(members)), np.empty(len(members)), (linear.shape[1] + 8) * EPSILON
     for row in range(len(linear)):
         others = gather(linear[row], groups, terms)
-        first, second = 0.0, others
+        kept, dropped = 0.0, others
         if count == len(members):
             for group in range(count):
                 slopes[row, group] = terms[group]
-                first += abs(terms[group])
-            reach[row], rest[row] = first * (1 + error), second * (1 + error)
+                kept += abs(terms[group])
+            linear_bound[row], truncation[row] = kept * (1 + error), dropped * (1 + error)
             continue
         for group in range(count):
             slope, left = fitted_slope(terms, share, starts[group], starts[group + 1])
-            slopes[row, group], first, second = slope, first + abs(slope), second + left
+            slopes[row, group], kept, dropped = slope, kept + abs(slope), dropped + left
             for i in range(starts[group], starts[group + 1]):
                 grouped[i] = slope * share[i]
-        reach[row], rest[row] = first * (1 + error), second * (1 + error) + error * first
-        if min(first, second) > TINY:
-            # For any t > 0, |u v| <= max(|v + t u|, |v - t u|)² / 4t.
-            ratio, plus, minus = second / first, others, others
+        linear_bound[row], truncation[row] = kept * (1 + error), dropped * (1 + error) + error * kept
+        if min(kept, dropped) > TINY:
+            # For any ratio r > 0, |u v| ≤ max(|v + r u|, |v - r u|)² / 4r.
+            ratio, plus, minus = dropped / kept, others, others
             for i in range(len(members)):
                 plus += abs(terms[i] - grouped[i] + ratio * grouped[i])
                 minus += abs(terms[i] - grouped[i] - ratio * grouped[i])
-            product = (max(plus, minus) + 4 * error * (first + second)) ** 2 / (4 * ratio)
-            apart[row] = max(0.0, first * second - product * (1 + error))
-    return slopes, reach, rest, apart
-
-
-def split(linear: Floats, groups: Groups) -> Split:
-    return Split(*_split(linear, groups))
+            product = (max(plus, minus) + 4 * error * (kept + dropped)) ** 2 / (4 * ratio)
+            gain[row] = max(0.0, kept * dropped - product * (1 + error))
+    return LinearModel(slopes, linear_bound, offset, truncation, gain)
 
 
 @kernel
@@ -163,13 +162,15 @@ def alike(effects: Floats, size: int) -> Groups:
     leading = np.linalg.eigh(effects @ effects.T)[1][:, -1] @ effects
     signed = np.where(leading < 0, -weights, weights)
     patterns = np.ascontiguousarray((effects / np.where(weights > 0, signed, 1.0)).T)
-    of, scatters = np.zeros(len(weights), np.intp), [_scatter(patterns, weights)]
+    group_of, scatters = np.zeros(len(weights), np.intp), [_scatter(patterns, weights)]
     while len(scatters) < size:
-        widest = int(np.argmax([distance for distance, _ in scatters]))
-        if not scatters[widest][0] > 0:
+        widest, new = int(np.argmax([distance for distance, _ in scatters])), len(scatters)
+        distance, side = scatters[widest]
+        if not distance > 0:
             break
-        of[np.flatnonzero(of == widest)[scatters[widest][1] > 0]] = len(scatters)
-        scatters[widest], new = (_scatter(patterns[of == x], weights[of == x]) for x in (widest, len(scatters)))
-        scatters.append(new)
-    starts, members = np.r_[0, np.cumsum(np.bincount(of))].astype(np.uintp), np.argsort(of).astype(np.uintp)
+        group_of[np.flatnonzero(group_of == widest)[side > 0]] = new
+        scatters[widest] = _scatter(patterns[group_of == widest], weights[group_of == widest])
+        scatters.append(_scatter(patterns[group_of == new], weights[group_of == new]))
+    starts = np.r_[0, np.cumsum(np.bincount(group_of))].astype(np.uintp)
+    members = np.argsort(group_of).astype(np.uintp)
     return Groups(len(scatters), starts, members, signed).weighted(signed[members])[0]

@@ -1,20 +1,24 @@
-"""Bounds on the magnitude of a complex quadratic polynomial, from a polygon around its values."""
+"""Bounds on the magnitude of a complex quadratic polynomial w, from a polygon around its values.
+
+For each unit direction n, Re(w conj(n)) is a real polynomial, whose upper bound gives one side of the polygon.
+"""
 
 import numpy as np
 
 from affineflow.arrays import Floats
 from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.linalg.rounding import EPSILON, Points
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
+from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.groups import Groups
-from affineflow.solver.taylor.quadratics import SideCondition, linked_maximum, value_at, workspace
+from affineflow.solver.taylor.quadratics import constrained_maximum, value_at, workspace
 
-MAX_SIDES = 16
-MAX_NEAREST_STEPS = 6
-# Sides closer in direction than this would meet in an ill-conditioned corner.
+# Tuning: how long the farthest and the nearest value are sought, and the angle by which a tie between two is broken.
+MAX_SIDES, MAX_NEAREST_STEPS, TIE_BREAK_RAD = 16, 6, 1e-4
+# Tuning: work stops once a bound is this near to a reached value, as shares of the range and of the remainder.
+SLACK, REMAINDER_SHARE = 2e-3, 0.05
+# Soundness: a corner divides by the sine between its sides. No smaller one is admitted, so its short formula is off by
+# at most ROUNDING / MIN_SINE times the size.
 MIN_SINE = 2e-3
-# Work stops once a bound is this near to a reached value, as a share of the range.
-SLACK = 2e-3
-TIE_BREAK_RAD = 1e-4
 
 Polynomials = tuple[Floats, Floats, Floats, Floats]  # centre, linear, quadratic, remainder
 
@@ -26,7 +30,7 @@ def _support(
     row: int,
     direction: complex,
     groups: Groups,
-    link: SideCondition,
+    condition: SideCondition,
     slack: float,
     scratch: tuple[Floats, Floats, Points, Floats],
 ) -> tuple[float, complex]:
@@ -37,7 +41,7 @@ def _support(
         linear[j] = x * real[1][row, j] + y * imaginary[1][row, j]
     for j in range(len(packed)):
         packed[j] = x * real[2][row, j] + y * imaginary[2][row, j]
-    bound = linked_maximum(linear, packed, groups, link, slack, point, work)
+    bound = constrained_maximum(linear, packed, groups, condition, slack, point, work)
     bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
     return bound, complex(
         real[0][row] + value_at(real[1][row], real[2][row], groups, point),
@@ -57,7 +61,7 @@ def _cross(left: complex, right: complex) -> float:
 
 @kernel
 def magnitude_extremes(
-    real: Polynomials, imaginary: Polynomials, groups: Groups, link: SideCondition, size: Floats
+    real: Polynomials, imaginary: Polynomials, groups: Groups, condition: SideCondition, size: Floats
 ) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
     rows, count = real[1].shape
@@ -68,7 +72,7 @@ def magnitude_extremes(
     normals, offsets = np.empty(MAX_SIDES, np.complex128), np.empty(MAX_SIDES)
     for row in range(rows):
         center = complex(real[0][row], imaginary[0][row])
-        radial = center / _length(center) if _length(center) > 1e-100 else 1.0 + 0.0j
+        radial = center / _length(center) if _length(center) > TINY else 1.0 + 0.0j
         along = across = 0.0
         for real_part, imaginary_part in ((real[1], imaginary[1]), (real[2], imaginary[2])):
             for j in range(real_part.shape[1]):
@@ -76,13 +80,13 @@ def magnitude_extremes(
                 along += abs(radial.real * coefficient.real + radial.imag * coefficient.imag)
                 across += abs(_cross(radial, coefficient))
         remainder = _length(complex(real[3][row], imaginary[3][row]))
-        slack = SLACK * (along + min(across, across**2 / max(_length(center), 1e-100))) + 0.05 * remainder
+        slack = SLACK * (along + min(across, across**2 / max(_length(center), TINY))) + REMAINDER_SHARE * remainder
         across = across * (1 + (count + real[2].shape[1]) * EPSILON) + remainder
 
         # The first polygon is a rectangle along the centre's direction; its long sides start as rough bounds.
-        ahead, farthest = _support(real, imaginary, row, radial, groups, link, slack, scratch)
+        ahead, farthest = _support(real, imaginary, row, radial, groups, condition, slack, scratch)
         high_point[row] = point
-        behind, nearest = _support(real, imaginary, row, -radial, groups, link, slack, scratch)
+        behind, nearest = _support(real, imaginary, row, -radial, groups, condition, slack, scratch)
         low_point[row] = point
         sides = 4
         normals[0], normals[1], normals[2], normals[3] = radial, 1j * radial, -radial, -1j * radial
@@ -96,16 +100,18 @@ def magnitude_extremes(
                 corner *= 1 / _cross(normals[side], normals[after])
                 # The largest projection onto a direction between two sides, which a slack side can put at an end.
                 is_between = min(_cross(normals[side], corner), _cross(corner, normals[after])) >= 0
-                reach = _length(corner) if is_between else max(offsets[side], offsets[after])
-                if not reach <= upper:
-                    upper, worst, worst_corner = reach, side, corner
+                projection = _length(corner) if is_between else max(offsets[side], offsets[after])
+                if not projection <= upper:
+                    upper, worst, worst_corner = projection, side, corner
             least_upper = upper if not upper >= least_upper else least_upper
             if sides == MAX_SIDES or not upper - _length(farthest) > slack + remainder:
                 break
             if is_rough:
                 is_rough = False
                 for side in (1, 3):
-                    offsets[side], value = _support(real, imaginary, row, normals[side], groups, link, slack, scratch)
+                    offsets[side], value = _support(
+                        real, imaginary, row, normals[side], groups, condition, slack, scratch
+                    )
                     if _length(value) > _length(farthest):
                         farthest = value
                         high_point[row] = point
@@ -119,7 +125,7 @@ def magnitude_extremes(
             for side in range(sides, worst + 1, -1):
                 normals[side], offsets[side] = normals[side - 1], offsets[side - 1]
             normals[worst + 1] = normal
-            offsets[worst + 1], value = _support(real, imaginary, row, normal, groups, link, slack, scratch)
+            offsets[worst + 1], value = _support(real, imaginary, row, normal, groups, condition, slack, scratch)
             sides += 1
             if _length(value) > _length(farthest):
                 farthest = value
@@ -136,7 +142,7 @@ def magnitude_extremes(
                 between = low_point[row].copy()
                 point[:] = 0.0
             chord = value - nearest
-            share = -(nearest.real * chord.real + nearest.imag * chord.imag) / max(_length(chord) ** 2, 1e-200)
+            share = -(nearest.real * chord.real + nearest.imag * chord.imag) / max(_length(chord) ** 2, TINY**2)
             share = min(1.0, max(0.0, share))
             nearest += share * chord
             for j in range(count):
@@ -144,13 +150,13 @@ def magnitude_extremes(
             if _length(nearest) < least:
                 least = _length(nearest)
                 low_point[row] = between
-            if least < 1e-100:
+            if least < TINY:
                 break
             # Exactly across the chord, rounding would choose between its ends, and so between two bounds.
             inward = -nearest / _length(nearest) * complex(np.cos(TIE_BREAK_RAD), np.sin(TIE_BREAK_RAD))
-            behind, value = _support(real, imaginary, row, inward, groups, link, slack, scratch)
+            behind, value = _support(real, imaginary, row, inward, groups, condition, slack, scratch)
             lower = max(lower, -behind)
 
-        error = 16 * EPSILON / MIN_SINE * (size[row] + remainder)
+        error = ROUNDING / MIN_SINE * (size[row] + remainder)
         low[row], high[row] = max(0.0, lower - error), least_upper + error
     return low, high, low_point, high_point

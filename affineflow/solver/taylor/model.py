@@ -1,4 +1,7 @@
-"""Vectors of second-order Taylor models over the box [-1, 1]^k, with arithmetic that encloses the exact result."""
+"""Vectors of second-order Taylor models over the box [-1, 1]^k, with arithmetic that encloses the exact result.
+
+An affine form is the case without quadratic terms. See Makino and Berz (2003), and Neumaier (2003).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,13 +12,14 @@ from scipy import sparse
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, Points, absolute_sums
-from affineflow.solver.taylor.groups import NO_GROUPS, Groups, Split, add_slopes, split
-from affineflow.solver.taylor.quadratics import NO_CONDITION, SideCondition, add_products, extremes, values_at
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, absolute_sums
+from affineflow.solver.sets import NO_CONDITION, Points, SideCondition
+from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, linearised
+from affineflow.solver.taylor.quadratics import add_products, extremes, values_at
 
-# The share of a polynomial's size by which its bound may exceed its maximum before more work is spent.
+# Tuning: the share of a polynomial's size by which its bound may exceed its maximum before more work is spent.
 BOUND_SLACK = 1e-3
-# Bounds over groups cost more, and a gap that is this share of the remainder is put up with too.
+# Tuning: bounds over groups cost more, and a gap that is this share of the remainder is put up with too.
 REMAINDER_SLACK = 0.1
 
 
@@ -54,7 +58,7 @@ class TaylorModel:
         quadratic: Floats | None = None,
         groups: Groups = NO_GROUPS,
     ) -> "TaylorModel":
-        """Return the expansion with exactly these coefficients; what is left out is zero."""
+        """Return the model with exactly these coefficients; what is left out is zero."""
         linear = np.zeros((len(center), 0)) if linear is None else np.ascontiguousarray(linear)
         quadratic = np.zeros((len(center), 0)) if quadratic is None else np.ascontiguousarray(quadratic)
         size = np.abs(center) + absolute_sums(linear) + absolute_sums(quadratic)
@@ -85,33 +89,42 @@ class TaylorModel:
             return combination([(other, self)])
         groups = self.groups if self.groups.size else other.groups
         left, right = self.on(groups), other.on(groups)
-        x = left._split()
-        y = x if other is self else right._split()
+        x = left._linearised()
+        y = x if other is self else right._linearised()
+        # With centre c, linear part l and truncation t, (c + l + t)(c' + l' + t') is
+        # c' left + c right - c c' + l l' + (l t' + l' t + t t'). The bracket goes to the remainder.
         product = combination([(right.center, left), (left.center, right)], offset=-left.center * right.center)
         add_products(x.slopes, y.slopes, product.quadratic)
-        unsigned = x.reach * y.rest + y.reach * x.rest + x.rest * y.rest
-        # The square of the part that is not expanded is never negative.
-        shift, saved = (x.rest**2 / 2, x.rest**2 / 2 + 2 * x.apart) if other is self else (0.0, 0.0)
-        size = product.size + x.reach * y.reach + shift
-        remainder = (product.remainder + unsigned - saved + ROUNDING * (size + unsigned)) * (1 + ROUNDING)
+        bracket = x.linear_bound * y.truncation + y.linear_bound * x.truncation + x.truncation * y.truncation
+        # In a square, t² lies in [0, truncation²], so half of that moves to the centre.
+        shift = x.truncation**2 / 2 if other is self else 0.0
+        saved = shift + 2 * x.dependency_gain if other is self else 0.0
+        size = product.size + x.linear_bound * y.linear_bound + shift
+        remainder = (product.remainder + bracket - saved + ROUNDING * (size + bracket)) * (1 + ROUNDING)
         return TaylorModel(product.center + shift, product.linear, product.quadratic, groups, remainder, size)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def _split(self) -> Split:
-        """Return the linear terms in the groups' sums, with all other variation as the rest."""
-        parts = split(self.linear, self.groups)
-        np.add(parts.rest, absolute_sums(self.quadratic) + self.remainder, out=parts.rest)
-        return parts
+    def _linearised(self) -> LinearModel:
+        model = linearised(self.linear, self.groups)
+        return model._replace(truncation=model.truncation + (absolute_sums(self.quadratic) + self.remainder))
+
+    @property
+    def coordinates(self) -> int:
+        return int(self.linear.shape[1])
+
+    @property
+    def is_constant(self) -> bool:
+        return self.coordinates == 0 and not self.remainder.any()
 
     @property
     def radius(self) -> Floats:
         """A quick bound on the distance from the centre."""
         return (absolute_sums(self.linear) + absolute_sums(self.quadratic) + self.remainder) * (1 + ROUNDING)
 
-    def blurred(self, error: Floats | float) -> "TaylorModel":
-        """Return the expansion of any function within `error` of this one."""
+    def inflated(self, error: Floats | float) -> "TaylorModel":
+        """Return the model of any function within `error` of this one."""
         remainder = (self.remainder + error) * (1 + ROUNDING)
         return TaylorModel(self.center, self.linear, self.quadratic, self.groups, remainder, self.size)
 
@@ -133,9 +146,8 @@ class TaylorModel:
         """Return this function of the groups' sums as one of their members."""
         linear = np.zeros((len(self), len(groups.members)))
         add_slopes(self.linear, groups, linear)
-        return TaylorModel(self.center, linear, self.quadratic, groups, self.remainder, self.size).blurred(
-            ROUNDING * self.size
-        )
+        model = TaylorModel(self.center, linear, self.quadratic, groups, self.remainder, self.size)
+        return model.inflated(ROUNDING * self.size)
 
     def mapped(self, matrix: sparse.csr_array | Floats) -> "TaylorModel":
         """Return matrix @ self."""
@@ -147,14 +159,16 @@ class TaylorModel:
         return TaylorModel(*parts, self.groups, remainder, size)
 
     def exp(self) -> "TaylorModel":
+        """exp(c + v) = exp(c) (1 + v + v²/2 + R), with |R| ≤ |v|³/6 + |v|⁴/24 exp|v|."""
         variation = TaylorModel.of(np.zeros(len(self)), self.linear, self.remainder, self.quadratic, self.groups)
         radius, scale = variation.radius, np.exp(self.center)
         series = combination([(scale, variation), (scale / 2, variation * variation)], offset=scale)
-        return series.blurred(scale * (radius**3 / 6 + radius**4 / 24 * np.exp(radius)) * (1 + ROUNDING))
+        return series.inflated(scale * (radius**3 / 6 + radius**4 / 24 * np.exp(radius)) * (1 + ROUNDING))
 
     def narrowed(self, middle: Floats, half: Floats) -> "TaylorModel":
-        """Return the expansion on the part middle ± half of the box, which becomes the new box."""
+        """Return the model on the part middle ± half of the box, which becomes the new box."""
         groups, offset, span = self.groups.narrowed(middle, half)
+        # Each old sum is offset + span * the new one.
         i, j = np.triu_indices(groups.size)
         pairs, to_slopes = np.arange(len(i)), np.zeros((len(i), groups.size))
         to_slopes[pairs, i] += offset[j]
@@ -166,19 +180,19 @@ class TaylorModel:
         return TaylorModel(center, linear, quadratic, groups, remainder, self.size)
 
     def truncated(self, coordinates: int) -> "TaylorModel":
-        """Return the expansion with all terms in later coordinates moved to the remainder."""
-        groups = Groups.singletons(min(coordinates, self.groups.size) * self.groups.are_single)
+        """Return the model with all terms in later coordinates moved to the remainder."""
+        groups = Groups.singletons(min(coordinates, self.groups.size) if self.groups.are_single else 0)
         kept = np.triu_indices(self.groups.size)[1] < groups.size
         dropped = np.concatenate([self.linear[:, coordinates:], self.quadratic.compress(~kept, axis=1)], axis=1)
         linear, quadratic = self.linear[:, :coordinates].copy(), self.quadratic.compress(kept, axis=1)
         remainder = (self.remainder + absolute_sums(dropped)) * (1 + ROUNDING)
         return TaylorModel(self.center, linear, quadratic, groups, remainder, self.size)
 
-    def bounds(self, link: SideCondition = NO_CONDITION) -> Bounds:
-        """Return the range of each row over the box, or over its part that the link admits."""
-        whole = self.on(self.groups, int(link.coordinates.max(initial=-1)) + 1)
+    def bounds(self, condition: SideCondition = NO_CONDITION) -> Bounds:
+        """Return the range of each row over the box, or over its part that the side condition admits."""
+        whole = self.on(self.groups, int(condition.coordinates.max(initial=-1)) + 1)
         slack = BOUND_SLACK * self.radius + (0.0 if self.groups.are_single else REMAINDER_SLACK) * self.remainder
-        low, high, low_point, high_point = extremes(whole.linear, whole.quadratic, self.groups, link, slack)
+        low, high, low_point, high_point = extremes(whole.linear, whole.quadratic, self.groups, condition, slack)
         low, high = low - self.remainder, high + self.remainder
         # A row that does not vary stays exact, so that a setpoint at a limit does not seem to pass it.
         error = ROUNDING * (self.size + self.remainder) * (low != high)
@@ -207,7 +221,7 @@ def _accumulate(weights: Floats, part: tuple[Floats, ...], total: tuple[Floats, 
 
 
 def combination(parts: Sequence[tuple[Floats | float, TaylorModel]], offset: Floats | float = 0.0) -> TaylorModel:
-    """Return offset + the sum of a few weight * expansion. Weights may carry the error of a short formula."""
+    """Return offset + the sum of a few weight * model. Weights may carry the error of a short formula."""
     rows, coordinates, groups = len(parts[0][1]), 0, NO_GROUPS
     for _, part in parts:
         coordinates = max(coordinates, part.linear.shape[1])
@@ -222,13 +236,23 @@ def combination(parts: Sequence[tuple[Floats | float, TaylorModel]], offset: Flo
     return TaylorModel(center, linear, quadratic, groups, (remainder + ROUNDING * size) * (1 + ROUNDING), size)
 
 
+_ARRAYS = "center", "linear", "quadratic", "remainder", "size"
+
+
 def stacked(parts: Sequence[TaylorModel]) -> TaylorModel:
-    """Return the rows of several expansions as one."""
+    """Return the rows of several models as one."""
     groups = max((part.groups for part in parts), key=lambda groups: groups.size)
-    coordinates = max(part.linear.shape[1] for part in parts)
+    coordinates = max(part.coordinates for part in parts)
     parts = [part.on(groups, coordinates) for part in parts]
-    center, linear, quadratic, remainder, size = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("center", "linear", "quadratic", "remainder", "size")
-    )
-    return TaylorModel(center, linear, quadratic, groups, remainder, size)
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
+    return TaylorModel(groups=groups, **arrays)
+
+
+def replaced(whole: TaylorModel, rows: Indices, part: TaylorModel) -> TaylorModel:
+    """Return `whole` with some rows taken from `part`."""
+    groups = whole.groups if whole.groups.size else part.groups
+    whole, part = whole.on(groups, part.coordinates), part.on(groups, whole.coordinates)
+    arrays = {name: getattr(whole, name).copy() for name in _ARRAYS}
+    for name, array in arrays.items():
+        array[rows] = getattr(part, name)
+    return TaylorModel(groups=groups, **arrays)

@@ -4,33 +4,20 @@ A polynomial has a linear coefficient for every coordinate and quadratic ones fo
 packed row by row from the upper triangle.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.linalg.rounding import EPSILON, Points
+from affineflow.solver.linalg.rounding import EPSILON
+from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.groups import Groups, fitted_slope, gather
 
-MAX_SQUARES_REMOVED = 8
-ASCENT_SWEEPS = 4
-CORNER_STEPS = 3
-# The shares of the slope that surely holds a group's sum at its best point, in the order in which they are tried.
+# Tuning: how long a better bound, and a better point, are sought.
+MAX_SQUARES_REMOVED, ASCENT_SWEEPS, CORNER_STEPS = 8, 4, 3
+# Tuning: a concave square below this share of the polynomial's size is not removed.
+LEAST_CURVATURE = 1e-9
+# Tuning: the shares of the slope that surely holds a group's sum at its best point, in the order of their trial.
 HOLDS = (1.0, 0.25)
-# A link with more entries than this costs more than it gains, and is left unused.
-MAX_CONDITION_ENTRIES = 20_000
-
-
-class SideCondition(NamedTuple):
-    """What is known beyond the box: z[coordinates] = offset + matrix @ u, for some u in a unit box."""
-
-    coordinates: Indices
-    offset: Floats
-    matrix: Floats
-
-
-NO_CONDITION = SideCondition(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, 0)))
 
 
 @kernel
@@ -49,7 +36,11 @@ def _parabola_peak(slope: float, curvature: float) -> float:
 
 @kernel
 def _plain_maximum(linear: Floats, packed: Floats, count: int, slack: float, point: Points, work: Floats) -> float:
-    """Return `maximum` for quadratic terms in the first `count` coordinates themselves."""
+    """Return `maximum` for quadratic terms in the first `count` coordinates themselves.
+
+    The polynomial is value + Σ slope_j z_j + Σ curvature_j z_j² + Σ work[i, j] z_i z_j over the free i < j, and
+    coupling_j = Σ |work[i, j]|. The rows of `work` after the first `count` hold these vectors.
+    """
     slope, curvature, coupling, best, is_free, square = count, count + 1, count + 2, count + 3, count + 4, count + 5
     value = 0.0
     for j in range(len(linear)):
@@ -119,14 +110,14 @@ def _plain_maximum(linear: Floats, packed: Floats, count: int, slack: float, poi
                         old, new = work[best, j], _parabola_peak(local, work[curvature, j])
                         reached += (new - old) * (local + work[curvature, j] * (new + old))
                         work[best, j] = point[j] = new
-        pivot = -1
+        pivot, most_concave = -1, -LEAST_CURVATURE * size
         for j in range(count):
-            if work[is_free, j] and work[curvature, j] < (work[curvature, pivot] if pivot >= 0 else -1e-9 * size):
-                pivot = j
+            if work[is_free, j] and work[curvature, j] < most_concave:
+                pivot, most_concave = j, work[curvature, j]
         if bound - reached <= slack or pivot < 0:
             break
 
-        # Complete a square, -(v.z)^2, and put its tangent at the best point in its place.
+        # Complete a square, and replace it by its tangent at the best point: -(v.z)² ≤ touch² - 2 touch v.z.
         root = np.sqrt(-work[curvature, pivot])
         touch, length = 0.0, 0.0
         for j in range(count):
@@ -194,7 +185,7 @@ def _ascend(
 def maximum(linear: Floats, packed: Floats, groups: Groups, slack: float, point: Points, work: Floats) -> float:
     """Return an upper bound, and write a point that comes close to it. A gap below `slack` is not worked on.
 
-    Any slopes may move from the coordinates to their groups' sums, which are then bounded apart (weak duality).
+    Any slopes may move from the coordinates to their groups' sums, which are then bounded separately (weak duality).
     Those that cancel the quadratic terms' gradient at the best point suit a concave polynomial. Where it is
     convex, more must hold the sums at that point. The groups' own slopes are the last resort.
     """
@@ -216,7 +207,7 @@ def maximum(linear: Floats, packed: Floats, groups: Groups, slack: float, point:
         position += count - j
     bound, unused = np.inf, np.empty(count, np.float32)
     for attempt in range(len(HOLDS) + 1):
-        rest, moved = others, 0.0
+        unmoved, moved = others, 0.0
         for group in range(count):
             if attempt == len(HOLDS) or starts[group + 1] - starts[group] == 1:
                 slope, _ = fitted_slope(terms, share, starts[group], starts[group + 1])
@@ -225,8 +216,8 @@ def maximum(linear: Floats, packed: Floats, groups: Groups, slack: float, point:
             slopes[group] = slope
             moved += abs(slope)
             for i in range(starts[group], starts[group + 1]):
-                rest += abs(terms[i] - slope * share[i])
-        trial = rest + (len(linear) + 8) * EPSILON * (rest + moved)
+                unmoved += abs(terms[i] - slope * share[i])
+        trial = unmoved + (len(linear) + 8) * EPSILON * (unmoved + moved)
         trial += _plain_maximum(slopes, packed, count, slack / 2, unused, work)
         if not trial >= bound:
             bound = trial
@@ -236,55 +227,55 @@ def maximum(linear: Floats, packed: Floats, groups: Groups, slack: float, point:
 
 
 @kernel
-def linked_maximum(
-    linear: Floats, packed: Floats, groups: Groups, link: SideCondition, slack: float, point: Points, work: Floats
+def constrained_maximum(
+    linear: Floats, packed: Floats, groups: Groups, condition: SideCondition, slack: float, point: Points, work: Floats
 ) -> float:
-    """Return `maximum`, or a smaller bound from moving a part of the linear terms to the link's own box."""
+    """Return `maximum`, or a smaller bound from moving a part of the linear terms to the side condition's box."""
     bound = maximum(linear, packed, groups, slack, point, work)
-    count, sources = link.matrix.shape
+    count, symbols = condition.matrix.shape
     if count == 0:
         return bound
 
-    # Any multipliers give a bound (weak duality). A coordinate search finds good ones.
-    moved, pull = np.empty(count), np.zeros(sources)
+    # For any multipliers μ, linear.z = (linear - μ).z + μ.offset + (μ @ matrix).u. A coordinate search finds good ones.
+    multipliers, pull = np.empty(count), np.zeros(symbols)
     for j in range(count):
-        moved[j] = linear[link.coordinates[j]]
-        for i in range(sources):
-            pull[i] += moved[j] * link.matrix[j, i]
+        multipliers[j] = linear[condition.coordinates[j]]
+        for i in range(symbols):
+            pull[i] += multipliers[j] * condition.matrix[j, i]
     for _ in range(2):
         for j in range(count):
-            slope = linear[link.coordinates[j]]
+            slope = linear[condition.coordinates[j]]
             least, step = np.inf, 0.0
             for quarter in range(5):
                 trial = slope * quarter / 4
-                cost = abs(slope - trial) + trial * link.offset[j]
-                for i in range(sources):
-                    cost += abs(pull[i] + (trial - moved[j]) * link.matrix[j, i])
+                cost = abs(slope - trial) + trial * condition.offset[j]
+                for i in range(symbols):
+                    cost += abs(pull[i] + (trial - multipliers[j]) * condition.matrix[j, i])
                 if cost < least:
-                    least, step = cost, trial - moved[j]
-            moved[j] += step
-            for i in range(sources):
-                pull[i] += step * link.matrix[j, i]
+                    least, step = cost, trial - multipliers[j]
+            multipliers[j] += step
+            for i in range(symbols):
+                pull[i] += step * condition.matrix[j, i]
 
-    rest = linear.copy()
+    unmoved = linear.copy()
     other, size = 0.0, 0.0
     pull[:] = 0.0
     for j in range(count):
-        rest[link.coordinates[j]] -= moved[j]
-        other += moved[j] * link.offset[j]
-        size += abs(linear[link.coordinates[j]]) * (1 + abs(link.offset[j]))
-        for i in range(sources):
-            pull[i] += moved[j] * link.matrix[j, i]
-            size += abs(moved[j] * link.matrix[j, i])
-    for i in range(sources):
+        unmoved[condition.coordinates[j]] -= multipliers[j]
+        other += multipliers[j] * condition.offset[j]
+        size += abs(linear[condition.coordinates[j]]) * (1 + abs(condition.offset[j]))
+        for i in range(symbols):
+            pull[i] += multipliers[j] * condition.matrix[j, i]
+            size += abs(multipliers[j] * condition.matrix[j, i])
+    for i in range(symbols):
         other += abs(pull[i])
-    other += maximum(rest, packed, groups, slack, np.empty_like(point), work)
-    return min(bound, other + (count + sources + 16) * EPSILON * size)
+    other += maximum(unmoved, packed, groups, slack, np.empty_like(point), work)
+    return min(bound, other + (count + symbols + 16) * EPSILON * size)
 
 
 @kernel
 def extremes(
-    linear: Floats, quadratic: Floats, groups: Groups, link: SideCondition, slack: Floats
+    linear: Floats, quadratic: Floats, groups: Groups, condition: SideCondition, slack: Floats
 ) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them."""
     rows, count = linear.shape
@@ -296,8 +287,12 @@ def extremes(
             negated_linear[j] = -linear[row, j]
         for j in range(len(negated_packed)):
             negated_packed[j] = -quadratic[row, j]
-        high[row] = linked_maximum(linear[row], quadratic[row], groups, link, slack[row], high_point[row], work)
-        low[row] = -linked_maximum(negated_linear, negated_packed, groups, link, slack[row], low_point[row], work)
+        high[row] = constrained_maximum(
+            linear[row], quadratic[row], groups, condition, slack[row], high_point[row], work
+        )
+        low[row] = -constrained_maximum(
+            negated_linear, negated_packed, groups, condition, slack[row], low_point[row], work
+        )
     return low, high, low_point, high_point
 
 

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
-from affineflow.solver.linalg.rounding import ROUNDING, Points
+from affineflow.solver.linalg.rounding import ROUNDING
+from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.magnitudes import magnitude_extremes
 from affineflow.solver.taylor.model import Bounds, TaylorModel, combination
-from affineflow.solver.taylor.quadratics import SideCondition
 
 
 def _scaled_outward(bounds: Bounds, scale: Floats) -> Bounds:
@@ -20,10 +20,7 @@ def _scaled_outward(bounds: Bounds, scale: Floats) -> Bounds:
 
 
 class Quantity(ABC):
-    @property
-    @abstractmethod
-    def center(self) -> Floats:
-        """The values at the middle of the box, apart from the remainder."""
+    center: Floats  # the values at the middle of the box, without the remainder
 
     @property
     @abstractmethod
@@ -34,42 +31,36 @@ class Quantity(ABC):
         """Return the value of each chosen row at a point of its own, and the error of that value."""
 
     @abstractmethod
-    def expansion(self) -> TaylorModel:
-        """Return an expansion that holds the quantity at every point."""
+    def taylor_model(self) -> TaylorModel:
+        """Return a Taylor model that holds the quantity at every point."""
 
 
 class Smooth(Quantity):
-    def __init__(self, value: TaylorModel, link: SideCondition) -> None:
-        self._value, self._link = value, link
-
-    @property
-    def center(self) -> Floats:
-        return self._value.center
+    def __init__(self, value: TaylorModel, condition: SideCondition) -> None:
+        self._value, self._condition = value, condition
+        self.center = value.center
 
     @cached_property
     def bounds(self) -> Bounds:
-        return self._value.bounds(self._link)
+        return self._value.bounds(self._condition)
 
     def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         return self._value.at(rows, points)
 
-    def expansion(self) -> TaylorModel:
+    def taylor_model(self) -> TaylorModel:
         return self._value
 
 
 class Exponential(Quantity):
     """scale * exp(exponent), for a positive scale."""
 
-    def __init__(self, scale: Floats, exponent: TaylorModel, link: SideCondition) -> None:
-        self._scale, self._exponent, self._link = scale, exponent, link
-
-    @property
-    def center(self) -> Floats:
-        return self._scale * np.exp(self._exponent.center)
+    def __init__(self, scale: Floats, exponent: TaylorModel, condition: SideCondition) -> None:
+        self._scale, self._exponent, self._condition = scale, exponent, condition
+        self.center = scale * np.exp(exponent.center)
 
     @cached_property
     def bounds(self) -> Bounds:
-        low, high, low_point, high_point = self._exponent.bounds(self._link)
+        low, high, low_point, high_point = self._exponent.bounds(self._condition)
         ends = self._scale * np.exp(low) * (1 - ROUNDING), self._scale * np.exp(high) * (1 + ROUNDING)
         return Bounds(*ends, low_point, high_point)
 
@@ -78,38 +69,35 @@ class Exponential(Quantity):
         value = self._scale[rows] * np.exp(exponent)
         return value, value * (np.expm1(error) + ROUNDING)
 
-    def expansion(self) -> TaylorModel:
+    def taylor_model(self) -> TaylorModel:
         return self._exponent.exp() * self._scale
 
 
 class Magnitude(Quantity):
     """|real + j imaginary|"""
 
-    def __init__(self, real: TaylorModel, imaginary: TaylorModel, link: SideCondition) -> None:
-        self._real, self._imaginary, self._link = real, imaginary, link
-
-    @property
-    def center(self) -> Floats:
-        return np.hypot(self._real.center, self._imaginary.center)
+    def __init__(self, real: TaylorModel, imaginary: TaylorModel, condition: SideCondition) -> None:
+        self._real, self._imaginary, self._condition = real, imaginary, condition
+        self.center = np.hypot(real.center, imaginary.center)
 
     @cached_property
     def bounds(self) -> Bounds:
         real, imaginary = ((x.center, x.linear, x.quadratic, x.remainder) for x in (self._real, self._imaginary))
         size = self._real.size + self._imaginary.size
-        return Bounds(*magnitude_extremes(real, imaginary, self._real.groups, self._link, size))
+        return Bounds(*magnitude_extremes(real, imaginary, self._real.groups, self._condition, size))
 
     def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         (real, real_error), (imaginary, imaginary_error) = self._real.at(rows, points), self._imaginary.at(rows, points)
         return np.hypot(real, imaginary), np.hypot(real_error, imaginary_error)
 
-    def expansion(self) -> TaylorModel:
+    def taylor_model(self) -> TaylorModel:
         angle = np.arctan2(self._imaginary.center, self._real.center)
         across = combination([(-np.sin(angle), self._real), (np.cos(angle), self._imaginary)]).bounds()[:2]
         along = combination([(np.cos(angle), self._real), (np.sin(angle), self._imaginary)])
-        # The magnitude exceeds the projection most where that is least and the sideways part largest.
+        # 0 ≤ hypot(along, across) - along, which is largest where `along` is least and |across| largest.
         least, sideways = along.bounds().low, np.abs(across).max(axis=0)
         excess: Floats = np.hypot(least, sideways) - least
-        return (along + excess / 2).blurred(excess / 2 + ROUNDING * (np.abs(least) + sideways))
+        return (along + excess / 2).inflated(excess / 2 + ROUNDING * (np.abs(least) + sideways))
 
 
 class Picked(Quantity):
@@ -117,10 +105,7 @@ class Picked(Quantity):
 
     def __init__(self, whole: Quantity, rows: Indices, scale: Floats) -> None:
         self._whole, self._rows, self._scale = whole, rows, scale
-
-    @property
-    def center(self) -> Floats:
-        return self._whole.center[self._rows] * self._scale
+        self.center = whole.center[rows] * scale
 
     @property
     def bounds(self) -> Bounds:
@@ -130,8 +115,8 @@ class Picked(Quantity):
         value, error = self._whole.at(self._rows[rows], points)
         return value * self._scale[rows], error * self._scale[rows]
 
-    def expansion(self) -> TaylorModel:
-        return self._whole.expansion()[self._rows] * self._scale
+    def taylor_model(self) -> TaylorModel:
+        return self._whole.taylor_model()[self._rows] * self._scale
 
 
 class Clipped(Quantity):
@@ -139,10 +124,7 @@ class Clipped(Quantity):
 
     def __init__(self, whole: Quantity, low: Floats, high: Floats) -> None:
         self._whole, self._low, self._high = whole, low, high
-
-    @property
-    def center(self) -> Floats:
-        return np.clip(self._whole.center, self._low, self._high)
+        self.center = np.clip(whole.center, low, high)
 
     @cached_property
     def bounds(self) -> Bounds:
@@ -155,8 +137,8 @@ class Clipped(Quantity):
         value, error = self._whole.at(rows, points)
         return np.clip(value, self._low[rows], self._high[rows]), np.minimum(error, (self._high - self._low)[rows])
 
-    def expansion(self) -> TaylorModel:
-        return self._whole.expansion()
+    def taylor_model(self) -> TaylorModel:
+        return self._whole.taylor_model()
 
 
 class Largest(Quantity):
@@ -164,10 +146,7 @@ class Largest(Quantity):
 
     def __init__(self, parts: Sequence[Quantity]) -> None:
         self._parts = parts
-
-    @property
-    def center(self) -> Floats:
-        return np.asarray(np.max([part.center for part in self._parts], axis=0))
+        self.center = np.asarray(np.max([part.center for part in parts], axis=0))
 
     @property
     def bounds(self) -> Bounds:
@@ -183,9 +162,9 @@ class Largest(Quantity):
         value, error = np.max([part.at(rows, points) for part in self._parts], axis=0)
         return value, error
 
-    def expansion(self) -> TaylorModel:
-        parts = [part.expansion() for part in self._parts]
+    def taylor_model(self) -> TaylorModel:
+        parts = [part.taylor_model() for part in self._parts]
         leader = np.argmax([part.center for part in self._parts], axis=0)
         chosen = combination([((leader == i).astype(float), part) for i, part in enumerate(parts)])
         excess: Floats = np.max([(part - chosen).bounds().high * (leader != i) for i, part in enumerate(parts)], axis=0)
-        return (chosen + excess / 2).blurred(excess / 2)
+        return (chosen + excess / 2).inflated(excess / 2)

@@ -1,14 +1,18 @@
-"""Functions with kinks, applied to expansions: a secant, and a band around it for the rest."""
+"""Functions with kinks, applied to Taylor models: a secant, with the function's distance from it as remainder."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from affineflow.arrays import Floats, Indices
+from affineflow.arrays import Floats
 from affineflow.solver.linalg.rounding import ROUNDING
 from affineflow.solver.taylor.model import TaylorModel, combination
 
-PRODUCT_CELLS = 1024
+# Tuning: the cells on which x * factor(x) is bounded, and the largest Lagrange multiplier that is tried.
+PRODUCT_CELLS, MAX_MULTIPLIER = 1024, 1e3
+# Soundness: the relative error of a computed factor, such as tan φ. That magnifies the error of its argument up to
+# 1 / |cos φ| ≤ 100 times, which gives 100 * ROUNDING = 4e-13.
+FACTOR_ERROR = 1e-12
 
 
 def secant_slope(x: Floats, y: Floats) -> float:
@@ -21,8 +25,9 @@ def knots_within(knots: Floats, low: float, high: float) -> Floats:
 
 
 def _banded(x: TaylorModel, slope: Floats | float, low: Floats | float, high: Floats | float) -> TaylorModel:
+    """Return the model of any function that lies between slope * x + low and slope * x + high."""
     error = (high - low) / 2 + ROUNDING * (np.abs(low) + np.abs(high))
-    return combination([(slope, x)], offset=(low + high) / 2).blurred(error)
+    return combination([(slope, x)], offset=(low + high) / 2).inflated(error)
 
 
 def positive_part(x: TaylorModel) -> TaylorModel:
@@ -46,7 +51,7 @@ def interpolated(x: TaylorModel, knots: Floats, values: Floats) -> TaylorModel:
     heights = np.interp(points, knots, values)
     slope = secant_slope(points, heights)
     offsets = heights - slope * points
-    return _banded(x, slope, offsets.min(), offsets.max()).blurred(ROUNDING * np.abs(values).max())
+    return _banded(x, slope, offsets.min(), offsets.max()).inflated(ROUNDING * np.abs(values).max())
 
 
 def times_monotone(x: TaylorModel, knots: Floats, factor: Callable[[Floats], Floats]) -> TaylorModel:
@@ -56,20 +61,10 @@ def times_monotone(x: TaylorModel, knots: Floats, factor: Callable[[Floats], Flo
     points = np.r_[points, points[-1]]
     factors = factor(points)
     slope = secant_slope(points, points * factors)
+    # On a cell, x * (factor(x) - slope) lies between the four products of the ends of x and of the factor.
     ends = slice(None, -1), slice(1, None)
     offsets = np.array([points[i] * (factors[j] - slope) for i in ends for j in ends])
-    return _banded(x, slope, offsets.min(), offsets.max()).blurred(1e-12 * np.abs(points * factors).max())
-
-
-def replaced(whole: TaylorModel, rows: Indices, part: TaylorModel) -> TaylorModel:
-    """Return `whole` with some rows taken from `part`."""
-    groups = whole.groups if whole.groups.size else part.groups
-    whole, part = whole.on(groups, part.linear.shape[1]), part.on(groups, whole.linear.shape[1])
-    arrays = []
-    for name in ("center", "linear", "quadratic", "remainder", "size"):
-        arrays.append(getattr(whole, name).copy())
-        arrays[-1][rows] = getattr(part, name)
-    return TaylorModel(arrays[0], arrays[1], arrays[2], groups, arrays[3], arrays[4])
+    return _banded(x, slope, offsets.min(), offsets.max()).inflated(FACTOR_ERROR * np.abs(points * factors).max())
 
 
 def least_given(value: TaylorModel, condition: TaylorModel) -> Floats:
@@ -84,5 +79,6 @@ def least_given(value: TaylorModel, condition: TaylorModel) -> Floats:
     ratios, weights = np.take_along_axis(ratios, order, 1), np.take_along_axis(weights, order, 1)
     slack = weights.sum(axis=1) - condition.center - condition.remainder
     passed = (2 * np.cumsum(weights, axis=1) < slack[:, None]).sum(axis=1)
-    multiplier = np.c_[ratios, np.full(len(ratios), 1e3)][np.arange(len(ratios)), passed] * (slack > 0)
-    return combination([(1.0, value), (-np.clip(multiplier, 0.0, 1e3), condition)]).bounds().low
+    candidates = np.c_[ratios, np.full(len(ratios), MAX_MULTIPLIER)]
+    multiplier = candidates[np.arange(len(ratios)), passed] * (slack > 0)
+    return combination([(1.0, value), (-np.clip(multiplier, 0.0, MAX_MULTIPLIER), condition)]).bounds().low

@@ -1,25 +1,23 @@
 """Judging one outage: its power flow against the limits, and the load that it cuts off against its own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import asdict, dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError
-from affineflow.grid import IntervalResult, PreparedNetwork
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.cells import Cells
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.inputs import gathered
-from affineflow.grid.limits import NOT_VERIFIED, UNDECIDED, VIOLATED, Limits
-from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN, placements
-from affineflow.studies.common import main_causes, reason_of, voltage_gens
+from affineflow.grid import IntervalResult
+from affineflow.grid.adapter import Outage
+from affineflow.grid.limits import FAILED, UNDECIDED, VIOLATED, Verdict, overall
+from affineflow.grid.net_limits import Limits
+from affineflow.grid.results.result import judge
+from affineflow.studies.common import is_centred, main_causes
 from affineflow.studies.contingencies.lost_power import ROUNDING_MW, Lost, Supply
-from affineflow.studies.islands import INTACT, Outage, circuits
-from affineflow.studies.verdicts import Inputs, Verdict, describe_passed, is_centred, judge, reached_values
+from affineflow.studies.reasons import deciding_reason, full_reason
+from affineflow.studies.runtime import Outcome, symbols_of
+from affineflow.studies.scenarios import INTACT, Runner, Scenario, Setup
 
 # An outage that the whole box leaves open is refined until its ranges are this near to what is reached.
 MAX_EXCESS, MAX_BOXES = 0.005, 64
@@ -49,7 +47,6 @@ class Passed(NamedTuple):
 class Finding:
     """`deciding` is the limit that gives the status, and `witness` the point at which it is broken."""
 
-    outage: Outage
     status: str
     reason: str
     excess_percent: float = np.inf
@@ -59,131 +56,103 @@ class Finding:
     cause: str = ""
     witness: dict[str, float] | None = None
 
+    def stored(self, number: int, symbols: list[str]) -> Outcome:
+        """The witness names the inputs' `symbols` by their place."""
+        details, places = asdict(self), {symbol: place for place, symbol in enumerate(symbols)}
+        if self.witness is not None:
+            details["witness"] = [(places.get(symbol, symbol), value) for symbol, value in self.witness.items()]
+        return Outcome.with_details(number, details.pop("status"), details.pop("reason"), details)
+
+    @classmethod
+    def restored(cls, outcome: Outcome, symbols: list[str]) -> "Finding":
+        if outcome.status == FAILED:
+            return cls(UNDECIDED, f"{outcome.reason.rstrip('.!')}.")
+        finding = cls(outcome.status, outcome.reason, **(details := outcome.details()))
+        finding.passed = [Passed(*row) for row in details["passed"]]
+        finding.deciding = details["deciding"] and Passed(*details["deciding"])
+        if details["witness"] is not None:
+            finding.witness = {symbols[key] if isinstance(key, int) else key: x for key, x in details["witness"]}
+        return finding
+
 
 class Rules(NamedTuple):
-    """The limits and `runpp`'s options, for the intact net or for the outages."""
+    """The net with `runpp`'s options, and the limits: for the intact net, or for the outages."""
 
+    setup: Setup
     limits: Limits
-    options: Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class OutageJob:
-    net: Net
-    inputs: Inputs
     intact: Rules
     after_outage: Rules
     refine: bool
 
-    def start(self) -> Callable[[Outage], Finding]:
-        return self.finding
-
     def rules(self, outage: Outage) -> Rules:
         return self.intact if outage == INTACT else self.after_outage
 
-    def net_without(self, outage: Outage) -> Net:
-        """Return a copy with the element out, and with the limits that hold then as its own."""
-        net, (element, index) = self.rules(outage).limits.written_to(self.net), outage
-        if (count := circuits(net, outage)) > 1:
-            net[element].at[index, "parallel"] = count - 1
-        elif outage != INTACT:
-            net[element].at[index, "in_service"] = False
-        if element == "sgen":
-            for name, farm in placements(net, check_edits=False).items():
-                if farm.sgen == index:
-                    net.gen.loc[voltage_gens(net, name), "in_service"] = False
-        return net
+    def start(self) -> Callable[[Scenario], Outcome]:
+        intact, after_outage = Runner(self.intact.setup), Runner(self.after_outage.setup)
+        symbols = symbols_of(self.intact.setup.inputs)
 
-    def solved_at(self, outage: Outage, point: Mapping[str, float]) -> Net:
-        """Return the net at a point of the symbols, with plain sgens in place of its farms, solved by `runpp`."""
-        net = self.net_without(outage)
-        for (element, index, column), form in gathered(Cells(net), self.inputs, placements(net).values(), None).items():
-            net[element].at[index, column] = float(np.clip(form.evaluate(point), *form.interval))
-        net.sgen = net.sgen.drop(columns=[PLANT_COLUMN, OPERATION_COLUMN], errors="ignore")
-        pandapower_run.run(net, self.rules(outage).options, "at the worst case")
-        return net
+        def outcome(scenario: Scenario) -> Outcome:
+            result, verdict = self.decide(intact if scenario.outage == INTACT else after_outage, scenario)
+            return _finding(result, verdict.with_further_witnesses()).stored(scenario.number, symbols)
 
-    def _gone(self, outage: Outage) -> Outage | None:
-        return outage if circuits(self.net, outage) == 1 else None
+        return outcome
 
-    def decide(self, outage: Outage) -> tuple[IntervalResult, Verdict]:
-        (limits, options), gone = self.rules(outage), self._gone(outage)
-        prepared = PreparedNetwork(self.net_without(outage), **options)
-        result = prepared.run(self.inputs, refine=False)
-        verdict = judge(result, limits, outage=gone)
-        is_open = verdict.status == NOT_VERIFIED or (verdict.status == UNDECIDED and verdict.row is not None)
-        if is_open and self.refine:
-            result = prepared.run(self.inputs, max_excess=MAX_EXCESS, max_boxes=MAX_BOXES)
-            verdict = judge(result, limits, outage=gone)
-        if verdict.status == NOT_VERIFIED:
-            verdict = Verdict(UNDECIDED, f"Not verified. {verdict.reason}")
+    def decide(self, runner: Runner, scenario: Scenario) -> tuple[IntervalResult, Verdict]:
+        limits, inputs = self.rules(scenario.outage).limits, runner.inputs(scenario.time)
+        result = runner.run(scenario, inputs, refine=False)
+        verdict = judge(result, limits).with_witness()
+        if self.refine and verdict.status != VIOLATED and (len(verdict.passed) or not result.verified):
+            result = runner.run(scenario, inputs, max_excess=MAX_EXCESS, max_boxes=MAX_BOXES)
+            verdict = judge(result, limits).with_witness()
+        if not result.verified and is_centred(inputs):
             with suppress(AffineFlowError):
-                at_centre = judge(prepared.run(self.inputs, only=[], refine=False), limits, outage=gone)
-                if at_centre.status == VIOLATED and is_centred(self.inputs):
-                    verdict = at_centre._replace(reason=verdict.reason)
+                centre = judge(runner.run(scenario, inputs, only=[], refine=False), limits).with_witness()
+                verdict = replace(verdict, reached=centre.reached, broken_row=centre.broken_row, witness=centre.witness)
         return result, verdict
 
-    def finding(self, outage: Outage) -> Finding:
-        try:
-            return self._described(outage, *self.decide(outage))
-        except Exception as error:  # one outage never stops the rest
-            return Finding(outage, UNDECIDED, f"{reason_of(error).rstrip('.!')}.")
 
-    def _described(self, outage: Outage, result: IntervalResult, verdict: Verdict) -> Finding:
-        limits = self.rules(outage).limits
-        values, ends = limits.ends(result, self._gone(outage))
-        excess = limits.excess_percent(ends)
-        finding = Finding(
-            outage, verdict.status, verdict.reason, float(np.fmax.reduce(excess)), _extremes(limits, ends)
-        )
-        if verdict.row is None and result.verified:
-            return finding
-
-        reached = reached_values(result, limits, ends, verdict.witness)
-        is_broken = reached > limits.limit
-        rows = limits.passed(ends if result.verified else np.fmax(values, reached))
-        for row in rows.tolist():
-            check, sign = limits.checks[row], limits.sign[row]
-            passed = Passed(
-                limit_element=check.element,
-                limit_index=check.label,
-                limit_column=check.column,
-                limit_end=check.end,
-                limit=sign * limits.limit[row],
-                bound=sign * ends[row],
-                value=sign * values[row],
-                status=VIOLATED if is_broken[row] else UNDECIDED,
-                reached=sign * reached[row],
-                excess_percent=excess[row],
-            )
-            finding.passed.append(passed)
-            if row == verdict.row:
-                finding.deciding = passed
-        if verdict.witness and finding.deciding:
-            finding.deciding = finding.deciding._replace(reached=verdict.witness.value)
-            finding.witness = dict.fromkeys(result.symbols, 0.0) | verdict.witness.point
-        if verdict.row is not None and result.verified:
-            element, index, column, _ = limits.checks[verdict.row]
-            finding.cause = main_causes(result, element, column)[self.net[element].index.get_loc(index)]
-            finding.reason = describe_passed(limits, rows, ends, is_broken)
-        elif verdict.row is not None:
-            finding.reason = f"{describe_passed(limits, rows, ends, is_broken)} {verdict.reason}"
-        return finding
+def _finding(result: IntervalResult, verdict: Verdict) -> Finding:
+    limits, excess = verdict.limits, verdict.limits.excess_percent(verdict.bound)
+    reason = deciding_reason(verdict) if result.verified else f"Not verified. {result.reason}"
+    finding = Finding(overall([verdict.status]), reason, float(np.fmax.reduce(excess)), _extremes(verdict))
+    rows = verdict.passed if result.verified else limits.passed(np.fmax(verdict.value, verdict.reached))
+    numbers = limits.sign * [limits.limit, verdict.bound, verdict.value, verdict.reached]
+    for row in rows:
+        limit, bound, value, reached = numbers[:, row]
+        status = VIOLATED if verdict.is_broken[row] else UNDECIDED
+        element, index, column, end = limits.checks[row]
+        finding.passed.append(Passed(element, index, column, end, limit, bound, value, status, reached, excess[row]))
+        if row == verdict.row:
+            finding.deciding = finding.passed[-1]
+    if verdict.witness and finding.deciding:
+        finding.deciding = finding.deciding._replace(reached=verdict.witness.value)
+        finding.witness = dict.fromkeys(result.symbols, 0.0) | verdict.witness.point
+    if verdict.row is not None and result.verified:
+        element, index, column, _ = limits.checks[verdict.row]
+        finding.cause = main_causes(result, element, column)[verdict.witnesses.position(element, index)]
+        finding.reason = full_reason(verdict, rows)
+    elif verdict.row is not None:
+        finding.reason = f"{full_reason(verdict, rows)} {reason}"
+    return finding
 
 
-def _extremes(limits: Limits, ends: Floats) -> dict[str, float]:
-    names, found = np.array([f"{check.column}_{check.end}" for check in limits.checks]), {}
+def _extremes(verdict: Verdict) -> dict[str, float]:
+    names, found = np.array([f"{check.column}_{check.end}" for check in verdict.limits.checks]), {}
     for name in EXTREMES:
-        if len(rows := np.flatnonzero((names == name) & (ends > -np.inf))):
-            found[name] = float(limits.sign[rows[0]] * ends[rows].max())
+        if len(rows := np.flatnonzero((names == name) & (verdict.bound > -np.inf))):
+            found[name] = float(verdict.limits.sign[rows[0]] * verdict.bound[rows].max())
     return found
 
 
-def judge_lost_load(finding: Finding, lost: Lost, supply: Supply, limit_mw: float) -> None:
+def judge_lost_load(finding: Finding, outage: Outage, lost: Lost, supply: Supply, limit_mw: float) -> None:
     """Add to the finding that the lost load may pass its limit. This needs no power flow."""
     if lost.lost_load_mw_max <= limit_mw + ROUNDING_MW:
         return
-    point, reached_mw = supply.worst_point(finding.outage) or (None, np.nan)
+    point, reached_mw = supply.worst_point(outage) or (None, np.nan)
     status = VIOLATED if reached_mw > limit_mw + ROUNDING_MW else UNDECIDED
     excess = 100 * (lost.lost_load_mw_max - limit_mw) / (LOST_LOAD_UNIT * (supply.load_mw or lost.lost_load_mw_max))
     numbers = limit_mw, lost.lost_load_mw_max, lost.lost_load_mw

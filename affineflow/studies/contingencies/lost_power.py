@@ -9,15 +9,13 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from affineflow.arithmetic import AffineForm
-from affineflow.grid.adapter.cells import Cells
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.inputs import gathered
+from affineflow.grid.adapter import Cells, Net, Outage, circuits
 from affineflow.grid.plants.placement import placements
+from affineflow.grid.run.inputs import Inputs, gathered
 from affineflow.plants import PvPlant
 from affineflow.studies.demands import POWER_COLUMNS, ElementPower, demands
-from affineflow.studies.islands import Islands, Outage, circuits
-from affineflow.studies.verdicts import Inputs
-from affineflow.studies.wording import counted, joined
+from affineflow.studies.islands import Islands
+from affineflow.wording import counted, joined
 
 # Rounding in a sum of powers, so that 0.1 MW and 0.2 MW keep a limit of 0.3 MW.
 ROUNDING_MW = 1e-9
@@ -123,8 +121,8 @@ def _most_drawn_mw(powers: list[AffineForm]) -> float:
     always = [power for power in drawing if power.interval[0] >= 0]
     at_times = [power for power in drawing if power.interval[0] < 0]
     together = sum(power.center + power.rounding for power in always) + sum(map(abs, _summed_slopes(always).values()))
-    apart = sum(power.interval[1] for power in always)
-    return float(min(together, apart) + sum(power.interval[1] for power in at_times))
+    separately = sum(power.interval[1] for power in always)
+    return float(min(together, separately) + sum(power.interval[1] for power in at_times))
 
 
 def _highest_point(slopes: Mapping[str, float], forms: list[AffineForm]) -> dict[str, float] | None:

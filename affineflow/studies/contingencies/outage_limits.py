@@ -4,9 +4,8 @@ import numpy as np
 
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.grid.adapter.pandapower_run import Net, working_copy
-from affineflow.grid.limits import Limits
-from affineflow.grid.violations import CHECKS, Limit, own_limits, with_given
+from affineflow.grid.adapter import Net, working_copy
+from affineflow.grid.net_limits import CHECKS, Limit, Limits, own_limits, with_given
 
 #: For each normal limit, the columns that replace it after an outage. The first is also the argument's name.
 #: pandapower spells the loading's in one way in `run_contingency`, and in another in `get_element_limits`.
@@ -36,7 +35,7 @@ def limits_after_outage(net: Net, given: dict[str, Limit]) -> Limits:
             limits = with_given(net, element, limits, argument, given.get(argument))
         limited[element][name] = limits
     try:
-        return Limits(limited, None, None, None)
+        return Limits(limited)
     except InputError as error:
         raise InputError(f"After an outage, {error}: see min_vm_nminus1_pu and max_vm_nminus1_pu") from error
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,21 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import IntervalResult, run_interval_pf
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.limits import VIOLATED, Limits, name_of, verdict_of
-from affineflow.grid.results.witness import WorstCase
-from affineflow.grid.violations import Limit
+from affineflow.grid.adapter import Cells, Net, Outage, circuits, pandapower_run
+from affineflow.grid.limits import VIOLATED, overall
+from affineflow.grid.net_limits import Limit, Limits, by_name
+from affineflow.grid.plants.placement import placements
+from affineflow.grid.results.witness import WorstCase, solved_with
+from affineflow.grid.run.inputs import Inputs, gathered
+from affineflow.storage import PathLike
 from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of
-from affineflow.studies.common import at_nominal, checked_copy, keywords, statuses_for_warnings
+from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.contingencies.job import EXTREMES, LOST_LOAD, Finding, OutageJob, Passed, Rules, judge_lost_load
 from affineflow.studies.contingencies.lost_power import Lost, Supply
 from affineflow.studies.contingencies.outage_limits import limits_after_outage, with_both_limits
-from affineflow.studies.islands import INTACT, Outage, circuits
-from affineflow.studies.runtime.execution import Execution
-from affineflow.studies.runtime.progress import Progress, counting
-from affineflow.studies.verdicts import Inputs
-from affineflow.studies.wording import counted
+from affineflow.studies.runtime import Progress, Runtime, Store, digest, fingerprint_of, symbols_of
+from affineflow.studies.scenarios import INTACT, Runner, Scenario, Setup
+from affineflow.wording import counted
 
 ELEMENTS = ("line", "trafo", "trafo3w", "gen")
 OTHER_ELEMENTS = ("impedance", "ext_grid", "sgen", "shunt", "dcline")
@@ -39,23 +40,26 @@ _COLUMNS = [
 
 
 class ContingencyResult:
-    """The verdict on the intact net and on each outage."""
+    """The verdict on the intact net and on each outage.
 
-    def __init__(self, job: OutageJob, outages: pd.DataFrame, violations: pd.DataFrame) -> None:
-        #: A row for the intact net (`element` "none") and for each outage: `element`, `index`, `name`, `status`
-        #: ("safe", "violated" or "undecided") and `reason`; what is cut off; the proven extremes; the limit that
-        #: decides, with its proven `bound` and main `cause`; for a violation the `witness`, at which `runpp`
-        #: has `reached` past the limit; the count of `broken_limits`; and the largest `excess_percent` over any limit.
-        self.outages = outages
-        #: A row for each outage and each limit that its range passes, with the `bound` and the forecast `value`.
-        #: Its `status` is "violated" if `runpp` has `reached` past the limit, and else "undecided".
-        self.violations = violations
-        #: "safe" if every row is, "violated" if one is, and else "undecided".
-        self.verdict: str = verdict_of(outages["status"])
-        #: The net that was studied, with the study's limits as its own.
-        self.net: Net = with_both_limits(job.net, job.intact.limits, job.after_outage.limits)
-        #: What the verdict leaves out, such as a waived limit or the buses that an outage cuts off.
-        self.caveats: list[Caveat] = caveats_of(job.net, job.intact.limits, job.after_outage.limits)
+    Attributes:
+        outages: A row for the intact net (`element` "none") and for each outage: `element`, `index`, `name`, `status`
+            ("safe", "violated" or "undecided") and `reason`; what is cut off, in MW; the proven extremes; the limit
+            that decides, with its proven `bound` and main `cause`; for a violation the `witness`, at which `runpp`
+            has `reached` past the limit; the count of `broken_limits`; and the largest `excess_percent` over any limit.
+        violations: A row for each outage and each limit that its range passes, with the `bound` and the forecast
+            `value`. Its `status` is "violated" if `runpp` has `reached` past the limit, and else "undecided".
+        verdict: "safe" if every row is, "violated" if one is, and else "undecided".
+        net: The net that was studied, with the study's limits as its own.
+        caveats: What the verdict leaves out, such as a waived limit or the buses that an outage cuts off.
+        resumed: How many rows were in the store already.
+    """
+
+    def __init__(self, job: OutageJob, outages: pd.DataFrame, violations: pd.DataFrame, resumed: int) -> None:
+        self.outages, self.violations, self.resumed = outages, violations, resumed
+        self.verdict: str = overall(outages["status"])
+        self.net: Net = with_both_limits(job.intact.setup.net, job.intact.limits, job.after_outage.limits)
+        self.caveats: list[Caveat] = caveats_of(job.intact.setup.net, job.intact.limits, job.after_outage.limits)
         if cutting := int((outages["islanded_buses"] > 0).sum()):
             reason = f"{counted(cutting, 'outage cuts', 'outages cut')} off buses."
             self.caveats.append(Caveat(WHERE_SUPPLIED, f"{reason} The verdicts speak of those that stay supplied."))
@@ -77,25 +81,41 @@ class ContingencyResult:
                 parts.append(f"{cut} off up to {self.outages[column].max():.5g} MW of {kind}")
         return ", and ".join(parts)
 
-    def _outage(self, element: str, index: int) -> Outage:
-        return INTACT if element == INTACT[0] else _checked_outage(self._job.net, (element, index))
+    def _scenario(self, element: str, index: int) -> tuple[Scenario, Rules]:
+        outage = INTACT if element == INTACT[0] else _checked_outage(self._job.intact.setup.net, (element, index))
+        return Scenario(outage=outage), self._job.rules(outage)
 
     def run(self, element: str, index: int = -1) -> IntervalResult:
-        """Return the interval power flow with this element out of service, and with the limits that hold then."""
-        job, outage = self._job, self._outage(element, index)
-        return run_interval_pf(job.net_without(outage), job.inputs, **job.rules(outage).options)
+        """Return the interval power flow with this element out of service, and with the limits that hold then.
+
+        Args:
+            element: A table such as "line", or "none" for the intact net.
+            index: The element's index in it.
+        """
+        scenario, (setup, limits) = self._scenario(element, index)
+        return run_interval_pf(limits.written_to(Runner(setup).net(scenario)), setup.inputs, **setup.options)
 
     def witness(self, element: str, index: int = -1) -> WorstCase:
-        """Return the point at which this outage breaks a limit, with a net that `runpp` has solved there."""
-        job, outage = self._job, self._outage(element, index)
-        rows = self.outages[(self.outages["element"] == outage[0]) & (self.outages["index"] == outage[1])]
+        """Return the point at which this outage breaks a limit, with a net that `runpp` has solved there.
+
+        Args:
+            element: A table such as "line", or "none" for the intact net.
+            index: The element's index in it.
+        """
+        scenario, (setup, limits) = self._scenario(element, index)
+        runner = Runner(replace(setup, net=limits.written_to(setup.net)))
+        rows = self.outages[(self.outages[["element", "index"]] == scenario.outage).all(axis=1)]
         if ((rows["status"] == VIOLATED) & (rows["limit_column"] == LOST_LOAD)).any():
             point, reached_mw, bound_mw = rows.iloc[0][["witness", "reached", "bound"]]
-            return WorstCase(point, reached_mw, bound_mw, job.solved_at(outage, point))
+            net, cells = runner.net(scenario), Cells(setup.net)
+            values = cells.read(net)
+            for cell, form in gathered(cells, setup.inputs, placements(net).values(), None).items():
+                values[cells.position(cell)] = np.clip(form.evaluate(point), *form.interval)
+            return WorstCase(point, reached_mw, bound_mw, solved_with(net, cells, values, setup.options))
         with statuses_for_warnings():
-            _, verdict = job.decide(outage)
+            _, verdict = self._job.decide(runner, scenario)
         if verdict.witness is None:
-            raise InputError(f"The outage of {element} {index} is {verdict.status}, so it has no witness")
+            raise InputError(f"The outage of {element} {index} is {overall([verdict.status])}, so it has no witness")
         return verdict.witness
 
 
@@ -108,12 +128,11 @@ def _checked_element(element: Any) -> str:
 def _checked_outage(net: Net, outage: Any) -> Outage:
     if not isinstance(outage, tuple | list) or len(outage) != 2:
         raise InputError(f"An outage is a kind such as 'line', or a pair such as ('line', 3), not {outage!r}")
-    element, index = _checked_element(outage[0]), outage[1]
-    if not pd.api.types.is_integer(index) or index not in net[element].index:
-        raise InputError(f"The net has no {element} {index!r}")
+    element = _checked_element(outage[0])
+    index = validation.row_of(net, element, outage[1])
     if not net[element].at[index, "in_service"]:
         raise InputError(f"{element} {index} is out of service already")
-    return element, int(index)
+    return element, index
 
 
 def _indices(net: Net, element: Any, given: Any) -> list[Any]:
@@ -171,6 +190,7 @@ def n_minus_1(
     max_loading_percent_nminus1: Limit = None,
     max_lost_load_mw: float | None = None,
     refine: bool = True,
+    store: PathLike | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -179,57 +199,69 @@ def n_minus_1(
 ) -> ContingencyResult:
     """Take each element out of service in turn, hold the ranges against the limits, and leave `net` unchanged.
 
-    `outages` lists whole kinds, such as "line", and single elements, such as ("trafo", 0).
+    "safe" speaks of the buses that stay supplied. A limit that is None is the net's own, whose columns for outages
+    replace the normal ones after an outage. A normal limit that is given holds then too, unless its twin is given.
 
-    Limits are the net's own unless given. After an outage, its columns `min_vm_nminus1_pu`, `max_vm_nminus1_pu` and
-    `max_loading_percent_nminus1` replace the normal ones. A normal limit that is given holds before and after an
-    outage, unless the argument for outages is given too.
-
-    "safe" speaks of the buses that stay supplied. An outage is also violated if the load that it cuts off can pass
-    `max_lost_load_mw`. With `refine`, only an outage that stays open is refined. The other arguments are `sweep`'s.
+    Args:
+        net: A pandapower net with its farms.
+        inputs: As in `run_interval_pf`.
+        outages: Whole kinds, such as "line", and single elements, such as ("trafo", 0). Or indices for each kind.
+        min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus.
+        max_vm_pu: The highest, likewise.
+        max_loading_percent: The highest loading allowed, in per cent: one number, or by (element, index).
+        min_vm_nminus1_pu: The twin of `min_vm_pu` after an outage.
+        max_vm_nminus1_pu: The twin of `max_vm_pu` after an outage.
+        max_loading_percent_nminus1: The twin of `max_loading_percent` after an outage.
+        max_lost_load_mw: An outage is violated if the load that it cuts off can pass this, in MW.
+        refine: Refine an outage that stays open.
+        store: An SQLite file that gets each outage as it is done, and from which the same call resumes.
+        executor: As in `sweep`.
+        workers: As in `sweep`.
+        scheduler: As in `sweep`.
+        progress: As in `sweep`.
+        **options: Those of `runpp`.
     """
-    execution = Execution(executor, workers, scheduler)
-    working = checked_copy(net, inputs, options, keywords(n_minus_1))
+    runtime = Runtime(store, executor, workers, scheduler, progress)
+    working, forms = at_nominal(studied_copy(net, inputs, options, n_minus_1), inputs), dict(inputs or {})
     chosen = listed_outages(working, outages)
     lost_limit_mw = math.inf
     if max_lost_load_mw is not None and max_lost_load_mw != math.inf:
         lost_limit_mw = validation.number(max_lost_load_mw, "max_lost_load_mw", 0)
-    normal = {"min_vm_pu": min_vm_pu, "max_vm_pu": max_vm_pu, "max_loading_percent": max_loading_percent}
+    normal = by_name(min_vm_pu, max_vm_pu, max_loading_percent)
     for_outages = {
         "min_vm_nminus1_pu": min_vm_nminus1_pu,
         "max_vm_nminus1_pu": max_vm_nminus1_pu,
         "max_loading_percent_nminus1": max_loading_percent_nminus1,
     }
-    job = OutageJob(
-        net=at_nominal(working, inputs),
-        inputs=dict(inputs or {}),
-        intact=Rules(Limits(working, **normal), _options_for(working, "pf_options", options)),
-        after_outage=Rules(
-            limits_after_outage(working, normal | for_outages), _options_for(working, "pf_options_nminus1", options)
-        ),
-        refine=refine,
+    intact = Rules(Setup(working, forms, _options_for(working, "pf_options", options)), Limits(working, normal))
+    setup = Setup(working, forms, _options_for(working, "pf_options_nminus1", options))
+    job = OutageJob(intact, Rules(setup, limits_after_outage(working, normal | for_outages)), refine)
+
+    def fingerprint() -> dict[str, str]:
+        return fingerprint_of(setup) | {
+            "outages": digest(chosen),
+            "limits": digest([intact.limits.limit, job.after_outage.limits.limit]),
+            "options": digest([intact.setup.options, setup.options, refine]),
+        }
+
+    kept = runtime.run(
+        "n_minus_1", job, len(chosen), lambda number: Scenario(number, outage=chosen[number]), fingerprint
     )
-    findings: dict[Outage, Finding] = {}
-    with counting(progress, "Outages", len(chosen)) as advance:
-
-        def receive(finding: Finding) -> None:
-            findings[finding.outage] = finding
-            advance()
-
-        execution.run(job, chosen, len(chosen), receive)
-    return ContingencyResult(job, *_tables(job, [findings[outage] for outage in chosen], lost_limit_mw))
+    return ContingencyResult(job, *_tables(setup, chosen, kept, lost_limit_mw), kept.resumed)
 
 
-def _tables(job: OutageJob, findings: list[Finding], max_lost_load_mw: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _tables(
+    setup: Setup, chosen: list[Outage], kept: Store, max_lost_load_mw: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Add what each outage cuts off, and return the tables `outages` and `violations`."""
-    supply, rows, passed = Supply(job.net, job.inputs), [], []
-    for finding in findings:
-        lost = supply.lost(finding.outage)
+    supply, symbols, rows, passed = Supply(setup.net, setup.inputs), symbols_of(setup.inputs), [], []
+    for outage, outcome in zip(chosen, kept.outcomes(), strict=True):
+        finding, lost = Finding.restored(outcome, symbols), supply.lost(outage)
         finding.reason = f"{finding.reason} {lost}".strip()
-        judge_lost_load(finding, lost, supply, max_lost_load_mw)
-        if (count := circuits(job.net, finding.outage)) > 1:
+        judge_lost_load(finding, outage, lost, supply, max_lost_load_mw)
+        if (count := circuits(setup.net, outage)) > 1:
             finding.reason += f" One of its {count} parallel circuits is out."
-        heading = dict(zip(_HEADING, [*finding.outage, name_of(job.net, *finding.outage)], strict=True))
+        heading = dict(zip(_HEADING, [*outage, name_of(setup.net, *outage)], strict=True))
         row = heading | lost._asdict() | finding.extremes
         if finding.deciding:
             row |= {column: getattr(finding.deciding, column) for column in _DECIDING}

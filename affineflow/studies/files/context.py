@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks.formats import require_file
 

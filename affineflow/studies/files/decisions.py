@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.violations import CHECKS, limits_of
+from affineflow.grid.net_limits import CHECKS, limits_of
+from affineflow.grid.run.inputs import Inputs
 from affineflow.studies.contingencies.outage_limits import limits_after_outage
 from affineflow.studies.contingencies.study import ELEMENTS, OTHER_ELEMENTS, listed_outages
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
-from affineflow.studies.hosting.study import check_farm
+from affineflow.studies.hosting.study import with_new_farm
 from affineflow.studies.remedies.controls import controls_of
-from affineflow.studies.verdicts import Inputs
 
 
 def _require_kind(element: str, known: tuple[str, ...]) -> None:
@@ -51,7 +51,7 @@ def check_decisions(arguments: dict[str, dict[str, Any]], inputs: Inputs, contex
             limits_after_outage(net, arguments["n_minus_1"])
     if hosting := arguments.get("hosting_capacity"):
         with mistakes.under("hosting_capacity.farm"):
-            check_farm(net, hosting["farm"], hosting["reactive"])
+            with_new_farm(net, hosting["farm"], hosting["reactive"])
     if remedy := arguments.get("remedy"):
         with mistakes.under("remedy"):
             controls_of(net, inputs, **remedy)

@@ -9,15 +9,13 @@ from typing import Any
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.grid import uncertain_loads, wind_farms
-from affineflow.grid.adapter.cells import Cell, Cells
-from affineflow.grid.adapter.pandapower_run import Net, refuse_unsupported, working_copy
+from affineflow.grid.adapter import Cell, Cells, Net, working_copy
+from affineflow.grid.adapter.pandapower_run import refuse_unsupported
 from affineflow.grid.checks.tables import check_tables, check_values
-from affineflow.grid.inputs import gathered
-from affineflow.grid.limits import Limits
+from affineflow.grid.net_limits import CHECKS, Limits
 from affineflow.grid.plants.placement import placements
-from affineflow.grid.search import check_effort
-from affineflow.grid.violations import CHECKS
-from affineflow.storage import PathLike
+from affineflow.grid.run.inputs import gathered
+from affineflow.storage import PathLike, read_text
 from affineflow.studies.common import at_nominal
 from affineflow.studies.contingencies.outage_limits import replace_limit
 from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
@@ -27,7 +25,7 @@ from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.study import SINGLE, Study
-from affineflow.studies.files.text import read_text
+from affineflow.validation import check_effort
 
 MAX_STUDY_BYTES = 4 * 2**20
 _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
@@ -53,7 +51,11 @@ _SYNTAX_HINTS = {
 
 
 def read_study(path: PathLike) -> Study:
-    """Read a TOML study file and the files that it names. A `StudyFileError` lists all of its mistakes."""
+    """Read a TOML study file and the files that it names. A `StudyFileError` lists all of its mistakes.
+
+    Args:
+        path: The study file.
+    """
     source = Path(path)
     text, mistakes = _text_of(source), Mistakes(source)
     document = mistakes.known_keys("", _parsed(source, text), ["version", "title", *SECTIONS], HOMES)
@@ -249,7 +251,7 @@ def _set_limits(limits: schema.LimitsSection, context: Context) -> None:
             replace_limit(context.net, element, key, given[key])
     if context.net is not None and not {"min_vm_pu", "max_vm_pu"} <= given.keys():
         with context.mistakes.under("limits"):
-            Limits(context.net, None, None, None)  # refuses a limit that crosses one of the network's own
+            Limits(context.net)  # refuses a limit that crosses one of the network's own
 
 
 def _effort(refinement: schema.RefinementSection, kinds: list[str], mistakes: Mistakes) -> dict[str, Any]:

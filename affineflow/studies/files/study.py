@@ -1,31 +1,44 @@
 """A study file, read and ready to run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.grid import run_interval_pf
-from affineflow.grid.adapter.cells import Cell
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Cell, Net
 from affineflow.storage import PathLike
 from affineflow.studies import Result
 from affineflow.studies.contingencies.study import n_minus_1
 from affineflow.studies.hosting.study import hosting_capacity
 from affineflow.studies.remedies.study import remedy
-from affineflow.studies.runtime.progress import Progress
+from affineflow.studies.runtime import Progress
+from affineflow.studies.runtime.store import UnfitStoreError, delete_store
 from affineflow.studies.sweeps.study import sweep
 
 SINGLE = "power_flow"
 
 
+def store_beside(store: Path, kind: str) -> Path:
+    return store.with_stem(f"{store.stem}-{kind}")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """`net` holds the file's farms and limits, `inputs` its uncertain loads, and `options` its options of `runpp`.
+    """A study file, read and checked.
 
-    `text` is the file as written, `files` are all those that were read, and `notes` say what their readers deduced.
-    `only` and `confirm` are the file's keys of those names.
+    Attributes:
+        title: The file's title.
+        net: The net, with the file's farms and limits.
+        inputs: Its uncertain loads.
+        options: Its options of `runpp`.
+        text: The file as written.
+        files: All the files that were read.
+        notes: What their readers deduced.
+        only: The file's key of that name.
+        confirm: The file's key of that name.
     """
 
     title: str
@@ -53,7 +66,16 @@ class Study:
         scheduler: str | None = None,
         progress: Progress = None,
     ) -> Result:
-        """Run one of `kinds`, which a file with only one need not name. The other arguments are those of `sweep`."""
+        """Run one of the file's studies.
+
+        Args:
+            kind: One of `kinds`, which a file with only one need not name.
+            store: A sweep's store. N-1 and hosting capacity keep theirs beside it, with `-<kind>` added to its stem,
+                and start again if that holds another study.
+            workers: As in `sweep`.
+            scheduler: As in `sweep`.
+            progress: As in `sweep`.
+        """
         if kind is None and len(self.kinds) == 1:
             kind = self.kinds[0]
         if kind not in self.kinds:
@@ -63,10 +85,14 @@ class Study:
         match kind:
             case "sweep":
                 return sweep(store=store, confirm=self.confirm, **arguments, **spread)
-            case "n_minus_1":
-                return n_minus_1(**arguments, **spread)
-            case "hosting_capacity":
-                return hosting_capacity(**arguments, **spread)
+            case "n_minus_1" | "hosting_capacity":
+                study: Callable[..., Result] = n_minus_1 if kind == "n_minus_1" else hosting_capacity
+                own = None if store is None else store_beside(Path(store), kind)
+                try:
+                    return study(store=own, **arguments, **spread)
+                except UnfitStoreError:
+                    delete_store(cast(Path, own))
+                    return study(store=own, **arguments, **spread)
             case "remedy":
                 return remedy(**arguments)
         return run_interval_pf(**arguments)

@@ -1,21 +1,23 @@
 """The [sweep] section, as the arguments of `sweep`."""
 
 import re
+from collections.abc import Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import wind_farms
-from affineflow.grid.adapter.cells import COLUMNS
-from affineflow.grid.columns import TABLES
+from affineflow.grid.adapter import COLUMNS
 from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED
-from affineflow.measurements.times import zone_named
+from affineflow.grid.run.columns import TABLES
+from affineflow.measurements.series import Namer, folded, read_series
+from affineflow.measurements.times import Clock, zone_named
 from affineflow.plants import Plant, load_plant
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Sweep
-from affineflow.studies.files.series import Namer, folded, read_series
 from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
 
@@ -82,13 +84,23 @@ def _coverage(files: dict[str, list[str]], context: Context) -> dict[float, dict
     return dict(sorted(levels.items()))
 
 
+def _series(path: Path, sweep: Sweep, expected: Iterable[str], namer: Namer, context: Context) -> pd.DataFrame:
+    clock = Clock(sweep.day_first, sweep.timezone, sweep.ignore_offsets, sweep.time_format)
+    try:
+        return read_series(path, clock, sweep.decimal, list(expected), namer, context.notes)
+    except InputError as error:
+        # The readers name the options of `affineflow fit`, which are keys here.
+        message = str(error).replace("add it to missing_values (--missing)", "leave the cell empty")
+        raise InputError(re.sub(r" \(--[^)]*\)", " under [sweep]", message)) from error
+
+
 def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
     mistakes, arguments = context.mistakes, {}
     if sweep.series:
         with mistakes.under("sweep.series"):
             units = _series_units(context)
             namer: Namer = partial(_series_column, units)
-            arguments["series"] = read_series(context.file(sweep.series), sweep, units, namer, context.notes)
+            arguments["series"] = _series(context.file(sweep.series), sweep, units, namer, context)
     profiles: dict[tuple[str, str], pd.DataFrame] = {}
     for element, columns in sweep.profiles.items():
         for column, written in columns.items():
@@ -98,7 +110,7 @@ def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
                 if context.net is not None:
                     names = context.net[element]["name"].dropna().astype(str).tolist()[:200]
                     namer = partial(_profile_column, context, element, column)
-                    profiles[element, column] = read_series(path, sweep, names, namer, context.notes)
+                    profiles[element, column] = _series(path, sweep, names, namer, context)
     if sweep.simbench_profiles and context.net is not None and bool(sweep.series) == bool(arguments):
         with mistakes.under("sweep.simbench_profiles"):
             timed = [*arguments.values(), *profiles.values()]

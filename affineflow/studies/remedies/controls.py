@@ -9,10 +9,9 @@ import numpy as np
 from affineflow import validation
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Cell, Net
 from affineflow.grid.plants.placement import Placement, placements
-from affineflow.studies.verdicts import Inputs
+from affineflow.grid.run.inputs import Inputs
 
 Between = tuple[float, float]
 
@@ -70,8 +69,9 @@ def controls_of(
     if not (isinstance(q_mvar, Mapping | None) and isinstance(vm_pu, Mapping | None)):
         raise InputError("q_mvar maps farms' names, and vm_pu maps units such as ('gen', 0), to (lowest, highest)")
     farms, controls = placements(net), []
-    names = [*farms] * curtail if isinstance(curtail, bool) else [curtail] if isinstance(curtail, str) else curtail
-    for name in dict.fromkeys(names):
+    if isinstance(curtail, bool):
+        curtail = farms if curtail else ()
+    for name in dict.fromkeys([curtail] if isinstance(curtail, str) else curtail):
         farm = _farm(name, farms, "curtail")
         scaling, cost = float(net.sgen.at[farm.sgen, "scaling"]), max(farm.p_mw, 1e-3 * farm.plant.rated_mw)
         controls.append(Control((("sgen", farm.sgen),), "scaling", scaling, 0.0, scaling, cost, farm))
@@ -95,11 +95,13 @@ def controls_of(
     return [*controls, *shared.values()]
 
 
-def net_with(net: Net, controls: list[Control], settings: Floats) -> Net:
-    """Return a copy with the controls set. Curtailment comes first, as an sgen's scaling also acts on its q_mvar."""
-    working = pandapower_run.working_copy(net)
+def setpoints_of(net: Net, controls: list[Control], settings: Floats) -> dict[Cell, float]:
+    """Return the cells that the controls set. Curtailment comes first, as an sgen's scaling also acts on its q_mvar."""
+    setpoints: dict[Cell, float] = {}
     for control, setting in zip(controls, np.asarray(settings).tolist(), strict=True):
         for element, index in control.elements:
-            scaling = working.sgen.at[index, "scaling"] if control.column == "q_mvar" else 1.0
-            working[element].at[index, control.column] = setting / scaling if scaling else 0.0
-    return working
+            scaling = 1.0
+            if control.column == "q_mvar":
+                scaling = setpoints.get((element, index, "scaling"), net.sgen.at[index, "scaling"])
+            setpoints[element, index, control.column] = setting / scaling if scaling else 0.0
+    return setpoints

@@ -13,14 +13,17 @@ from scipy.optimize import linprog
 
 from affineflow.arrays import Floats
 from affineflow.errors import ConvergenceError, InputError
-from affineflow.grid import IntervalResult, PreparedNetwork, run_interval_pf
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.limits import SAFE, Limits, name_of, verdict_of
-from affineflow.grid.violations import Limit
+from affineflow.grid import IntervalResult, run_interval_pf
+from affineflow.grid.adapter import Cell, Net, with_edits
+from affineflow.grid.limits import SAFE, overall
+from affineflow.grid.net_limits import Limit, Limits, by_name
+from affineflow.grid.results.result import judge
+from affineflow.grid.run.inputs import Inputs
 from affineflow.studies.caveats import Caveat, caveats_of
-from affineflow.studies.common import at_nominal, checked_copy, keywords, statuses_for_warnings
-from affineflow.studies.remedies.controls import Between, Control, controls_of, net_with
-from affineflow.studies.verdicts import Inputs, judge
+from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
+from affineflow.studies.reasons import deciding_reason, lacking_reason
+from affineflow.studies.remedies.controls import Between, Control, controls_of, setpoints_of
+from affineflow.studies.scenarios import Controls, Runner, Scenario, Setup
 
 MAX_ROUNDS, CORRECTIONS = 40, 2
 # In shares of Limits.unit: how far inside a limit a step aims, and the cost of passing one against all controls' cost.
@@ -31,14 +34,20 @@ PROBE, SETTLED = 1e-3, 2e-4
 LEAST_SCALING = 1e-6
 # How far from its limit an element is taken to be if it is out of use, or its limit is waived.
 UNCHECKED = 1e6
-_SETTINGS = ("sgen", "q_mvar"), ("gen", "vm_pu"), ("ext_grid", "vm_pu")
 
 
 @dataclass(frozen=True)
 class RemedyResult:
-    """`status` is that of the fresh run `result` on `net`, which has the `actions` applied and the study's limits.
+    """A remedy and its proof.
 
-    Unless it is "safe", no remedy was found, and the actions are the nearest to one. `curtailed_mw` is at the forecast.
+    Attributes:
+        status: That of the fresh run. Unless it is "safe", no remedy was found, and the actions are the nearest to one.
+        reason: Why it is not safe.
+        curtailed_mw: The output that is given up at the forecast, in MW.
+        actions: A row for each cell that changes, with its value `before` and `after`.
+        net: A copy of the net with the actions applied, and with the study's limits.
+        result: The fresh run on that net.
+        caveats: What the status leaves out, such as a waived limit.
     """
 
     status: str
@@ -47,7 +56,6 @@ class RemedyResult:
     actions: pd.DataFrame = field(repr=False)
     net: Net = field(repr=False)
     result: IntervalResult = field(repr=False)
-    #: What the status leaves out, such as a waived limit.
     caveats: list[Caveat] = field(default_factory=list)
 
 
@@ -70,39 +78,34 @@ class _Point(NamedTuple):
 class _Search:
     """Works on each control as a share of its span, and on each limit's excess in shares of its unit."""
 
-    def __init__(self, net: Net, inputs: Inputs, options: Mapping[str, Any], limits: Limits, controls: list[Control]):
-        self._net, self._inputs, self._options, self._limits, self._controls = net, inputs, options, limits, controls
+    def __init__(self, setup: Setup, limits: Limits, controls: list[Control]) -> None:
+        self._setup, self._runner, self._limits, self._controls = setup, Runner(setup), limits, controls
         start, self._low, high, cost = np.array([control[2:6] for control in controls], float).T
         gives_q = {control.elements for control in controls if control.column == "q_mvar"}
         self._low += [LEAST_SCALING * x.high * (x.column == "scaling" and x.elements in gives_q) for x in controls]
         self._span, self._settings_at_start = high - self._low, start
         self._start = (start - self._low) / np.where(self._span > 0, self._span, 1.0)
         self._cost = cost * self._span / ((cost * self._span).sum() or 1.0)
-        self._prepared: dict[tuple[float, ...], PreparedNetwork] = {}
 
-    def settings(self, shares: Floats) -> Floats:
+    def setpoints(self, shares: Floats) -> dict[Cell, float]:
         is_unmoved = (np.abs(shares - self._start) < 1e-9) & (self._span > 0)
-        return np.asarray(np.where(is_unmoved, self._settings_at_start, self._low + shares * self._span))
+        settings = np.where(is_unmoved, self._settings_at_start, self._low + shares * self._span)
+        return setpoints_of(self._setup.net, self._controls, settings)
 
     def _cost_of(self, shares: Floats) -> float:
         return float(self._cost @ np.abs(shares - self._start))
 
     def _at(self, shares: Floats, refine: bool = True) -> _Point | None:
-        """Return None if nothing is proven there. Only another scaling needs the net converted again."""
-        net = net_with(self._net, self._controls, self.settings(shares))
+        """Return None if nothing is proven there."""
         try:
-            if (scaling := tuple(net.sgen["scaling"])) not in self._prepared:
-                self._prepared = {scaling: PreparedNetwork(at_nominal(net, self._inputs), **self._options)}
-            values = {(element, column): net[element][column] for element, column in _SETTINGS}
-            result = self._prepared[scaling].run(self._inputs, values=values, refine=refine)
+            result = self._runner.run(Scenario(controls=Controls(setpoints=self.setpoints(shares))), refine=refine)
         except ConvergenceError:
             return None
         if not result.verified:
             return None
-        ends = self._limits.ends(result)[1]
-        if len(lacking := self._limits.lacking(ends)):
-            raise InputError(self._limits.describe_lacking(lacking))
-        excess = (ends - self._limits.limit) / self._limits.unit
+        if len((verdict := judge(result, self._limits)).lacking):
+            raise InputError(lacking_reason(verdict))
+        excess = (verdict.bound - self._limits.limit) / self._limits.unit
         return _Point(shares, np.where(excess > -UNCHECKED, excess, -UNCHECKED), self._cost_of(shares))
 
     def _slopes(self, point: _Point) -> Floats:
@@ -115,13 +118,13 @@ class _Search:
                 slopes[:, i] = (moved.excess - (whole or point).excess) / step
         return slopes
 
-    def _step(self, point: _Point, slopes: Floats, reach: Floats) -> Floats:
+    def _step(self, point: _Point, slopes: Floats, trust_radius: Floats) -> Floats:
         """Solve for the controls, their distances from the start, and what each limit is still passed by."""
         shares, excess, _ = point
-        near = excess + MARGIN + np.abs(slopes) @ reach > 0
+        near = excess + MARGIN + np.abs(slopes) @ trust_radius > 0
         count, rows, one = len(shares), int(near.sum()), sparse.eye_array(len(shares))
         blocks: Any = [[slopes[near], None, -sparse.eye_array(rows)], [one, -one, None], [-one, -one, None]]
-        within = zip(np.maximum(shares - reach, 0), np.minimum(shares + reach, 1), strict=True)
+        within = zip(np.maximum(shares - trust_radius, 0), np.minimum(shares + trust_radius, 1), strict=True)
         solved = linprog(
             np.r_[np.zeros(count), self._cost, np.full(rows, PENALTY)],
             sparse.block_array(blocks),
@@ -135,25 +138,30 @@ class _Search:
         return self._at(np.where(is_curtailment, share, np.clip(self._start, 0, 1)))
 
     def run(self) -> Floats:
-        """Return the best shares found. A control's reach halves when it turns back, and grows while it goes on."""
+        """Return the best shares found. A trust radius halves when it turns back, and grows while it goes on."""
         point = next(filter(None, map(self._curtailed_to, (1, 0.5, 0.25, 0))), None)
         if point is None or point.rank == (0, 0):
             return np.asarray(np.clip(self._start, 0, 1))
-        best, reach, last_move = point, np.ones(len(self._start)), np.zeros(len(self._start))
+        best, trust_radius, last_move = point, np.ones(len(self._start)), np.zeros(len(self._start))
         for _ in range(MAX_ROUNDS):
             slopes = self._slopes(point)
-            shares = self._step(point, slopes, reach)
+            shares = self._step(point, slopes, trust_radius)
             move, saving = shares - point.shares, point.cost - self._cost_of(shares)
             if np.abs(move).max() < 1e-9 or (point.passed == 0 and saving < SETTLED * point.cost):
                 break
             if (moved := self._at(shares)) is None:
-                reach = np.minimum(reach, np.abs(move).max() / 2)
+                trust_radius = np.minimum(trust_radius, np.abs(move).max() / 2)
                 continue
             # A step along a curved limit lands just outside it, and short ones with the same slopes lead back.
             for _ in range(CORRECTIONS):
-                if moved.passed and (back := self._at(self._step(moved, slopes, reach / 4))) and back.rank < moved.rank:
+                if (
+                    moved.passed
+                    and (back := self._at(self._step(moved, slopes, trust_radius / 4)))
+                    and back.rank < moved.rank
+                ):
                     moved = back
-            reach = np.where(move * last_move < 0, np.abs(move) / 2, np.minimum(reach * (1 + (move != 0) / 2), 1))
+            grown = np.minimum(np.where(move != 0, 1.5, 1.0) * trust_radius, 1)
+            trust_radius = np.where(move * last_move < 0, np.abs(move) / 2, grown)
             point, last_move, best = moved, move, min(best, moved, key=lambda found: found.rank)
         if best.passed and (idle := self._curtailed_to(0)) and not idle.passed:
             return idle.shares
@@ -188,20 +196,28 @@ def remedy(
 ) -> RemedyResult:
     """Return the least change that makes the net keep its limits over its ranges, and leave `net` unchanged.
 
-    `curtail` names the farms whose output may be scaled down, by default all. `q_mvar` maps farms, and `vm_pu` maps
-    ("gen", index) or ("ext_grid", index), to the (lowest, highest) setting allowed. These are used before any output
-    is given up. The optimum is a local one. Limits are the net's own unless given, and `options` are `runpp`'s.
+    Reactive power and setpoints are used before any output is given up. The optimum is a local one.
+
+    Args:
+        net: A pandapower net with its farms.
+        inputs: As in `run_interval_pf`.
+        curtail: The farms whose output may be scaled down, or whether all may.
+        q_mvar: For a farm's name, the (lowest, highest) reactive power allowed, in Mvar.
+        vm_pu: For ("gen", index) or ("ext_grid", index), the (lowest, highest) setpoint allowed, in pu.
+        min_vm_pu: As in `sweep`, in pu.
+        max_vm_pu: As in `sweep`, in pu.
+        max_loading_percent: As in `sweep`, in per cent.
+        **options: Those of `runpp`.
     """
-    working, forms = checked_copy(net, inputs, options, keywords(remedy)), dict(inputs or {})
-    limits = Limits(working, min_vm_pu, max_vm_pu, max_loading_percent)
+    working, forms = studied_copy(net, inputs, options, remedy), dict(inputs or {})
+    limits = Limits(working, by_name(min_vm_pu, max_vm_pu, max_loading_percent))
     controls = controls_of(working, forms, curtail, q_mvar, vm_pu)
     with statuses_for_warnings():
-        search = _Search(working, forms, options, limits, controls)
-        settings = search.settings(search.run())
-        changed = copy.deepcopy(limits.written_to(net_with(net, controls, settings)))
+        search = _Search(Setup(at_nominal(working, forms), forms, options), limits, controls)
+        changed = copy.deepcopy(limits.written_to(with_edits(net, (), search.setpoints(search.run()))))
         result = run_interval_pf(changed, forms, **options)
-    verdict, actions = judge(result, limits), _actions(net, changed, controls)
-    reason = "" if verdict.status == SAFE else f"No remedy was found. At the best settings: {verdict.reason}"
-    status = verdict_of([verdict.status])
+    verdict, actions = judge(result, limits).with_witness(), _actions(net, changed, controls)
+    reason = "" if verdict.status == SAFE else f"No remedy was found. At the best settings: {deciding_reason(verdict)}"
+    status = overall([verdict.status])
     curtailed_mw = float(actions["curtailed_mw"].sum())
     return RemedyResult(status, reason, curtailed_mw, actions, changed, result, caveats_of(changed, limits))

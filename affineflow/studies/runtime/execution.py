@@ -1,20 +1,26 @@
-"""Working through a study's items here, in local processes, on any executor or on Dask."""
+"""Working through a study's scenarios here, in local processes, on any executor or on Dask."""
 
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from affineflow.errors import AffineFlowError, InputError
+from affineflow.storage import PathLike
 from affineflow.studies.common import reason_of, statuses_for_warnings
 from affineflow.studies.runtime import pools, workers
+from affineflow.studies.runtime.outcomes import Outcome
 from affineflow.studies.runtime.pools import Pool
+from affineflow.studies.runtime.progress import Progress, counting
+from affineflow.studies.runtime.store import Store
 from affineflow.studies.runtime.workers import Job, Portable
+from affineflow.studies.scenarios import Scenario
 
 # A task is long enough to hide the cost of sending it, and short enough that a kill wastes little.
 TASK_S, MAX_TASK_ITEMS = 0.25, 64
@@ -22,13 +28,18 @@ TASK_S, MAX_TASK_ITEMS = 0.25, 64
 FORK_PAYS_S, SPAWN_PAYS_S = 2.0, 30.0
 TIMED_ITEMS = 3
 WIND_DOWN_S = 5.0
+_COUNTED = {"sweep": "Scenarios", "n_minus_1": "Outages", "hosting_capacity": "Buses"}
 
 
 @dataclass(frozen=True)
-class Execution:
-    executor: Executor | None = None
-    workers: int | None = None
-    scheduler: str | None = None
+class Runtime:
+    """The arguments that every study shares, as `sweep` describes them."""
+
+    store: PathLike | None
+    executor: Executor | None
+    workers: int | None
+    scheduler: str | None
+    progress: Progress
 
     def __post_init__(self) -> None:
         if self.executor is not None and not isinstance(self.executor, Executor):
@@ -43,11 +54,31 @@ class Execution:
         if self.scheduler is not None and (self.executor is not None or self.workers is not None):
             raise InputError("A Dask scheduler brings its own workers: give neither executor nor workers with it")
 
-    def run(self, job: Job, items: Iterable[Any], count: int, receive: Callable[[Any], None]) -> None:
-        """Hand the result of each of the `count` items to `receive`, in the order in which they finish."""
+    def run(
+        self,
+        kind: str,
+        job: Job,
+        count: int,
+        scenario: Callable[[int], Scenario],
+        fingerprint: Callable[[], dict[str, str]],
+    ) -> Store:
+        """Run those of `count` scenarios that the store lacks, keep each outcome as it comes, and return the store."""
+        store = Store.temporary(kind) if self.store is None else Store(Path(self.store), kind, fingerprint())
+        with store.writing(count) as (done, add), counting(self.progress, _COUNTED[kind], count, len(done)) as advance:
+
+            def receive(outcome: Outcome) -> None:
+                add(outcome)
+                advance()
+
+            remaining = (scenario(number) for number in range(count) if number not in done)
+            self._spread(job, remaining, count - len(done), receive)
+        return store
+
+    def _spread(self, job: Job, remaining: Iterator[Scenario], count: int, receive: Callable[[Outcome], None]) -> None:
+        """Hand each outcome to `receive`, in the order in which they finish."""
         if count == 0:
             return
-        key, remaining, seconds = f"affineflow-{secrets.token_hex(8)}", iter(items), None
+        key, seconds = f"affineflow-{secrets.token_hex(8)}", None
         pool: AbstractContextManager[Pool]
         if self.scheduler is not None:
             pool = pools.dask_pool(key, job, self.scheduler)
@@ -73,11 +104,11 @@ class Execution:
 
         The first item is always done here, so that forked workers inherit what it compiles.
         """
-        work, size, spent = job.start(), self.workers or pools.cores(), 0.0
+        judge, size, spent = job.start(), self.workers or pools.cores(), 0.0
         with statuses_for_warnings():
             for done, item in enumerate(items, 1):
                 started = time.perf_counter()
-                receive(work(item))
+                receive(workers.outcome_of(judge, item))
                 spent += (time.perf_counter() - started) * (done > 1)
                 if size > 1 and self.workers is not None:
                     return count - done, None

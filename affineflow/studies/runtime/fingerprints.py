@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic import AffineForm, label_of
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
+from affineflow.grid.run.inputs import Inputs
 from affineflow.plants import Plant
-from affineflow.studies.verdicts import Inputs
+from affineflow.studies.scenarios import Setup
 
 _WITHOUT_EFFECT = {"name", "geo", "coords", "std_type"}
 
@@ -47,7 +48,7 @@ def digest(value: Any) -> str:
     return found.hexdigest()
 
 
-def net_digest(net: Net) -> str:
+def _net_digest(net: Net) -> str:
     """Cover every table and setting, but no results, names or coordinates."""
     tables = {
         key: table.drop(columns=list(_WITHOUT_EFFECT), errors="ignore").dropna(axis=1, how="all")
@@ -57,12 +58,17 @@ def net_digest(net: Net) -> str:
     return digest([tables, net.sn_mva, net.f_hz, net.get("user_pf_options", {})])
 
 
-def inputs_digest(inputs: Inputs) -> str:
-    """A product's symbol has a new identity in each process, so symbols count by label and first use."""
-    numbers: dict[str, int] = {}
-    described = []
-    for cell, given in sorted(inputs.items()):
+def symbols_of(inputs: Inputs) -> list[str]:
+    """A product's symbol has a new identity in each process, so a store knows symbols by their place in this list."""
+    forms = (form for _, form in sorted(inputs.items()) if isinstance(form, AffineForm))
+    return list(dict.fromkeys(symbol for form in forms for symbol in form.coefficients))
+
+
+def fingerprint_of(setup: Setup) -> dict[str, str]:
+    """Return the parts of a fingerprint that every study has."""
+    places, described = {symbol: place for place, symbol in enumerate(symbols_of(setup.inputs))}, []
+    for cell, given in sorted(setup.inputs.items()):
         form = given if isinstance(given, AffineForm) else AffineForm(float(given), {})
-        terms = [(label_of(x), numbers.setdefault(x, len(numbers)), size) for x, size in form.coefficients.items()]
+        terms = [(label_of(symbol), places[symbol], size) for symbol, size in form.coefficients.items()]
         described.append([cell, form.center, terms, form.bounds, form.rounding])
-    return digest(described)
+    return {"network or farms": _net_digest(setup.net), "inputs": digest(described)}

@@ -1,4 +1,4 @@
-"""A sweep's results on disk: an SQLite file with one checksummed row for each finished scenario."""
+"""A study's results on disk: an SQLite file with one checksummed row for each finished scenario."""
 
 import hashlib
 import json
@@ -16,18 +16,17 @@ import numpy as np
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.storage import stamped, stored_version, writing_to
-from affineflow.studies.runtime.store_rows import Outcome, Row
+from affineflow.studies.runtime.outcomes import Outcome
 
-__all__ = ["Outcome", "Store", "UnfitStoreError", "delete_store", "kept_in_use"]
-
-FORMAT, VERSION = "sweep", 2
+# Version 1 held only sweeps, and had no checksums. Its name for the column of data has stayed.
+VERSION = 2
 _TABLES = (
     "CREATE TABLE study (document TEXT NOT NULL)",
     "CREATE TABLE outcomes "
     "(scenario INTEGER PRIMARY KEY, status TEXT NOT NULL, reason TEXT NOT NULL, ranges BLOB, checksum BLOB)",
 )
 # A store has both of these near its start, so that one is left after most damage.
-_MARKS, _MARKED_BYTES = (b"CREATE TABLE outcomes (scenario", b'"affineflow.sweep"'), 2**14
+_MARKS, _MARKED_BYTES = (b"CREATE TABLE outcomes (scenario", b'"fingerprint": {'), 2**14
 LOCK_WAIT_S = 1.0
 
 
@@ -40,23 +39,23 @@ class UnfitStoreError(InputError):
 
 
 class Store:
-    """`fingerprint` has a digest for each part of the study. A copy or a pickle carries the rows with it."""
+    """`fingerprint` has a digest for each part of a study of this `kind`. A copy or a pickle takes the rows along."""
 
-    def __init__(self, path: Path, fingerprint: Mapping[str, str]) -> None:
-        self.path, self._fingerprint = path.absolute(), dict(fingerprint)
-        self._count = 0
+    def __init__(self, path: Path, kind: str, fingerprint: Mapping[str, str]) -> None:
+        self.path, self._kind, self._fingerprint = path.absolute(), kind, dict(fingerprint)
+        self._count = self.resumed = 0
 
     @classmethod
-    def temporary(cls) -> "Store":
+    def temporary(cls, kind: str) -> "Store":
         """Return a store whose file is deleted with it."""
         with writing_to("a temporary folder"):
             folder = tempfile.mkdtemp(prefix="affineflow-")
-        store = cls(Path(folder, "sweep.sqlite"), {})
+        store = cls(Path(folder, f"{kind}.sqlite"), kind, {})
         weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
         return store
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restored, (list(self._finished(0, self._count)),)
+        return _restored, (self._kind, list(self.outcomes()))
 
     @contextmanager
     def writing(self, count: int) -> Iterator[tuple[set[int], Callable[[Outcome], None]]]:
@@ -70,28 +69,25 @@ class Store:
             connection.execute("BEGIN EXCLUSIVE")
             seal = self._prepare(connection)
             done = {row.scenario for row in self._checked_rows(connection, seal, 0, count)}
+            self.resumed = len(done)
             connection.execute("COMMIT")
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = NORMAL")
 
             def add(outcome: Outcome) -> None:
-                row = Row.of(outcome)
-                connection.execute("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?)", (*row, row.checksum(seal)))
+                connection.execute("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?)", (*outcome, outcome.checksum(seal)))
 
             yield done, add
             connection.execute("PRAGMA journal_mode = DELETE")
 
-    def statuses(self) -> list[tuple[str, str]]:
-        return [(row.status, row.reason) for row in self._finished(0, self._count)]
-
     def ranges(self, first: int, count: int, rows: int) -> Floats:
         """Return scenario × row × (value, low, high). Where a scenario failed, nothing is known."""
         block = np.tile([np.nan, -np.inf, np.inf], (count, rows, 1))
-        for row in self._finished(first, count):
-            if row.ranges is not None:
-                if len(row.numbers()) != rows:
+        for row in self.outcomes(first, count):
+            if row.data is not None:
+                if len(row.ranges()) != rows:
                     raise _damaged(self.path, f"at scenario {row.scenario}")
-                block[row.scenario - first] = row.numbers()
+                block[row.scenario - first] = row.ranges()
         return block
 
     def _prepare(self, connection: sqlite3.Connection) -> str:
@@ -99,7 +95,7 @@ class Store:
         if connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,):
             for table in _TABLES:
                 connection.execute(table)
-            return _write_study(connection, self._fingerprint)
+            return _write_study(connection, self._kind, self._fingerprint)
         study = self._study(connection)
         if connection.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
             raise _damaged(self.path, "in its structure")
@@ -115,9 +111,9 @@ class Store:
         except (ValueError, TypeError) as error:
             raise _damaged(self.path, "in its heading") from error
         try:
-            version = stored_version(study, FORMAT, VERSION)
+            version = stored_version(study, self._kind, VERSION)
         except InputError as error:
-            raise InputError(f"Cannot use {self.path} as a sweep's store: {error}") from error
+            raise InputError(f"Cannot use {self.path} as a store: {error}") from error
         stored = study.get("fingerprint")
         if not isinstance(stored, dict) or study.get("checksum") != (_checksum(stored) if version > 1 else None):
             raise _damaged(self.path, "in its heading")
@@ -133,10 +129,10 @@ class Store:
         (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
         if self.path.stat().st_size % page_bytes:
             raise _damaged(self.path, "at its end, which is cut off")
-        seal = _write_study(connection, fingerprint)
+        seal = _write_study(connection, self._kind, fingerprint)
         checksums, doubtful = [], []
-        for row in map(Row._make, connection.execute("SELECT scenario, status, reason, ranges FROM outcomes")):
-            if not row.is_well_formed():
+        for row in map(Outcome._make, connection.execute("SELECT scenario, status, reason, ranges FROM outcomes")):
+            if not row.is_of_a_sweep():
                 raise _damaged(self.path, f"at scenario {row.scenario}")
             if row.is_plausible():
                 checksums.append((row.checksum(seal), row.scenario))
@@ -147,38 +143,38 @@ class Store:
         connection.executemany("DELETE FROM outcomes WHERE scenario = ?", doubtful)
         return seal
 
-    def _checked_rows(self, connection: sqlite3.Connection, seal: str, first: int, count: int) -> Iterator[Row]:
+    def _checked_rows(self, connection: sqlite3.Connection, seal: str, first: int, count: int) -> Iterator[Outcome]:
         query = (
             "SELECT scenario, status, reason, ranges, checksum FROM outcomes "
             "WHERE scenario >= ? AND scenario < ? ORDER BY scenario"
         )
         previous = first - 1
         for *fields, checksum in connection.execute(query, (first, first + count)):
-            row = Row(*fields)
+            row = Outcome(*fields)
             if row.scenario <= previous or not row.is_well_formed() or checksum != row.checksum(seal):
                 raise _damaged(self.path, f"at scenario {row.scenario}")
             previous = row.scenario
             yield row
 
-    def _finished(self, first: int, count: int) -> Iterator[Row]:
+    def outcomes(self, first: int = 0, count: int | None = None) -> Iterator[Outcome]:
         """Yield the rows of scenarios that have all been run. The file may have changed since."""
         if not self.path.is_file():
-            raise InputError(f"The sweep's store {self.path} is gone: run the study again")
-        found = 0
+            raise InputError(f"The study's store {self.path} is gone: run the study again")
+        found, count = 0, self._count if count is None else count
         with _connected(self.path) as connection:
             connection.execute("BEGIN")
             for row in self._checked_rows(connection, self._study(connection).get("checksum", ""), first, count):
                 found += 1
                 yield row
         if found != count:
-            raise InputError(f"{self.path} has lost scenarios since the sweep: run the study again")
+            raise InputError(f"{self.path} has lost scenarios since the study: run the study again")
 
 
-def _restored(rows: list[Row]) -> Store:
-    store = Store.temporary()
-    with store.writing(len(rows)) as (_, add):
-        for row in rows:
-            add(Outcome(row.scenario, row.status, row.reason, None if row.ranges is None else row.numbers()))
+def _restored(kind: str, outcomes: list[Outcome]) -> Store:
+    store = Store.temporary(kind)
+    with store.writing(len(outcomes)) as (_, add):
+        for outcome in outcomes:
+            add(outcome)
     return store
 
 
@@ -186,8 +182,8 @@ def _checksum(fingerprint: Mapping[str, str]) -> str:
     return hashlib.sha256(json.dumps(fingerprint, sort_keys=True).encode()).hexdigest()
 
 
-def _write_study(connection: sqlite3.Connection, fingerprint: Mapping[str, str]) -> str:
-    study = stamped(FORMAT, VERSION, {"fingerprint": fingerprint, "checksum": _checksum(fingerprint)})
+def _write_study(connection: sqlite3.Connection, kind: str, fingerprint: Mapping[str, str]) -> str:
+    study = stamped(kind, VERSION, {"fingerprint": fingerprint, "checksum": _checksum(fingerprint)})
     connection.execute("DELETE FROM study")
     connection.execute("INSERT INTO study VALUES (?)", [json.dumps(study)])
     return _checksum(fingerprint)
@@ -212,12 +208,12 @@ def _connected(path: Path) -> Iterator[sqlite3.Connection]:
 def _explained(path: Path, error: sqlite3.Error) -> InputError:
     code = getattr(error, "sqlite_errorname", "")
     if code.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
-        return StoreInUseError(f"Cannot use {path} as a sweep's store: another run is using it")
+        return StoreInUseError(f"Cannot use {path} as a store: another run is using it")
     if code.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
         return InputError(f"Cannot use {path}: {error}. If the disk is full, make room: finished scenarios are kept")
     if code.startswith("SQLITE_CORRUPT"):
         return _damaged(path, "in its structure")
-    return InputError(f"Cannot use {path} as a sweep's store: {str(error)[:200]}")
+    return InputError(f"Cannot use {path} as a store: {str(error)[:200]}")
 
 
 @contextmanager
@@ -236,7 +232,7 @@ def delete_store(path: Path) -> None:
         with writing_to(path), path.open("rb") as file:
             start = file.read(_MARKED_BYTES)
         if start and not any(mark in start for mark in _MARKS):
-            raise InputError(f"{path} is no sweep's store, or is damaged beyond telling: move or delete it yourself")
+            raise InputError(f"{path} is no study's store, or is damaged beyond telling: move or delete it yourself")
     for ending in ("", "-wal", "-journal"):
         try:
             Path(f"{path}{ending}").unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""What runs in a worker: it is sent a study once, keeps it, and then gets only the items to work on."""
+"""What runs in a worker: it is sent a study once, keeps it, and then gets only the scenarios to work on."""
 
 import multiprocessing
 import os
@@ -12,17 +12,23 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from affineflow.errors import InputError
+from affineflow.grid.limits import FAILED
 from affineflow.studies.common import reason_of, statuses_for_warnings
+from affineflow.studies.runtime.outcomes import Outcome
+from affineflow.studies.scenarios import Scenario
 
 # A worker of someone else's executor is not told when a study ends, so it keeps only the latest few.
 MAX_KEPT_JOBS = 4
 
 
+Judge = Callable[[Scenario], Outcome]
+
+
 class Job(Protocol):
     """A study that can be sent to another process."""
 
-    def start(self) -> Callable[[Any], Any]:
-        """Return the function that works on one item. It may keep state, and is used by one thread."""
+    def start(self) -> Judge:
+        """Return the function that judges one scenario. It may keep state, and is used by one thread."""
 
 
 class Portable:
@@ -31,7 +37,7 @@ class Portable:
     def __init__(self, job: Job) -> None:
         self._job = job
 
-    def start(self) -> Callable[[Any], Any]:
+    def start(self) -> Judge:
         return self._job.start()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -44,7 +50,7 @@ class Portable:
             ) from error
 
 
-_jobs: dict[str, tuple[Job, dict[int, Callable[[Any], Any]]]] = {}
+_jobs: dict[str, tuple[Job, dict[int, Judge]]] = {}
 _lock = threading.Lock()
 
 
@@ -60,8 +66,15 @@ def forget(key: str) -> None:
         _jobs.pop(key, None)
 
 
-def work(key: str, items: Sequence[Any], job: Job | None) -> tuple[list[Any], float] | None:
-    """Return the items' results and the seconds that they took, or None to ask for the job."""
+def outcome_of(judge: Judge, scenario: Scenario) -> Outcome:
+    try:
+        return judge(scenario)
+    except Exception as error:  # one scenario never stops the rest
+        return Outcome(scenario.number, FAILED, reason_of(error), None)
+
+
+def work(key: str, scenarios: Sequence[Scenario], job: Job | None) -> tuple[list[Outcome], float] | None:
+    """Return the outcomes and the seconds that they took, or None to ask for the job."""
     if job is not None:
         keep(key, job)
     if (kept := _jobs.get(key)) is None:
@@ -71,7 +84,7 @@ def work(key: str, items: Sequence[Any], job: Job | None) -> tuple[list[Any], fl
         by_thread[thread] = job.start()
     started = time.perf_counter()
     with statuses_for_warnings():
-        return [by_thread[thread](item) for item in items], time.perf_counter() - started
+        return [outcome_of(by_thread[thread], scenario) for scenario in scenarios], time.perf_counter() - started
 
 
 def _end_with_parent() -> None:

@@ -2,58 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from affineflow import validation
-from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.plants import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
+from affineflow.studies.scenarios import INTACT, Controls, Moment, Scenario
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Timeline
+from affineflow.validation import listed
 
 Models = Plant | Iterable[Plant] | Mapping[str, Plant]
 
 MAX_SCENARIOS = 10_000_000
 # From the slowest to the fastest, so that neighbours are alike and a net is converted once for each bus.
 AXES = ("bus", "coverage", "rated_mw", LOAD_SCALE, SPEED, "time")
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """What differs from the net. `values` holds whole columns, those of the loads times `load_scale`."""
-
-    number: int
-    bus: int | None
-    coverage: float | None
-    rated_mw: float | None
-    forecasts: dict[str, float]
-    directions: dict[str, float]
-    time: object
-    values: dict[tuple[str, str], Floats]
-    load_scale: float
-
-
-def listed(values: Any, name: str, most: int = MAX_SCENARIOS) -> list[Any]:
-    """Return one value or many as a list."""
-    is_one = isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0
-    if not is_one and hasattr(values, "__len__") and len(values) > most:
-        raise InputError(f"{name} has {len(values)} values, and the limit is {most}")
-    found = [values] if is_one else list(values)
-    if not found:
-        raise InputError(f"{name} is empty")
-    return found
-
-
-def checked_bus(net: Net, bus: Any) -> int:
-    if not pd.api.types.is_integer(bus) or bus not in net.bus.index:
-        raise InputError(f"The net has no bus {bus!r}")
-    return int(bus)
 
 
 def _models(level: float, given: Models, farms: Mapping[str, Placement]) -> dict[str, Plant]:
@@ -83,7 +51,7 @@ class Scenarios:
             validation.share(x, "A coverage level"): _models(x, plants, farms) for x, plants in coverage.items()
         }
         read: dict[str, Callable[[Any], Any]] = {
-            "bus": lambda value: checked_bus(net, value),
+            "bus": lambda value: validation.row_of(net, "bus", value),
             "coverage": float,
             "rated_mw": lambda value: validation.positive(value, "rated_mw"),
             LOAD_SCALE: lambda value: validation.number(value, LOAD_SCALE),
@@ -154,5 +122,7 @@ class Scenarios:
                 values[key][rows] = profile[step]
         for key in values:
             values[key] *= scale if key[0] in LOAD_COLUMNS else 1.0
-        varied = chosen.get("bus"), chosen.get("coverage"), chosen.get("rated_mw")
-        return Scenario(number, *varied, forecasts, directions, chosen.get("time"), values, float(scale))
+        time = Moment(chosen.get("time"), forecasts, directions, values, float(scale))
+        return Scenario(
+            number, time, INTACT, Controls(chosen.get("bus"), chosen.get("rated_mw"), chosen.get("coverage"))
+        )

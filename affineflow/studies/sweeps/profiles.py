@@ -9,9 +9,7 @@ import pandas as pd
 from affineflow import validation
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, MissingExtraError, suggestion
-from affineflow.grid.adapter import pandapower_run
-from affineflow.grid.adapter.cells import COLUMNS
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import COLUMNS, Net, check_net, working_copy
 from affineflow.grid.plants.placement import Placement, placements
 
 Profiles = Mapping[tuple[str, str], pd.DataFrame]
@@ -103,14 +101,16 @@ def _same_weekday_and_season(times: pd.DatetimeIndex, year: pd.DatetimeIndex) ->
 def simbench_profiles(net: Net, times: Iterable[Any] | None = None) -> dict[tuple[str, str], pd.DataFrame]:
     """Return a SimBench net's profiles in MW and Mvar, for `sweep(profiles=...)`. Farms keep their own forecasts.
 
-    Without `times` they are SimBench's year, 2016, in quarter hours of standard time. A time of any year gets the
-    values at its clock time on the nearest date with its weekday.
+    Args:
+        net: A net from `simbench.get_simbench_net`.
+        times: Times of any year. Each gets the values at its clock time on the nearest date with its weekday. None
+            gives SimBench's year, 2016, in quarter hours of standard time.
     """
     try:
         import simbench
     except ImportError as error:
         raise MissingExtraError.of("Reading SimBench's profiles", "simbench") from error
-    pandapower_run.check_net(net)
+    check_net(net)
     if not isinstance(net.get("profiles"), Mapping) or "load" not in net.profiles:
         raise InputError("The net has no SimBench profiles: load it with simbench.get_simbench_net")
     year = pd.DatetimeIndex(pd.to_datetime(net.profiles["load"]["time"], format="%d.%m.%Y %H:%M"))
@@ -122,7 +122,7 @@ def simbench_profiles(net: Net, times: Iterable[Any] | None = None) -> dict[tupl
         raise InputError("times must not be empty or have gaps")
     steps = np.arange(len(year)) if times is None else _same_weekday_and_season(index, year)
 
-    working = pandapower_run.working_copy(net)
+    working = working_copy(net)
     working["profiles"] = {
         kind: table.iloc[steps].reset_index(drop=True) if len(table) else table for kind, table in net.profiles.items()
     }

@@ -10,16 +10,18 @@ import pandas as pd
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.limits import FAILED, NOT_VERIFIED, name_of, verdict_of
+from affineflow.grid.adapter import Net
+from affineflow.grid.limits import FAILED, NOT_VERIFIED, overall
 from affineflow.storage import PathLike
 from affineflow.studies.caveats import Caveat, caveats_of, conditions_of
-from affineflow.studies.common import main_causes, statuses_for_warnings
-from affineflow.studies.runtime.store import Store
-from affineflow.studies.sweeps.axes import Scenarios, listed
+from affineflow.studies.common import main_causes, name_of, statuses_for_warnings
+from affineflow.studies.runtime import Store
+from affineflow.studies.scenarios import Runner
+from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.job import SweepJob
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
-from affineflow.studies.tables import write_blocks
+from affineflow.tables import write_blocks
+from affineflow.validation import listed
 
 BLOCK_ROWS = 100_000
 # Scenarios that differ by less than this many decimals tie, so that the first wins on every executor.
@@ -27,30 +29,33 @@ TIE_DECIMALS = 6
 
 
 class SweepResult:
-    """Ranges for each scenario. Only `table` loads them all; the rest works block by block."""
+    """Ranges for each scenario. Only `table` loads them all; the rest works block by block.
 
-    def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store, resumed: int) -> None:
-        #: A row for each scenario: its value on each axis, `status` and `reason`. The status is "safe", "violated",
-        #: "undecided", "not verified" or "failed".
+    Attributes:
+        scenarios: A row for each scenario: its value on each axis, `reason`, and `status`, which is "safe",
+            "violated", "undecided", "not verified" or "failed".
+        verdict: "safe" if every scenario is, "violated" if one is, and else "undecided".
+        resumed: How many scenarios were in the store already.
+    """
+
+    def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store) -> None:
         self.scenarios: pd.DataFrame = scenarios.table()
-        self.scenarios[["status", "reason"]] = store.statuses()
-        #: "safe" if every scenario is, "violated" if one is, and else "undecided".
-        self.verdict: str = verdict_of(self.scenarios["status"])
-        #: How many scenarios were in the store already.
-        self.resumed: int = resumed
+        self.scenarios[["status", "reason"]] = [(outcome.status, outcome.reason) for outcome in store.outcomes()]
+        self.verdict: str = overall(self.scenarios["status"])
+        self.resumed: int = store.resumed
         self._job, self._scenarios, self._store = job, scenarios, store
         self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
 
     @cached_property
     def net(self) -> Net:
         """The net that was studied, with the study's limits as its own."""
-        return self._job.limits.written_to(self._job.net)
+        return self._job.limits.written_to(self._job.setup.net)
 
     @cached_property
     def caveats(self) -> list[Caveat]:
         """What the verdict leaves out, such as a waived limit."""
-        job = self._job
-        return caveats_of(job.net, job.limits) + bounds_caveats(job.net, job.inputs, self._scenarios)
+        setup = self._job.setup
+        return caveats_of(setup.net, self._job.limits) + bounds_caveats(setup.net, setup.inputs, self._scenarios)
 
     @cached_property
     def excess_percent(self) -> "pd.Series[float]":
@@ -77,7 +82,7 @@ class SweepResult:
     @cached_property
     def _rows(self) -> pd.DataFrame:
         """What each row of a scenario's ranges is."""
-        net, rows = self._job.net, []
+        net, rows = self._job.setup.net, []
         for element, columns in self._job.columns.items():
             indices = [0] if element == "losses" else net[element].index.tolist()
             rows += [(element, index, name_of(net, element, index), column) for index in indices for column in columns]
@@ -106,6 +111,11 @@ class SweepResult:
 
         It has `scenario`, the axes, `element`, `index`, `name`, `column`, `value`, `low`, `high`, and the scenario's
         `status` and `reason`. Where a scenario failed or is not verified, the range is infinite.
+
+        Args:
+            element: A table such as "bus". None gives all.
+            column: A result column, in whose unit the values are. None gives all.
+            index: One index in the element's table, or several. None gives all.
         """
         chosen = np.ones(len(self._rows), bool)
         for name, wanted in {"element": element, "column": column, "index": index}.items():
@@ -117,14 +127,22 @@ class SweepResult:
         return pd.concat(self._frames(np.flatnonzero(chosen)), ignore_index=True)
 
     def write(self, path: PathLike) -> None:
-        """Write the tidy table as .parquet, .csv or .xlsx, without holding it in memory."""
+        """Write the tidy table as .parquet, .csv or .xlsx, without holding it in memory.
+
+        Args:
+            path: The file, whose ending chooses the format.
+        """
         write_blocks(self._frames(np.arange(len(self._rows))), len(self._labels) * len(self._rows), path)
 
     def run(self, scenario: int) -> IntervalResult:
-        """Run one scenario again, for its other columns, its impacts and its worst cases."""
+        """Run one scenario again, for its other columns, its impacts and its worst cases.
+
+        Args:
+            scenario: Its number, the index of `scenarios`.
+        """
         if not pd.api.types.is_integer(scenario) or not 0 <= scenario < len(self._labels):
             raise InputError(f"The scenarios are numbered 0 to {len(self._labels) - 1}, not {scenario!r}")
-        return self._job.start().run(self._scenarios[scenario])
+        return Runner(self._job.setup).run(self._scenarios[scenario], **self._job.effort)
 
     @cached_property
     def worst(self) -> pd.DataFrame:
@@ -151,11 +169,11 @@ class SweepResult:
 
     def _causes(self, scenarios: Indices) -> Any:
         """Impacts would slow every scenario, so only those that set an end are run again for them."""
-        causes, runner = np.full(scenarios.shape, "", object), self._job.start()
+        causes, runner = np.full(scenarios.shape, "", object), Runner(self._job.setup)
         groups: Any = self._rows.groupby(["element", "column"], observed=True).indices
         with statuses_for_warnings():
             for number in np.unique(scenarios[scenarios >= 0]).tolist():
-                result = runner.run(self._scenarios[number])
+                result = runner.run(self._scenarios[number], **self._job.effort)
                 for (element, column), rows in groups.items():
                     if result.verified and (is_end := scenarios[rows] == number).any():
                         found = np.array(main_causes(result, element, column), object)[:, None]

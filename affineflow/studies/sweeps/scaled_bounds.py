@@ -1,11 +1,11 @@
 """Bounds that a sweep carries along with a profile, and that so take away one side of an input's error."""
 
 from affineflow.arithmetic import AffineForm
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
+from affineflow.grid.run.inputs import Inputs
 from affineflow.studies.caveats import Caveat
 from affineflow.studies.sweeps.axes import Scenarios
-from affineflow.studies.verdicts import Inputs
-from affineflow.studies.wording import counted
+from affineflow.wording import counted
 
 # A bound is at the centre if it leaves less than this share of the error on its side.
 NEAR_CENTRE = 0.1

@@ -3,29 +3,25 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from affineflow.errors import InputError, ScopeWarning, suggestion
-from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.grid.columns import TABLES
-from affineflow.grid.limits import Limits
-from affineflow.grid.search import check_effort
-from affineflow.grid.violations import CHECKS, Limit
+from affineflow.grid.adapter import Net
+from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
+from affineflow.grid.run.columns import TABLES
+from affineflow.grid.run.inputs import Inputs
 from affineflow.storage import PathLike
-from affineflow.studies.common import checked_copy, keywords
-from affineflow.studies.runtime.execution import Execution
-from affineflow.studies.runtime.fingerprints import digest, inputs_digest, net_digest
-from affineflow.studies.runtime.progress import Progress, counting
-from affineflow.studies.runtime.store import Outcome, Store
-from affineflow.studies.sweeps.axes import Models, Scenarios, listed
+from affineflow.studies.common import studied_copy
+from affineflow.studies.runtime import Progress, Runtime, digest, fingerprint_of
+from affineflow.studies.scenarios import Setup
+from affineflow.studies.sweeps.axes import Models, Scenarios
 from affineflow.studies.sweeps.job import SweepJob
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Profiles, Timeline
 from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
-from affineflow.studies.verdicts import Inputs
+from affineflow.validation import check_effort, listed
 
 Axis = float | Iterable[float]
 
@@ -77,66 +73,62 @@ def sweep(
 ) -> SweepResult:
     """Run an interval power flow for every combination of the given axes, and leave `net` unchanged.
 
-    The axes:
-
-    - `forecast_speed_m_s` of all wind farms, and `load_scale`, a factor on every load's P and Q, asymmetric ones too.
-    - `rated_mw` and `bus` of the farm named `farm`, which a net with one farm need not name.
-    - `coverage` maps each level to the farms as fitted for it. They take the size of the net's farm of that name.
-    - Time. `series` has a row for each time, as its index or its column `time`. Its columns are farms' names,
-      or for all farms of a kind `forecast_speed_m_s`, `forecast_irradiance_w_m2` or `forecast_p_mw`; also
-      `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`. `profiles` maps
-      (element, column) to a frame of times by elements, as `simbench_profiles` returns.
-
     An input on a power that a scenario changes is scaled with it, and so are its bounds: they cannot hold a rating.
-    `columns` maps elements to the result columns to keep, by default voltages and loadings. Limits are the net's own
-    unless given; with `confirm`, `runpp` is run at the worst case of one that may be broken. `options` are `runpp`'s.
 
-    `store` is a file that gets each result as it comes, and from which the same call resumes. The work runs on
-    `executor`, on the Dask `scheduler` at that address, or in `workers` local processes: by default, all cores if
-    that pays. `progress` turns the bar on or off, or is a function of (done, total).
+    Args:
+        net: A pandapower net with its farms.
+        inputs: As in `run_interval_pf`.
+        forecast_speed_m_s: An axis: the forecast of all wind farms, in m/s.
+        load_scale: An axis: a factor on every load's P and Q, asymmetric ones too.
+        rated_mw: An axis: the size of `farm`, in MW.
+        bus: An axis: the bus of `farm`.
+        farm: The name of the farm that is varied, unless the net has only one.
+        coverage: An axis: for each share, such as 0.95, the farms as fitted for it. They take the net's farms' sizes.
+        series: The time axis, with a row for each time as its index or its column `time`. Its columns are farms'
+            names, or for all farms of a kind `forecast_speed_m_s`, `forecast_irradiance_w_m2` or `forecast_p_mw`;
+            also `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`.
+        profiles: For (element, column), a frame of times by elements in that column's unit. See `simbench_profiles`.
+        columns: For each element, the result columns to keep. None keeps voltages and loadings.
+        min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus. None keeps the net's own.
+        max_vm_pu: The highest, likewise.
+        max_loading_percent: The highest loading allowed, in per cent: one number, or by (element, index).
+        confirm: Run `runpp` at the worst case of a limit that may be broken.
+        refine: As in `run_interval_pf`.
+        max_excess: As in `run_interval_pf`, a share.
+        max_boxes: As in `run_interval_pf`.
+        store: An SQLite file that gets each result as it comes, and from which the same call resumes.
+        executor: Where the work runs, instead of in local processes.
+        workers: How many local processes. None takes all cores if that pays.
+        scheduler: The address of a Dask scheduler to run on.
+        progress: Whether to show a bar, or a function of (done, total). None shows it on a terminal.
+        **options: Those of `runpp`.
     """
     check_effort(refine, max_excess, max_boxes)
-    execution, working = Execution(executor, workers, scheduler), checked_copy(net, inputs, options, keywords(sweep))
+    runtime, working = Runtime(store, executor, workers, scheduler, progress), studied_copy(net, inputs, options, sweep)
     axes = {SPEED: forecast_speed_m_s, LOAD_SCALE: load_scale, "rated_mw": rated_mw, "bus": bus, "coverage": coverage}
     timeline = None if series is None and profiles is None else Timeline(working, series, profiles)
     scenarios = Scenarios(working, axes, farm, timeline)
     job = SweepJob(
-        net=working,
-        inputs=dict(inputs or {}),
-        options=options,
+        setup=Setup(working, dict(inputs or {}), options, scenarios.farm, scenarios.models),
         effort={"refine": refine, "max_excess": max_excess, "max_boxes": max_boxes},
-        farm=scenarios.farm,
-        models=scenarios.models,
         columns=_columns(working, columns),
-        limits=Limits(working, min_vm_pu, max_vm_pu, max_loading_percent),
+        limits=Limits(working, by_name(min_vm_pu, max_vm_pu, max_loading_percent)),
         confirm=confirm,
     )
-    for caveat in bounds_caveats(working, job.inputs, scenarios):
+    for caveat in bounds_caveats(working, job.setup.inputs, scenarios):
         warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
-    kept = Store.temporary() if store is None else Store(Path(store), _fingerprint(job, scenarios))
-
-    count = scenarios.count
-    with kept.writing(count) as (done, add), counting(progress, "Scenarios", count, len(done)) as advance:
-
-        def receive(outcome: Outcome) -> None:
-            add(outcome)
-            advance()
-
-        remaining = (scenarios[number] for number in range(count) if number not in done)
-        execution.run(job, remaining, count - len(done), receive)
-    return SweepResult(job, scenarios, kept, resumed=len(done))
+    kept = runtime.run("sweep", job, scenarios.count, scenarios.__getitem__, lambda: _fingerprint(job, scenarios))
+    return SweepResult(job, scenarios, kept)
 
 
 def _fingerprint(job: SweepJob, scenarios: Scenarios) -> dict[str, str]:
-    fingerprint = {
-        "network or farms": net_digest(job.net),
-        "inputs": inputs_digest(job.inputs),
+    fingerprint = fingerprint_of(job.setup) | {
         "scenarios": digest(scenarios.content()),
         "columns": digest(list(job.columns.items())),
         "limits": digest(job.limits.limit),
-        "options": digest([job.options, job.effort, job.confirm]),
+        "options": digest([job.setup.options, job.effort, job.confirm]),
     }
     # A store without this part may be from a release whose load level passed over asymmetric loads.
-    if scenarios.scales_loads and job.net.asymmetric_load["in_service"].any():
+    if scenarios.scales_loads and job.setup.net.asymmetric_load["in_service"].any():
         fingerprint["scaling of asymmetric loads"] = digest(True)
     return fingerprint

@@ -16,14 +16,14 @@ import pandas as pd
 
 from affineflow import validation
 from affineflow.errors import AffineFlowError, InputError, MissingExtraError, suggestion
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN
+from affineflow.measurements.series import folded
 from affineflow.storage import MAX_JSON_BYTES, PathLike, read_json
 from affineflow.studies.files.networks import matpower
 from affineflow.studies.files.networks.matpower.branches import OutageRating
 from affineflow.studies.files.networks.older_nets import upgrade
 from affineflow.studies.files.networks.plain_json import plain_net, plain_text
-from affineflow.studies.files.series import folded
 
 _MAX_WORKBOOK_BYTES = 2**30
 _UNREADABLE = "It cannot be read as a network"
@@ -86,8 +86,10 @@ def simbench_network(code: str) -> Net:
 def read_network(path: PathLike, *, f_hz: float = 50.0, outage_rating: OutageRating = "B") -> Net:
     """Read pandapower's JSON or Excel, or a MATPOWER case (.m or .mat), and run none of it.
 
-    A MATPOWER case has the frequency `f_hz`, and `outage_rating` says which of rateA, rateB and rateC holds after an
-    outage.
+    Args:
+        path: The network file.
+        f_hz: A MATPOWER case's frequency, in Hz.
+        outage_rating: Which of its rateA, rateB and rateC holds after an outage.
     """
     source = Path(path)
     readers: dict[str, Callable[[Path], Any]] = {

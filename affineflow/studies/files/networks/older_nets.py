@@ -3,7 +3,7 @@
 import pandas as pd
 from pandapower.convert_format import convert_format
 
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 
 
 def upgrade(net: Net) -> None:

@@ -10,8 +10,8 @@ import pandapower as pp
 import pandas as pd
 
 from affineflow.errors import InputError
+from affineflow.grid.adapter import Net
 from affineflow.grid.adapter.charging import CHARGING_OF, MATPOWER_ROW
-from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.grid.adapter.ratings import RATED_BY
 from affineflow.studies.files.networks.matpower.case import MatpowerCase, bus_indices, refuse
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter import Net
 from affineflow.grid.adapter.stored_start import START_VA, START_VM
 from affineflow.studies.files.networks.matpower.branches import OutageRating, add_branches
 from affineflow.studies.files.networks.matpower.case import MatpowerCase, bus_indices, checked_case

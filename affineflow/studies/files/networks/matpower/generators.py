@@ -12,8 +12,8 @@ import pandas as pd
 
 from affineflow.arrays import Floats
 from affineflow.errors import UnsupportedError
+from affineflow.grid.adapter import Net
 from affineflow.grid.adapter.charging import MATPOWER_ROW
-from affineflow.grid.adapter.pandapower_run import Net
 from affineflow.studies.files.networks.matpower.case import MatpowerCase, bus_indices, refuse
 from affineflow.studies.files.networks.matpower.names import ISOLATED, PQ, PV, REF
 

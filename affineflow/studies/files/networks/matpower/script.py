@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from affineflow.errors import InputError
+from affineflow.storage import read_text
 from affineflow.studies.files.networks.matpower.expressions import MAX_NESTING, Expressions, Variables
 from affineflow.studies.files.networks.matpower.matrices import Calculator, scalar
 from affineflow.studies.files.networks.matpower.names import COLUMNS, INDEX_FUNCTIONS
 from affineflow.studies.files.networks.matpower.scanner import NAME, TEXT, Scanner, ScriptError
-from affineflow.studies.files.text import read_text
 
 #: A script may make this many numbers, and one more for each of its characters.
 MAX_COMPUTED_NUMBERS = 20_000_000

@@ -142,5 +142,9 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
 
     Text stays text: in CSV, one that a spreadsheet would take for a formula gets an apostrophe in front.
     Excel has no infinity and no time zones, so it gets those as text.
+
+    Args:
+        frame: The table.
+        path: The file, whose ending chooses the format.
     """
     write_blocks([frame], len(frame) if isinstance(frame, pd.DataFrame) else 0, path)

@@ -11,11 +11,12 @@ from pandas.api.types import is_list_like
 from affineflow.arithmetic import AffineForm, label_of
 from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter.cells import Cell, Cells
+from affineflow.grid.adapter import Cell, Cells
 from affineflow.grid.plants.placement import Placement
-from affineflow.solver.sets.coordinates import Coordinates, EmptyBoxError
-from affineflow.solver.taylor.model import TaylorModel
-from affineflow.solver.taylor.relaxations import replaced
+from affineflow.solver.sets import Box, Coordinates, EmptyBoxError
+from affineflow.solver.taylor import TaylorModel, replaced
+
+Inputs = Mapping[Cell, AffineForm | float]
 
 MAX_PROBLEMS_SHOWN = 20
 MAX_INPUT_COEFFICIENTS = 50_000_000
@@ -116,13 +117,18 @@ class UncertainCells:
             names = [list(live)[row] for row in empty.rows[:MAX_PROBLEMS_SHOWN]]
             raise InputError(f"No point of the symbols keeps the inputs {names} within their bounds.") from None
 
-    def cells(self, inputs: TaylorModel) -> TaylorModel:
-        """Return all cells, given the uncertain ones."""
-        return replaced(self.nominal, self._positions, inputs)
+    def over(self, box: Box) -> TaylorModel:
+        """Return all cells over a part of the box."""
+        return replaced(self.nominal, self._positions, TaylorModel.of(*self.coordinates.inputs(box)))
+
+    def at(self, point: Floats) -> TaylorModel:
+        center, _, error = self.coordinates.inputs(Box(point, point))
+        return replaced(self.nominal, self._positions, TaylorModel.of(center, remainder=error))
 
     def tangent(self, step: float) -> TaylorModel:
         """Return the cells over a box of half-width `step` around their nominal values."""
-        return self.cells(TaylorModel.of(self.nominal.center[self._positions], self.coordinates.matrix * step))
+        inputs = TaylorModel.of(self.nominal.center[self._positions], self.coordinates.matrix * step)
+        return replaced(self.nominal, self._positions, inputs)
 
     def values_at(self, symbols: Floats) -> Floats:
         values = self.values.copy()

@@ -6,26 +6,16 @@ from functools import partial
 import numpy as np
 
 from affineflow.arrays import Floats, Indices, Mask
-from affineflow.grid.adapter import ratings
-from affineflow.grid.adapter.cells import DEMANDS, column_or
+from affineflow.grid.adapter import DEMANDS, NetworkModel, column_or, ratings
 from affineflow.grid.adapter.charging import charging_shunts
 from affineflow.grid.adapter.units import summing
-from affineflow.grid.solution import Solution
-from affineflow.solver.equations.flows import FROM, TO
-from affineflow.solver.taylor.model import TaylorModel, combination, stacked
-from affineflow.solver.taylor.quantities import Largest, Magnitude, Picked, Quantity
+from affineflow.grid.run.solution import Solution
+from affineflow.solver import FROM, TO
+from affineflow.solver.taylor import Largest, Magnitude, Quantity, TaylorModel, combination, stacked
 
 Column = Callable[[Solution], Quantity]
 P, Q = 0, 1
 POWERS = {P: "p_mw", Q: "q_mvar"}
-
-
-def _picked(solution: Solution, whole: Quantity, rows: Indices, scale: Floats | float = 1.0) -> Quantity:
-    """Rows of -1 are dead and give zero, as do those without a finite scale, for which pandapower's value stands."""
-    live = (rows >= 0) & np.isfinite(scale)
-    if not live.any():
-        return solution.smooth(TaylorModel.of(np.zeros(len(rows))))
-    return Picked(whole, np.where(live, rows, 0), np.where(live, scale, 0.0))
 
 
 def _rows(whole: TaylorModel, rows: Indices, scale: Floats | float = 1.0) -> TaylorModel:
@@ -33,7 +23,11 @@ def _rows(whole: TaylorModel, rows: Indices, scale: Floats | float = 1.0) -> Tay
 
 
 def _voltage(solution: Solution, nodes: Indices, is_angle: bool) -> Quantity:
-    return _picked(solution, solution.va, nodes, 180 / np.pi) if is_angle else _picked(solution, solution.vm, nodes)
+    return (
+        solution.picked(solution.enclosure.va, nodes, 180 / np.pi)
+        if is_angle
+        else solution.picked(solution.enclosure.vm, nodes)
+    )
 
 
 def _end_voltage(element: str, winding: int, end: int, is_angle: bool, solution: Solution) -> Quantity:
@@ -42,13 +36,13 @@ def _end_voltage(element: str, winding: int, end: int, is_angle: bool, solution:
 
 def _end_power(element: str, winding: int, end: int, part: int, solution: Solution) -> Quantity:
     model = solution.model
-    return _picked(solution, solution.power(end)[part], model.branches(element, winding)[0], model.base_mva)
+    return solution.picked(solution.enclosure.power(end)[part], model.branches(element, winding)[0], model.base_mva)
 
 
 def _end_current(element: str, winding: int, end: int, solution: Solution, scale: Floats | float = 1.0) -> Quantity:
     rows, _, base_kv = solution.model.branches(element, winding)
-    return _picked(
-        solution, solution.current(end), rows, scale * solution.model.base_mva / np.sqrt(3) / base_kv[:, end]
+    return solution.picked(
+        solution.enclosure.current(end), rows, scale * solution.model.base_mva / np.sqrt(3) / base_kv[:, end]
     )
 
 
@@ -59,13 +53,13 @@ def _larger_current(element: str, solution: Solution, scale: Floats | float = 1.
 def _loss(element: str, part: int, solution: Solution) -> Quantity:
     model = solution.model
     if element != "trafo3w":
-        return _picked(solution, solution.loss()[part], model.branches(element)[0], model.base_mva)
+        return solution.picked(solution.enclosure.loss()[part], model.branches(element)[0], model.base_mva)
     # The terminals' sum is the windings' losses and whatever the star point's own shunt takes.
-    losses, star = solution.loss()[part].expansion(), model.branches(element)[1][:, TO]
+    losses, star = solution.enclosure.loss()[part].taylor_model(), model.branches(element)[1][:, TO]
     shunt = model.network.shunt[star].conj()
     parts = [_rows(losses, model.branches(element, winding)[0]) for winding in range(3)]
-    parts.append(_rows(solution.vm_squared, star, (shunt.real, shunt.imag)[part]))
-    return solution.smooth(combination([(model.base_mva, part) for part in parts]))
+    parts.append(_rows(solution.enclosure.vm_squared, star, (shunt.real, shunt.imag)[part]))
+    return solution.enclosure.smooth(combination([(model.base_mva, part) for part in parts]))
 
 
 def _line_loading(solution: Solution) -> Quantity:
@@ -92,7 +86,7 @@ def _trafo_loading(element: str, sides: dict[str, tuple[int, int]], solution: So
             parts.append(_end_current(element, winding, end, solution, np.sqrt(3) * rated_kv * percent))
         else:
             rows = model.branches(element, winding)[0]
-            parts.append(_picked(solution, solution.apparent_power(end), rows, model.base_mva * percent))
+            parts.append(solution.picked(solution.enclosure.apparent_power(end), rows, model.base_mva * percent))
     return Largest(parts)
 
 
@@ -105,12 +99,16 @@ def _power_loadings(element: str, by_power: Mask, solution: Solution) -> list[Qu
     percent = 100 * model.base_mva / ratings.rating_mva(model.net, element)
     for end, side in zip((FROM, TO), ratings.SIDES[element], strict=True):
         if element == "trafo" and ((shunts := charging_shunts(model.net, side)) >= 0).any():
-            p, q = (_rows(part.expansion(), rows) for part in solution.power(end))
+            p, q = (_rows(part.taylor_model(), rows) for part in solution.enclosure.power(end))
             q += _rows(_element_power("shunt", Q, solution), shunts, 1 / model.base_mva)
-            magnitude = Magnitude(solution.smooth(p).expansion(), solution.smooth(q).expansion(), solution.link)
-            parts.append(_picked(solution, magnitude, np.where(rows >= 0, np.arange(len(rows)), -1), percent))
+            magnitude = Magnitude(
+                solution.enclosure.smooth(p).taylor_model(),
+                solution.enclosure.smooth(q).taylor_model(),
+                solution.enclosure.condition,
+            )
+            parts.append(solution.picked(magnitude, np.where(rows >= 0, np.arange(len(rows)), -1), percent))
         else:
-            parts.append(_picked(solution, solution.apparent_power(end), rows, percent))
+            parts.append(solution.picked(solution.enclosure.apparent_power(end), rows, percent))
     return parts
 
 
@@ -139,24 +137,26 @@ def _element_power(element: str, part: int, solution: Solution) -> TaylorModel:
     """Return an element's power in MW or Mvar, in its own sign."""
     model, table = solution.model, solution.model.net[element]
     if element == "motor":
-        return TaylorModel.of(np.nan_to_num(model.solved(element, POWERS[part])))
+        return TaylorModel.of(np.nan_to_num(model.solved(element, POWERS[part])) * model.is_live(element))
     if element in ("gen", "ext_grid"):
         return _rows((solution.unit_p, solution.unit_q)[part], model.units.of[element], model.base_mva)
     nodes = np.where(model.is_live(element), model.nodes_of(element), -1)
     if element == "shunt":
         at_nominal = np.nan_to_num(model.solved(element, POWERS[part]) / model.solved(element, "vm_pu") ** 2)
-        return _rows(solution.vm_squared, nodes, at_nominal)
+        return _rows(solution.enclosure.vm_squared, nodes, at_nominal)
     columns = (DEMANDS[element].p_columns, DEMANDS[element].q_columns)[part]
     power, *other_phases = (solution.shown_cells[model.cells.block(element, column)] for column in columns)
     power = sum(other_phases, power)
     if element == "load" and model.options["voltage_depend_loads"]:
         current, impedance = (column_or(table, f"const_{kind}_{'pq'[part]}_percent", 0.0) / 100 for kind in "iz")
-        factor = _rows(solution.vm.expansion(), nodes, current) + _rows(solution.vm_squared, nodes, impedance)
+        factor = _rows(solution.enclosure.vm.taylor_model(), nodes, current) + _rows(
+            solution.enclosure.vm_squared, nodes, impedance
+        )
         return power * (factor + (1 - current - impedance))
     if element in ("ward", "xward"):
-        power += _rows(solution.vm_squared, nodes, column_or(table, ("pz_mw", "qz_mvar")[part], 0.0))
+        power += _rows(solution.enclosure.vm_squared, nodes, column_or(table, ("pz_mw", "qz_mvar")[part], 0.0))
     if element == "xward":
-        power += _rows(solution.power(FROM)[part].expansion(), model.branches(element)[0], model.base_mva)
+        power += _rows(solution.enclosure.power(FROM)[part].taylor_model(), model.branches(element)[0], model.base_mva)
     return power
 
 
@@ -170,14 +170,14 @@ def _bus_power(part: int, solution: Solution) -> Quantity:
     buses = net.bus.index.get_indexer(np.concatenate([net[element]["bus"].to_numpy() for element in present]))
     signs = np.concatenate([np.full(len(net[element]), _BUS_SIGNS[element]) for element in present])
     powers = stacked([_element_power(element, part, solution) for element in present])
-    return solution.smooth(powers.mapped(summing(buses, len(net.bus), signs)))
+    return solution.enclosure.smooth(powers.mapped(summing(buses, len(net.bus), signs)))
 
 
 def _power_columns(element: str) -> dict[str, Column]:
     def column(part: int, solution: Solution) -> Quantity:
         if element == "gen" and part == Q:
-            return _picked(solution, solution.limited_unit_q, solution.model.units.of[element], solution.model.base_mva)
-        return solution.smooth(_element_power(element, part, solution))
+            return solution.picked(solution.limited_unit_q, solution.model.units.of[element], solution.model.base_mva)
+        return solution.enclosure.smooth(_element_power(element, part, solution))
 
     return {name: partial(column, part) for part, name in POWERS.items()}
 
@@ -195,7 +195,9 @@ def _unit_voltage(kind: str, is_angle: bool, solution: Solution) -> Quantity:
 
 def _dcline_power(sides: tuple[str, ...], part: int, solution: Solution) -> Quantity:
     power, model = (solution.unit_p, solution.unit_q)[part], solution.model
-    return solution.smooth(combination([(-model.base_mva, _rows(power, model.units.of[f"dcline_{x}"])) for x in sides]))
+    return solution.enclosure.smooth(
+        combination([(-model.base_mva, _rows(power, model.units.of[f"dcline_{x}"])) for x in sides])
+    )
 
 
 def _switch_current(solution: Solution, is_loading: bool = False) -> Quantity:
@@ -214,7 +216,9 @@ def _switch_current(solution: Solution, is_loading: bool = False) -> Quantity:
     scale = switch["closed"].to_numpy(bool) * (100 / column_or(switch, "in_ka", np.nan) if is_loading else 1.0)
     for end in (FROM, TO):
         parts.append(
-            _picked(solution, solution.current(end), rows[end], scale * model.base_mva / np.sqrt(3) / base_kv[end])
+            solution.picked(
+                solution.enclosure.current(end), rows[end], scale * model.base_mva / np.sqrt(3) / base_kv[end]
+            )
         )
     return Largest(parts)
 
@@ -223,7 +227,7 @@ def _switch_power(end: int, part: int, solution: Solution) -> Quantity:
     model = solution.model
     rows = np.full(len(model.net.switch), -1)
     rows[model.switch_is_branch] = model.branches("switch")[0]
-    return _picked(solution, solution.power(end)[part], rows, model.base_mva)
+    return solution.picked(solution.enclosure.power(end)[part], rows, model.base_mva)
 
 
 def _total_loss(part: int, solution: Solution) -> Quantity:
@@ -231,10 +235,14 @@ def _total_loss(part: int, solution: Solution) -> Quantity:
     rows = [model.branches(element)[0] for element in ("line", "trafo", "impedance", "switch")]
     weights = np.zeros(model.network.branches + 1)
     weights[np.concatenate(rows)] = model.base_mva
-    total = solution.loss()[part].expansion().mapped(summing(np.zeros(len(weights) - 1, np.intp), 1, weights[:-1]))
+    total = (
+        solution.enclosure.loss()[part]
+        .taylor_model()
+        .mapped(summing(np.zeros(len(weights) - 1, np.intp), 1, weights[:-1]))
+    )
     if count := len(model.net.trafo3w):
-        total += _loss("trafo3w", part, solution).expansion().mapped(summing(np.zeros(count, np.intp), 1))
-    return solution.smooth(total)
+        total += _loss("trafo3w", part, solution).taylor_model().mapped(summing(np.zeros(count, np.intp), 1))
+    return solution.enclosure.smooth(total)
 
 
 _ENDS, _TWO_WINDINGS = {"from": (0, FROM), "to": (0, TO)}, {"hv": (0, FROM), "lv": (0, TO)}
@@ -279,6 +287,20 @@ TABLES: dict[str, dict[str, Column]] = {
     },
     "losses": {name: partial(_total_loss, part) for part, name in POWERS.items()},
 }
+
+
+def has_dead_terminal(model: NetworkModel, element: str, column: str) -> Mask:
+    """Return the buses and branches at which pandapower shows no such voltage, current or loading after an outage."""
+    if element == "bus" and column in ("vm_pu", "va_degree"):
+        return model.nodes_of("bus") < 0
+    sides = {"line": _ENDS, "impedance": _ENDS, "trafo": _TWO_WINDINGS, "trafo3w": _THREE_WINDINGS}.get(element, {})
+    by_current = element == "line" or model.options["trafo_loading"] == "current"
+    needs_all = column == "i_ka" or (column == "loading_percent" and by_current)
+    is_dead = np.zeros(len(model.net[element]), bool)
+    for side, (winding, end) in (sides | ({"internal": (0, TO)} if element.endswith(("3w", "xward")) else {})).items():
+        if column in (f"vm_{side}_pu", f"va_{side}_degree", f"i_{side}_ka") or (needs_all and side in sides):
+            is_dead |= model.branches(element, winding)[1][:, end] < 0
+    return is_dead
 
 
 def quantity(solution: Solution, element: str, column: str) -> Quantity:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic import AffineForm
-from affineflow.plants import Plant, WindFarm
-from affineflow.plants.plant import Terms
+from affineflow.plants.plant import Plant, Terms
+from affineflow.plants.wind import WindFarm
 
 OUTPUT = "output"
 
@@ -43,10 +43,6 @@ class Span(Plant):
 
     def scaled(self, rated_mw: float) -> Self:
         return replace(self, rated_mw=rated_mw)
-
-    def halves(self) -> tuple[Self, Self]:
-        middle = (self.low + self.high) / 2
-        return replace(self, high=middle), replace(self, low=middle)
 
     def fixed(self, symbol: float) -> Self:
         """The plant held at this value of its symbol."""

@@ -16,7 +16,6 @@ from affineflow.measurements.sources import Shelf
 from affineflow.measurements.table import SourceTable, TableCells, distinct
 from affineflow.measurements.times import Clock, read_times, zone_named
 from affineflow.measurements.vocabulary import meaning_of, plain, split_unit
-from affineflow.studies.files.schema import Sweep
 
 #: From a header without its unit, to the frame's column and the unit that this is in.
 Namer = Callable[[str], tuple[object, str]]
@@ -34,27 +33,25 @@ def folded(header: str) -> str:
     return plain(header).casefold().replace(" ", "_").replace("-", "_")
 
 
-def read_series(path: Path, sweep: Sweep, expected: Collection[str], namer: Namer, notes: list[str]) -> pd.DataFrame:
-    """Return a file's numbers by time, in order. Its times are in the sweep's zone, or at their one offset."""
+def read_series(
+    path: Path, clock: Clock, decimal: str | None, expected: Collection[str], namer: Namer, notes: list[str]
+) -> pd.DataFrame:
+    """Return a file's numbers by time, in order. Its times are in the clock's zone, or at their one offset."""
     tables = Shelf(["time", *expected], notes).tables(path)
     if len(tables) != 1:
         raise InputError(f"{path} holds {len(tables)} tables, and must hold one.")
-    try:
-        return _frame(tables[0], sweep, expected, namer)
-    except InputError as error:
-        # The readers name the options of `affineflow fit`, which are keys here.
-        message = str(error).replace("add it to missing_values (--missing)", "leave the cell empty")
-        raise InputError(re.sub(r" \(--[^)]*\)", " under [sweep]", message)) from error
+    return _frame(tables[0], clock, decimal, expected, namer)
 
 
-def _frame(table: SourceTable, sweep: Sweep, expected: Collection[str], namer: Namer) -> pd.DataFrame:
+def _frame(
+    table: SourceTable, clock: Clock, decimal: str | None, expected: Collection[str], namer: Namer
+) -> pd.DataFrame:
     if len(table.headers) == 1 and re.search(r"[,; ] ?\"?\d", table.headers[0]):
         raise InputError(f"{table.name}: no header is found. Head the columns with words, such as time and load 0.")
     positions = range(len(table.headers))
     cells, timing = table.cells(positions), _time_columns(table, expected)
     filled = {at: ~_fitting(cells, at, GAP) for at in positions if at not in timing}
     named = _named(cells, [at for at in filled if table.headers[at] or filled[at].any()], namer)
-    clock = Clock(sweep.day_first, sweep.timezone, sweep.ignore_offsets, sweep.time_format)
     times, offsets = read_times(cells, timing, clock, None)
     undated = times == NO_TIME
     for at in named:
@@ -67,8 +64,8 @@ def _frame(table: SourceTable, sweep: Sweep, expected: Collection[str], namer: N
         raise cells.error(timing[0], rows, "comes twice. Keep one row for each time; for summer time, state timezone.")
     written = {at: table.units[at] or _unit_above(table, unit) or unit for at, (_, unit, _) in named.items()}
     large = {at: unit in ("W", "kW", "W/m²") for at, unit in written.items()}
-    numbers = read_numbers(cells, large, sweep.decimal, table.preamble.gaps)
-    index = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC", name="time").tz_convert(_zone(sweep, offsets))
+    numbers = read_numbers(cells, large, decimal, table.preamble.gaps)
+    index = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC", name="time").tz_convert(_zone(clock, offsets))
     return pd.DataFrame({name: numbers[at] * factor for at, (name, _, factor) in named.items()}, index).sort_index()
 
 
@@ -77,9 +74,9 @@ def _fitting(cells: TableCells, position: int, pattern: str) -> Mask:
     return fits(text, pattern)[codes]
 
 
-def _zone(sweep: Sweep, offsets_min: Floats) -> datetime.tzinfo:
-    if sweep.timezone:
-        return zone_named(sweep.timezone)
+def _zone(clock: Clock, offsets_min: Floats) -> datetime.tzinfo:
+    if clock.timezone:
+        return zone_named(clock.timezone)
     return datetime.timezone(datetime.timedelta(minutes=0 if np.ptp(offsets_min) else offsets_min[0]))
 
 

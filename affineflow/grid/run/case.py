@@ -7,15 +7,16 @@ import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, UnsupportedError
-from affineflow.grid.adapter.cells import column_or
-from affineflow.grid.adapter.model import NetworkModel
+from affineflow.grid.adapter import NetworkModel, column_or
 from affineflow.grid.plants.placement import Placement
-from affineflow.solver.equations.dispatch import Dispatch
-from affineflow.solver.equations.network import VoltageCurve
-from affineflow.solver.taylor.model import TaylorModel, combination
-from affineflow.solver.taylor.relaxations import clipped, replaced, times_monotone
+from affineflow.solver import Dispatch, VoltageCurve
+from affineflow.solver.taylor import TaylorModel, clipped, combination, replaced, times_monotone
 
 UNLIMITED = 1e9
+# Twice the share by which pandapower lets setpoints on one bus differ.
+AGREEMENT = 2e-5
+# Tuning: a smaller remainder on a cell is rounding, and no kink.
+LEAST_KINK_PU = 1e-9
 
 
 def _taken(cells: TaylorModel, positions: Indices, otherwise: Floats) -> TaylorModel:
@@ -58,7 +59,7 @@ class Case:
     def _voltage_curve(self, farm: Placement, q_cell: int) -> VoltageCurve:
         model, row = self.model, self.model.net.sgen.loc[farm.sgen]
         bus = int(model.nodes(np.array([row["bus"]]))[0])
-        if bus in model.units.controlled or model.zip_shares[:, model.buses + bus].any():
+        if bus in model.units.controlled or model.zip_shares[:, 1, bus].any():
             raise UnsupportedError(
                 f"Farm {farm.plant.name!r} follows Q(U) at a bus whose voltage is held or that has a ZIP load: "
                 "give it a bus of its own."
@@ -112,8 +113,8 @@ class Case:
     def _agreed(self, values: TaylorModel, chosen: TaylorModel, units: Indices, what: str) -> None:
         """Refuse setpoints on one bus that can differ, as pandapower does."""
         if len(units):
-            apart = values[units] - chosen[self.model.units.position[units]]
-            differ = np.abs(apart.center) + apart.radius > 2e-8 + 2e-5 * np.abs(values.center[units])
+            difference = values[units] - chosen[self.model.units.position[units]]
+            differ = np.abs(difference.center) + difference.radius > AGREEMENT * (1e-3 + np.abs(values.center[units]))
             if differ.any():
                 names = self.model.units.names(units[differ])
                 raise InputError(f"The {what} of {names} can differ from another on its bus: give them the same form.")
@@ -124,18 +125,18 @@ class Case:
         setpoints = _taken(self.cells, units.vm_cell, units.vm_pu)
         vm_setpoint = setpoints[units.last]
         self._agreed(setpoints, vm_setpoint, np.flatnonzero(units.shares_bus), "vm_pu")
-        va_degree = _taken(self.cells, units.bus_angle_cell, np.degrees(model.start.unknowns[units.controlled]))
+        va_degree = _taken(self.cells, units.bus_angle_cell, np.degrees(model.solved_va_rad[units.controlled]))
         if len(sharing := np.flatnonzero(units.shares_bus & (units.angle_cell >= 0))):
             self._agreed(self.cells[units.angle_cell], va_degree, sharing, "va_degree")
         # pandapower's angles wrap, so a setpoint is taken to the turn that its solution is in.
-        turns = np.round((model.start.unknowns[units.controlled] - np.radians(va_degree.center)) / (2 * np.pi))
+        turns = np.round((model.solved_va_rad[units.controlled] - np.radians(va_degree.center)) / (2 * np.pi))
         q_min = q_max = TaylorModel.of(np.zeros(len(units.controlled)))
         if model.options["enforce_q_lims"]:
             q_min, q_max = (limit.mapped(units.per_bus) for limit in self.unit_q_limits_pu)
-        demand = self.cells.mapped(model.demand_matrix)
         return Dispatch(
             network=model.network,
-            demand=demand + model.motor_demand if model.motor_demand.any() else demand,
+            p_demand=model.demand(self.cells, 0),
+            q_demand=model.demand(self.cells, 1),
             zip_shares=model.zip_shares,
             controlled=units.controlled,
             is_slack=units.is_slack,
@@ -147,7 +148,7 @@ class Case:
             q_min=q_min,
             q_max=q_max,
             curves=self._curves(),
-            at_ties=units.solved_regime,
+            at_ties=units.solved_at_limits,
         )
 
     def _curves(self) -> tuple[VoltageCurve, ...]:
@@ -163,6 +164,5 @@ class Case:
         """Return how much each coordinate moves the cells that were given a band around a kink, in per unit."""
         kinks = (self.cells.remainder - self.given.remainder) / self.model.base_mva
         moved = np.abs(self.given.linear)
-        for element in ("sgen",) if kinks.max(initial=0) > 1e-9 else ():
-            moved[self.model.cells.block(element, "q_mvar")] += moved[self.model.cells.block(element, "p_mw")]
-        return np.asarray((kinks * (kinks > 1e-9) / np.maximum(moved.sum(axis=1), 1e-300)) @ moved)
+        moved[self.model.cells.block("sgen", "q_mvar")] += moved[self.model.cells.block("sgen", "p_mw")]
+        return np.asarray((kinks * (kinks > LEAST_KINK_PU) / np.maximum(moved.sum(axis=1), 1e-300)) @ moved)

@@ -1,0 +1,1 @@
+"""A run's tables, impacts and witnesses."""

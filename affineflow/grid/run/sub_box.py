@@ -1,0 +1,104 @@
+"""A proven part of the box, and the ranges of the result columns over it."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from affineflow.arrays import Floats
+from affineflow.grid.run.circuit import ByPositions
+from affineflow.grid.run.columns import quantity
+from affineflow.grid.run.solution import Solution
+from affineflow.solver import ROUNDING
+from affineflow.solver.sets import Box, Points
+from affineflow.solver.taylor import Largest, Quantity, TaylorModel
+
+End = Literal["min", "max"]
+
+# Tuning: the steps of a search for a better point.
+POLISH_STEPS = 80
+
+
+class Ends(NamedTuple):
+    """For each end: a proven bound, the value expected at the best point known, and a value proven to be reached.
+
+    Lower ends are negated and come first, so that all ends are maxima.
+    """
+
+    outer: Floats
+    expected: Floats
+    inner: Floats
+
+
+def _lowered(values: Quantity, points: Points, count: int) -> Points:
+    """Search from each row's point for a lower value: the larger of two currents is least where they cross."""
+    rows, points = np.arange(len(points)), points * (np.arange(points.shape[1]) < count)
+    best, rng = values.at(rows, points)[0], np.random.default_rng(0)
+    for step in np.geomspace(0.5, 0.002, POLISH_STEPS) if 0 < count <= POLISH_STEPS // 4 else ():
+        trial = points.copy()
+        trial[:, :count] = np.clip(points[:, :count] + step * rng.normal(size=count) * (rng.random(count) < 0.6), -1, 1)
+        found = values.at(rows, trial)[0]
+        better = found < best * (1 - 1e-9)
+        points[better], best[better] = trial[better], found[better]
+    return points
+
+
+class SubBox:
+    """One of the `solutions` holds at each admissible point of the box. With `is_cut`, some points are not."""
+
+    def __init__(self, box: Box, solutions: list[Solution], way: ByPositions, is_cut: bool) -> None:
+        self.box, self.solutions, self.way = box, solutions, way
+        self._count = len(box.low)
+        self.is_smooth = len(solutions) == 1 and not solutions[0].enclosure.has_bands
+        self._attains_its_values = self.is_smooth and not is_cut
+        self.coefficients = sum(solution.enclosure.coefficients for solution in solutions)
+        self._ranges: dict[tuple[str, str], Floats] = {}
+
+    def forget(self) -> None:
+        """Free the memory of everything but the states and the ranges found."""
+        self.solutions = [Solution(solution.case, solution.enclosure.fresh()) for solution in self.solutions]
+
+    def range(self, element: str, column: str) -> Floats:
+        """Return the lower and the upper ends."""
+        if (element, column) not in self._ranges:
+            ends = np.array([quantity(solution, element, column).bounds[:2] for solution in self.solutions])
+            self._ranges[element, column] = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+        return self._ranges[element, column]
+
+    def ends(self, element: str, column: str) -> Ends:
+        found = []
+        for solution in self.solutions:
+            values = quantity(solution, element, column)
+            low, high, *points = values.bounds
+            if not self.is_smooth:
+                points = [point * (np.arange(point.shape[1]) < self._count) for point in points]
+            (at_low, low_error), (at_high, high_error) = (values.at(np.arange(len(low)), point) for point in points)
+            found.append([[-low, high], [-at_low, at_high], [low_error, high_error]])
+        outer, value, error = np.array(found).swapaxes(0, 1)  # each is solution × end × row
+        self._ranges[element, column] = outer.max(axis=0) * [[-1], [1]]
+        inner = value[0] - error[0] if self._attains_its_values else np.full(value.shape[1:], -np.inf)
+        return Ends(outer.max(axis=0), np.minimum(value, outer - error).min(axis=0), inner)
+
+    def best_points(self, element: str, column: str, end: End) -> Iterator[tuple[Floats, Floats]]:
+        """For each solution, yield every row's best point, and what each coordinate weighs there."""
+        for solution in self.solutions:
+            values = quantity(solution, element, column)
+            point = values.bounds.high_point if end == "max" else values.bounds.low_point
+            if end == "min" and isinstance(values, Largest):
+                point = _lowered(values, point, self._count)
+            weights = np.abs(values.taylor_model().linear[:, : self._count]) / np.maximum(self.box.half, 1e-300)
+            yield np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box), weights
+
+    def deviation(self, element: str, column: str, center: Floats, slopes: Floats) -> Floats:
+        """Bound each row's distance from center + slopes @ coordinates."""
+        rounding = ROUNDING * (1 + self._count) * (np.abs(center) + np.abs(slopes).sum(axis=1))
+        plane = TaylorModel.of(center + slopes @ self.box.middle, slopes * self.box.half, rounding)
+        distances = [
+            (quantity(solution, element, column).taylor_model() - plane).bounds(solution.enclosure.condition)[:2]
+            for solution in self.solutions
+        ]
+        return np.asarray(np.abs(distances).max(axis=(0, 1)))
+
+    def split_weights(self) -> Floats:
+        weights = [x.enclosure.split_weights(not self.is_smooth) + x.case.kink_weights() for x in self.solutions]
+        return np.asarray(np.sum(weights, axis=0))

@@ -1,0 +1,172 @@
+"""A scenario: a time, an outage and controls. Every study runs its scenarios through the one `Runner`."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import cached_property, lru_cache
+from typing import Any
+
+from affineflow.arrays import Floats
+from affineflow.errors import AffineFlowError, ConvergenceError, InputError
+from affineflow.grid.adapter import Cell, Net, Outage, with_edits, working_copy
+from affineflow.grid.plants.farms import POWER, voltage_gens, with_forecasts
+from affineflow.grid.plants.placement import placements
+from affineflow.grid.prepared import PreparedNetwork, run_interval_pf, with_changes
+from affineflow.grid.results.result import IntervalResult
+from affineflow.grid.run.inputs import Inputs
+from affineflow.plants.plant import Plant
+from affineflow.studies.demands import LOAD_COLUMNS
+from affineflow.studies.islands import unsupplied_buses
+
+INTACT = ("none", -1)
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The forecasts and powers at one time. `values` holds whole columns, those of the loads times `load_scale`."""
+
+    label: object = None
+    forecasts: Mapping[str, float] = field(default_factory=dict)
+    directions: Mapping[str, float] = field(default_factory=dict)
+    values: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
+    load_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What a planner chooses: the bus and size of the varied farm, the bands' coverage, and setpoints."""
+
+    bus: int | None = None
+    rated_mw: float | None = None
+    coverage: float | None = None
+    setpoints: Mapping[Cell, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What differs from a study's net. `number` is its place in the study."""
+
+    number: int = 0
+    time: Moment = Moment()
+    outage: Outage = INTACT
+    controls: Controls = Controls()
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a study's scenarios share. `farm` is the one that is varied, and `models` has the farms at each coverage."""
+
+    net: Net
+    inputs: Inputs
+    options: Mapping[str, Any]
+    farm: str | None = None
+    models: Mapping[float, Mapping[str, Plant]] = field(default_factory=dict)
+
+
+class Runner:
+    """Converts the net once for each bus of the varied farm, and derives all else. It keeps the latest of each."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._farms = setup, placements(setup.net)
+        self._converted = lru_cache(1)(self._convert)
+        self._derived = lru_cache(1)(self._derive)
+        self._plants = lru_cache(1)(self._resize)
+
+    def _with_farm_at(self, bus: int | None) -> Net:
+        net = working_copy(self._setup.net)
+        if (farm := self._setup.farm) and bus is not None:
+            net.sgen.at[self._farms[farm].sgen, "bus"] = bus
+            net.gen.loc[voltage_gens(net, farm), "bus"] = bus
+            if bus in unsupplied_buses(net):
+                raise InputError(f"Bus {bus} is out of service or not supplied, so the farm cannot feed in there.")
+        return net
+
+    def _elements(self, outage: Outage) -> list[Outage]:
+        """A farm's sgen takes the gens with it through which it holds its voltage."""
+        farms = [name for name, farm in self._farms.items() if outage == ("sgen", farm.sgen)]
+        gens = [("gen", gen) for name in farms for gen in voltage_gens(self._setup.net, name)]
+        return [] if outage == INTACT else [outage, *gens]
+
+    def _convert(self, bus: int | None) -> PreparedNetwork | None:
+        net = self._with_farm_at(bus)
+        try:
+            return PreparedNetwork(net, **self._setup.options)
+        except AffineFlowError:
+            return None  # a scenario's own changes may cure that
+
+    def _derive(self, bus: int | None, outage: Outage, setpoints: tuple[tuple[Cell, float], ...]) -> PreparedNetwork:
+        elements, converted = self._elements(outage), self._converted(bus)
+        if converted is None:
+            return PreparedNetwork(
+                with_edits(self._with_farm_at(bus), elements, dict(setpoints)), **self._setup.options
+            )
+        return with_changes(converted, elements, dict(setpoints)) if elements or setpoints else converted
+
+    def prepared(self, scenario: Scenario) -> PreparedNetwork:
+        """Return the network with the scenario's outage and controls."""
+        return self._derived(scenario.controls.bus, scenario.outage, tuple(scenario.controls.setpoints.items()))
+
+    def _resize(self, coverage: float | None, rated_mw: float | None) -> dict[str, Plant]:
+        plants = {} if coverage is None else dict(self._setup.models[coverage])
+        if (farm := self._setup.farm) and rated_mw is not None:
+            plants[farm] = plants.get(farm, self._farms[farm].plant).scaled(rated_mw)
+        return plants
+
+    def _farm_changes(self, scenario: Scenario) -> dict[str, Any]:
+        """Return the farms' models and forecasts, as arguments of `PreparedNetwork.run`."""
+        time, controls, varied = scenario.time, scenario.controls, self._farms.get(self._setup.farm or "")
+        forecasts, at = dict(time.forecasts), time.label if isinstance(time.label, datetime) else None
+        if varied and controls.rated_mw is not None and varied.plant.FORECAST == POWER:
+            name = varied.plant.name  # a forecast in MW grows with its plant
+            forecasts[name] = forecasts.get(name, varied.forecast) * controls.rated_mw / varied.plant.rated_mw
+        changes: dict[str, Any] = {"direction_degree": time.directions, "at": at}
+        for name, forecast in forecasts.items():
+            if math.isnan(forecast):
+                raise InputError(f"The series has no forecast for {name!r} at {time.label}.")
+            changes.setdefault(self._farms[name].plant.FORECAST, {})[name] = forecast
+        return changes | {"farms": self._plants(controls.coverage, controls.rated_mw)}
+
+    @cached_property
+    def _own_cells(self) -> dict[Cell, tuple[int, float]]:
+        net = self._setup.net
+        return {x: (net[x[0]].index.get_loc(x[1]), float(net[x[0]].at[x[1], x[2]])) for x in self._setup.inputs}
+
+    def inputs(self, time: Moment) -> Inputs:
+        """An uncertain power keeps its share of the value at this time, and anything else its distance from it."""
+        inputs: dict[Cell, Any] = dict(self._setup.inputs)
+        for cell, form in self._setup.inputs.items():
+            element, index, column = cell
+            if (values := time.values.get((element, column))) is not None:
+                row, own = self._own_cells[cell]
+                new, is_power = float(values[row]), column.endswith(("mw", "mvar"))
+                if not math.isfinite(new):
+                    raise InputError(f"The {column} of {element} {index} is {new} in this scenario.")
+                if is_power and own == 0:
+                    inputs[cell] = form * (time.load_scale if element in LOAD_COLUMNS else 1.0) + new
+                elif new != own:
+                    inputs[cell] = form * (new / own) if is_power else form + (new - own)
+        return inputs
+
+    def net(self, scenario: Scenario) -> Net:
+        """Return a plain copy of the net that is set to a scenario."""
+        controls, changes = scenario.controls, self._farm_changes(scenario)
+        net = with_edits(self._with_farm_at(controls.bus), self._elements(scenario.outage), controls.setpoints)
+        for (element, column), values in scenario.time.values.items():
+            net[element][column] = values
+        farms = {name: replace(self._farms[name], plant=plant) for name, plant in changes.pop("farms").items()}
+        directions, at = changes.pop("direction_degree"), changes.pop("at")
+        for farm in (farms | with_forecasts(self._farms | farms, changes, directions, at)).values():
+            farm.store(net)
+        return net
+
+    def run(self, scenario: Scenario, inputs: Inputs | None = None, **effort: Any) -> IntervalResult:
+        """Return a scenario's interval power flow. `inputs` saves the work if the caller has them for its time."""
+        inputs = self.inputs(scenario.time) if inputs is None else inputs
+        changes = self._farm_changes(scenario)
+        if self._converted(scenario.controls.bus):
+            with suppress(ConvergenceError):
+                return self.prepared(scenario).run(inputs, values=scenario.time.values, **changes, **effort)
+        # The net as given, or the neighbour, may be too far away to start from. A separate call has the last word.
+        return run_interval_pf(self.net(scenario), inputs, **effort, **self._setup.options)
