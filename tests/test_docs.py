@@ -5,6 +5,7 @@ import shlex
 import shutil
 import tomllib
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -79,6 +80,15 @@ def reads_alike(quoted, printed):
 def test_a_pages_links_exist(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_code_that_the_method_page_names_is_where_it_says():
+    text = " ".join((ROOT / "docs" / "method.md").read_text(encoding="utf-8").split())
+    found = re.findall(r"((?:`[\w.]+` and )?`[\w.]+`) in \[`([\w/]+)\.py`\]", text)
+    assert len(found) == text.count("](../affineflow/")
+    for names, path in found:
+        for name in re.findall(r"`([\w.]+)`", names):
+            assert attrgetter(name)(import_module(f"affineflow.{path.replace('/', '.')}")) is not None
 
 
 def test_the_readme_lists_every_page_in_the_order_of_the_site():

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
-Floats = NDArray[np.float64]
+from affineflow.arrays import Floats
 
 LABEL = "# Simulated by affineflow. None of these values was measured."
 SEED = 1

@@ -132,14 +132,12 @@ class Verdict:
 
     def with_each_worst_case(self, rows: Indices) -> "Verdict":
         """Solve each of these checks at its own worst case, by runpp where that will break the limit."""
-        limits, reached = self.limits, self.reached.copy()
+        limits, checks, reached = self.limits, self.limits.checks, self.reached.copy()
         for element, column, end in limits.kinds:
-            chosen = [
-                row for row in sorted(rows) if (limits.checks[row].element, limits.checks[row].end) == (element, end)
-            ]
+            chosen = [row for row in sorted(rows) if checks[row].element == element and checks[row].end == end]
             if not chosen:
                 continue
-            positions = np.array([self.witnesses.position(element, limits.checks[row].label) for row in chosen])
+            positions = np.array([self.witnesses.position(element, checks[row].label) for row in chosen])
             points, values = self.witnesses.search(element, column, end, positions)
             for row, position, symbols, value in zip(chosen, positions, points, values, strict=True):
                 with suppress(ConvergenceError):

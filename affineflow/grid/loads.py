@@ -72,9 +72,7 @@ def uncertain_loads(
     if chosen or not asymmetric:
         inputs |= _forms(net, "load", share, _groups(net, "load", by, chosen))
     if asymmetric:
-        only_for_loads = not isinstance(by, str) or (
-            by in net.load and by not in net.asymmetric_load and by not in net.bus
-        )
-        groups = _groups(net, "asymmetric_load", "load" if only_for_loads else by, asymmetric)
+        is_shared = isinstance(by, str) and (by not in net.load or by in net.asymmetric_load or by in net.bus)
+        groups = _groups(net, "asymmetric_load", by if is_shared else "load", asymmetric)
         inputs |= _forms(net, "asymmetric_load", share, groups)
     return inputs

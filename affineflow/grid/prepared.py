@@ -42,9 +42,7 @@ def _result(
     farms: Mapping[str, Placement],
     effort: tuple[bool, float | None, int | None],
 ) -> IntervalResult:
-    problem = Problem(
-        circuit, UncertainCells(circuit.model.cells, circuit.model.is_live_cell, values, forms), list(farms.values())
-    )
+    problem = Problem(circuit, UncertainCells(circuit.model, values, forms), list(farms.values()))
     result = IntervalResult(problem, prove(problem, *effort))
     if not result.verified:
         warnings.warn(f"The ranges are infinite, as none was proven. {result.reason}", NotVerifiedWarning, stacklevel=3)

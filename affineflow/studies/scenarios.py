@@ -99,9 +99,8 @@ class Runner:
     def _derive(self, bus: int | None, outage: Outage, setpoints: tuple[tuple[Cell, float], ...]) -> PreparedNetwork:
         elements, converted = self._elements(outage), self._converted(bus)
         if converted is None:
-            return PreparedNetwork(
-                with_edits(self._with_farm_at(bus), elements, dict(setpoints)), **self._setup.options
-            )
+            net = with_edits(self._with_farm_at(bus), elements, dict(setpoints))
+            return PreparedNetwork(net, **self._setup.options)
         return with_changes(converted, elements, dict(setpoints)) if elements or setpoints else converted
 
     def prepared(self, scenario: Scenario) -> PreparedNetwork:

@@ -1,6 +1,6 @@
 """The backtests whose figures are in docs/calibration.md and docs/pv.md.
 
-python tests/benchmarks/band_accuracy.py ../shared/data [wind] [fleet] [power] [pv]
+python tests/benchmarks/band_accuracy.py DATA [wind] [fleet] [power] [pv]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """How often grid ranges contain the power flow of the measured outputs, beside how often the joint band holds.
 
-    python tests/benchmarks/joint_coverage.py ../shared/data [TIMES]
+    python tests/benchmarks/joint_coverage.py DATA [TIMES]
 
 The three Longyuan farms, at half size, feed IEEE 30. They are refitted jointly before each month, and TIMES evenly
 spaced later times (default 1,000) are each solved twice: as an interval power flow from the forecasts, and by runpp at

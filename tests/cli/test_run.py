@@ -173,6 +173,23 @@ def test_a_stopped_sweep_resumes_unless_the_study_changed(run, monkeypatch):
     assert run(SWEEP + "loads.share = 0.1", "--workers", "1", "--restart").exit_code == 0
 
 
+def test_a_stopped_n_minus_1_resumes_until_it_is_restarted(run, monkeypatch):
+    study, original = 'version = 1\nnetwork.case = "case9"\nn_minus_1.outages = ["gen"]', workers.outcome_of
+
+    def stopping(judge, scenario):
+        if scenario.number == 2:
+            raise KeyboardInterrupt
+        return original(judge, scenario)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(workers, "outcome_of", stopping)
+        stopped = run(study, "--workers", "1")
+    assert (stopped.exit_code, "The same command resumes the N-1." in stopped.stderr) == (130, True)
+    assert "Resumed with 2 of 3" in run(study, "--workers", "1").stdout
+    assert pd.read_csv("out/outages.csv")["element"].tolist() == ["none", "gen", "gen"]
+    assert "Resumed" not in run(study, "--workers", "1", "--restart").stdout
+
+
 def test_a_dask_scheduler_gives_the_same_table(run):
     distributed = pytest.importorskip("distributed")
     run(SWEEP, "--workers", "1")

@@ -27,7 +27,7 @@ def outage_values(net, outages):
 
 
 def check_random_changes(rng, count):
-    """Return how many changed nets were compared, how many of them were converted anew, and each difference."""
+    """Return how many changed nets were compared, how many of them needed runpp, and each difference."""
     net, inputs, options = random_study(rng)
     centers = {cell: form.center for cell, form in inputs.items()}
     compared, converted, faults = 0, 0, []

@@ -1,10 +1,17 @@
 import errno
 import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import pytest
+
+import affineflow as af
 
 SOURCE = """
 from affineflow.solver.linalg.kernels import kernel
@@ -49,6 +56,23 @@ def test_a_full_disk_under_the_cache_is_named_and_stops_nothing(tmp_path):
         pytest.warns(RuntimeWarning, match="No space left on device.*NUMBA_CACHE_DIR"),
     ):
         assert load(tmp_path).double(2.0) == 4.0
+
+
+def test_an_edit_to_one_file_compiles_the_kernels_of_the_others_again(tmp_path):
+    package = Path(af.__file__).parent
+    shutil.copytree(package, tmp_path / "affineflow", ignore=shutil.ignore_patterns("*.nb?"))
+    script = (
+        "from affineflow.solver.linalg.factors import _block as f; print(f(1).size, len(f.compiled.stats.cache_hits))"
+    )
+
+    def lanes_and_cache_hits():
+        environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+        return subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment, text=True).split()
+
+    assert [lanes_and_cache_hits(), lanes_and_cache_hits()] == [["32", "0"], ["32", "1"]]
+    lanes = tmp_path / "affineflow/solver/linalg/lanes.py"
+    lanes.write_text(lanes.read_text("utf-8").replace("LANES = 32", "LANES = 8"), "utf-8")
+    assert lanes_and_cache_hits() == ["8", "0"]
 
 
 def test_a_damaged_cache_is_compiled_again(tmp_path):

@@ -103,10 +103,8 @@ class Cells:
             raise InputError(f"values must map (element, column) to numbers, not be a {type(columns).__name__}")
         values = values.copy()
         for key, given in columns.items():
-            problem = (
-                _column_problem(*key) if isinstance(key, tuple) and len(key) == 2 else "expected (element, column)."
-            )
-            if problem:
+            is_pair = isinstance(key, tuple) and len(key) == 2
+            if problem := _column_problem(*key) if is_pair else "expected (element, column).":
                 raise InputError(f"Values for {key!r}: {problem}")
             block = self.block(*key)
             if isinstance(given, pd.Series):
@@ -121,7 +119,5 @@ class Cells:
         return values
 
     def name(self, position: int) -> Cell:
-        (element, column), first = next(
-            item for item in reversed(self._first.items()) if item[1] <= position and len(self._index[item[0][0]])
-        )
-        return element, int(self._index[element][position - first]), column
+        element, column = next(key for key in self._first if position in self.block(*key))
+        return element, int(self._index[element][position - self._first[element, column]]), column

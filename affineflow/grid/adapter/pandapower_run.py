@@ -25,15 +25,10 @@ OPTIONS = (
     "trafo_loading", "trafo_model", "use_umfpack", "v_debug", "voltage_depend_loads",
 )  # fmt: skip
 
-_HOLDS_VOLTAGE = "a gen with p_mw=0 at its bus, or a shunt at its operating point"
-_DC_LINK = "a dcline, or a gen or sgen at each converter's bus"
 _REPLACEMENTS = {
-    "svc": _HOLDS_VOLTAGE,
-    "ssc": _HOLDS_VOLTAGE,
+    **dict.fromkeys(["svc", "ssc"], "a gen with p_mw=0 at its bus, or a shunt at its operating point"),
     "tcsc": "an impedance at its operating point",
-    "vsc": _DC_LINK,
-    "vsc_stacked": _DC_LINK,
-    "vsc_bipolar": _DC_LINK,
+    **dict.fromkeys(["vsc", "vsc_stacked", "vsc_bipolar"], "a dcline, or a gen or sgen at each converter's bus"),
 }
 
 

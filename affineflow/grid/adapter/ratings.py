@@ -43,12 +43,10 @@ def restate_loadings(solved: pandapowerNet) -> None:
         results = solved[f"res_{element}"]
         larger_mva = np.maximum(*(_apparent_power_mva(solved, element, side) for side in sides))
         by_current = results["loading_percent"].to_numpy(float)
-        # A branch at a dead bus, or without a rating, keeps pandapower's NaN or infinity.
-        is_restated = by_power & np.isfinite(by_current)
         with np.errstate(divide="ignore", invalid="ignore"):
-            results["loading_percent"] = np.where(
-                is_restated, 100 * larger_mva / rating_mva(solved, element), by_current
-            )
+            restated = 100 * larger_mva / rating_mva(solved, element)
+        # A branch at a dead bus, or without a rating, keeps pandapower's NaN or infinity.
+        results["loading_percent"] = np.where(by_power & np.isfinite(by_current), restated, by_current)
 
 
 def _apparent_power_mva(solved: pandapowerNet, element: str, side: str) -> Floats:

@@ -136,18 +136,15 @@ class Units:
         """The DC start's power at each controlled bus, as A @ injections + B @ slack angles + c, in per unit."""
         ppc = self._net._ppc
         if "Bbus" not in ppc["internal"]:
-            raise UnsupportedError(
-                f"{self.names(np.flatnonzero(self.start_shares))}: pass algorithm='nr' or init='flat'."
-            )
+            sharing = self.names(np.flatnonzero(self.start_shares))
+            raise UnsupportedError(f"{sharing}: pass algorithm='nr' or init='flat'.")
         susceptance, slacks = sparse.csr_array(ppc["internal"]["Bbus"]), self.controlled[self.is_slack]
         buses = susceptance.shape[0]
         free = np.setdiff1d(np.arange(buses), slacks)
-        response = np.zeros((len(self.controlled), buses))
+        response, among_free = np.zeros((len(self.controlled), buses)), susceptance[free][:, free].T.tocsc()
         for position in np.unique(self.position[self.start_shares != 0]):
             bus = self.controlled[position]
-            response[position, free] = spsolve(
-                susceptance[free][:, free].T.tocsc(), susceptance[[int(bus)]].toarray()[0, free]
-            )
+            response[position, free] = spsolve(among_free, susceptance[[int(bus)]].toarray()[0, free])
             response[position, bus] = -1.0
         by_angle = -(response @ susceptance)[:, self.controlled] * self.is_slack
         constant = -response @ (ppc["bus"][:buses, idx_bus.GS] / ppc["baseMVA"] + ppc["internal"]["Pbusinj"])

@@ -260,11 +260,8 @@ def wind_farms(net: Net) -> pd.DataFrame:
     """
     check_net(net)
     columns = ["sgen", "bus", "rated_mw", "forecast", "direction_degree", "p_mw", "p_mw_min", "p_mw_max", "plant"]
-    rows = {
-        name: [
-            *(farm.sgen, net.sgen.at[farm.sgen, "bus"], farm.plant.rated_mw, farm.forecast, farm.direction_degree),
-            *(farm.p_mw, *farm.power.interval, farm.plant),
-        ]
-        for name, farm in placements(net, check_edits=False).items()
-    }
+    rows = {}
+    for name, farm in placements(net, check_edits=False).items():
+        place, forecast = (farm.sgen, net.sgen.at[farm.sgen, "bus"]), (farm.forecast, farm.direction_degree)
+        rows[name] = [*place, farm.plant.rated_mw, *forecast, farm.p_mw, *farm.power.interval, farm.plant]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("name")

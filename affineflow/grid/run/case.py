@@ -47,9 +47,8 @@ class Case:
             cells = self._held(self._held(cells, "gen", "p_mw"), "sgen", "p_mw")
         # The results show an sgen's Q within its limit columns, while the solver sees its capability curve.
         self.shown = self._held(cells, "sgen", "q_mvar") if model.options["enforce_q_lims"] else cells
-        self.cells = (
-            self._held(cells, "sgen", "q_mvar", by_curve=True) if len(model.sgen_capability.rows) else self.shown
-        )
+        has_curves = len(model.sgen_capability.rows) > 0
+        self.cells = self._held(cells, "sgen", "q_mvar", by_curve=True) if has_curves else self.shown
 
     @staticmethod
     def _follow_power(farm: Placement, p_mw: TaylorModel) -> TaylorModel:

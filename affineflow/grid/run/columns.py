@@ -16,6 +16,10 @@ from affineflow.solver.taylor import Largest, Magnitude, Quantity, TaylorModel, 
 Column = Callable[[Solution], Quantity]
 P, Q = 0, 1
 POWERS = {P: "p_mw", Q: "q_mvar"}
+# For each side of an element: the winding, and the end of that winding's branch.
+_ENDS, _WINDINGS = {"from": (0, FROM), "to": (0, TO)}, {"hv": (0, FROM), "mv": (1, TO), "lv": (2, TO)}
+_SIDES = {"line": _ENDS, "trafo": {"hv": (0, FROM), "lv": (0, TO)}, "trafo3w": _WINDINGS, "impedance": _ENDS}
+_RATINGS = {"line": ["max_i_ka", "df", "parallel"], "trafo": ["sn_mva", "df", "parallel"]}
 
 
 def _rows(whole: TaylorModel, rows: Indices, scale: Floats | float = 1.0) -> TaylorModel:
@@ -23,11 +27,8 @@ def _rows(whole: TaylorModel, rows: Indices, scale: Floats | float = 1.0) -> Tay
 
 
 def _voltage(solution: Solution, nodes: Indices, is_angle: bool) -> Quantity:
-    return (
-        solution.picked(solution.enclosure.va, nodes, 180 / np.pi)
-        if is_angle
-        else solution.picked(solution.enclosure.vm, nodes)
-    )
+    enclosure = solution.enclosure
+    return solution.picked(enclosure.va, nodes, 180 / np.pi) if is_angle else solution.picked(enclosure.vm, nodes)
 
 
 def _end_voltage(element: str, winding: int, end: int, is_angle: bool, solution: Solution) -> Quantity:
@@ -40,14 +41,8 @@ def _end_power(element: str, winding: int, end: int, part: int, solution: Soluti
 
 
 def _end_current(element: str, winding: int, end: int, solution: Solution, scale: Floats | float = 1.0) -> Quantity:
-    rows, _, base_kv = solution.model.branches(element, winding)
-    return solution.picked(
-        solution.enclosure.current(end), rows, scale * solution.model.base_mva / np.sqrt(3) / base_kv[:, end]
-    )
-
-
-def _larger_current(element: str, solution: Solution, scale: Floats | float = 1.0) -> Quantity:
-    return Largest([_end_current(element, 0, end, solution, scale) for end in (FROM, TO)])
+    model, (rows, _, base_kv) = solution.model, solution.model.branches(element, winding)
+    return solution.picked(solution.enclosure.current(end), rows, scale * model.base_mva / np.sqrt(3) / base_kv[:, end])
 
 
 def _loss(element: str, part: int, solution: Solution) -> Quantity:
@@ -62,26 +57,19 @@ def _loss(element: str, part: int, solution: Solution) -> Quantity:
     return solution.enclosure.smooth(combination([(model.base_mva, part) for part in parts]))
 
 
-def _line_loading(solution: Solution) -> Quantity:
-    net = solution.model.net
-    by_power = ratings.is_rated_by_power(net, "line")
-    rating_ka = np.prod([net.line[column].to_numpy(float) for column in ("max_i_ka", "df", "parallel")], axis=0)
-    parts = _power_loadings("line", by_power, solution)
-    if not parts or not by_power.all():
-        parts += [_end_current("line", 0, end, solution, ~by_power * 100 / rating_ka) for end in (FROM, TO)]
-    return Largest(parts)
-
-
-def _trafo_loading(element: str, sides: dict[str, tuple[int, int]], solution: Solution) -> Quantity:
+def _loading(element: str, solution: Solution) -> Quantity:
+    """The largest over an element's sides of its current or its power, as a share of its rating."""
     model, table = solution.model, solution.model.net[element]
     by_power = ratings.is_rated_by_power(model.net, element)
-    parts = _power_loadings(element, by_power, solution)
+    parts = _power_loadings(element, by_power, solution) if by_power.any() else []
     if parts and by_power.all():
         return Largest(parts)
-    for side, (winding, end) in sides.items():
-        rating = [f"sn_{side}_mva"] if element == "trafo3w" else ["sn_mva", "df", "parallel"]
+    for side, (winding, end) in _SIDES[element].items():
+        rating = _RATINGS.get(element, [f"sn_{side}_mva"])
         percent = ~by_power * 100 / np.prod([table[column].to_numpy(float) for column in rating], axis=0)
-        if model.options["trafo_loading"] == "current":
+        if element == "line":
+            parts.append(_end_current(element, winding, end, solution, percent))
+        elif model.options["trafo_loading"] == "current":
             rated_kv = table[f"vn_{side}_kv"].to_numpy(float)
             parts.append(_end_current(element, winding, end, solution, np.sqrt(3) * rated_kv * percent))
         else:
@@ -92,38 +80,37 @@ def _trafo_loading(element: str, sides: dict[str, tuple[int, int]], solution: So
 
 def _power_loadings(element: str, by_power: Mask, solution: Solution) -> list[Quantity]:
     """Return the loading at each end of the branches that are rated in MVA, with zero for the others."""
-    if not by_power.any():
-        return []
-    model, parts = solution.model, []
+    model, enclosure, parts = solution.model, solution.enclosure, []
     rows = np.where(by_power, model.branches(element)[0], -1)
     percent = 100 * model.base_mva / ratings.rating_mva(model.net, element)
     for end, side in zip((FROM, TO), ratings.SIDES[element], strict=True):
         if element == "trafo" and ((shunts := charging_shunts(model.net, side)) >= 0).any():
             p, q = (_rows(part.taylor_model(), rows) for part in solution.enclosure.power(end))
             q += _rows(_element_power("shunt", Q, solution), shunts, 1 / model.base_mva)
-            magnitude = Magnitude(
-                solution.enclosure.smooth(p).taylor_model(),
-                solution.enclosure.smooth(q).taylor_model(),
-                solution.enclosure.condition,
-            )
+            p, q = enclosure.smooth(p).taylor_model(), enclosure.smooth(q).taylor_model()
+            magnitude = Magnitude(p, q, enclosure.condition)
             parts.append(solution.picked(magnitude, np.where(rows >= 0, np.arange(len(rows)), -1), percent))
         else:
             parts.append(solution.picked(solution.enclosure.apparent_power(end), rows, percent))
     return parts
 
 
-def _branch_columns(element: str, sides: dict[str, tuple[int, int]], voltages: bool = True) -> dict[str, Column]:
+def _branch_columns(element: str) -> dict[str, Column]:
     columns: dict[str, Column] = {}
+    sides = _SIDES[element]
     for side, place in sides.items():
         columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = (partial(_end_power, element, *place, x) for x in (P, Q))
     columns["pl_mw"], columns["ql_mvar"] = partial(_loss, element, P), partial(_loss, element, Q)
     columns |= {f"i_{side}_ka": partial(_end_current, element, *place) for side, place in sides.items()}
+    if element == "impedance":
+        return columns
     if element == "line":
-        columns["i_ka"] = partial(_larger_current, element)
-    for side, place in sides.items() if voltages else ():
+        columns["i_ka"] = lambda solution: Largest([_end_current("line", 0, end, solution) for end in (FROM, TO)])
+    for side, place in sides.items():
         columns[f"vm_{side}_pu"] = partial(_end_voltage, element, *place, False)
         columns[f"va_{side}_degree"] = partial(_end_voltage, element, *place, True)
-    return columns
+    columns |= _internal_voltage(element) if element == "trafo3w" else {}
+    return columns | {"loading_percent": partial(_loading, element)}
 
 
 def _internal_voltage(element: str) -> dict[str, Column]:
@@ -135,7 +122,7 @@ def _internal_voltage(element: str) -> dict[str, Column]:
 
 def _element_power(element: str, part: int, solution: Solution) -> TaylorModel:
     """Return an element's power in MW or Mvar, in its own sign."""
-    model, table = solution.model, solution.model.net[element]
+    model, enclosure, table = solution.model, solution.enclosure, solution.model.net[element]
     if element == "motor":
         return TaylorModel.of(np.nan_to_num(model.solved(element, POWERS[part])) * model.is_live(element))
     if element in ("gen", "ext_grid"):
@@ -149,9 +136,7 @@ def _element_power(element: str, part: int, solution: Solution) -> TaylorModel:
     power = sum(other_phases, power)
     if element == "load" and model.options["voltage_depend_loads"]:
         current, impedance = (column_or(table, f"const_{kind}_{'pq'[part]}_percent", 0.0) / 100 for kind in "iz")
-        factor = _rows(solution.enclosure.vm.taylor_model(), nodes, current) + _rows(
-            solution.enclosure.vm_squared, nodes, impedance
-        )
+        factor = _rows(enclosure.vm.taylor_model(), nodes, current) + _rows(enclosure.vm_squared, nodes, impedance)
         return power * (factor + (1 - current - impedance))
     if element in ("ward", "xward"):
         power += _rows(solution.enclosure.vm_squared, nodes, column_or(table, ("pz_mw", "qz_mvar")[part], 0.0))
@@ -187,40 +172,30 @@ def _own_voltage(element: str, is_angle: bool, solution: Solution) -> Quantity:
 
 
 def _unit_voltage(kind: str, is_angle: bool, solution: Solution) -> Quantity:
-    units = solution.model.units
-    return _voltage(
-        solution, np.where(units.of[kind] >= 0, units.controlled[units.position[units.of[kind]]], -1), is_angle
-    )
+    units, unit = solution.model.units, solution.model.units.of[kind]
+    return _voltage(solution, np.where(unit >= 0, units.controlled[units.position[unit]], -1), is_angle)
 
 
 def _dcline_power(sides: tuple[str, ...], part: int, solution: Solution) -> Quantity:
     power, model = (solution.unit_p, solution.unit_q)[part], solution.model
-    return solution.enclosure.smooth(
-        combination([(-model.base_mva, _rows(power, model.units.of[f"dcline_{x}"])) for x in sides])
-    )
+    ends = [(-model.base_mva, _rows(power, model.units.of[f"dcline_{side}"])) for side in sides]
+    return solution.enclosure.smooth(combination(ends))
 
 
 def _switch_current(solution: Solution, is_loading: bool = False) -> Quantity:
     """A switch shows the current of its line, of its side of a transformer, or its own if it has an impedance."""
-    model, switch, parts = solution.model, solution.model.net.switch, []
+    model, switch = solution.model, solution.model.net.switch
     rows, base_kv = np.full((2, len(switch)), -1), np.ones((2, len(switch)))
     for kind, element in (("l", "line"), ("t", "trafo"), ("b", "switch")):
         mine = np.flatnonzero(model.switch_is_branch if kind == "b" else switch["et"].to_numpy() == kind)
-        branches, _, bases = model.branches(element)
-        found = (
-            np.arange(len(mine)) if kind == "b" else model.net[element].index.get_indexer(switch["element"].iloc[mine])
-        )
+        (branches, _, bases), switched = model.branches(element), switch["element"].iloc[mine]
+        found = np.arange(len(mine)) if kind == "b" else model.net[element].index.get_indexer(switched)
         for end, side in enumerate(("hv_bus", "lv_bus")):
             shows = kind != "t" or model.net.trafo[side].to_numpy()[found] == switch["bus"].to_numpy()[mine]
             rows[end, mine], base_kv[end, mine] = np.where(shows, branches[found], -1), bases[found, end]
     scale = switch["closed"].to_numpy(bool) * (100 / column_or(switch, "in_ka", np.nan) if is_loading else 1.0)
-    for end in (FROM, TO):
-        parts.append(
-            solution.picked(
-                solution.enclosure.current(end), rows[end], scale * model.base_mva / np.sqrt(3) / base_kv[end]
-            )
-        )
-    return Largest(parts)
+    scales = scale * model.base_mva / np.sqrt(3) / base_kv
+    return Largest([solution.picked(solution.enclosure.current(end), rows[end], scales[end]) for end in (FROM, TO)])
 
 
 def _switch_power(end: int, part: int, solution: Solution) -> Quantity:
@@ -231,22 +206,14 @@ def _switch_power(end: int, part: int, solution: Solution) -> Quantity:
 
 
 def _total_loss(part: int, solution: Solution) -> Quantity:
-    model = solution.model
-    rows = [model.branches(element)[0] for element in ("line", "trafo", "impedance", "switch")]
-    weights = np.zeros(model.network.branches + 1)
-    weights[np.concatenate(rows)] = model.base_mva
-    total = (
-        solution.enclosure.loss()[part]
-        .taylor_model()
-        .mapped(summing(np.zeros(len(weights) - 1, np.intp), 1, weights[:-1]))
-    )
+    model, losses = solution.model, solution.enclosure.loss()[part].taylor_model()
+    rows = np.concatenate([model.branches(element)[0] for element in ("line", "trafo", "impedance", "switch")])
+    weights = np.where(np.isin(np.arange(len(losses)), rows), model.base_mva, 0.0)
+    total = losses.mapped(summing(np.zeros(len(losses), np.intp), 1, weights))
     if count := len(model.net.trafo3w):
         total += _loss("trafo3w", part, solution).taylor_model().mapped(summing(np.zeros(count, np.intp), 1))
     return solution.enclosure.smooth(total)
 
-
-_ENDS, _TWO_WINDINGS = {"from": (0, FROM), "to": (0, TO)}, {"hv": (0, FROM), "lv": (0, TO)}
-_THREE_WINDINGS = {"hv": (0, FROM), "mv": (1, TO), "lv": (2, TO)}
 
 TABLES: dict[str, dict[str, Column]] = {
     "bus": {
@@ -254,15 +221,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "va_degree": partial(_own_voltage, "bus", True),
         **{name: partial(_bus_power, part) for part, name in POWERS.items()},
     },
-    "line": _branch_columns("line", _ENDS) | {"loading_percent": _line_loading},
-    "trafo": _branch_columns("trafo", _TWO_WINDINGS)
-    | {"loading_percent": partial(_trafo_loading, "trafo", _TWO_WINDINGS)},
-    "trafo3w": {
-        **_branch_columns("trafo3w", _THREE_WINDINGS),
-        **_internal_voltage("trafo3w"),
-        "loading_percent": partial(_trafo_loading, "trafo3w", _THREE_WINDINGS),
-    },
-    "impedance": _branch_columns("impedance", _ENDS, voltages=False),
+    **{element: _branch_columns(element) for element in _SIDES},
     "gen": {
         **_power_columns("gen"),
         "va_degree": partial(_unit_voltage, "gen", True),
@@ -293,13 +252,14 @@ def has_dead_terminal(model: NetworkModel, element: str, column: str) -> Mask:
     """Return the buses and branches at which pandapower shows no such voltage, current or loading after an outage."""
     if element == "bus" and column in ("vm_pu", "va_degree"):
         return model.nodes_of("bus") < 0
-    sides = {"line": _ENDS, "impedance": _ENDS, "trafo": _TWO_WINDINGS, "trafo3w": _THREE_WINDINGS}.get(element, {})
     by_current = element == "line" or model.options["trafo_loading"] == "current"
-    needs_all = column == "i_ka" or (column == "loading_percent" and by_current)
+    needs_all_sides = column == "i_ka" or (column == "loading_percent" and by_current)
     is_dead = np.zeros(len(model.net[element]), bool)
-    for side, (winding, end) in (sides | ({"internal": (0, TO)} if element.endswith(("3w", "xward")) else {})).items():
-        if column in (f"vm_{side}_pu", f"va_{side}_degree", f"i_{side}_ka") or (needs_all and side in sides):
+    for side, (winding, end) in _SIDES.get(element, {}).items():
+        if needs_all_sides or column in (f"vm_{side}_pu", f"va_{side}_degree", f"i_{side}_ka"):
             is_dead |= model.branches(element, winding)[1][:, end] < 0
+    if column in _internal_voltage(element):
+        is_dead |= model.branches(element)[1][:, TO] < 0
     return is_dead
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from pandas.api.types import is_list_like
 
 from affineflow.arithmetic import AffineForm, label_of
-from affineflow.arrays import Floats, Mask
+from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter import Cell, Cells
+from affineflow.grid.adapter import Cell, Cells, NetworkModel
 from affineflow.grid.plants.placement import Placement
 from affineflow.solver.sets import Box, Coordinates, EmptyBoxError
 from affineflow.solver.taylor import TaylorModel, replaced
@@ -35,15 +35,11 @@ def _only(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[Cell, 
     known = set().union(*answers_to.values())
     for name in sorted(wanted - known, key=str):
         raise InputError(f"only: no symbol, farm or cause is named {name!r}.{suggestion(name, known)}")
-    return {
-        cell: AffineForm(
-            form.center,
-            {symbol: size for symbol, size in form.coefficients.items() if answers_to[symbol] & wanted},
-            form.bounds,
-            rounding=form.rounding,
-        )
-        for cell, form in forms.items()
-    }
+    narrowed = {}
+    for cell, form in forms.items():
+        kept = {symbol: size for symbol, size in form.coefficients.items() if answers_to[symbol] & wanted}
+        narrowed[cell] = AffineForm(form.center, kept, form.bounds, rounding=form.rounding)
+    return narrowed
 
 
 def gathered(
@@ -62,9 +58,8 @@ def gathered(
         problem = cells.problem(key)
         if problem is None and key in owners:
             problem = f"this cell belongs to the farm {owners[key]!r}: use set_forecast."
-        if problem is None and not (
-            isinstance(value, AffineForm) or (isinstance(value, Real) and math.isfinite(value))
-        ):
+        is_number = isinstance(value, Real) and math.isfinite(value)
+        if problem is None and not (is_number or isinstance(value, AffineForm)):
             problem = f"expected an AffineForm or a finite number, not {value!r}."
         if problem is None:
             forms[key] = value if isinstance(value, AffineForm) else AffineForm(float(value), {})
@@ -88,7 +83,8 @@ def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm
 class UncertainCells:
     """All cells of a net as functions of the symbols."""
 
-    def __init__(self, cells: Cells, is_live: Mask, values: Floats, forms: Mapping[Cell, AffineForm]) -> None:
+    def __init__(self, model: NetworkModel, values: Floats, forms: Mapping[Cell, AffineForm]) -> None:
+        cells, is_live = model.cells, model.is_live_cell
         self.values = nominal_values(cells, values, forms)
         if len(unknown := np.flatnonzero(is_live & ~np.isfinite(self.values))):
             raise InputError(f"The cells {[cells.name(i) for i in unknown[:MAX_PROBLEMS_SHOWN]]} are not finite.")

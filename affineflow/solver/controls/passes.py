@@ -5,7 +5,6 @@ Each pass solves the power flow, fixes every unit that is beyond a limit at that
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,9 +51,8 @@ def solve(dispatch: Dispatch, start: Start) -> Enclosure:
         if not (over | under).any():
             break
         bus_types[FREE, free], bus_types[AT_MAX, free], bus_types[AT_MIN, free] = ~(over | under), over, under
-        state = first_order(
-            dispatch.network, dispatch.schedule(bus_types)._replace(curves=dispatch.curves), state.start
-        )
+        schedule = dispatch.schedule(bus_types)._replace(curves=dispatch.curves)
+        state = first_order(dispatch.network, schedule, state.start)
     return Enclosure(dispatch, state, bus_types, first_pass)
 
 
@@ -147,11 +145,9 @@ def _enclose_passes(dispatch: Dispatch, start: Start, condition: SideCondition, 
                 switching = Switching(dispatch, bus_types, history, "last")
                 last = banded._replace(kinds=[*curves, switching] if has_band else curves).narrowed().narrowed()
                 own, band = switching.side_condition(last), switching_band(last)
-                ending = Enclosure(dispatch, last.state, bus_types, first_pass, own if len(own.offset) else condition)
+                known, jump_pu = own if len(own.offset) else condition, band.jump_pu if band else 0.0
                 sensitivity = sum(map(_switching_sensitivity, history))
-                enclosures.append(
-                    replace(ending, switching_sensitivity=sensitivity, jump_pu=band.jump_pu if band else 0)
-                )
+                enclosures.append(Enclosure(dispatch, last.state, bus_types, first_pass, known, sensitivity, jump_pu))
             elif case.tobytes() not in followed:
                 if by_case.all():  # without bands, the way to these types does not matter
                     followed.add(case.tobytes())

@@ -153,13 +153,11 @@ class Switching:
         """Return the band for an excess within [limited_low, high] when limited, and [low, free_high] when free."""
         over, under = 0, 1
         low, high, limited_low, free_high = (ends.reshape(2, -1) for ends in (low, high, limited_low, free_high))
-        upper, lower = self._upper, self._lower
+        upper, lower, may_be = self._upper, self._lower, self._may_be
         # Free: Q = q_max + excess[over] = q_min - excess[under].
-        q_low = np.maximum(lower.low - free_high[under], np.where(self._may_be[AT_MAX], upper.low + low[over], -np.inf))
-        q_high = np.minimum(
-            upper.high + free_high[over], np.where(self._may_be[AT_MIN], lower.high - low[under], np.inf)
-        )
-        exists = self._may_be & np.stack([q_low <= q_high, *(limited_low <= high)])
+        q_low = np.maximum(lower.low - free_high[under], np.where(may_be[AT_MAX], upper.low + low[over], -np.inf))
+        q_high = np.minimum(upper.high + free_high[over], np.where(may_be[AT_MIN], lower.high - low[under], np.inf))
+        exists = may_be & np.stack([q_low <= q_high, *(limited_low <= high)])
         limited_low, high = np.where(exists[[AT_MAX, AT_MIN]], [limited_low, high], 0.0)
         if slope is None:
             # The secant over the free and the limited segment.

@@ -166,14 +166,10 @@ class Network:
         position = np.r_[2 * bus_position, 2 * bus_position + 1, last]
 
         branch_columns = np.stack([self.to_bus, self.from_bus, self.to_bus + n, self.from_bus + n])
+        # In the order of `jacobian`: the branches', each row's by its own ρ and θ, λ's, the last row's.
         rows = np.r_[np.tile(self.branch_rows.ravel(), 4), np.arange(2 * n), np.arange(n), self.slack_buses, last]
-        columns = np.r_[
-            np.repeat(branch_columns.ravel(), 4),
-            self.row_bus[:last] + n,
-            np.arange(n),
-            np.full(len(self.slack_buses), last),
-            self.last_row_unknown,
-        ]
+        own_columns = np.r_[self.row_bus[:last] + n, np.arange(n), np.full(len(self.slack_buses), last)]
+        columns = np.r_[np.repeat(branch_columns.ravel(), 4), own_columns, self.last_row_unknown]
         entries, slots = np.unique(position[columns] * self.unknowns + position[rows], return_inverse=True)
         starts = np.searchsorted(entries, np.arange(self.unknowns + 1) * self.unknowns)
         return _Pattern(position, slots, entries % self.unknowns, starts)

@@ -151,10 +151,8 @@ class Nonlinearity:
         self.injections, self._varying, self._varying_powers = self._varying_injections(point)
 
         by_kind = balance.columns(point)
-        own_rows, own_values = row.repeat(4).reshape(-1, 4), np.tile([1.0, 0.0, 0.0, 0.0], (self._rows, 1))
-        self.columns = Columns(
-            np.concatenate([own_rows, *[network.branch_rows] * len(by_kind)]), np.concatenate([own_values, *by_kind])
-        )
+        entered = np.concatenate([row.repeat(4).reshape(-1, 4), *[network.branch_rows] * len(by_kind)])
+        self.columns = Columns(entered, np.concatenate([np.tile([1.0, 0.0, 0.0, 0.0], (self._rows, 1)), *by_kind]))
         self._quadratic, self._cubic = self._of_order(2, balance.quadratic), self._of_order(3, balance.cubic)
 
     def _varying_injections(self, point: OperatingPoint) -> tuple[TaylorModel, Monomials, Indices]:
@@ -182,9 +180,8 @@ class Nonlinearity:
         ]
         # After the rows, sources and variables both come in blocks with an entry for each branch.
         block, count = self._rows + np.arange(self._branches), self._branches
-        groups += [
-            (block + source * count, factor, block + u * count, block + v * count) for source, factor, u, v in terms
-        ]
+        for source, factor, u, v in terms:
+            groups.append((block + source * count, factor, block + u * count, block + v * count))
         return _monomials(groups)
 
     def with_sums(self, variables: Floats) -> Floats:

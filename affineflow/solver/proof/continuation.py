@@ -81,42 +81,6 @@ def check_holds(state: State, at: Floats, known: State) -> None:
             raise OtherSolutionError
 
 
-def _are_near(anchor: OperatingPoint, point: OperatingPoint) -> bool:
-    """Whether two solutions seem to lie on the same side of every nose.
-
-    If the spectral radius of I - J(anchor)⁻¹ J(point) is below 1, no mixture of the two Jacobians is singular.
-    The power method estimates that radius.
-    """
-    network = anchor.network
-    move = network.longest_move(point.unknowns - anchor.unknowns)
-    if move < NEWTON_ERROR:
-        return True
-    if not move < NEAR_MOVE:
-        return False
-    jacobian, position = point.jacobian()
-    vector, ordered = np.random.default_rng(0).uniform(-1, 1, network.unknowns), np.empty(network.unknowns)
-    for _ in range(POWER_STEPS):
-        ordered[position] = vector
-        vector = vector - anchor.factors.step((jacobian @ ordered)[position])
-        if np.abs(vector).max() < NEAR_JACOBIAN_SHARE**POWER_STEPS:
-            return True
-    return False
-
-
-def _is_beyond_a_nose(point: OperatingPoint) -> bool:
-    """Whether the Jacobian's determinant has another sign than in the idle network. Each nose on the way flips it."""
-    network, balanced = point.network, point.schedule.balanced
-    # With no current, a branch's two transfer admittances both become their geometric mean.
-    forward, backward = point.transfer.T
-    idle = forward * np.sqrt(backward / forward)
-    coupling = np.stack([idle, idle, 1j * idle, 1j * idle], axis=1) * balanced[network.branch_rows]
-    try:
-        idle_factors = Factors(*network.jacobian(coupling, point.supply[1] * ~balanced, balanced, -point.slack_scale))
-        return idle_factors.determinant_sign != point.factors.determinant_sign
-    except NotProvenError:
-        return False  # a singular Jacobian has no sign
-
-
 class Anchor(NamedTuple):
     """A first pass that is taken to be on the operating solution, and a `start` at the latest one that was near it."""
 
@@ -145,10 +109,36 @@ class Anchor(NamedTuple):
 
     @property
     def is_beyond_a_nose(self) -> bool:
-        return _is_beyond_a_nose(self.point)
+        """Whether det J has another sign than in the idle network. Each nose on the way flips it."""
+        point, network, balanced = self.point, self.point.network, self.point.schedule.balanced
+        # With no current, a branch's two transfer admittances both become their geometric mean.
+        forward, backward = point.transfer.T
+        transfer = forward * np.sqrt(backward / forward)
+        coupling = np.stack([transfer, transfer, 1j * transfer, 1j * transfer], axis=1) * balanced[network.branch_rows]
+        try:
+            idle = Factors(*network.jacobian(coupling, point.supply[1] * ~balanced, balanced, -point.slack_scale))
+            return idle.determinant_sign != point.factors.determinant_sign
+        except NotProvenError:
+            return False  # a singular Jacobian has no sign
 
     def is_near(self, other: "Anchor") -> bool:
-        return _are_near(self.point, other.point)
+        """Whether two solutions seem to lie on the same side of every nose.
+
+        If the spectral radius of I - J⁻¹ J(other) is below 1, no mixture of the two Jacobians is singular. The power
+        method estimates that radius.
+        """
+        network = self.point.network
+        move = network.longest_move(other.point.unknowns - self.point.unknowns)
+        if not NEWTON_ERROR <= move < NEAR_MOVE:
+            return move < NEWTON_ERROR
+        jacobian, position = other.point.jacobian()
+        vector, ordered = np.random.default_rng(0).uniform(-1, 1, network.unknowns), np.empty(network.unknowns)
+        for _ in range(POWER_STEPS):
+            ordered[position] = vector
+            vector = vector - self.point.factors.step((jacobian @ ordered)[position])
+            if np.abs(vector).max() < NEAR_JACOBIAN_SHARE**POWER_STEPS:
+                return True
+        return False
 
     def after_change(self, dispatch: Dispatch, kept_buses: Indices) -> "Anchor | None":
         """Return the anchor in a changed network, if it passes the tests. That network has `kept_buses` of this one.
@@ -160,6 +150,6 @@ class Anchor(NamedTuple):
         before = carrying(dispatch.network, dispatch.first_schedule._replace(curves=()), start.unknowns)
         try:
             after = Anchor.at(dispatch, start)
-            return after if _are_near(before, after.point) and not after.is_beyond_a_nose else None
+            return after if Anchor(before, start).is_near(after) and not after.is_beyond_a_nose else None
         except NotProvenError:
             return None

@@ -134,10 +134,8 @@ def _proven(state: State, groups: Groups, balance: Balance) -> State:
 
     # x₂. For the higher orders, the middle of its range is an offset, and the half-width is truncated.
     quadratic = differences(pairs, point.factors.solve(-nonlinearity.second_order(model.slopes)))
-    no_linear, sums = np.zeros((count, groups.size)), Groups.singletons(groups.size)
-    low, high, _, _ = extremes(
-        no_linear, quadratic, sums, NO_CONDITION, SECOND_ORDER_SLACK * model.linear_bound[:count]
-    )
+    sums, slack = Groups.singletons(groups.size), SECOND_ORDER_SLACK * model.linear_bound[:count]
+    low, high, _, _ = extremes(np.zeros((count, groups.size)), quadratic, sums, NO_CONDITION, slack)
     nonlinearity.add((low + high) / 2, to=model.offset)
     nonlinearity.add((high - low) / 2, to=model.truncation)
 

@@ -1,12 +1,12 @@
 """The proof that a solution exists near the polynomial, and the bound on its distance.
 
-The distance is written as X t, where X holds the computed solutions of J X = C. The equations hold where t equals
+The distance is written as X τ, where X holds the computed solutions of J X = C. The equations hold where τ equals
 minus what the polynomial leaves over in the sources, the residuals of X included. Two bounds are used:
 
-    |t| ≤ n          gives each variable a distance within  r = |D X| n,  with D taking the differences (`_radius`);
+    |τ| ≤ n          gives each variable a distance within  r = |D X| n,  with D taking the differences (`_radius`);
     distance ≤ r     gives a leftover within                N(r)                                        (`_sources`).
 
-If N(|D X| n) ≤ n, that map takes the box |t| ≤ n into itself, and Brouwer's theorem gives such a t (`_inclusion`).
+If N(|D X| n) ≤ n, that map takes the box |τ| ≤ n into itself, and Brouwer's theorem gives such a τ (`_inclusion`).
 
 That solution is the only one within r. The map T(r) = |D X| N(r) is increasing and convex, and T(r) < r. So every
 solution within r lies within the limit s of T(r), T(T(r)), ..., and T'(s)(r - s) ≤ T(r) - T(s) < r - s shows that the
@@ -72,13 +72,8 @@ class FixedPoint:
         coordinates: int,
     ) -> None:
         """`truncation` bounds what the polynomial holds beyond its linear `model`."""
-        self._network = network = point.network
-        self._factors, self._nonlinearity, self._model, self._truncation = (
-            point.factors,
-            nonlinearity,
-            model,
-            truncation,
-        )
+        network, self._factors = point.network, point.factors
+        self._network, self._nonlinearity, self._model, self._truncation = network, nonlinearity, model, truncation
         rows, branches = network.unknowns, network.branches
         self._residual, self._rounding = _row_errors(point, coefficient_sums[:rows])
         self._largest_unknown = float(np.abs(point.unknowns[:-1]).max())

@@ -10,7 +10,7 @@ from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.groups import Groups
-from affineflow.solver.taylor.quadratics import constrained_maximum, value_at, workspace
+from affineflow.solver.taylor.quadratics import maximum_given, value_at, workspace
 
 # Tuning: how long the farthest and the nearest value are sought, and the angle by which a tie between two is broken.
 MAX_SIDES, MAX_NEAREST_STEPS, TIE_BREAK_RAD = 16, 6, 1e-4
@@ -41,7 +41,7 @@ def _support(
         linear[j] = x * real[1][row, j] + y * imaginary[1][row, j]
     for j in range(len(packed)):
         packed[j] = x * real[2][row, j] + y * imaginary[2][row, j]
-    bound = constrained_maximum(linear, packed, groups, condition, slack, point, work)
+    bound = maximum_given(linear, packed, groups, condition, slack, point, work)
     bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
     return bound, complex(
         real[0][row] + value_at(real[1][row], real[2][row], groups, point),
@@ -109,9 +109,8 @@ def magnitude_extremes(
             if is_rough:
                 is_rough = False
                 for side in (1, 3):
-                    offsets[side], value = _support(
-                        real, imaginary, row, normals[side], groups, condition, slack, scratch
-                    )
+                    normal = normals[side]
+                    offsets[side], value = _support(real, imaginary, row, normal, groups, condition, slack, scratch)
                     if _length(value) > _length(farthest):
                         farthest = value
                         high_point[row] = point

@@ -1,6 +1,6 @@
 """Vectors of second-order Taylor models over the box [-1, 1]^k, with arithmetic that encloses the exact result.
 
-An affine form is the case without quadratic terms. See Makino and Berz (2003), and Neumaier (2003).
+An affine form is the case without quadratic terms. See Berz and Hoffstätter (1998).
 """
 
 from collections.abc import Sequence

@@ -227,7 +227,7 @@ def maximum(linear: Floats, packed: Floats, groups: Groups, slack: float, point:
 
 
 @kernel
-def constrained_maximum(
+def maximum_given(
     linear: Floats, packed: Floats, groups: Groups, condition: SideCondition, slack: float, point: Points, work: Floats
 ) -> float:
     """Return `maximum`, or a smaller bound from moving a part of the linear terms to the side condition's box."""
@@ -287,12 +287,8 @@ def extremes(
             negated_linear[j] = -linear[row, j]
         for j in range(len(negated_packed)):
             negated_packed[j] = -quadratic[row, j]
-        high[row] = constrained_maximum(
-            linear[row], quadratic[row], groups, condition, slack[row], high_point[row], work
-        )
-        low[row] = -constrained_maximum(
-            negated_linear, negated_packed, groups, condition, slack[row], low_point[row], work
-        )
+        high[row] = maximum_given(linear[row], quadratic[row], groups, condition, slack[row], high_point[row], work)
+        low[row] = -maximum_given(negated_linear, negated_packed, groups, condition, slack[row], low_point[row], work)
     return low, high, low_point, high_point
 
 

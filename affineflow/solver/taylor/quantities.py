@@ -128,10 +128,8 @@ class Clipped(Quantity):
 
     @cached_property
     def bounds(self) -> Bounds:
-        bounds = self._whole.bounds
-        return bounds._replace(
-            low=np.clip(bounds.low, self._low, self._high), high=np.clip(bounds.high, self._low, self._high)
-        )
+        low, high, low_point, high_point = self._whole.bounds
+        return Bounds(np.clip(low, self._low, self._high), np.clip(high, self._low, self._high), low_point, high_point)
 
     def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
         value, error = self._whole.at(rows, points)

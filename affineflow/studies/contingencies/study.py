@@ -24,7 +24,7 @@ from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings
 from affineflow.studies.contingencies.job import EXTREMES, LOST_LOAD, Finding, OutageJob, Passed, Rules, judge_lost_load
 from affineflow.studies.contingencies.lost_power import Lost, Supply
 from affineflow.studies.contingencies.outage_limits import limits_after_outage, with_both_limits
-from affineflow.studies.runtime import Progress, Runtime, Store, digest, fingerprint_of, symbols_of
+from affineflow.studies.runtime import Progress, Runtime, Store, symbols_of
 from affineflow.studies.scenarios import INTACT, Runner, Scenario, Setup
 from affineflow.wording import counted
 
@@ -228,25 +228,18 @@ def n_minus_1(
     if max_lost_load_mw is not None and max_lost_load_mw != math.inf:
         lost_limit_mw = validation.number(max_lost_load_mw, "max_lost_load_mw", 0)
     normal = by_name(min_vm_pu, max_vm_pu, max_loading_percent)
-    for_outages = {
-        "min_vm_nminus1_pu": min_vm_nminus1_pu,
-        "max_vm_nminus1_pu": max_vm_nminus1_pu,
-        "max_loading_percent_nminus1": max_loading_percent_nminus1,
-    }
+    for_outages = {"min_vm_nminus1_pu": min_vm_nminus1_pu, "max_vm_nminus1_pu": max_vm_nminus1_pu}
+    for_outages["max_loading_percent_nminus1"] = max_loading_percent_nminus1
     intact = Rules(Setup(working, forms, _options_for(working, "pf_options", options)), Limits(working, normal))
     setup = Setup(working, forms, _options_for(working, "pf_options_nminus1", options))
     job = OutageJob(intact, Rules(setup, limits_after_outage(working, normal | for_outages)), refine)
 
-    def fingerprint() -> dict[str, str]:
-        return fingerprint_of(setup) | {
-            "outages": digest(chosen),
-            "limits": digest([intact.limits.limit, job.after_outage.limits.limit]),
-            "options": digest([intact.setup.options, setup.options, refine]),
-        }
-
-    kept = runtime.run(
-        "n_minus_1", job, len(chosen), lambda number: Scenario(number, outage=chosen[number]), fingerprint
-    )
+    studied = {
+        "outages": chosen,
+        "limits": [intact.limits.limit, job.after_outage.limits.limit],
+        "options": [intact.setup.options, setup.options, refine],
+    }
+    kept = runtime.run("n_minus_1", job, [Scenario(i, outage=x) for i, x in enumerate(chosen)], setup, studied)
     return ContingencyResult(job, *_tables(setup, chosen, kept, lost_limit_mw), kept.resumed)
 
 

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -27,7 +27,7 @@ from affineflow.studies.caveats import WHERE_CHECKED, Caveat, caveats_of, condit
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.hosting.sites import CandidateSite, Spans, Trial, run_over
 from affineflow.studies.reasons import lacking_reason
-from affineflow.studies.runtime import Outcome, Progress, Runtime, digest, fingerprint_of
+from affineflow.studies.runtime import Outcome, Progress, Runtime
 from affineflow.studies.scenarios import Controls, Runner, Scenario, Setup
 from affineflow.validation import listed
 
@@ -224,16 +224,14 @@ def hosting_capacity(
     existing, held_to = _existing(working, others, setup, limits)
     job = HostingJob(setup, working, farm, others, held_to, max_vm_change_pu, *search)
 
-    def fingerprint() -> dict[str, str]:
-        parts = {
-            "buses": chosen,
-            "limits": [limits.limit, max_vm_change_pu],
-            "options": [options, search, farm.rated_mw],
-        }
-        return fingerprint_of(setup) | {name: digest(part) for name, part in parts.items()}
-
+    studied: dict[str, Any] = {
+        "new farm": [farm, reactive or {}],
+        "buses": chosen,
+        "limits": [limits.limit, max_vm_change_pu],
+    }
+    studied["options"] = [options, search]
     scenarios = [Scenario(number, controls=Controls(bus)) for number, bus in enumerate(chosen)]
-    kept, rows = runtime.run("hosting_capacity", job, len(chosen), scenarios.__getitem__, fingerprint), []
+    kept, rows = runtime.run("hosting_capacity", job, scenarios, replace(setup, net=working), studied), []
     moved = set(existing[["element", "index", "column", "end"]].itertuples(index=False, name=None))
     for bus, outcome in zip(chosen, kept.outcomes(), strict=True):
         row = {"bus": bus, "name": name_of(working, "bus", bus), "capacity_mw": 0.0, **outcome.details()}

@@ -3,24 +3,25 @@
 import secrets
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from affineflow.errors import AffineFlowError, InputError
 from affineflow.storage import PathLike
 from affineflow.studies.common import reason_of, statuses_for_warnings
 from affineflow.studies.runtime import pools, workers
+from affineflow.studies.runtime.fingerprints import fingerprint_of
 from affineflow.studies.runtime.outcomes import Outcome
 from affineflow.studies.runtime.pools import Pool
 from affineflow.studies.runtime.progress import Progress, counting
 from affineflow.studies.runtime.store import Store
 from affineflow.studies.runtime.workers import Job, Portable
-from affineflow.studies.scenarios import Scenario
+from affineflow.studies.scenarios import Scenario, Setup
 
 # A task is long enough to hide the cost of sending it, and short enough that a kill wastes little.
 TASK_S, MAX_TASK_ITEMS = 0.25, 64
@@ -29,6 +30,11 @@ FORK_PAYS_S, SPAWN_PAYS_S = 2.0, 30.0
 TIMED_ITEMS = 3
 WIND_DOWN_S = 5.0
 _COUNTED = {"sweep": "Scenarios", "n_minus_1": "Outages", "hosting_capacity": "Buses"}
+
+
+class Numbered(Protocol):
+    def __len__(self) -> int: ...
+    def __getitem__(self, number: int, /) -> Scenario: ...
 
 
 @dataclass(frozen=True)
@@ -54,23 +60,20 @@ class Runtime:
         if self.scheduler is not None and (self.executor is not None or self.workers is not None):
             raise InputError("A Dask scheduler brings its own workers: give neither executor nor workers with it")
 
-    def run(
-        self,
-        kind: str,
-        job: Job,
-        count: int,
-        scenario: Callable[[int], Scenario],
-        fingerprint: Callable[[], dict[str, str]],
-    ) -> Store:
-        """Run those of `count` scenarios that the store lacks, keep each outcome as it comes, and return the store."""
-        store = Store.temporary(kind) if self.store is None else Store(Path(self.store), kind, fingerprint())
+    def run(self, kind: str, job: Job, scenarios: Numbered, setup: Setup, studied: Mapping[str, Any]) -> Store:
+        """Run the scenarios that the store lacks, keep each outcome as it comes, and return the store.
+
+        A store is of this study if its setup and each part of `studied` are the same.
+        """
+        count, path = len(scenarios), self.store
+        store = Store.temporary(kind) if path is None else Store(Path(path), kind, fingerprint_of(setup, studied))
         with store.writing(count) as (done, add), counting(self.progress, _COUNTED[kind], count, len(done)) as advance:
 
             def receive(outcome: Outcome) -> None:
                 add(outcome)
                 advance()
 
-            remaining = (scenario(number) for number in range(count) if number not in done)
+            remaining = (scenarios[number] for number in range(count) if number not in done)
             self._spread(job, remaining, count - len(done), receive)
         return store
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic import AffineForm, label_of
-from affineflow.grid.adapter import Net
 from affineflow.grid.run.inputs import Inputs
 from affineflow.plants import Plant
 from affineflow.studies.scenarios import Setup
@@ -41,21 +40,11 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield f"{str(value)!r},".encode()
 
 
-def digest(value: Any) -> str:
+def _digest(value: Any) -> str:
     found = hashlib.sha256()
     for piece in _pieces(value):
         found.update(piece)
     return found.hexdigest()
-
-
-def _net_digest(net: Net) -> str:
-    """Cover every table and setting, but no results, names or coordinates."""
-    tables = {
-        key: table.drop(columns=list(_WITHOUT_EFFECT), errors="ignore").dropna(axis=1, how="all")
-        for key, table in net.items()
-        if isinstance(table, pd.DataFrame) and len(table) and not key.startswith(("_", "res_"))
-    }
-    return digest([tables, net.sn_mva, net.f_hz, net.get("user_pf_options", {})])
 
 
 def symbols_of(inputs: Inputs) -> list[str]:
@@ -64,11 +53,16 @@ def symbols_of(inputs: Inputs) -> list[str]:
     return list(dict.fromkeys(symbol for form in forms for symbol in form.coefficients))
 
 
-def fingerprint_of(setup: Setup) -> dict[str, str]:
-    """Return the parts of a fingerprint that every study has."""
+def fingerprint_of(setup: Setup, studied: Mapping[str, Any]) -> dict[str, str]:
+    """Return a digest for each part of a study. That of the net covers no results, names or coordinates."""
     places, described = {symbol: place for place, symbol in enumerate(symbols_of(setup.inputs))}, []
     for cell, given in sorted(setup.inputs.items()):
         form = given if isinstance(given, AffineForm) else AffineForm(float(given), {})
         terms = [(label_of(symbol), places[symbol], size) for symbol, size in form.coefficients.items()]
         described.append([cell, form.center, terms, form.bounds, form.rounding])
-    return {"network or farms": _net_digest(setup.net), "inputs": digest(described)}
+    net, tables = setup.net, {}
+    for key, table in net.items():
+        if isinstance(table, pd.DataFrame) and len(table) and not key.startswith(("_", "res_")):
+            tables[key] = table.drop(columns=list(_WITHOUT_EFFECT), errors="ignore").dropna(axis=1, how="all")
+    parts = {"network or farms": [tables, net.sn_mva, net.f_hz, net.get("user_pf_options", {})], "inputs": described}
+    return {name: _digest(part) for name, part in {**parts, **studied}.items()}

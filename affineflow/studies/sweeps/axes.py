@@ -13,7 +13,7 @@ from affineflow.grid.adapter import Net
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.plants import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
-from affineflow.studies.scenarios import INTACT, Controls, Moment, Scenario
+from affineflow.studies.scenarios import Controls, Moment, Scenario
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Timeline
 from affineflow.validation import listed
 
@@ -63,9 +63,8 @@ class Scenarios:
         if timeline is not None:
             self.axes["time"] = timeline.times
         self.shape = tuple(len(values) for values in self.axes.values())
-        self.count = math.prod(self.shape)
-        if self.count > MAX_SCENARIOS:
-            raise InputError(f"The sweep has {self.count} scenarios, and the limit is {MAX_SCENARIOS}")
+        if (count := math.prod(self.shape)) > MAX_SCENARIOS:
+            raise InputError(f"The sweep has {count} scenarios, and the limit is {MAX_SCENARIOS}")
         if SPEED in given and not self._wind:
             raise InputError(f"{SPEED} has no effect: the net has no wind farm. Add one with create_wind_farm.")
         if SPEED in given and timeline and timeline.forecasts.keys() & set(self._wind):
@@ -103,9 +102,12 @@ class Scenarios:
         return bool((profile[:, rows == row] != self._columns[element, column][row]).any())
 
     def table(self) -> pd.DataFrame:
-        index = pd.RangeIndex(self.count, name="scenario")
+        index = pd.RangeIndex(len(self), name="scenario")
         positions = np.unravel_index(index, self.shape) if self.shape else ()
         return pd.DataFrame({x: self.axes[x][at] for x, at in zip(self.axes, positions, strict=True)}, index)
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
 
     def __getitem__(self, number: int) -> Scenario:
         position = dict(zip(self.axes, map(int, np.unravel_index(number, self.shape)), strict=True))
@@ -123,6 +125,5 @@ class Scenarios:
         for key in values:
             values[key] *= scale if key[0] in LOAD_COLUMNS else 1.0
         time = Moment(chosen.get("time"), forecasts, directions, values, float(scale))
-        return Scenario(
-            number, time, INTACT, Controls(chosen.get("bus"), chosen.get("rated_mw"), chosen.get("coverage"))
-        )
+        controls = Controls(chosen.get("bus"), chosen.get("rated_mw"), chosen.get("coverage"))
+        return Scenario(number, time, controls=controls)

@@ -70,9 +70,8 @@ class SweepResult:
             return excess
         for numbers, ranges in self._blocks():
             ends = np.where(limits.sign > 0, ranges[:, rows, 2], -ranges[:, rows, 1])
-            excess.iloc[numbers] = np.fmax.reduce(
-                limits.excess_percent(ends)[:, limits.checked], axis=1, initial=np.nan
-            )
+            by_check = limits.excess_percent(ends)[:, limits.checked]
+            excess.iloc[numbers] = np.fmax.reduce(by_check, axis=1, initial=np.nan)
         return excess
 
     def __repr__(self) -> str:

@@ -14,7 +14,7 @@ from affineflow.grid.run.columns import TABLES
 from affineflow.grid.run.inputs import Inputs
 from affineflow.storage import PathLike
 from affineflow.studies.common import studied_copy
-from affineflow.studies.runtime import Progress, Runtime, digest, fingerprint_of
+from affineflow.studies.runtime import Progress, Runtime
 from affineflow.studies.scenarios import Setup
 from affineflow.studies.sweeps.axes import Models, Scenarios
 from affineflow.studies.sweeps.job import SweepJob
@@ -117,18 +117,9 @@ def sweep(
     )
     for caveat in bounds_caveats(working, job.setup.inputs, scenarios):
         warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
-    kept = runtime.run("sweep", job, scenarios.count, scenarios.__getitem__, lambda: _fingerprint(job, scenarios))
-    return SweepResult(job, scenarios, kept)
-
-
-def _fingerprint(job: SweepJob, scenarios: Scenarios) -> dict[str, str]:
-    fingerprint = fingerprint_of(job.setup) | {
-        "scenarios": digest(scenarios.content()),
-        "columns": digest(list(job.columns.items())),
-        "limits": digest(job.limits.limit),
-        "options": digest([job.setup.options, job.effort, job.confirm]),
-    }
+    studied: dict[str, Any] = {"scenarios": scenarios.content(), "columns": list(job.columns.items())}
+    studied |= {"limits": job.limits.limit, "options": [options, job.effort, confirm]}
     # A store without this part may be from a release whose load level passed over asymmetric loads.
-    if scenarios.scales_loads and job.setup.net.asymmetric_load["in_service"].any():
-        fingerprint["scaling of asymmetric loads"] = digest(True)
-    return fingerprint
+    if scenarios.scales_loads and working.asymmetric_load["in_service"].any():
+        studied["scaling of asymmetric loads"] = True
+    return SweepResult(job, scenarios, runtime.run("sweep", job, scenarios, job.setup, studied))
