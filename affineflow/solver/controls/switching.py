@@ -35,6 +35,8 @@ DROOP_RANGE, LEAST_EXCESS_PU = 50.0, 1e-12
 MAX_INVERSE_RESIDUAL = 0.5
 # Soundness: the products with that inverse have n < 142 terms (MAX_CONDITION_ENTRIES), and round by n * EPSILON each.
 PRODUCT_ROUNDING = 1e-9
+# Soundness: a band's ends round in proportion to its width too, by ROUNDING times a gain of at most DROOP_RANGE.
+WIDTH_ROUNDING = 1e-12
 
 # Which passes a band must hold: the next, all later ones, or only those that limit no further unit.
 HeldPasses = Literal["next", "later", "last"]
@@ -176,7 +178,7 @@ class Switching:
         if not np.isfinite([slope, band_low, band_high]).all():
             raise NotProvenError("the reactive power of units near their limits could not be bounded")
         jump_pu = float((-limited_low / stiffness).max())
-        return SwitchingBand(slope, band_low, band_high, stiffness, vm_low, vm_high, jump_pu).inflated(ROUNDING)
+        return SwitchingBand(slope, band_low, band_high, stiffness, vm_low, vm_high, jump_pu).inflated(WIDTH_ROUNDING)
 
 
 def switching_band(banded: Banded) -> SwitchingBand | None:

@@ -102,7 +102,8 @@ def _leftover(
         kept_u, kept_v = linear_bound[u] + abs(offset[u]), linear_bound[v] + abs(offset[v])
         bound = kept_u * truncation[v] + kept_v * truncation[u] + truncation[u] * truncation[v]
         saved = estimated_truncation[u] ** 2 / 2 + 2 * dependency_gain[u] if u == v else 0.0
-        out[quadratic.source[i]] += abs(quadratic.coefficient[i]) * (bound + ROUNDING * size[u] * size[v] - saved)
+        bound += ROUNDING * size[u] * size[v] - saved
+        out[quadratic.source[i]] += abs(quadratic.coefficient[i]) * bound
     # u v² leaves its whole bound, less that of the kept term.
     for i in range(len(cubic.source)):
         u, v = cubic.u[i], cubic.v[i]
