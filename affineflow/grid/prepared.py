@@ -9,14 +9,14 @@ from typing import Any
 from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, NotVerifiedWarning
-from affineflow.grid.adapter import Cell, Cells, Net, Outage, check_net, pandapower_run, working_copy
+from affineflow.grid.adapter import Cell, Cells, Inputs, Net, Outage, check_net, pandapower_run, working_copy
 from affineflow.grid.checks.scope import warn_of_scope
 from affineflow.grid.checks.tables import check_tables
 from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_farm, with_forecasts
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
-from affineflow.grid.run.inputs import Inputs, UncertainCells, gathered, nominal_values
+from affineflow.grid.run.inputs import UncertainCells, gathered, nominal_values
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import prove
 from affineflow.plants import Plant

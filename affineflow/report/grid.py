@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from affineflow.errors import InputError
-from affineflow.grid import IntervalResult
 from affineflow.grid.adapter import Net
 from affineflow.grid.net_limits import Limit
-from affineflow.grid.results.result import NONLINEAR
+from affineflow.grid.results.result import NONLINEAR, IntervalResult
 from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, label, name_ticks, new_figure, unit_of
 from affineflow.report.elements import limits_of
 

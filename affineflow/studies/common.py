@@ -9,14 +9,13 @@ import pandas as pd
 
 from affineflow.arithmetic.form import AffineForm
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
-from affineflow.grid import IntervalResult
-from affineflow.grid.adapter import Cells, Net, working_copy
+from affineflow.grid.adapter import Cells, Inputs, Net, working_copy
 from affineflow.grid.checks.tables import check_values
 from affineflow.grid.limits import TERMINALS
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.prepared import checked_copy
-from affineflow.grid.results.result import NONLINEAR
-from affineflow.grid.run.inputs import Inputs, farm_and_cause, gathered, nominal_values
+from affineflow.grid.results.result import NONLINEAR, IntervalResult
+from affineflow.grid.run.inputs import farm_and_cause, gathered, nominal_values
 
 _FLOWS = "p_{}_mw", "q_{}_mvar"
 

@@ -10,12 +10,11 @@ from typing import Any
 
 from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError, InputError
-from affineflow.grid.adapter import Cell, Net, Outage, with_edits, working_copy
+from affineflow.grid.adapter import Cell, Inputs, Net, Outage, with_edits, working_copy
 from affineflow.grid.plants.farms import POWER, voltage_gens, with_forecasts
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf, with_changes
 from affineflow.grid.results.result import IntervalResult
-from affineflow.grid.run.inputs import Inputs
 from affineflow.plants.plant import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.islands import unsupplied_buses

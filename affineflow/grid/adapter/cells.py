@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter.pandapower_run import Net
 
 Cell = tuple[str, int, str]
+Inputs = Mapping[Cell, AffineForm | float]
 
 
 class Demand(NamedTuple):

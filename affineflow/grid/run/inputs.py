@@ -16,8 +16,6 @@ from affineflow.grid.plants.placement import Placement
 from affineflow.solver.sets import Box, Coordinates, EmptyBoxError
 from affineflow.solver.taylor import TaylorModel, replaced
 
-Inputs = Mapping[Cell, AffineForm | float]
-
 MAX_PROBLEMS_SHOWN = 20
 MAX_INPUT_COEFFICIENTS = 50_000_000
 

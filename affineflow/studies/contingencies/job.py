@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.errors import AffineFlowError
-from affineflow.grid import IntervalResult
 from affineflow.grid.adapter import Outage
 from affineflow.grid.limits import FAILED, UNDECIDED, VIOLATED, Verdict, overall
 from affineflow.grid.net_limits import Limits
-from affineflow.grid.results.result import judge
+from affineflow.grid.results.result import IntervalResult, judge
 from affineflow.studies.common import is_centred, main_causes
 from affineflow.studies.contingencies.lost_power import ROUNDING_MW, Lost, Supply
 from affineflow.studies.reasons import deciding_reason, full_reason

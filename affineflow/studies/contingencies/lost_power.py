@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from affineflow.arithmetic import AffineForm
-from affineflow.grid.adapter import Cells, Net, Outage, circuits
+from affineflow.grid.adapter import Cells, Inputs, Net, Outage, circuits
 from affineflow.grid.plants.placement import placements
-from affineflow.grid.run.inputs import Inputs, gathered
+from affineflow.grid.run.inputs import gathered
 from affineflow.plants import PvPlant
 from affineflow.studies.demands import POWER_COLUMNS, ElementPower, demands
 from affineflow.studies.islands import Islands

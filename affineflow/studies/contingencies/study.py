@@ -12,12 +12,12 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import IntervalResult, run_interval_pf
-from affineflow.grid.adapter import Cells, Net, Outage, circuits, pandapower_run
+from affineflow.grid.adapter import Cells, Inputs, Net, Outage, circuits, pandapower_run
 from affineflow.grid.limits import VIOLATED, overall
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.witness import WorstCase, solved_with
-from affineflow.grid.run.inputs import Inputs, gathered
+from affineflow.grid.run.inputs import gathered
 from affineflow.storage import PathLike
 from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from affineflow.errors import InputError, suggestion
+from affineflow.grid.adapter import Inputs
 from affineflow.grid.net_limits import CHECKS, limits_of
-from affineflow.grid.run.inputs import Inputs
 from affineflow.studies.contingencies.outage_limits import limits_after_outage
 from affineflow.studies.contingencies.study import ELEMENTS, OTHER_ELEMENTS, listed_outages
 from affineflow.studies.files.context import Context

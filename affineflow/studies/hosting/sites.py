@@ -12,13 +12,12 @@ from affineflow.arithmetic import AffineForm, label_of
 from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError
 from affineflow.grid import IntervalResult, PreparedNetwork
-from affineflow.grid.adapter import Net, pandapower_run, working_copy
+from affineflow.grid.adapter import Inputs, Net, pandapower_run, working_copy
 from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Check, Limits
 from affineflow.grid.plants.farms import voltage_gens
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.result import NONLINEAR, judge
-from affineflow.grid.run.inputs import Inputs
 from affineflow.plants.spans import Span
 from affineflow.solver import NotProvenError, cover
 from affineflow.solver.sets import Box

@@ -14,12 +14,11 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import PreparedNetwork, create_plant, create_wind_farm
-from affineflow.grid.adapter import Net, working_copy
+from affineflow.grid.adapter import Inputs, Net, working_copy
 from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.result import judge
-from affineflow.grid.run.inputs import Inputs
 from affineflow.plants import Plant
 from affineflow.plants.spans import Span
 from affineflow.storage import PathLike
@@ -29,7 +28,6 @@ from affineflow.studies.hosting.sites import CandidateSite, Spans, Trial, run_ov
 from affineflow.studies.reasons import lacking_reason
 from affineflow.studies.runtime import Outcome, Progress, Runtime
 from affineflow.studies.scenarios import Controls, Runner, Scenario, Setup
-from affineflow.validation import listed
 
 # A violation that exists without the farm may grow by this share of Limits.unit: 0.001 pu, or 1 % of a rating.
 ALLOWANCE = 0.01
@@ -214,7 +212,7 @@ def hosting_capacity(
     """
     runtime = Runtime(store, executor, workers, scheduler, progress)
     working = at_nominal(studied_copy(net, inputs, options, hosting_capacity), inputs)
-    chosen = list(dict.fromkeys(validation.row_of(working, "bus", bus) for bus in listed(buses, "buses")))
+    chosen = list(dict.fromkeys(validation.row_of(working, "bus", bus) for bus in validation.listed(buses, "buses")))
     setup = Setup(with_new_farm(working, farm, reactive or {}), dict(inputs or {}), options, farm.name)
     if max_vm_change_pu != math.inf:
         validation.number(max_vm_change_pu, "max_vm_change_pu, such as 0.02 for 2 %,", 1e-6, 0.5)

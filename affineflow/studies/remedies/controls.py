@@ -9,9 +9,8 @@ import numpy as np
 from affineflow import validation
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter import Cell, Net
+from affineflow.grid.adapter import Cell, Inputs, Net
 from affineflow.grid.plants.placement import Placement, placements
-from affineflow.grid.run.inputs import Inputs
 
 Between = tuple[float, float]
 

@@ -14,11 +14,10 @@ from scipy.optimize import linprog
 from affineflow.arrays import Floats
 from affineflow.errors import ConvergenceError, InputError
 from affineflow.grid import IntervalResult, run_interval_pf
-from affineflow.grid.adapter import Cell, Net, with_edits
+from affineflow.grid.adapter import Cell, Inputs, Net, with_edits
 from affineflow.grid.limits import SAFE, overall
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.result import judge
-from affineflow.grid.run.inputs import Inputs
 from affineflow.studies.caveats import Caveat, caveats_of
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.reasons import deciding_reason, lacking_reason

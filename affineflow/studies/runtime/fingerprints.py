@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic import AffineForm, label_of
-from affineflow.grid.run.inputs import Inputs
+from affineflow.grid.adapter import Inputs
 from affineflow.plants import Plant
 from affineflow.studies.scenarios import Setup
 

@@ -15,7 +15,6 @@ from affineflow.plants import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.scenarios import Controls, Moment, Scenario
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Timeline
-from affineflow.validation import listed
 
 Models = Plant | Iterable[Plant] | Mapping[str, Plant]
 
@@ -27,7 +26,11 @@ AXES = ("bus", "coverage", "rated_mw", LOAD_SCALE, SPEED, "time")
 def _models(level: float, given: Models, farms: Mapping[str, Placement]) -> dict[str, Plant]:
     """Return the plants of one coverage level under the names and at the sizes of the net's farms."""
     what = f"coverage[{level!r}]"
-    pairs = given.items() if isinstance(given, Mapping) else [(getattr(x, "name", x), x) for x in listed(given, what)]
+    pairs = (
+        given.items()
+        if isinstance(given, Mapping)
+        else [(getattr(x, "name", x), x) for x in validation.listed(given, what)]
+    )
     models = {}
     for name, plant in pairs:
         if not isinstance(plant, Plant):
@@ -58,7 +61,9 @@ class Scenarios:
             SPEED: lambda value: validation.number(value, SPEED),
         }
         self.axes: dict[str, pd.Index[Any]] = {
-            name: pd.Index([read[name](value) for value in listed(given[name], name)]) for name in AXES if name in given
+            name: pd.Index([read[name](value) for value in validation.listed(given[name], name)])
+            for name in AXES
+            if name in given
         }
         if timeline is not None:
             self.axes["time"] = timeline.times

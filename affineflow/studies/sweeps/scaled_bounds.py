@@ -1,8 +1,7 @@
 """Bounds that a sweep carries along with a profile, and that so take away one side of an input's error."""
 
 from affineflow.arithmetic import AffineForm
-from affineflow.grid.adapter import Net
-from affineflow.grid.run.inputs import Inputs
+from affineflow.grid.adapter import Inputs, Net
 from affineflow.studies.caveats import Caveat
 from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.wording import counted

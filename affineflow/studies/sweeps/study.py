@@ -8,10 +8,9 @@ from typing import Any
 import pandas as pd
 
 from affineflow.errors import InputError, ScopeWarning, suggestion
-from affineflow.grid.adapter import Net
+from affineflow.grid.adapter import Inputs, Net
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
 from affineflow.grid.run.columns import TABLES
-from affineflow.grid.run.inputs import Inputs
 from affineflow.storage import PathLike
 from affineflow.studies.common import studied_copy
 from affineflow.studies.runtime import Progress, Runtime
