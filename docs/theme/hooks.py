@@ -19,6 +19,8 @@ README_LINK_OUT = re.compile(r"\[([^\]]+)\]\((?!docs/|https?:|#)[^)]+\)")
 PAGE_LINK_OUT = re.compile(r"\[([^\]]+)\]\(\.\./[^)]+\)")
 # How pymdownx.arithmatex marks an equation: a span with \( \) inside a line, and a div with \[ \] on its own.
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# A minus after an opening bracket, an equals sign or a wide space.
+SIGN = re.compile(r"((?:&#x00028;|&#x0003D;|\[)</mo>|<mspace [^>]*/>)<mo>&#x02212;</mo>")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -47,6 +49,9 @@ def _mathml(tag: str, latex: str, page: Page) -> str:
     # latex2mathml knows this environment only under its other name.
     latex = latex.replace("{aligned}", "{align*}")
     mathml = convert(latex.strip(), display="block" if tag == "div" else "inline")
+    # A browser would space the bars of a magnitude like a relation, and a sign like a difference.
+    mathml = mathml.replace("<mo>&#x0007C;</mo>", '<mo stretchy="false" lspace="0" rspace="0">&#x0007C;</mo>')
+    mathml = SIGN.sub(r'\1<mo form="prefix">&#x02212;</mo>', mathml)
     for command in re.findall(r">(\\[A-Za-z]+)<", mathml):
         log.warning("%s has an equation with %s, which latex2mathml does not know", page.file.src_uri, command)
     return f'<{tag} class="arithmatex">{mathml}</{tag}>'
