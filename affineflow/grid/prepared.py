@@ -18,7 +18,7 @@ from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
 from affineflow.grid.run.inputs import UncertainCells, gathered, nominal_values
 from affineflow.grid.run.problem import Problem
-from affineflow.grid.run.search import prove
+from affineflow.grid.run.search import prove_and_refine
 from affineflow.plants import Plant
 from affineflow.validation import check_effort
 
@@ -43,7 +43,7 @@ def _result(
     effort: tuple[bool, float | None, int | None],
 ) -> IntervalResult:
     problem = Problem(circuit, UncertainCells(circuit.model, values, forms), list(farms.values()))
-    result = IntervalResult(problem, prove(problem, *effort))
+    result = IntervalResult(problem, prove_and_refine(problem, *effort))
     if not result.verified:
         warnings.warn(f"The ranges are infinite, as none was proven. {result.reason}", NotVerifiedWarning, stacklevel=3)
     return result

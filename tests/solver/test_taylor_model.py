@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
+from affineflow.grid.plants.reactive import Reactive, tan_phi
 from affineflow.solver.sets import NO_CONDITION, SideCondition
-from affineflow.solver.taylor import Largest, Magnitude, TaylorModel, clipped, interpolated, times_monotone
+from affineflow.solver.taylor import Largest, Magnitude, TaylorModel, clipped, interpolated, times_curve
 from affineflow.solver.taylor.groups import Groups, add_slopes, alike
 from affineflow.solver.taylor.quantities import Smooth
 from affineflow.solver.taylor.relaxations import least_given
@@ -176,4 +177,20 @@ def test_kinks_lie_in_their_bands(rng):
         height = np.interp(value, knots, heights)
         assert_holds(clipped(x, *limits), point, Fraction(np.clip(value, -0.5, 0.7)))
         assert_holds(interpolated(x, knots, heights), point, Fraction(height))
-        assert_holds(times_monotone(x, knots, lambda p: np.interp(p, knots, heights)), point, Fraction(value * height))
+        assert_holds(times_curve(x, knots, heights, np.positive), point, Fraction(value * height))
+
+
+@given(rngs, st.sampled_from([0.0, 1e-15, 1e-12, 1e-6]))
+def test_cos_phi_of_p_holds_where_it_crosses_unity(rng, half_mw):
+    rated_mw, first, last = rng.uniform(1, 300), rng.uniform(0.1, 0.4), rng.uniform(0.6, 1)
+    leading, lagging = rng.uniform(0.8, 0.99, 2)
+    curve = Reactive(cos_phi_of_p=((first, leading), (last, -lagging))).deficit_curve(rated_mw)
+    crossing_mw = rated_mw * (first + (last - first) * (1 - leading) / (2 - leading - lagging))
+    p_mw = TaylorModel.of(np.array([crossing_mw]), np.array([[half_mw]]))
+    for end in (-1.0, 1.0):
+        power = exact(p_mw, [end])
+        along = (power / Fraction(rated_mw) - Fraction(first)) / (Fraction(last) - Fraction(first))
+        deficit = (1 - along) * (1 - Fraction(leading)) - along * (1 - Fraction(lagging))
+        with mpmath.workdps(60):
+            q_per_p = mpmath.sign(deficit) * mpmath.tan(mpmath.acos(mpmath.mpmathify(1 - abs(deficit))))
+            assert_holds(times_curve(p_mw, *curve, tan_phi), [end], power * Fraction(str(q_per_p)))

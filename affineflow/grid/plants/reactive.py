@@ -64,13 +64,13 @@ class Reactive:
         factor = self.power_factor or 1.0
         return float(tan_phi(np.array(math.copysign(1 - abs(factor), factor))))
 
-    def q_per_p_at(self, share_of_rated: Floats) -> Floats:
-        """Return Q/P on the cos φ(P) curve, which passes through 1 where it changes sign."""
+    def deficit_curve(self, rated_mw: float) -> tuple[Floats, Floats]:
+        """Return cos φ(P) as knots in MW and the arguments of `tan_phi`: it passes through 1 where it changes sign."""
         shares, factors = np.array(self.cos_phi_of_p).T
-        return tan_phi(np.interp(share_of_rated, shares, np.copysign(1 - np.abs(factors), factors)))
+        return rated_mw * shares, np.copysign(1 - np.abs(factors), factors)
 
     def q_mvar(self, p_mw: float, rated_mw: float) -> float | None:
         """Return Q where it follows from P."""
         if self.cos_phi_of_p is not None:
-            return p_mw * float(self.q_per_p_at(np.array(p_mw / rated_mw)))
+            return p_mw * float(tan_phi(np.asarray(np.interp(p_mw, *self.deficit_curve(rated_mw)))))
         return None if self.power_factor is None else p_mw * self.q_per_p

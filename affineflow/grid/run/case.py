@@ -9,8 +9,9 @@ from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.adapter import NetworkModel, column_or
 from affineflow.grid.plants.placement import Placement
+from affineflow.grid.plants.reactive import tan_phi
 from affineflow.solver import Dispatch, VoltageCurve
-from affineflow.solver.taylor import TaylorModel, clipped, combination, replaced, times_monotone
+from affineflow.solver.taylor import TaylorModel, clipped, combination, replaced, times_curve
 
 UNLIMITED = 1e9
 # Twice the share by which pandapower lets setpoints on one bus differ.
@@ -38,7 +39,8 @@ class Case:
             if not model.is_live_cell[p_cell]:
                 continue
             if farm.reactive.cos_phi_of_p is not None:
-                cells = replaced(cells, np.array([q_cell]), self._follow_power(farm, cells[p_cell : p_cell + 1]))
+                p_mw, curve = cells[p_cell : p_cell + 1], farm.reactive.deficit_curve(farm.plant.rated_mw)
+                cells = replaced(cells, np.array([q_cell]), times_curve(p_mw, *curve, tan_phi))
             elif farm.reactive.q_of_u is not None:
                 self.voltage_farms.append((q_cell, self._voltage_curve(farm, q_cell)))
                 cells = replaced(cells, np.array([q_cell]), TaylorModel.of(np.zeros(1)))
@@ -49,11 +51,6 @@ class Case:
         self.shown = self._held(cells, "sgen", "q_mvar") if model.options["enforce_q_lims"] else cells
         has_curves = len(model.sgen_capability.rows) > 0
         self.cells = self._held(cells, "sgen", "q_mvar", by_curve=True) if has_curves else self.shown
-
-    @staticmethod
-    def _follow_power(farm: Placement, p_mw: TaylorModel) -> TaylorModel:
-        rated_mw, knots = farm.plant.rated_mw, np.array(farm.reactive.cos_phi_of_p)[:, 0]
-        return times_monotone(p_mw, rated_mw * knots, lambda power: farm.reactive.q_per_p_at(power / rated_mw))
 
     def _voltage_curve(self, farm: Placement, q_cell: int) -> VoltageCurve:
         model, row = self.model, self.model.net.sgen.loc[farm.sgen]

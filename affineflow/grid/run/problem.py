@@ -82,7 +82,7 @@ class Problem:
             return solver.solve_within(neighbour.way[positions], neighbour.box.local(point), case.dispatch)
         return solver.solve(case.dispatch, operating.start(case))
 
-    def prove(self, box: Box, neighbour: SubBox | None) -> SubBox:
+    def prove_box(self, box: Box, neighbour: SubBox | None) -> SubBox:
         """Enclose the solution that continues a neighbour's, else runpp's, or raise NotProvenError."""
         point = box.shared_point(neighbour.box) if neighbour else box.origin.low
         cells, condition = self.inputs.over(box), self.coordinates.side_condition(box)
@@ -107,4 +107,4 @@ class Problem:
         return tangent.split_weights(may_jump=False)
 
     def cover(self, box: Box, max_boxes: int, parent: SubBox | None = None) -> tuple[list[SubBox], int]:
-        return solver.cover(box, self.prove, self._split_weights, max_boxes, parent)
+        return solver.cover(box, self.prove_box, self._split_weights, max_boxes, parent)

@@ -82,7 +82,7 @@ def _not_verified(problem: Problem, error: NotProvenError, refine: bool, max_box
     return Proof([], Refinement("budget" if refine else "off", 0), f"{reason}.", point, scale)
 
 
-def prove(problem: Problem, refine: bool, max_excess: float | None, max_boxes: int | None) -> Proof:
+def prove_and_refine(problem: Problem, refine: bool, max_excess: float | None, max_boxes: int | None) -> Proof:
     box, work = problem.coordinates.box, DEFAULT_WORK if max_excess is None else TARGET_WORK
     budget = max_boxes or affordable_boxes(problem.model.network, len(box.low), work)
     to_prove = (max_boxes or max(budget, LEAST_BOXES_TO_PROVE)) if refine else 1

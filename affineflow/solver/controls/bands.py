@@ -24,7 +24,7 @@ from affineflow.solver.taylor.relaxations import knots_within, secant_slope
 ESTIMATES, MAX_ATTEMPTS, INFLATION = 3, 6, 0.1
 # Tuning: no band is narrower than this, and a curve's first one is for voltages this near to the centre's.
 LEAST_HALF_PU, FIRST_VM_RANGE_PU = 1e-14, 1e-7
-# Soundness: a band's end is a short formula of powers in per unit. This covers its rounding for powers up to 10⁵ pu.
+# Soundness, times 1 + |middle|: a band's end is a short formula, and this covers terms that cancel in it up to 10⁵ pu.
 END_ROUNDING_PU = 1e-9
 
 

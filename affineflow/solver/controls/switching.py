@@ -33,9 +33,11 @@ from affineflow.solver.taylor.relaxations import least_given
 DROOP_RANGE, LEAST_EXCESS_PU = 50.0, 1e-12
 # Soundness: for a computed inverse with residual e < 1/2, a solve is off by at most e / (1 - e) < 2e of its size.
 MAX_INVERSE_RESIDUAL = 0.5
-# Soundness: the products with that inverse have n < 142 terms (MAX_CONDITION_ENTRIES), and round by n * EPSILON each.
+# Soundness: products with that inverse have n < 142 terms (MAX_CONDITION_ENTRIES). Their rounding grows with its
+# condition number, and so does e, which covers it. This is for what is left, a few times n * EPSILON.
 PRODUCT_ROUNDING = 1e-9
-# Soundness: a band's ends round in proportion to its width too, by ROUNDING times a gain of at most DROOP_RANGE.
+# Soundness: a band's end, limit + gain * excess, is off by at most ROUNDING * (2 |limit| + |middle| + half).
+# This covers the last of these, and END_ROUNDING_PU the others.
 WIDTH_ROUNDING = 1e-12
 
 # Which passes a band must hold: the next, all later ones, or only those that limit no further unit.

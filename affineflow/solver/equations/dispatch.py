@@ -16,7 +16,7 @@ FREE, AT_MAX, AT_MIN = range(3)
 BusTypes = Mask
 
 # Soundness, towards runpp: so near to a limit, the error of its own solution decides whether it fixes a unit, and both
-# ways are enclosed. This is ten times the mismatch that its default tolerance leaves.
+# ways are enclosed. This is ten times the mismatch that its default tolerance leaves, and covers no looser one.
 TIE_PU = 1e-7
 # Soundness: limits that agree to this count as equal, which is well within TIE_PU.
 EQUAL_LIMITS_PU = 1e-12

@@ -234,7 +234,7 @@ class Factors:
         return self._backward_error * product / self._scale
 
     def estimated_spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
-        """Estimate `spread` for one row of weights, within a factor of about two, from a single sweep.
+        """Estimate `spread` for one row of weights, within a factor of about two, from a single solve.
 
         A sum with Cauchy-distributed factors has the sum of its terms' magnitudes as its geometric mean.
         """

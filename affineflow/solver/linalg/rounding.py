@@ -2,9 +2,10 @@
 
 One operation has a relative error of at most u = 2⁻⁵³, and n of them, in any order, of γₙ = nu / (1 - nu) ≤ 2nu
 (Higham 2002, lemma 3.1). So a sum of n terms is off by at most n * EPSILON times the sum of their magnitudes, and a
-computed bound is made safe by a factor (1 + n * EPSILON), or (1 + ROUNDING) if it comes from a short formula.
+computed bound is made safe by a factor (1 + n * EPSILON), or (1 + ROUNDING) if it comes from a short formula. Each use
+of these two is for soundness, and its factor counts the terms of a sum, plus the few operations around them.
 
-Each named margin in the solver is marked. If one for *soundness* is too small, a range can be false. One for *tuning*
+Each other margin is named and marked. If one for *soundness* is too small, a range can be false. One for *tuning*
 changes only the time, the width, or whether a proof is found. A *test* is a check that is no proof.
 """
 

@@ -8,9 +8,9 @@ minus what the polynomial leaves over in the sources, the residuals of X include
 
 If N(|D X| n) ≤ n, that map takes the box |τ| ≤ n into itself, and Brouwer's theorem gives such a τ (`_inclusion`).
 
-That solution is the only one within r. The map T(r) = |D X| N(r) is increasing and convex, and T(r) < r. So every
-solution within r lies within the limit s of T(r), T(T(r)), ..., and T'(s)(r - s) ≤ T(r) - T(s) < r - s shows that the
-map contracts there.
+That solution is the only one within r. T(r) = |D X| N(r) is increasing and convex, its derivative bounds the map's, and
+the factors for rounding make T(r) < r. So every solution within r lies within the limit s of T(r), T(T(r)), ..., and
+T'(s)(r - s) ≤ T(r) - T(s) < r - s shows that the map contracts there.
 """
 
 from functools import cached_property
@@ -26,13 +26,13 @@ from affineflow.solver.taylor import TaylorModel
 from affineflow.solver.taylor.groups import Groups, LinearModel
 
 # Tuning, down to the next mark: these steer the search for n, and whatever it finds is checked by `_inclusion`.
-MAX_PASSES, ISOLATING_PASSES, INCLUSION_TRIALS = 16, 4, 8
+MAX_ROUNDS, ISOLATING_ROUNDS, INCLUSION_TRIALS = 16, 4, 8
 # No enclosure is sought in which a voltage or a branch's angle moves by more than the first, or any angle the second.
 MAX_DEVIATION, MAX_ANGLE_RAD = 1.5, 1e3
 # The most that is spent on the columns of branch sources, as columns times rows.
 OWN_COLUMN_BUDGET = 1_500_000
-# A further pass is made while it could take this share, and this much, off the summed widths.
-WORTH_A_PASS, LEAST_GAIN = 2e-3, 1e-9
+# A further round over the columns is made while it could take this share, and this much, off the summed widths.
+WORTH_A_ROUND, LEAST_GAIN = 2e-3, 1e-9
 # Every entry of a direction gets this share, so that none is zero: of the largest radius, and of its own source.
 RADIUS_FLOOR, SOURCE_FLOOR = 1e-6, 1e-9
 # A trial aims this far past its estimate, and none is made once the map is this near to not contracting.
@@ -40,7 +40,8 @@ OVERSHOOT, MAX_CONTRACTION = 0.02, 0.98
 # The steps, as shares of a radius, by which the growth of N is probed: in a proof, in `isolates` and in `is_unique`.
 PROBE_SHARE, ISOLATING_SHARE, DERIVATIVE_SHARE = 0.01, 0.1, 1e-3
 
-# Soundness: each of the two N in a forward difference is off by less than 2 * SOURCE_ROUNDING, or 1.2e-13.
+# Soundness: each N in a forward difference is off by less than 2 * SOURCE_ROUNDING, or 1.2e-13, plus EPSILON for each
+# branch of its row. This covers both up to 1,500 branches at one bus.
 DIFFERENCE_ROUNDING = 1e-12
 # Soundness: what is taken back from a remainder is rounded down. That needs 1 - ROUNDING, as it is a short formula.
 ROUNDED_DOWN = 1 - 1e-6
@@ -110,7 +111,7 @@ class FixedPoint:
         return np.concatenate([own_rows * (1 + ROUNDING * (1 + self._network.row_degree)), leftover[rows:][self._own]])
 
     def _radius(self, first: Floats, second: Floats) -> Floats:
-        """Return |D X| n for two vectors n, in one pass over the columns."""
+        """Return |D X| n for two vectors n, in one round over the columns."""
         return self._factors.spread(*self._columns, np.stack([first, second]), self._network.variables)
 
     def _is_small(self, radius: Floats) -> bool:
@@ -152,7 +153,7 @@ class FixedPoint:
         probe = self._factors.estimated_spread(*self._columns, self._sources(estimate), self._network.variables)
         probe += RADIUS_FLOOR * probe.max()
         proven = None
-        for _ in range(MAX_PASSES):
+        for _ in range(MAX_ROUNDS):
             if not self._is_small(estimate):
                 break
             base = self._sources(estimate)
@@ -168,7 +169,7 @@ class FixedPoint:
                 estimate = radius
                 continue
             widths = np.bincount(self._kinds, self._size + proven)
-            if (np.bincount(self._kinds, gain) <= WORTH_A_PASS * widths + LEAST_GAIN).all():
+            if (np.bincount(self._kinds, gain) <= WORTH_A_ROUND * widths + LEAST_GAIN).all():
                 break
             estimate = proven
         if proven is None:
@@ -181,7 +182,7 @@ class FixedPoint:
         if not self._is_small(least):
             return False
         base, probe = self._sources(least), least
-        for _ in range(ISOLATING_PASSES):
+        for _ in range(ISOLATING_ROUNDS):
             step = ISOLATING_SHARE * least.max() * (probe / probe.max() + RADIUS_FLOOR)
             widening = self._widening(base, least + step)
             radius, probe = self._radius(base, widening)
@@ -198,7 +199,7 @@ class FixedPoint:
         """
         base = self._sources(self.radius)
         direction = DERIVATIVE_SHARE * (self.radius + DERIVATIVE_SHARE * self.radius.max())
-        for _ in range(MAX_PASSES):
+        for _ in range(MAX_ROUNDS):
             slope = self._sources(self.radius + direction) * (1 + DIFFERENCE_ROUNDING) - base + TINY
             image = self._radius(slope, slope)[0]
             if (image < direction).all():
@@ -210,8 +211,9 @@ class FixedPoint:
     def angle_squares(self, count: int) -> tuple[Indices, Floats, TaylorModel, Floats]:
         """Return the branches whose Δθ² weighs most in the radius, the unknowns' response to it, u and k.
 
-        u is the part of Δθ whose square the polynomial holds, in the groups' sums. Where the response is negative,
-        an unknown stays below its polynomial plus its radius plus response * (Δθ² - u² + k); and likewise from below.
+        u is Δθ's linear model, and t its estimated truncation. The polynomial holds u² + t²/2 of Δθ², and the radius
+        holds |response| * (k + t²/2) for what that leaves. Where the response is negative, trading one for the other
+        keeps an unknown below its polynomial plus its radius plus response * (Δθ² - u² + k); and likewise from below.
         """
         rows, branches = self._network.unknowns, self._network.branches
         own = self._own[self._own < branches]

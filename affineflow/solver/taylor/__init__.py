@@ -2,9 +2,9 @@
 
 from affineflow.solver.taylor.model import TaylorModel, combination, replaced, stacked
 from affineflow.solver.taylor.quantities import Clipped, Largest, Magnitude, Picked, Quantity
-from affineflow.solver.taylor.relaxations import clipped, interpolated, times_monotone
+from affineflow.solver.taylor.relaxations import clipped, interpolated, times_curve
 
 __all__ = [
     "Clipped", "Largest", "Magnitude", "Picked", "Quantity", "TaylorModel", "clipped", "combination",
-    "interpolated", "replaced", "stacked", "times_monotone",
+    "interpolated", "replaced", "stacked", "times_curve",
 ]  # fmt: skip

@@ -10,8 +10,8 @@ from affineflow.solver.taylor.model import TaylorModel, combination
 
 # Tuning: the cells on which x * factor(x) is bounded, and the largest Lagrange multiplier that is tried.
 PRODUCT_CELLS, MAX_MULTIPLIER = 1024, 1e3
-# Soundness: the relative error of a computed factor, such as tan φ. That magnifies the error of its argument up to
-# 1 / |cos φ| ≤ 100 times, which gives 100 * ROUNDING = 4e-13.
+# Soundness: the relative error of a computed factor, such as tan φ. That magnifies the relative error of its argument
+# up to 1 / |cos φ| ≤ 100 times, which gives 100 * ROUNDING = 4e-13.
 FACTOR_ERROR = 1e-12
 
 
@@ -54,17 +54,24 @@ def interpolated(x: TaylorModel, knots: Floats, values: Floats) -> TaylorModel:
     return _banded(x, slope, offsets.min(), offsets.max()).inflated(ROUNDING * np.abs(values).max())
 
 
-def times_monotone(x: TaylorModel, knots: Floats, factor: Callable[[Floats], Floats]) -> TaylorModel:
-    """Return x * factor(x) for a single row. The factor is monotone between the knots and beyond them."""
+def times_curve(x: TaylorModel, knots: Floats, values: Floats, factor: Callable[[Floats], Floats]) -> TaylorModel:
+    """Return x * factor(np.interp(x, knots, values)) for a single row, where `factor` is increasing."""
     low, high, _, _ = x.bounds()
     points = np.union1d(knots_within(knots, low[0], high[0]), np.linspace(low[0], high[0], PRODUCT_CELLS))
     points = np.r_[points, points[-1]]
-    factors = factor(points)
+    heights = np.interp(points, knots, values)
+    factors = factor(heights)
     slope = secant_slope(points, points * factors)
     # On a cell, x * (factor(x) - slope) lies between the four products of the ends of x and of the factor.
     ends = slice(None, -1), slice(1, None)
     offsets = np.array([points[i] * (factors[j] - slope) for i in ends for j in ends])
-    return _banded(x, slope, offsets.min(), offsets.max()).inflated(FACTOR_ERROR * np.abs(points * factors).max())
+    # Rounding in the knots and in np.interp acts like a shift of x. Near cos φ = 1, tan φ takes the root of that.
+    shift = ROUNDING * (np.abs(points).max() + np.abs(knots).max())
+    is_met = (knots[:-1] <= high + shift) & (low - shift <= knots[1:])
+    height_error = shift * np.abs(np.diff(values) / np.diff(knots))[is_met].max(initial=0.0)
+    least, most = factor(np.clip([heights - height_error, heights + height_error], values.min(), values.max()))
+    error = np.abs(points).max() * (most - least + FACTOR_ERROR * np.abs(factors)).max()
+    return _banded(x, slope, offsets.min(), offsets.max()).inflated(error)
 
 
 def least_given(value: TaylorModel, condition: TaylorModel) -> Floats:
