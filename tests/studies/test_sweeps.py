@@ -199,7 +199,7 @@ def test_progress_is_drawn_or_handed_on(capsys):
         ({"profiles": {("load", "p_mw"): pd.DataFrame({7: [1]})}}, r"no load \[7\]"),
         ({"profiles": {("load", "p_mw"): pd.DataFrame({0: [1]})}, "series": pd.DataFrame(index=[0, 1])}, "lacks 1"),
         ({"profiles": {("load", "p_mw"): pd.DataFrame({0: [1]})}, "series": pd.DataFrame(index=HOURS)}, "time zone"),
-        ({"columns": {"bus": "vm"}}, "has no 'vm'"),
+        ({"columns": {"bus": "vm"}}, "res_bus has no column 'vm'"),
         ({"inputs": {("load", 9, "p_mw"): 1.0}}, "no load with index 9"),
         ({"max_vm_pu": 110}, "per unit"),
         ({"max_vm_pu": {17: 1.1}}, r"no bus \[17\]"),

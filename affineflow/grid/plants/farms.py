@@ -142,9 +142,8 @@ def create_plant(net: Net, bus: int, plant: Plant, forecast: float, **settings: 
         forecast: In the plant's own unit: m/s, W/m² or MW.
         **settings: Those of `create_wind_farm`.
     """
-    known = create_wind_farm.__kwdefaults__ or {}
-    for name in settings.keys() - known.keys():
-        raise InputError(f"Unknown setting {name!r}.{suggestion(name, known)}")
+    for name in settings:
+        validation.choice(name, "A setting", create_wind_farm.__kwdefaults__ or ())
     return create_wind_farm(net, bus, plant, forecast, **settings)
 
 

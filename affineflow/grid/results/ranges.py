@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arrays import Floats, Mask
-from affineflow.errors import InputError, suggestion
-from affineflow.grid.run.columns import TABLES, has_dead_terminal, quantity
+from affineflow.errors import InputError
+from affineflow.grid.run.columns import check_columns, has_dead_terminal, quantity
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.refinement import KEPT_COEFFICIENTS
 from affineflow.grid.run.sub_box import SubBox
@@ -36,14 +36,8 @@ class Ranges:
         index: pd.Index[Any] = pd.Index(["total"]) if element == "losses" else self.problem.model.net[element].index
         return index
 
-    def check(self, element: str, *columns: str) -> None:
-        if not isinstance(element, str) or element not in TABLES:
-            raise InputError(f"There are no results for {element!r}.{suggestion(element, TABLES)}")
-        for column in (x for x in columns if not isinstance(x, str) or x not in TABLES[element]):
-            raise InputError(f"res_{element} has no column {column!r}.{suggestion(column, TABLES[element])}")
-
     def row(self, element: str, index: Any, column: str) -> int:
-        self.check(element, column)
+        check_columns(element, column)
         if not isinstance(index, Hashable) or index not in self.index(element):
             raise InputError(f"The net has no {element} with index {index!r}.")
         return int(self.index(element).get_indexer(pd.Index([index]))[0])

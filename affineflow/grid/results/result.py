@@ -16,7 +16,7 @@ from affineflow.grid.limits import Verdict
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.witness import Witnesses, WorstCase
-from affineflow.grid.run.columns import TABLES
+from affineflow.grid.run.columns import TABLES, check_columns
 from affineflow.grid.run.inputs import farm_and_cause
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Proof, Refinement
@@ -91,10 +91,10 @@ class IntervalResult:
             element: A table such as "bus" or "line", or "losses".
             columns: Its result columns, such as "vm_pu". None gives all.
         """
-        self._ranges.check(element)
+        check_columns(element)
         chosen = TABLES[element] if columns is None else columns
         names = list(chosen) if is_list_like(chosen) else [str(chosen)]
-        self._ranges.check(element, *names)
+        check_columns(element, *names)
         index = self._ranges.index(element)
         values = np.reshape(self._ranges.columns(element, names), (3 * len(names), len(index))).T
         return pd.DataFrame(values, index.copy(), [name + end for name in names for end in ("", "_min", "_max")])
@@ -110,7 +110,7 @@ class IntervalResult:
             column: A result column. The impacts have its unit.
             by: What gets a column of its own.
         """
-        self._ranges.check(element, column)
+        check_columns(element, column)
         validation.choice(by, "by", ("symbol", "cause", "farm"))
         slopes, nonlinear = self._ranges.split(element, column)
         names = [label_of(x) if by == "symbol" else farm_and_cause(x)[by == "cause"] for x in self.symbols]
@@ -181,7 +181,7 @@ class IntervalResult:
             element: A table such as "bus".
             column: A result column, such as "vm_pu".
         """
-        self._ranges.check(element, column)
+        check_columns(element, column)
         table = self.table(element, column)
         if not self.verified:
             raise InputError(f"The result is not verified. {self.reason}")

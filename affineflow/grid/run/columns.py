@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from affineflow.arrays import Floats, Indices, Mask
+from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import DEMANDS, NetworkModel, column_or, ratings
 from affineflow.grid.adapter.charging import charging_shunts
 from affineflow.grid.adapter.units import summing
@@ -246,6 +247,13 @@ TABLES: dict[str, dict[str, Column]] = {
     },
     "losses": {name: partial(_total_loss, part) for part, name in POWERS.items()},
 }
+
+
+def check_columns(element: str, *columns: str) -> None:
+    if not isinstance(element, str) or element not in TABLES:
+        raise InputError(f"There are no results for {element!r}.{suggestion(element, TABLES)}")
+    for column in (x for x in columns if not isinstance(x, str) or x not in TABLES[element]):
+        raise InputError(f"res_{element} has no column {column!r}.{suggestion(column, TABLES[element])}")
 
 
 def has_dead_terminal(model: NetworkModel, element: str, column: str) -> Mask:

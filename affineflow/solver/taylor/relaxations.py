@@ -59,7 +59,7 @@ def times_curve(x: TaylorModel, knots: Floats, values: Floats, factor: Callable[
     low, high, _, _ = x.bounds()
     points = np.union1d(knots_within(knots, low[0], high[0]), np.linspace(low[0], high[0], PRODUCT_CELLS))
     points = np.r_[points, points[-1]]
-    heights = np.interp(points, knots, values)
+    heights = np.asarray(np.interp(points, knots, values))
     factors = factor(heights)
     slope = secant_slope(points, points * factors)
     # On a cell, x * (factor(x) - slope) lies between the four products of the ends of x and of the factor.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow import validation
-from affineflow.errors import InputError, suggestion
+from affineflow.errors import InputError
 from affineflow.grid import IntervalResult, run_interval_pf
 from affineflow.grid.adapter import Cells, Inputs, Net, Outage, circuits, pandapower_run
 from affineflow.grid.limits import VIOLATED, overall
@@ -119,16 +119,15 @@ class ContingencyResult:
         return verdict.witness
 
 
-def _checked_element(element: Any) -> str:
-    if element not in (known := ELEMENTS + OTHER_ELEMENTS):
-        raise InputError(f"An outage is of one of {', '.join(known)}, not {element!r}.{suggestion(element, known)}")
+def checked_element(element: Any) -> str:
+    validation.choice(element, "An outage's kind", ELEMENTS + OTHER_ELEMENTS)
     return str(element)
 
 
 def _checked_outage(net: Net, outage: Any) -> Outage:
     if not isinstance(outage, tuple | list) or len(outage) != 2:
         raise InputError(f"An outage is a kind such as 'line', or a pair such as ('line', 3), not {outage!r}")
-    element = _checked_element(outage[0])
+    element = checked_element(outage[0])
     index = validation.row_of(net, element, outage[1])
     if not net[element].at[index, "in_service"]:
         raise InputError(f"{element} {index} is out of service already")
@@ -141,7 +140,7 @@ def _indices(net: Net, element: Any, given: Any) -> list[Any]:
         return list(np.ravel(given).tolist())
     if list(given) != ["index"]:
         raise InputError(f"outages[{element!r}] must be a list of indices, or hold one under 'index', not {given!r}")
-    table = net[_checked_element(element)]
+    table = net[checked_element(element)]
     idle = set(table.index[~table["in_service"].astype(bool)])
     return [index for index in np.ravel(given["index"]).tolist() if index not in idle]
 
@@ -154,7 +153,7 @@ def listed_outages(net: Net, given: Any) -> list[Outage]:
     found: list[Outage] = []
     for item in [given] if isinstance(given, str) else given:
         if isinstance(item, str):
-            table = net[_checked_element(item)]
+            table = net[checked_element(item)]
             found += [(item, index) for index in table.index[table["in_service"].astype(bool)].tolist()]
         else:
             found.append(_checked_outage(net, item))

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from affineflow.errors import InputError, suggestion
+from affineflow import validation
 from affineflow.grid.adapter import Inputs
 from affineflow.grid.net_limits import CHECKS, limits_of
 from affineflow.studies.contingencies.outage_limits import limits_after_outage
-from affineflow.studies.contingencies.study import ELEMENTS, OTHER_ELEMENTS, listed_outages
+from affineflow.studies.contingencies.study import ELEMENTS, checked_element, listed_outages
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
@@ -17,16 +17,11 @@ from affineflow.studies.hosting.study import with_new_farm
 from affineflow.studies.remedies.controls import controls_of
 
 
-def _require_kind(element: str, known: tuple[str, ...]) -> None:
-    if element not in known:
-        raise InputError(f"Expected one of {', '.join(known)}, found {element!r}.{suggestion(element, known)}")
-
-
 def contingency_arguments(section: Contingencies, context: Context) -> dict[str, Any]:
     outages: list[object] = []
     for at, outage in enumerate(section.outages or ()):
         with context.mistakes.under(key := f"n_minus_1.outages[{at}]"):
-            _require_kind(outage if isinstance(outage, str) else outage[0], ELEMENTS + OTHER_ELEMENTS)
+            checked_element(outage if isinstance(outage, str) else outage[0])
             if isinstance(outage, str):
                 outages.append(outage)
             else:
@@ -94,7 +89,7 @@ def remedy_arguments(section: Remedy, context: Context) -> dict[str, Any]:
     for element, units in section.vm_pu.items():
         for unit, ends in units.items():
             with context.mistakes.under(key := f"remedy.vm_pu.{element}.{unit}"):
-                _require_kind(element, ("ext_grid", "gen"))
+                validation.choice(element, "The unit", ("ext_grid", "gen"))
                 if context.net is not None:
                     vm_pu[element, context.keyed_index(element, unit)] = span(key, ends)
     return {"curtail": section.curtail, "q_mvar": q_mvar, "vm_pu": vm_pu}

@@ -1,13 +1,14 @@
 """The [sweep] section, as the arguments of `sweep`."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import wind_farms
 from affineflow.grid.adapter import COLUMNS
@@ -57,12 +58,9 @@ def check_scenarios(arguments: dict[str, Any], context: Context) -> None:
         Scenarios(context.net, {axis: arguments.get(axis) for axis in _AXES}, arguments.get("farm"), timeline)
 
 
-def _require_column(element: str, column: str, known: Any) -> None:
-    if element not in known:
-        raise InputError(f"Unknown element.{suggestion(element, known) or f' Take one of {list(known)}.'}")
-    if column not in known[element]:
-        hint = suggestion(column, known[element]) or f" Take one of {list(known[element])}."
-        raise InputError(f"Unknown column {column!r}.{hint}")
+def _require_column(element: str, column: str, known: Mapping[str, Iterable[str]]) -> None:
+    validation.choice(element, "The element", known)
+    validation.choice(column, "The column", known[element])
 
 
 def _coverage(files: dict[str, list[str]], context: Context) -> dict[float, dict[str, Plant]]:

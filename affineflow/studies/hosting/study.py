@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow import validation
-from affineflow.errors import InputError, suggestion
+from affineflow.errors import InputError
 from affineflow.grid import PreparedNetwork, create_plant, create_wind_farm
 from affineflow.grid.adapter import Inputs, Net, working_copy
 from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
@@ -159,8 +159,7 @@ def with_new_farm(net: Net, farm: Plant, reactive: Mapping[str, Any]) -> Net:
     """Return a copy with the farm at some bus, and with no output."""
     known = [name for name in create_wind_farm.__kwdefaults__ or () if name not in _NOT_REACTIVE]
     for name in reactive:
-        if name not in known:
-            raise InputError(f"reactive takes {', '.join(known)}, not {name!r}.{suggestion(name, known)}")
+        validation.choice(name, "A setting in reactive", known)
     smallest = farm.scaled(MIN_MW) if isinstance(farm, Plant) else farm
     create_plant(working := working_copy(net), net.bus["in_service"].idxmax(), smallest, 0.0, **reactive)
     return working

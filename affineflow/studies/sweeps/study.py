@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from affineflow.errors import InputError, ScopeWarning, suggestion
+from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
-from affineflow.grid.run.columns import TABLES
+from affineflow.grid.run.columns import check_columns
 from affineflow.storage import PathLike
 from affineflow.studies.common import studied_copy
 from affineflow.studies.runtime import Progress, Runtime
@@ -30,12 +30,8 @@ def _columns(net: Net, given: Mapping[str, str | Iterable[str]] | None) -> dict[
         raise InputError("columns must map elements to their result columns, such as {'bus': ['vm_pu']}")
     columns = {}
     for element, names in ({x: column for x, column, _ in CHECKS} if given is None else given).items():
-        if element not in TABLES:
-            raise InputError(f"columns: there are no results for {element!r}.{suggestion(element, TABLES)}")
         chosen = list(dict.fromkeys(listed(names, f"columns[{element!r}]")))
-        for name in chosen:
-            if name not in TABLES[element]:
-                raise InputError(f"columns: res_{element} has no {name!r}.{suggestion(name, TABLES[element])}")
+        check_columns(element, *chosen)
         if element == "losses" or len(net[element]):
             columns[element] = chosen
     if not columns:
