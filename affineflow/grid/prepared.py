@@ -141,9 +141,10 @@ class PreparedNetwork:
 
 def with_changes(
     prepared: PreparedNetwork, outages: Sequence[Outage], setpoints: Mapping[Cell, float]
-) -> PreparedNetwork:
-    """Return the network with elements out and cells set, derived from its conversion wherever that can be done."""
+) -> PreparedNetwork | None:
+    """Return the network with elements out and cells set, or None if that must start from the user's net."""
+    if (circuit := prepared._circuit.with_changes(outages, setpoints)) is None:
+        return None
     changed = copy.copy(prepared)
-    changed._circuit = prepared._circuit.with_changes(outages, setpoints)
-    changed._values = changed._circuit.model.cells.read(changed._circuit.model.net)
+    changed._circuit, changed._values = circuit, circuit.model.cells.read(circuit.model.net)
     return changed

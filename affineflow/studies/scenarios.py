@@ -96,11 +96,10 @@ class Runner:
             return None  # a scenario's own changes may cure that
 
     def _derive(self, bus: int | None, outage: Outage, setpoints: tuple[tuple[Cell, float], ...]) -> PreparedNetwork:
-        elements, converted = self._elements(outage), self._converted(bus)
-        if converted is None:
-            net = with_edits(self._with_farm_at(bus), elements, dict(setpoints))
-            return PreparedNetwork(net, **self._setup.options)
-        return with_changes(converted, elements, dict(setpoints)) if elements or setpoints else converted
+        elements, cells, prepared = self._elements(outage), dict(setpoints), self._converted(bus)
+        if prepared and (elements or cells):
+            prepared = with_changes(prepared, elements, cells)
+        return prepared or PreparedNetwork(with_edits(self._with_farm_at(bus), elements, cells), **self._setup.options)
 
     def prepared(self, scenario: Scenario) -> PreparedNetwork:
         """Return the network with the scenario's outage and controls."""

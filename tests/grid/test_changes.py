@@ -102,3 +102,37 @@ def test_a_far_jump_after_an_outage_finds_runpps_solution_though_fused_buses_are
     result = changed.run(far)
     assert runpp.call_count == 2
     assert differences(result, solved(net, far | outage_values(net, [("gen", extra)]))) == []
+
+
+def test_an_outage_that_leaves_only_slack_buses_ignores_their_angles_as_runpp_does():
+    net = feeder()
+    net.ext_grid.va_degree = 20.0
+    result = with_changes(af.PreparedNetwork(net), [("trafo", 0)], {}).run()
+    assert differences(result, solved(net, {("trafo", 0, "in_service"): False})) == []
+
+
+@pytest.mark.filterwarnings("ignore:run_control=True has no effect")
+@pytest.mark.parametrize("initial_run", [True, False])
+def test_the_outage_of_an_ext_grid_starts_the_controller_of_its_bus(initial_run):
+    net = feeder()
+    pp.create_ext_grid(net, 1, 1.0, va_degree=-150)
+    DiscreteTapControl(net, 0, 1.04, 1.06, initial_run=initial_run)
+    pp.runpp(net)
+    # Without an initial run, the first step goes by this stored voltage.
+    net.res_bus.vm_pu, net.trafo.tap_pos = 1.1, 0 if initial_run else -3
+    after = solved(net, {("ext_grid", 1, "in_service"): False}, run_control=True)
+    assert after.trafo.tap_pos[0] == -2
+    study = af.n_minus_1(net, outages=[("ext_grid", 1)], run_control=True)
+    assert study.outages.vm_pu_max[1] == pytest.approx(after.res_bus.vm_pu.max(), abs=1e-7)
+
+
+def test_an_outage_stops_a_controller_whose_other_transformer_feeds_a_held_bus():
+    net = feeder()
+    held = pp.create_bus(net, 20)
+    pp.create_ext_grid(net, held, 1.0, va_degree=-150)
+    pp.create_transformer(net, 0, held, "25 MVA 110/20 kV")
+    pp.create_line(net, held, pp.create_bus(net, 20), 1.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    net.trafo.at[1, "tap_min"] = -1
+    DiscreteTapControl(net, [0, 1], 1.01, 1.05)
+    result = with_changes(af.PreparedNetwork(net, run_control=True), [("trafo", 0)], {}).run()
+    assert differences(result, solved(net, {("trafo", 0, "in_service"): False}, run_control=True)) == []

@@ -65,7 +65,7 @@ def update_conversion(edited: Net, before: Net, outages: Iterable[Outage], retap
     rebuilt = set(retapped)
     for element, index in outages:
         row = edited[element].index.get_loc(index)
-        if edited[element].at[index, "in_service"]:
+        if circuits(before, (element, index)) > 1:
             rebuilt.add(element)  # one of its parallel circuits is out
         elif element in edited._pd2ppc_lookups["branch"]:
             windings = range(3 if element == "trafo3w" else 1)

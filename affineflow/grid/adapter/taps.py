@@ -1,6 +1,5 @@
 """pandapower's discrete tap controllers, as steps between tap positions."""
 
-import copy
 import itertools
 from typing import NamedTuple
 
@@ -36,10 +35,10 @@ class Tap(NamedTuple):
         return list({step for step, is_possible in possible if is_possible})
 
 
-def _runs_initially(net: Net) -> bool:
-    """Whether runpp solves the net before its controllers act. Older controllers carry that choice themselves."""
+def _uses_stored_results(net: Net) -> bool:
+    """Whether the controllers act before runpp solves the net. Older controllers carry that choice themselves."""
     in_service = net.controller[net.controller["in_service"].astype(bool)]
-    return any(
+    return len(in_service) > 0 and not any(
         getattr(controller, "initial_powerflow", getattr(controller, "initial_run", initial_run))
         for controller, initial_run in zip(in_service["object"], in_service["initial_run"], strict=True)
     )
@@ -60,7 +59,8 @@ class TapControl:
                 raise UnsupportedError(f"The controlled {tap.element} {tap.row} needs tap_pos, tap_min and tap_max.")
             if sum(other[:2] == tap[:2] for other in self.taps) > 1:
                 raise UnsupportedError(f"{tap.element} {tap.row} has several tap controllers: keep one in service.")
-        if self.taps and not _runs_initially(working):
+        self.uses_stored_results = run_control and _uses_stored_results(working)
+        if self.taps and self.uses_stored_results:
             self._step_on_stored_results(working)
 
     def _step_on_stored_results(self, working: Net) -> None:
@@ -96,15 +96,6 @@ class TapControl:
 
     def cells(self, positions: Positions) -> dict[Cell, float]:
         return {(tap.element, tap.row, "tap_pos"): position for tap, position in zip(self.taps, positions, strict=True)}
-
-    def on(self, changed: Net) -> "TapControl":
-        """Return the controllers after outages. One whose transformer is out stays where it is."""
-        control = copy.copy(self)
-        control.taps = [
-            tap if changed[tap.element].at[tap.row, "in_service"] else tap._replace(levels=frozenset())
-            for tap in self.taps
-        ]
-        return control
 
     def moves(self, level: int, positions: Positions, low_pu: Floats, high_pu: Floats) -> list[Positions]:
         """Return the positions that one round of a level may lead to; the same ones mean that it has come to rest."""

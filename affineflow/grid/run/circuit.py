@@ -38,9 +38,13 @@ class Circuit:
         control = TapControl(working, bool(options.get("run_control")))
         return cls(control, OperatingSolution.of(working, cells, options, AT_THE_CENTRE))
 
-    def with_changes(self, outages: Sequence[Outage], setpoints: Mapping[Cell, float]) -> "Circuit":
+    def with_changes(self, outages: Sequence[Outage], setpoints: Mapping[Cell, float]) -> "Circuit | None":
+        """Return None if the controllers' first step went by stored results, which the conversion has replaced."""
+        if self._control.uses_stored_results:
+            return None
         initial = self.at(self._control.initial).with_changes(outages, {}, setpoints, AT_THE_CENTRE)
-        return Circuit(self._control.on(initial.model.net), initial)
+        # An outage can stop a controller, or start one whose bus an ext_grid held, so they are read again.
+        return Circuit(TapControl(initial.model.net, bool(self.options.get("run_control"))), initial)
 
     def at(self, positions: Positions) -> OperatingSolution:
         if positions not in self._operating:

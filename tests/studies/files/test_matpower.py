@@ -162,6 +162,13 @@ def test_an_outage_takes_a_transformers_charging_with_it(read):
     assert voltages(closed_again) == pytest.approx(solve(RING).voltage, abs=1e-7)
 
 
+def test_a_transformers_charging_has_no_outage_of_its_own(read):
+    net = read(RING)
+    charging = net.shunt.index[net.shunt.charging_of_branch.notna()][0]
+    outages = af.n_minus_1(net, outages=[("shunt", charging)]).outages
+    assert outages.vm_pu_min.tolist() == pytest.approx([np.abs(solve(RING).voltage).min()] * 2, abs=1e-7)
+
+
 def test_the_files_voltages_are_the_start_unless_the_user_gives_one(read, tmp_path):
     """This line carries its load at two voltages, and the file holds the lower one."""
     case = {
