@@ -105,6 +105,19 @@ def test_a_net_of_nothing_but_slack_buses(buses):
     assert_encloses(af.run_interval_pf(net, inputs), net, inputs)
 
 
+@pytest.mark.parametrize("algorithm", ["nr", "bfsw", "gs"])
+def test_unequal_slacks_share_a_bus_that_is_the_whole_net(algorithm):
+    net = pp.create_empty_network()
+    bus = pp.create_bus(net, 20)
+    for weight in (1.0, 3.0):
+        pp.create_ext_grid(net, bus, slack_weight=weight)
+    pp.create_load(net, bus, 1.0)
+    inputs = {("load", 0, "p_mw"): af.AffineForm(1.0, {"x": 0.5})}
+    result = af.run_interval_pf(net, inputs, algorithm=algorithm)
+    assert_encloses(result, net, inputs, algorithm=algorithm)
+    assert result.res_ext_grid.p_mw_max.tolist() == pytest.approx([0.375, 1.125])
+
+
 def test_inputs_on_dead_elements_have_no_effect_and_are_listed():
     net = feeder()
     net.line.loc[1, "in_service"] = False

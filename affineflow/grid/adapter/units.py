@@ -62,9 +62,9 @@ class Units:
         self.last[self.position] = np.arange(self.count)
         self.last_slack = self.last.copy()
         self.last_slack[self.position[self.is_slack_unit]] = np.flatnonzero(self.is_slack_unit)
-        # With nothing but slack buses, pandapower skips the solver and ignores the angles.
-        solves = (ppc["bus"][:, idx_bus.BUS_TYPE] < idx_bus.REF).any() or options["distributed_slack"]
-        if options["calculate_voltage_angles"] and solves:
+        # With nothing but slack buses, pandapower skips the solver and its start, and ignores the angles.
+        self._runs_solver = (ppc["bus"][:, idx_bus.BUS_TYPE] < idx_bus.REF).any() or options["distributed_slack"]
+        if options["calculate_voltage_angles"] and self._runs_solver:
             angle_cell[self.of["ext_grid"][grids]] = cells.block("ext_grid", "va_degree")[grids]
         self.angle_cell: Indices = angle_cell
         self.bus_angle_cell = np.full(len(self.controlled), -1)
@@ -75,7 +75,7 @@ class Units:
         self.capability = capability_of(net, "gen", gens)
         self.capable = self.of["gen"][self.capability.rows]
         self.limited = np.zeros(0, np.intp)
-        if options["enforce_q_lims"] and solves:
+        if options["enforce_q_lims"] and self._runs_solver:
             has_limit = np.fmin(self.per_bus @ self.q_max_mvar, -(self.per_bus @ self.q_min_mvar)) < NO_LIMIT_MVAR
             self.limited = np.flatnonzero(has_limit & (self.per_bus @ (~self.is_slack_unit).astype(float) > 0))
             if len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
@@ -125,7 +125,9 @@ class Units:
         pandapower splits the DC start's result evenly, and only the rest by weight.
         """
         options = self._net._options
-        if options["distributed_slack"] or not (isinstance(start := options["init_va_degree"], str) and start == "dc"):
+        start = options["init_va_degree"]
+        has_dc_start = self._runs_solver and isinstance(start, str) and start == "dc"
+        if options["distributed_slack"] or not has_dc_start:
             return np.zeros(self.count)
         count = (self.per_bus @ self.balancing.astype(float))[self.position]
         shares = self.balancing / np.maximum(count, 1) - self.active_shares[0]
@@ -137,7 +139,10 @@ class Units:
         ppc = self._net._ppc
         if "Bbus" not in ppc["internal"]:
             sharing = self.names(np.flatnonzero(self.start_shares))
-            raise UnsupportedError(f"{sharing}: pass algorithm='nr' or init='flat'.")
+            raise UnsupportedError(
+                f"{sharing} share a bus with unequal slack weights, which is not supported with a DC start and "
+                f"algorithm={self._net._options['algorithm']!r}. Pass algorithm='nr' or init='flat'."
+            )
         susceptance, slacks = sparse.csr_array(ppc["internal"]["Bbus"]), self.controlled[self.is_slack]
         buses = susceptance.shape[0]
         free = np.setdiff1d(np.arange(buses), slacks)
