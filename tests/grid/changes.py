@@ -42,9 +42,13 @@ def check_random_changes(rng, count):
             setpoints = {("sgen", index, "scaling"): rng.random() for index in net.sgen.index if rng.random() < 0.2}
             try:
                 truth = solved(net, centers | outage_values(net, outages) | setpoints, **options)
+            except (pp.ppException, UserWarning, ValueError, IndexError):
+                continue  # runpp gives nothing to compare with
+            try:
                 with mock.patch.object(pandapower_run, "run", wraps=pandapower_run.run) as runpp:
                     result = with_changes(prepared, outages, setpoints).run(refine=False)
-            except (af.AffineFlowError, pp.ppException, UserWarning, ValueError, IndexError):
+            except af.AffineFlowError as error:
+                faults.append(f"{outages}: runpp solves what is refused with {error!r}")
                 continue
             # A dead ZIP load or switch has NaN in runpp, which spreads to some buses' sums. The derived model has zero.
             for element, columns in MAY_BE_NAN.items():
