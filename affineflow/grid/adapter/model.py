@@ -87,8 +87,7 @@ class NetworkModel:
         model = NetworkModel(edited, self.cells)
         shares_anew = self.options["distributed_slack"] and model.units.count < self.units.count
         keeps_islands = not self.options["check_connectivity"] and model.buses < self.buses
-        skips_solver = model.units.is_slack.sum() == model.buses  # pandapower then ignores the angles
-        return None if shares_anew or keeps_islands or skips_solver else model
+        return None if shares_anew or keeps_islands or model.units.only_slack_buses else model
 
     def buses_in(self, earlier: "NetworkModel") -> Indices:
         """Return the number that each bus has in a model from which this one was derived."""

@@ -63,8 +63,9 @@ class Units:
         self.last_slack = self.last.copy()
         self.last_slack[self.position[self.is_slack_unit]] = np.flatnonzero(self.is_slack_unit)
         # With nothing but slack buses, pandapower skips the solver and its start, and ignores the angles.
-        self._runs_solver = (ppc["bus"][:, idx_bus.BUS_TYPE] < idx_bus.REF).any() or options["distributed_slack"]
-        if options["calculate_voltage_angles"] and self._runs_solver:
+        self.only_slack_buses = not (ppc["bus"][:, idx_bus.BUS_TYPE] < idx_bus.REF).any()
+        solves = not self.only_slack_buses or options["distributed_slack"]
+        if options["calculate_voltage_angles"] and solves:
             angle_cell[self.of["ext_grid"][grids]] = cells.block("ext_grid", "va_degree")[grids]
         self.angle_cell: Indices = angle_cell
         self.bus_angle_cell = np.full(len(self.controlled), -1)
@@ -75,7 +76,7 @@ class Units:
         self.capability = capability_of(net, "gen", gens)
         self.capable = self.of["gen"][self.capability.rows]
         self.limited = np.zeros(0, np.intp)
-        if options["enforce_q_lims"] and self._runs_solver:
+        if options["enforce_q_lims"] and solves:
             has_limit = np.fmin(self.per_bus @ self.q_max_mvar, -(self.per_bus @ self.q_min_mvar)) < NO_LIMIT_MVAR
             self.limited = np.flatnonzero(has_limit & (self.per_bus @ (~self.is_slack_unit).astype(float) > 0))
             if len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
@@ -126,7 +127,7 @@ class Units:
         """
         options = self._net._options
         start = options["init_va_degree"]
-        has_dc_start = self._runs_solver and isinstance(start, str) and start == "dc"
+        has_dc_start = not self.only_slack_buses and isinstance(start, str) and start == "dc"
         if options["distributed_slack"] or not has_dc_start:
             return np.zeros(self.count)
         count = (self.per_bus @ self.balancing.astype(float))[self.position]
