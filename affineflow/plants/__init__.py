@@ -5,6 +5,7 @@ from affineflow.plants.coverage import describe_coverage
 from affineflow.plants.fit_wind import fit_wind_farm
 from affineflow.plants.fleet import Fleet, fit_wind_farms
 from affineflow.plants.fujian import fujian_farm
+from affineflow.plants.joint import JointOutput
 from affineflow.plants.plant import Plant
 from affineflow.plants.power_forecast import ForecastPlant, fit_power_forecast, power_from_quantiles
 from affineflow.plants.pv import PvPlant, fit_pv_plant
@@ -17,6 +18,7 @@ __all__ = [
     "Fleet",
     "FleetBacktest",
     "ForecastPlant",
+    "JointOutput",
     "Plant",
     "PvPlant",
     "WindFarm",
