@@ -3,7 +3,9 @@
 Their values are the number types of `taylor`, and the box is one of `sets`. Nothing here is public.
 """
 
+from affineflow.solver.controls.batches import Chord, SolvedBatch
 from affineflow.solver.controls.passes import solve
+from affineflow.solver.equations.batch import batch_of
 from affineflow.solver.equations.dispatch import Dispatch
 from affineflow.solver.equations.flows import FROM, TO
 from affineflow.solver.equations.network import Network, Start, VoltageCurve
@@ -15,7 +17,7 @@ from affineflow.solver.proof.enclosure import Enclosure, may_switch
 from affineflow.solver.proof.subdivision import affordable_boxes, cover
 
 __all__ = [
-    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Dispatch", "Enclosure", "Network", "NoSolutionError",
-    "NotProvenError", "Start", "VoltageCurve", "affordable_boxes", "cover", "enclose", "may_switch", "solve",
-    "solve_within",
+    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Chord", "Dispatch", "Enclosure", "Network", "NoSolutionError",
+    "NotProvenError", "SolvedBatch", "Start", "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose",
+    "may_switch", "solve", "solve_within",
 ]  # fmt: skip

@@ -42,21 +42,21 @@ class Ranges:
             raise InputError(f"The net has no {element} with index {index!r}.")
         return int(self.index(element).get_indexer(pd.Index([index]))[0])
 
-    def _each_sub_box(self) -> Iterator[SubBox]:
+    def each_sub_box(self) -> Iterator[SubBox]:
         kept = sum(sub_box.coefficients for sub_box in self.sub_boxes)
         for sub_box in self.sub_boxes:
             yield sub_box
             if kept > KEPT_COEFFICIENTS * (1 if len(self.sub_boxes) > 1 else 2):
                 sub_box.forget()
 
-    def _undefined(self, element: str, column: str) -> tuple[Mask, Floats]:
+    def undefined(self, element: str, column: str) -> tuple[Mask, Floats]:
         """Return the rows that have no finite value at any point, such as dead buses', and what pandapower shows."""
         model, solved = self.problem.model, np.zeros(1)
         if element != "losses":
             solved = np.where(has_dead_terminal(model, element, column), np.nan, model.solved(element, column))
         return ~np.isfinite(solved), solved
 
-    def _nominal(self, element: str, column: str) -> tuple[Floats, Floats]:
+    def nominal(self, element: str, column: str) -> tuple[Floats, Floats]:
         """Return the nominal values, and the whole turns that were added to wrap them if they are angles."""
         value = quantity(self.problem.nominal, element, column).center
         turns = -360 * np.round(value / 360) if column.endswith("degree") else np.zeros(len(value))
@@ -66,10 +66,10 @@ class Ranges:
         if len(self.index(element)) == 0:
             return [Range(*np.zeros((3, 0)))] * len(columns)
         missing = [column for column in columns if (element, column) not in self._columns]
-        found = [[sub_box.range(element, column) for column in missing] for sub_box in self._each_sub_box() if missing]
+        found = [[sub_box.range(element, column) for column in missing] for sub_box in self.each_sub_box() if missing]
         for i, column in enumerate(missing):
-            value, turns = self._nominal(element, column)
-            undefined, solved = self._undefined(element, column)
+            value, turns = self.nominal(element, column)
+            undefined, solved = self.undefined(element, column)
             low, high = np.full(len(value), -np.inf), np.full(len(value), np.inf)
             if found:
                 ends = np.array([ranges[i] for ranges in found])
@@ -89,12 +89,12 @@ class Ranges:
         if len(self.index(element)) == 0:
             return np.zeros((0, len(self.problem.inputs.symbols))), np.zeros(0)
         if (element, column) not in self._splits:
-            (value, low, high), (_, turns) = self.column(element, column), self._nominal(element, column)
-            slopes, undefined = self.problem.slopes(element, column), self._undefined(element, column)[0]
+            (value, low, high), (_, turns) = self.column(element, column), self.nominal(element, column)
+            slopes, undefined = self.problem.slopes(element, column), self.undefined(element, column)[0]
             by_symbol = self.problem.coordinates.by_symbols(slopes)
             value, low, high = (np.where(undefined, 0.0, x) for x in (value, low, high))
             farthest, linear = np.maximum(high - value, value - low), np.abs(by_symbol).sum(axis=1)
-            distances = [sub_box.deviation(element, column, value - turns, slopes) for sub_box in self._each_sub_box()]
+            distances = [sub_box.deviation(element, column, value - turns, slopes) for sub_box in self.each_sub_box()]
             nonlinear = np.minimum(np.max([farthest - linear, *distances], axis=0), farthest + linear)
             nonlinear += ROUNDING * (1 + by_symbol.shape[1]) * (linear + farthest + np.abs(value) * (farthest > 0))
             self._splits[element, column] = by_symbol * ~undefined[:, None], np.where(undefined, 0.0, nonlinear)

@@ -14,6 +14,7 @@ from affineflow.errors import InputError
 from affineflow.grid.adapter import Cell
 from affineflow.grid.limits import Verdict
 from affineflow.grid.net_limits import Limit, Limits, by_name
+from affineflow.grid.results.brackets import Brackets, symbol_values
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.witness import Witnesses, WorstCase
 from affineflow.grid.run.columns import TABLES, check_columns
@@ -98,6 +99,24 @@ class IntervalResult:
         index = self._ranges.index(element)
         values = np.reshape(self._ranges.columns(element, names), (3 * len(names), len(index))).T
         return pd.DataFrame(values, index.copy(), [name + end for name in names for end in ("", "_min", "_max")])
+
+    def evaluate(self, element: str, column: str, points: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return `low` and `high`, proven to hold the power flow's value at each of some points.
+
+        Each has a row per point and a column per element. A point that is not admissible gets ±inf.
+
+        Args:
+            element: A table such as "bus".
+            column: A result column, in whose unit the bounds are.
+            points: A frame with a row per point and a column per symbol or label. One that is left out is 0.
+        """
+        check_columns(element, column)
+        labels, values = symbol_values(points, self.symbols, self._problem.inputs.ignored_symbols)
+        index = self._ranges.index(element)
+        low, high = (np.full((len(values), len(index)), end) for end in (-np.inf, np.inf))
+        for numbers, found in Brackets(self._ranges, values).blocks(element, column, np.arange(len(index))):
+            low[numbers], high[numbers] = found.low.T, found.high.T
+        return pd.DataFrame(low, labels.copy(), index.copy()), pd.DataFrame(high, labels.copy(), index.copy())
 
     def impacts(self, element: str, column: str, by: Literal["symbol", "cause", "farm"] = "symbol") -> pd.DataFrame:
         """Return each symbol's signed first-order effect on a column, and the rest as `nonlinear`.

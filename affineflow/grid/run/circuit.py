@@ -59,6 +59,18 @@ class Circuit:
         nodes = self.at(positions).model.nodes(np.array([tap.bus for tap in self._control.taps], np.intp))
         return self._control.moves(level, positions, *np.where(nodes >= 0, [low_pu[nodes], high_pu[nodes]], np.nan))
 
+    @property
+    def initial(self) -> Positions:
+        return self._control.initial
+
+    def next_step(self, level: int, positions: Positions, vm_pu: Floats) -> tuple[int, Positions] | None:
+        """Return the first level from this one on that steps at these voltages, and where to. None means at rest."""
+        for acting in range(level, len(self._control.levels)):
+            (moved,) = self._moves(acting, positions, vm_pu, vm_pu)
+            if moved != positions:
+                return acting, moved
+        return None
+
     def solve(
         self, cells: TaylorModel, farms: Sequence[Placement], nearby: ByPositions
     ) -> tuple[Solution, ByPositions]:
@@ -68,14 +80,10 @@ class Circuit:
             case = Case(self.at(positions).model, cells, farms)
             start = found[positions].start if positions in found else self.at(positions).start(case)
             found[positions] = solved = solver.solve(case.dispatch, start)
-            while level < len(self._control.levels):
-                (moved,) = self._moves(level, positions, solved.central_vm_pu, solved.central_vm_pu)
-                if moved != positions:
-                    break
-                level, rounds = level + 1, 0
-            else:
+            if (step := self.next_step(level, positions, solved.central_vm_pu)) is None:
                 return Solution(case, solved), found
-            positions, rounds = moved, rounds + 1
+            rounds = rounds + 1 if step[0] == level else 1
+            level, positions = step
         raise NoSolutionError("the tap controllers do not come to rest")
 
     def enclose(self, enclose_at: Callable[[Positions], list[Solution]]) -> tuple[list[Solution], ByPositions]:

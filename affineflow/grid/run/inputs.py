@@ -26,16 +26,31 @@ def farm_and_cause(symbol: str) -> tuple[str, str]:
     return farm or cause, cause
 
 
+def symbols_of(forms: Iterable[AffineForm]) -> list[str]:
+    return list({symbol: None for form in forms for symbol in form.coefficients})
+
+
+def named_symbols(names: Iterable[object], symbols: Iterable[str], what: str | None) -> dict[str, list[str]]:
+    """Return the symbols for each name, which is a symbol, a label, a farm or a cause.
+
+    `what` is the argument that has the names, for the error on an unknown one. With None, such a name has no symbols.
+    """
+    known: dict[str, list[str]] = {}
+    for symbol in symbols:
+        for name in {symbol, label_of(symbol), *farm_and_cause(symbol)}:
+            known.setdefault(name, []).append(symbol)
+    found = {str(name): known.get(str(name), []) for name in names}
+    for name in sorted(found.keys() - known.keys()) if what else ():
+        raise InputError(f"{what}: no symbol, farm or cause is named {name!r}.{suggestion(name, known)}")
+    return found
+
+
 def _only(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[Cell, AffineForm]:
-    wanted = set(map(str, names if is_list_like(names) else [names]))
-    symbols = {symbol for form in forms.values() for symbol in form.coefficients}
-    answers_to = {symbol: {symbol, label_of(symbol), *farm_and_cause(symbol)} for symbol in symbols}
-    known = set().union(*answers_to.values())
-    for name in sorted(wanted - known, key=str):
-        raise InputError(f"only: no symbol, farm or cause is named {name!r}.{suggestion(name, known)}")
+    named = named_symbols(names if is_list_like(names) else [names], symbols_of(forms.values()), "only")
+    wanted = {symbol for symbols in named.values() for symbol in symbols}
     narrowed = {}
     for cell, form in forms.items():
-        kept = {symbol: size for symbol, size in form.coefficients.items() if answers_to[symbol] & wanted}
+        kept = {symbol: size for symbol, size in form.coefficients.items() if symbol in wanted}
         narrowed[cell] = AffineForm(form.center, kept, form.bounds, rounding=form.rounding)
     return narrowed
 
@@ -91,13 +106,13 @@ class UncertainCells:
         live = {cell: form for cell, form in forms.items() if is_live[cells.position(cell)]}
         self._positions = np.array([cells.position(cell) for cell in live], np.intp)
 
-        order = {symbol: None for form in live.values() for symbol in form.coefficients}
+        order = symbols_of(live.values())
         if len(live) * len(order) > MAX_INPUT_COEFFICIENTS:
             raise InputError(
                 f"{len(live)} inputs times {len(order)} symbols is past the limit of {MAX_INPUT_COEFFICIENTS:,}: "
                 "let loads move by zone, or merge symbols."
             )
-        self.symbols = list(order)
+        self.symbols, self.ignored_symbols = order, symbols_of(forms[cell] for cell in self.ignored)
         column = {symbol: i for i, symbol in enumerate(order)}
         self._coefficients = np.zeros((len(live), len(order)))
         for row, form in enumerate(live.values()):
@@ -125,6 +140,7 @@ class UncertainCells:
         return replaced(self.nominal, self._positions, inputs)
 
     def values_at(self, symbols: Floats) -> Floats:
-        values = self.values.copy()
-        values[self._positions] = np.clip(self._center + self._coefficients @ symbols, *self._bounds)
+        """Return the cells' values at a point of the symbols, or a row of them for each row of points."""
+        values = np.tile(self.values, (*symbols.shape[:-1], 1))
+        values[..., self._positions] = np.clip(self._center + symbols @ self._coefficients.T, *self._bounds)
         return values

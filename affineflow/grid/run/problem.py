@@ -72,7 +72,7 @@ class Problem:
             raise NotProvenError("no admissible point was found")
         return symbols
 
-    def _known_at(self, point: Floats, neighbour: SubBox | None, positions: Positions) -> Enclosure:
+    def known_at(self, point: Floats, neighbour: SubBox | None, positions: Positions) -> Enclosure:
         """Return the operating solution at a point: the nominal one, the neighbour's, or else one that is anchored."""
         if neighbour is None and not point.any() and positions in self._nominal_way:
             return self._nominal_way[positions]
@@ -89,7 +89,7 @@ class Problem:
 
         def enclose_at(positions: Positions) -> list[Solution]:
             case = Case(self.circuit.at(positions).model, cells, self.farms)
-            known = self._known_at(point, neighbour, positions)
+            known = self.known_at(point, neighbour, positions)
             return [Solution(case, x) for x in solver.enclose(case.dispatch, known, box.local(point), condition)]
 
         with np.errstate(all="ignore"):

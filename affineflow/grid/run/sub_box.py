@@ -1,11 +1,12 @@
 """A proven part of the box, and the ranges of the result columns over it."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from affineflow.arrays import Floats
+from affineflow.arrays import Floats, Indices
 from affineflow.grid.run.circuit import ByPositions
 from affineflow.grid.run.columns import quantity
 from affineflow.grid.run.solution import Solution
@@ -78,6 +79,18 @@ class SubBox:
         self._ranges[element, column] = outer.max(axis=0) * [[-1], [1]]
         inner = value[0] - error[0] if self._attains_its_values else np.full(value.shape[1:], -np.inf)
         return Ends(outer.max(axis=0), np.minimum(value, outer - error).min(axis=0), inner)
+
+    def brackets(self, element: str, column: str, rows: Indices, points: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return an estimate, a lower and an upper bound for each chosen row at each point of this sub-box."""
+        local, lows, highs = np.clip(self.box.local(points), -1, 1), [], []
+        for solution in self.solutions:
+            value, error = quantity(solution, element, column).at(rows[:, None], local)
+            error = error + ROUNDING * (np.abs(value) + error)
+            lows.append(value - error)
+            highs.append(value + error)
+        least, most = self.range(element, column)[:, rows, None]
+        low, high = np.fmax(reduce(np.minimum, lows), least), np.fmin(reduce(np.maximum, highs), most)
+        return np.clip(value, low, high), low, high
 
     def best_points(self, element: str, column: str, end: End) -> Iterator[tuple[Floats, Floats]]:
         """For each solution, yield every row's best point, and what each coordinate weighs there."""

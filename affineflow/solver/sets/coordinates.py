@@ -61,6 +61,8 @@ class Coordinates:
         rebuilt = scale[:, None] * shapes[shape_of][:, self._merged_into] * self._share
         rounding = (ROUNDING + 4 * EPSILON * np.count_nonzero(coefficients, axis=1)) * np.abs(scale)
         self.error: Floats = error + np.abs(coefficients - rebuilt).sum(axis=1) + rounding
+        # Soundness: a coordinate from `of_symbols` is two sums, with this many terms in all and magnitudes within 1.
+        self._mapping_error = ROUNDING + EPSILON * np.count_nonzero(coefficients, axis=1).max(initial=0)
 
         # low ≤ center + scale * s ± error ≤ high leaves least ≤ s ≤ most.
         varies = scale != 0
@@ -101,11 +103,22 @@ class Coordinates:
         by_merged[:, self._used] += slopes[:, : len(self._used)]
         return np.asarray(by_merged[:, self._merged_into] * self._share)
 
+    def of_symbols(self, symbols: Floats) -> tuple[Floats, Mask]:
+        """Return the point of the box for each row of values of the symbols, and whether that row is admissible."""
+        entries = self._share, (np.arange(len(self._share)), self._merged_into)
+        merged = np.asarray(symbols @ sparse.csr_array(entries, shape=(len(self._share), len(self._merged.low))))
+        points = np.hstack([merged[:, self._used], merged @ self._cut.T])
+        inside = np.clip(points, *self.box)
+        is_within_bounds = (np.abs(inside - points) <= self._mapping_error).all(axis=1)
+        return inside, is_within_bounds & (np.abs(symbols) <= 1).all(axis=1)
+
     def inputs(self, box: Box) -> tuple[Floats, Floats, Floats]:
         """Return the inputs' centres, slopes and errors over a part of the box, which is mapped to [-1, 1]."""
         size = np.abs(self.center) + np.abs(self.matrix).sum(axis=1)
         terms = np.count_nonzero(self.matrix, axis=1)
         error = self.error + (ROUNDING * (terms > 0) + terms * EPSILON) * size
+        # A point from `of_symbols` is rounded, cut to the box and scaled. With this, its proof holds for the symbols.
+        error += 3 * self._mapping_error * np.abs(self.matrix).sum(axis=1)
         return self.center + self.matrix @ box.middle, self.matrix * box.half, error * (1 + ROUNDING)
 
     @cached_property

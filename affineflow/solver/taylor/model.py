@@ -198,11 +198,28 @@ class TaylorModel:
         error = ROUNDING * (self.size + self.remainder) * (low != high)
         return Bounds(self.center + low - error, self.center + high + error, low_point, high_point)
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
-        """Return the value of each chosen row at a point of its own, and the error of that value."""
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
+        """Return the value of each chosen row at a point of its own, and the error of that value.
+
+        If `rows` is a column, each row is taken at every point, and coordinates that the points lack go to the error.
+        """
+        if rows.ndim == 2:
+            return self[rows[:, 0]]._at_every(np.asarray(points, float))
         value = self.center[rows] + values_at(self.linear, self.quadratic, self.groups, rows, points)
+        return value, self._value_error[rows]
+
+    @property
+    def _value_error(self) -> Floats:
         terms = 3 * self.linear.shape[1] + self.quadratic.shape[1]
-        return value, self.remainder[rows] + (terms + 8) * EPSILON * self.size[rows]
+        return np.asarray(self.remainder + (terms + 8) * EPSILON * self.size)
+
+    def _at_every(self, points: Floats) -> tuple[Floats, Floats]:
+        model = self.truncated(points.shape[1]) if self.coordinates > points.shape[1] else self
+        value = model.linear @ points[:, : model.coordinates].T + model.center[:, None]
+        if model.groups.size:
+            sums, (i, j) = np.ascontiguousarray(model.groups.sums(points).T), np.triu_indices(model.groups.size)
+            value += model.quadratic @ (sums[i] * sums[j])
+        return value, np.broadcast_to(model._value_error[:, None], value.shape)
 
 
 @kernel

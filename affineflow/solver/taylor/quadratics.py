@@ -314,7 +314,7 @@ def value_at(linear: Floats, packed: Floats, groups: Groups, point: Points) -> f
 
 
 @kernel
-def values_at(linear: Floats, quadratic: Floats, groups: Groups, rows: Indices, points: Points) -> Floats:
+def values_at(linear: Floats, quadratic: Floats, groups: Groups, rows: Indices, points: Points | Floats) -> Floats:
     """Return the value of each chosen row at a point of its own."""
     values = np.empty(len(rows))
     for j in range(len(rows)):

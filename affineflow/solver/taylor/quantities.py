@@ -27,8 +27,11 @@ class Quantity(ABC):
     def bounds(self) -> Bounds: ...
 
     @abstractmethod
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
-        """Return the value of each chosen row at a point of its own, and the error of that value."""
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
+        """Return the value of each chosen row at a point of its own, and the error of that value.
+
+        If `rows` is a column, each row is taken at every point.
+        """
 
     @abstractmethod
     def taylor_model(self) -> TaylorModel:
@@ -44,7 +47,7 @@ class Smooth(Quantity):
     def bounds(self) -> Bounds:
         return self._value.bounds(self._condition)
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         return self._value.at(rows, points)
 
     def taylor_model(self) -> TaylorModel:
@@ -64,7 +67,7 @@ class Exponential(Quantity):
         ends = self._scale * np.exp(low) * (1 - ROUNDING), self._scale * np.exp(high) * (1 + ROUNDING)
         return Bounds(*ends, low_point, high_point)
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         exponent, error = self._exponent.at(rows, points)
         value = self._scale[rows] * np.exp(exponent)
         return value, value * (np.expm1(error) + ROUNDING)
@@ -86,7 +89,7 @@ class Magnitude(Quantity):
         size = self._real.size + self._imaginary.size
         return Bounds(*magnitude_extremes(real, imaginary, self._real.groups, self._condition, size))
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         (real, real_error), (imaginary, imaginary_error) = self._real.at(rows, points), self._imaginary.at(rows, points)
         return np.hypot(real, imaginary), np.hypot(real_error, imaginary_error)
 
@@ -111,7 +114,7 @@ class Picked(Quantity):
     def bounds(self) -> Bounds:
         return _scaled_outward(Bounds._make(part[self._rows] for part in self._whole.bounds), self._scale)
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         value, error = self._whole.at(self._rows[rows], points)
         return value * self._scale[rows], error * self._scale[rows]
 
@@ -131,7 +134,7 @@ class Clipped(Quantity):
         low, high, low_point, high_point = self._whole.bounds
         return Bounds(np.clip(low, self._low, self._high), np.clip(high, self._low, self._high), low_point, high_point)
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         value, error = self._whole.at(rows, points)
         return np.clip(value, self._low[rows], self._high[rows]), np.minimum(error, (self._high - self._low)[rows])
 
@@ -156,7 +159,7 @@ class Largest(Quantity):
             low, high = np.maximum(low, other.low), np.maximum(high, other.high)
         return Bounds(low, high, low_point, high_point)
 
-    def at(self, rows: Indices, points: Points) -> tuple[Floats, Floats]:
+    def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         value, error = np.max([part.at(rows, points) for part in self._parts], axis=0)
         return value, error
 
