@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arithmetic import label_of
-from affineflow.arrays import Floats, Indices
+from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.results.ranges import Range, Ranges
 from affineflow.solver import ROUNDING
@@ -64,7 +64,7 @@ class Brackets:
     """Points, each given to a sub-box that holds it. Those that are not admissible, or in none, are `unproven`."""
 
     def __init__(self, ranges: Ranges, symbols: Floats) -> None:
-        self._ranges = ranges
+        self.ranges = ranges
         with np.errstate(invalid="ignore"):
             self._points, is_admissible = ranges.problem.coordinates.of_symbols(symbols)
         self._owner, left = np.full(len(symbols), -1), np.flatnonzero(is_admissible)
@@ -73,6 +73,25 @@ class Brackets:
             is_inside = ((sub_box.box.low <= points) & (points <= sub_box.box.high)).all(axis=1)
             self._owner[left[is_inside]], left = number, left[~is_inside]
         self.unproven: Indices = np.flatnonzero(self._owner < 0)
+        self._shown: dict[tuple[str, str], tuple[Mask, Floats, Floats]] = {}
+
+    @property
+    def representatives(self) -> Indices:
+        """One point of each sub-box that has any."""
+        return np.unique(self._owner, return_index=True)[1]
+
+    def as_shown(self, element: str, column: str, rows: Indices, values: Floats, outward: int = 0) -> Floats:
+        """Return rows of values as the tables show them: angles in their turn, and pandapower's own for dead elements.
+
+        A bound is rounded `outward`, which is -1 or 1.
+        """
+        if (element, column) not in self._shown:
+            turns = self.ranges.nominal(element, column)[1]
+            self._shown[element, column] = *self.ranges.undefined(element, column), turns
+        undefined, shown, turns = self._shown[element, column]
+        if (turns := turns[rows, None]).any():
+            values = values + turns + outward * ROUNDING * (np.abs(turns) + np.abs(values))
+        return np.where(undefined[rows, None], shown[rows, None], values) if undefined[rows].any() else values
 
     def blocks(
         self, element: str, column: str, rows: Indices, chosen: Indices | None = None
@@ -81,18 +100,11 @@ class Brackets:
         if len(rows) == 0:
             return
         chosen = np.arange(len(self._owner)) if chosen is None else chosen
-        undefined, shown = self._ranges.undefined(element, column)
-        undefined, shown = undefined[rows], shown[rows]
-        turns = self._ranges.nominal(element, column)[1][rows, None]
-        for number, sub_box in enumerate(self._ranges.each_sub_box()):
+        for number, sub_box in enumerate(self.ranges.each_sub_box()):
             owned = chosen[self._owner[chosen] == number]
-            terms = sub_box.coefficients // max(1, self._ranges.problem.model.network.branches)
+            terms = sub_box.coefficients // max(1, self.ranges.problem.model.network.branches)
             step = max(LEAST_BLOCK_POINTS, BLOCK_ENTRIES // max(len(rows), terms))
             for first in range(0, len(owned), step):
                 numbers = owned[first : first + step]
-                value, low, high = sub_box.brackets(element, column, rows, self._points[numbers])
-                if turns.any():
-                    error = ROUNDING * np.abs(turns)
-                    value, low, high = value + turns, low + turns - error, high + turns + error
-                value[undefined] = low[undefined] = high[undefined] = shown[undefined, None]
-                yield numbers, Range(value, low, high)
+                found = zip(sub_box.brackets(element, column, rows, self._points[numbers]), (0, -1, 1), strict=True)
+                yield numbers, Range(*(self.as_shown(element, column, rows, *part) for part in found))

@@ -55,6 +55,9 @@ class SolvedBatch(Enclosure):
         active, reactive = self._flows.injections(buses)
         return active + self.dispatch.p_demand[buses], reactive + self.dispatch.q_demand[buses]
 
+    def loss(self) -> tuple[Quantity, Quantity]:
+        return self._both(self._flows.loss())
+
     @property
     def is_large(self) -> bool:
         return False

@@ -80,14 +80,18 @@ class Store:
             yield done, add
             connection.execute("PRAGMA journal_mode = DELETE")
 
-    def ranges(self, first: int, count: int, rows: int) -> Floats:
-        """Return scenario × row × (value, low, high). Where a scenario failed, nothing is known."""
+    def ranges(self, first: int, count: int, rows: int, has_more: bool) -> Floats:
+        """Return scenario × row × (value, low, high). Where a scenario failed, nothing is known.
+
+        With `has_more`, further numbers follow each scenario's rows.
+        """
         block = np.tile([np.nan, -np.inf, np.inf], (count, rows, 1))
         for row in self.outcomes(first, count):
             if row.data is not None:
-                if len(row.ranges()) != rows:
+                ranges = row.ranges()[: rows if has_more else None]
+                if len(ranges) != rows:
                     raise _damaged(self.path, f"at scenario {row.scenario}")
-                block[row.scenario - first] = row.ranges()
+                block[row.scenario - first] = ranges
         return block
 
     def _prepare(self, connection: sqlite3.Connection) -> str:

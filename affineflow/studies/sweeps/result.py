@@ -12,13 +12,17 @@ from affineflow.errors import InputError
 from affineflow.grid import IntervalResult
 from affineflow.grid.adapter import Net
 from affineflow.grid.limits import FAILED, NOT_VERIFIED, overall
+from affineflow.grid.probability.result import ProbabilisticResult
+from affineflow.grid.probability.run import sampled_like
+from affineflow.grid.probability.sampling import Sampling
 from affineflow.storage import PathLike
 from affineflow.studies.caveats import Caveat, caveats_of, conditions_of
 from affineflow.studies.common import main_causes, name_of, statuses_for_warnings
 from affineflow.studies.runtime import Store
-from affineflow.studies.scenarios import Runner
+from affineflow.studies.scenarios import Runner, Scenario
 from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.job import SweepJob
+from affineflow.studies.sweeps.risks import SweepRisks
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
 from affineflow.tables import write_blocks
 from affineflow.validation import listed
@@ -36,6 +40,7 @@ class SweepResult:
             "violated", "undecided", "not verified" or "failed".
         verdict: "safe" if every scenario is, "violated" if one is, and else "undecided".
         resumed: How many scenarios were in the store already.
+        samples: How many samples each scenario's risk is counted over, or None if the sweep had none.
     """
 
     def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store) -> None:
@@ -43,6 +48,7 @@ class SweepResult:
         self.scenarios[["status", "reason"]] = [(outcome.status, outcome.reason) for outcome in store.outcomes()]
         self.verdict: str = overall(self.scenarios["status"])
         self.resumed: int = store.resumed
+        self.samples: int | None = job.sampling.samples if job.sampling else None
         self._job, self._scenarios, self._store = job, scenarios, store
         self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
 
@@ -92,7 +98,7 @@ class SweepResult:
         count, step = len(self._labels), max(1, BLOCK_ROWS // len(self._rows))
         for first in range(0, count, step):
             numbers = np.arange(first, min(first + step, count))
-            yield numbers, self._store.ranges(first, len(numbers), len(self._rows))
+            yield numbers, self._store.ranges(first, len(numbers), len(self._rows), self._job.sampling is not None)
 
     def _frames(self, rows: Indices) -> Iterator[pd.DataFrame]:
         for numbers, ranges in self._blocks():
@@ -139,9 +145,63 @@ class SweepResult:
         Args:
             scenario: Its number, the index of `scenarios`.
         """
-        if not pd.api.types.is_integer(scenario) or not 0 <= scenario < len(self._labels):
-            raise InputError(f"The scenarios are numbered 0 to {len(self._labels) - 1}, not {scenario!r}")
-        return Runner(self._job.setup).run(self._scenarios[scenario], **self._job.effort)
+        return Runner(self._job.setup).run(self._scenario(scenario), **self._job.effort)
+
+    def _scenario(self, number: int) -> Scenario:
+        if not pd.api.types.is_integer(number) or not 0 <= number < len(self._labels):
+            raise InputError(f"The scenarios are numbered 0 to {len(self._labels) - 1}, not {number!r}")
+        return self._scenarios[number]
+
+    @property
+    def _sampling(self) -> Sampling:
+        if self._job.sampling is None:
+            raise InputError("This sweep has no probabilities: run it with samples, such as samples=10_000.")
+        return self._job.sampling
+
+    @cached_property
+    def _runner(self) -> Runner:
+        return Runner(self._job.setup)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_runner"}
+
+    def run_probabilistic(self, scenario: int) -> ProbabilisticResult:
+        """Draw one scenario's samples again, for its quantiles, its bands and its shares of variance.
+
+        Args:
+            scenario: Its number, the index of `scenarios`.
+        """
+        chosen, sampling = self._scenario(scenario), self._sampling
+        inputs = self._runner.inputs(chosen.time)
+        with statuses_for_warnings():
+            return sampled_like(self._runner.run(chosen, inputs, refine=False), inputs, sampling)
+
+    @cached_property
+    def _risks(self) -> SweepRisks:
+        return SweepRisks(self._store, len(self._rows), self._scenarios.table(), self._job.limits, self._sampling)
+
+    @property
+    def risk(self) -> pd.DataFrame:
+        """For each scenario, its axes, the `hours` that it stands for, and the probability that any limit breaks.
+
+        The columns are those of `ProbabilisticResult.risk`. Where a scenario failed, it is NaN, between 0 and 1.
+        """
+        return self._risks.by_scenario
+
+    @cached_property
+    def limit_risk(self) -> pd.DataFrame:
+        """A row for each scenario and each limit that a sample may break there, as in `ProbabilisticResult.risk`."""
+        return self._risks.by_limit(self._job.setup.net)
+
+    @cached_property
+    def expected(self) -> pd.DataFrame:
+        """For each limit at risk, the `expected_hours` past it over the sweep's time, the most first.
+
+        A branch also has `expected_energy_mvah`, its loading past the limit times its rating and the hours.
+        `probability` is the highest, which is that of `scenario`. `unknown_hours` are left out, as their scenarios
+        failed. Each combination of the other axes has rows of its own.
+        """
+        return self._risks.expected(self._job.setup.net, self.limit_risk)
 
     @cached_property
     def worst(self) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Probabilities: samples of the inputs, each bracketed by the proof or solved, and what is counted over them."""

@@ -1,0 +1,98 @@
+"""Correlations that fall with the distance between the buses."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from affineflow import validation
+from affineflow.arithmetic import AffineForm, label_of
+from affineflow.arrays import Floats
+from affineflow.errors import InputError
+from affineflow.grid.adapter import Cells, Inputs, Net, check_net
+from affineflow.grid.plants.outputs import joint_outputs
+from affineflow.grid.plants.placement import placements
+from affineflow.grid.run.inputs import gathered, named_symbols, symbols_of
+
+EARTH_RADIUS_KM = 6371.0
+MAX_CORRELATED = 5000
+
+
+def bus_position(geo: Any) -> tuple[float, float]:
+    """Return the x and y of a bus's `geo`, which is a GeoJSON point, or NaN if it has none."""
+    try:
+        x, y, *_ = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]
+        return float(x), float(y)
+    except (KeyError, TypeError, ValueError):
+        return np.nan, np.nan
+
+
+def _positions_km(net: Net, buses: list[int], km_per_unit: float | None) -> Floats:
+    """Return points in space, between which a straight line is the distance."""
+    x, y = np.reshape(
+        [bus_position(net.bus["geo"].get(bus)) if "geo" in net.bus else (np.nan,) * 2 for bus in buses], (-1, 2)
+    ).T
+    if lacking := sorted({bus for bus, is_known in zip(buses, np.isfinite(x + y), strict=True) if not is_known}):
+        raise InputError(f"The buses {lacking[:10]} have no position in net.bus.geo, so no distance is known.")
+    if km_per_unit is not None:
+        return np.asarray(validation.positive(km_per_unit, "km_per_unit") * np.c_[x, y])
+    if (np.abs(x) > 360).any() or (np.abs(y) > 90).any():
+        raise InputError("The buses' positions are no longitudes and latitudes: give km_per_unit, 0.001 for metres.")
+    east, north = np.radians(x), np.radians(y)
+    return np.asarray(
+        EARTH_RADIUS_KM * np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+
+def correlation_by_distance(
+    net: Net,
+    inputs: Inputs | None = None,
+    *,
+    length_km: float,
+    km_per_unit: float | None = None,
+    symbols: Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Return the correlations exp(−distance / `length_km`) between symbols of one cause, such as all loads'.
+
+    A symbol stands at the weighted middle of the buses that it moves. A calibrated plant has one row, for its output,
+    or none if its fleet has a measured dependence.
+
+    Args:
+        net: A pandapower net, whose buses have their positions in `geo`.
+        inputs: As in `run_interval_pf`.
+        length_km: The distance in km at which the correlation has fallen to 0.37.
+        km_per_unit: For positions on a plane, the km in one of their units. None takes them as longitude and latitude.
+        symbols: The symbols, farms or causes that are correlated. None takes all.
+    """
+    check_net(net)
+    length_km, farms = validation.positive(length_km, "length_km"), placements(net)
+    forms, kinds = gathered(Cells(net), inputs, farms.values(), None), {}
+    for joint in joint_outputs(farms.values()):
+        for name in joint.names:
+            forms.pop(("sgen", farms[name].sgen, "q_mvar"), None)
+            forms["sgen", farms[name].sgen, "p_mw"] = AffineForm(0.0, {name: 1.0} if len(joint.names) == 1 else {})
+            kinds[name] = farms[name].plant.FORECAST
+    names = symbols_of(forms.values())
+    if symbols is not None:
+        named = named_symbols(validation.listed(symbols, "symbols"), names, "symbols")
+        names = list(dict.fromkeys(name for found in named.values() for name in found))
+    if not 0 < len(names) <= MAX_CORRELATED:
+        raise InputError(f"There are {len(names):,} symbols to correlate, and there must be 1 to {MAX_CORRELATED:,}.")
+    row = {name: i for i, name in enumerate(names)}
+    moves = [
+        (row[symbol], net[element].at[index, "bus" if "bus" in net[element] else "from_bus"], abs(size))
+        for (element, index, _), form in forms.items()
+        for symbol, size in form.coefficients.items()
+        if symbol in row
+    ]
+    rows, buses, weights = map(np.array, zip(*moves, strict=True))
+    positions_km = _positions_km(net, buses.tolist(), km_per_unit)
+    sums = np.column_stack([np.bincount(rows, weights * axis) for axis in positions_km.T])
+    middles_km = sums / np.bincount(rows, weights)[:, None]
+    # Labels without a cause, such as "w1" and "w2", count as one.
+    causes = [kinds.get(name) or ("." in (label := label_of(name))) * label.rpartition(".")[2] for name in names]
+    cause = pd.factorize(np.array(causes, object))[0]
+    return pd.DataFrame(np.exp(-cdist(middles_km, middles_km) / length_km) * (cause[:, None] == cause), names, names)
