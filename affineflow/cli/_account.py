@@ -87,7 +87,8 @@ def save_fit(folder: Path, model: "Plant", cleaning: "Cleaning") -> None:
 
     if isinstance(model, WindFarm):
         tables = {f"{table}.csv": getattr(model.fit, table) for table in _FIT_TABLES}
-        write_results(tables | {"bands.png": plot_paper_figures(model, cleaning)}, folder)
+        plot = plot_band if cleaning.resource is None else plot_paper_figures
+        write_results(tables | {"bands.png": plot(model, cleaning)}, folder)
     else:
         write_results({"bands.png": plot_band(model, cleaning)}, folder)
 

@@ -48,11 +48,6 @@ _OTHER_WAYS = {
     "time": ", or use --paper, which calibrates nothing and so needs no times",
     "forecast_speed_m_s": ", give the forecast's file too, or use --paper with --forecast-error-m-s",
 }
-_NO_MEASURED_SPEED = (
-    "The files hold no measured wind speed, and a wind farm's curve is not fitted on forecast speeds alone. "
-    "If it was measured, give its file too, or use --column wind_speed_m_s=HEADER. If not, turn the forecast speeds "
-    "into MW by a power curve, give a file of them with the columns time and forecast_p_mw too, and use --kind power"
-)
 
 
 def _wind(*names: str, help: str) -> Any:
@@ -240,8 +235,6 @@ def _measured(job: _FitJob, files: list[Path], report: Path | None) -> _Measured
         options |= _wake_options(site, cleaning, options.pop("wakes", None))
     if not (paper and "forecast_error_m_s" in options):
         _require(site, _FORECASTS[kind])
-    if kind is KindOption.wind and cleaning.resource is None:
-        raise InputError(_NO_MEASURED_SPEED)
     return _Measured(kind, cleaning, options)
 
 
@@ -299,7 +292,7 @@ def _wake_options(site: "Site", cleaning: "Cleaning", wakes: Wakes | None) -> di
         "a file of the turbines' positions": {"latitude", "longitude"} <= known or {"x_m", "y_m"} <= known,
         "rotor diameters": "rotor_diameter_m" in known,
         "wind directions": bool({"wind_direction_degree", "forecast_direction_degree"} & known),
-        "measurements of each turbine": len(cleaning.capacities_mw) > 1,
+        "measured speeds of each turbine": len(cleaning.capacities_mw) > 1 and cleaning.resource is not None,
     }
     lacking = " and ".join(need for need, met in needs.items() if not met)
     if lacking and wakes is Wakes.layout:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,12 @@ from numpy.typing import ArrayLike
 from affineflow import validation
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.plants.plant import Terms, stored_fields
+from affineflow.plants.direction import direction_gain
+from affineflow.plants.distribution import Dependence, Distribution
+from affineflow.plants.plant import Numbers, Terms, stored_fields
 
-Numbers = tuple[float, ...]
+# The least and the greatest factor by which outcomes can stretch a band or a distribution.
+STRETCH_LIMITS = 0.5, 4.0
 
 
 @dataclass(frozen=True)
@@ -51,11 +55,13 @@ class Response:
     """Output, as a share of the rating, against the forecast. `shares` gives each cause's part of the radius.
 
     The residual has what the other causes leave. `error` is that of the forecast itself, where it is measured.
+    `output` is the band, and `distribution` has all the other quantiles too.
     """
 
     output: Quantiles
     shares: Mapping[str, Numbers]
     error: Quantiles | None = None
+    distribution: Distribution | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.shares, Mapping) or "forecast" not in self.shares or "residual" in self.shares:
@@ -80,6 +86,17 @@ class Response:
         sizes = {k: radius * float(np.interp(forecast, self.output.knots, v)) for k, v in self.shares.items()}
         return center, sizes | {"residual": max(radius - sum(sizes.values()), 0.0)}, (low, high)
 
+    def shares_at(self, forecast: float) -> dict[str, float]:
+        shares = {cause: float(np.interp(forecast, self.output.knots, row)) for cause, row in self.shares.items()}
+        return shares | {"residual": max(1 - sum(shares.values()), 0.0)}
+
+    def stretched(self, factor: float) -> Self:
+        """With the band's ends this many times as far from its centre. A band that allows for a stop still does."""
+        knots, low, center, high = np.array(dataclasses.astuple(self.output))
+        low = np.where(low > 0, np.maximum(center - factor * (center - low), 0.0), 0.0)
+        rows = knots, low, center, center + factor * (high - center)
+        return dataclasses.replace(self, output=Quantiles(*map(tuple, rows)))
+
     def terms(self, forecast: Floats, size_mw: float | Floats, peak_mw: float) -> Terms:
         low, center, high = (np.minimum(share * size_mw, peak_mw) for share in self.output(forecast))
         share = np.interp(forecast, self.output.knots, self.shares["forecast"])
@@ -91,7 +108,33 @@ class Response:
         for key in ("output", "error"):
             if fields.get(key) is not None:
                 fields[key] = Quantiles.from_dict(fields[key])
+        if fields.get("distribution") is not None:
+            fields["distribution"] = Distribution.from_dict(fields["distribution"])
         return cls(**fields)
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """What the outcomes since the fit have made of a calibration.
+
+    Attributes:
+        band: The factor on the distance of the band's ends from its centre.
+        distribution: The factor on the distribution's spread.
+        until_s: The time of the last outcome that was counted, in seconds since 1970.
+    """
+
+    band: float
+    distribution: float
+    until_s: float
+
+    def __post_init__(self) -> None:
+        for field in ("band", "distribution"):
+            validation.number(getattr(self, field), f"An adaptation's {field}", *STRETCH_LIMITS)
+        validation.number(self.until_s, "An adaptation's until_s", -1e10, 1e10)
+
+    @classmethod
+    def from_dict(cls, document: object) -> Self:
+        return cls(**stored_fields(cls, document))
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,6 +150,8 @@ class Calibration:
         gain: The Fourier coefficients, cosines first, of the factor by which direction scales a forecast speed.
         jointly_with: The plants, this one included, that the coverage is of together. Empty for this plant alone.
         covers: "delivered" output, or "available" output without stops and curtailment.
+        dependence: The plant's place in the fleet that it was fitted with, or None.
+        adaptation: What later outcomes have changed, or None if it was given none.
     """
 
     coverage: float
@@ -116,6 +161,8 @@ class Calibration:
     gain: Numbers = ()
     jointly_with: tuple[str, ...] = ()
     covers: str = "delivered"
+    dependence: Dependence | None = None
+    adaptation: Adaptation | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "coverage", validation.share(self.coverage, "coverage"))
@@ -143,22 +190,37 @@ class Calibration:
         return f"{100 * self.held:.{digits}f} %"
 
     @property
+    def summary(self) -> str:
+        """The coverage in words, with what a user should know of the distribution and of later outcomes."""
+        adapted = f", stretched {self.adaptation.band:.2f} times by later outcomes" if self.adaptation else ""
+        return f"{self}{adapted}{'' if self.plain.distribution else '; no distribution: fit it again to get one'}"
+
+    @property
     def falls_short(self) -> bool:
         """Whether the bands held less of the history than they aim at."""
         return self.held < self.coverage
 
+    @cached_property
+    def responses(self) -> tuple[Response, Response | None]:
+        """The plain and the refined response, with their bands as adapted."""
+        if self.adaptation is None:
+            return self.plain, self.refined
+        return self.plain.stretched(self.adaptation.band), self.refined and self.refined.stretched(self.adaptation.band)
+
     def for_direction(self, forecast: float, direction_degree: float | None) -> tuple[Response, float]:
         """The response that applies, and the forecast at which to read it."""
-        if direction_degree is None or self.refined is None:
-            return self.plain, forecast
-        return self.refined, forecast * float(direction_gain(self.gain, direction_degree))
+        plain, refined = self.responses
+        if direction_degree is None or refined is None:
+            return plain, forecast
+        return refined, forecast * float(direction_gain(self.gain, direction_degree))
 
     def terms(self, forecast: Floats, direction_degree: Floats, rated_mw: float, peak_mw: float) -> Terms:
-        plain = self.plain.terms(forecast, rated_mw, peak_mw)
-        if self.refined is None:
-            return plain
-        refined = self.refined.terms(forecast * direction_gain(self.gain, direction_degree), rated_mw, peak_mw)
-        return Terms(*np.where(np.isnan(direction_degree), plain, refined))
+        plain, refined = self.responses
+        bare = plain.terms(forecast, rated_mw, peak_mw)
+        if refined is None:
+            return bare
+        directed = refined.terms(forecast * direction_gain(self.gain, direction_degree), rated_mw, peak_mw)
+        return Terms(*np.where(np.isnan(direction_degree), bare, directed))
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
@@ -166,9 +228,14 @@ class Calibration:
     @classmethod
     def from_dict(cls, document: object) -> Self:
         fields = stored_fields(cls, document)
-        for key in ("plain", "refined"):
+        for key, read in (
+            ("plain", Response.from_dict),
+            ("refined", Response.from_dict),
+            ("dependence", Dependence.from_dict),
+            ("adaptation", Adaptation.from_dict),
+        ):
             if fields.get(key) is not None:
-                fields[key] = Response.from_dict(fields[key])
+                fields[key] = read(fields[key])
         return cls(**fields)
 
     def __repr__(self) -> str:
@@ -177,13 +244,3 @@ class Calibration:
         if self.falls_short:
             return f"{self.achieved} {self.scope} coverage{others}{without}, short of its aim of {self.aim}"
         return f"{self.aim} {self.scope} coverage{others}{without}"
-
-
-def harmonics(direction_degree: ArrayLike, count: int) -> Floats:
-    angles = np.multiply.outer(np.radians(np.asarray(direction_degree, float)), np.arange(1, count + 1))
-    return np.concatenate([np.cos(angles), np.sin(angles)], axis=-1)
-
-
-def direction_gain(gain: ArrayLike, direction_degree: ArrayLike) -> Floats:
-    coefficients = np.asarray(gain, float)
-    return np.asarray(1 + (harmonics(direction_degree, len(coefficients) // 2) * coefficients).sum(axis=-1))

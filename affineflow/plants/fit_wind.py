@@ -18,12 +18,17 @@ from affineflow.plants import causes, centre
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.density import density_factor
+from affineflow.plants.fit_distribution import with_distribution
 from affineflow.plants.fit_report import FitReport
+from affineflow.plants.observations import observations
 from affineflow.plants.records import Covers, FitProgress, Records, frame_of, reporter
 from affineflow.plants.scatter import scatter_around_curve
 from affineflow.plants.wind import Tabulates, WindFarm
 
 _CHUNK_ROWS = 250_000
+# Between these shares of the rating, the curve is steep enough for an output to imply a speed.
+_RAMP = 0.02, 0.95
+_LEAST_CORRELATION = 0.1
 
 
 def fit_wind_farm(
@@ -49,12 +54,13 @@ def fit_wind_farm(
     are in the farm's `fit`.
 
     Args:
-        frame: A tidy frame or its `Cleaning`. It needs `time`, `wind_speed_m_s` (or `mast_speed_m_s`), `p_mw` and
-            `forecast_speed_m_s`, and may have `turbine`, `wind_direction_degree` and `forecast_direction_degree`.
-            Without turbines or a `coverage`, it needs no times.
+        frame: A tidy frame or its `Cleaning`. It needs `time`, `p_mw` and `forecast_speed_m_s`. With a measured
+            `wind_speed_m_s` or `mast_speed_m_s`, the causes of the error are told apart. It may also have `turbine`,
+            `wind_direction_degree`, `forecast_direction_degree`, and further columns named `forecast_...` for the
+            distribution. Without turbines or a `coverage`, it needs no times.
         name: The farm's name, with which its symbols start.
         coverage: Calibrate the farm, so that its ranges hold this share of later output, between 0 and 1, from the
-            forecast alone. None leaves it uncalibrated.
+            forecast alone, and it carries its distribution. None leaves it uncalibrated.
         covers: Whether that is "delivered" output, with stops and curtailment, or "available" output, without.
         curve: The centre curve: "polynomial", a monotone "spline", or a fitted curve in MW of a turbine or the farm.
         degree: The polynomial's degree, from 1 to 9.
@@ -92,14 +98,19 @@ def fit_wind_farm(
         raise InputError("The turbines' rows hardly ever share a time: round the column 'time' to their common step")
 
     report("Sizing the causes")
-    errors = wind.mast - wind.forecast
+    if not wind.is_measured and (wake_rates is not None or layout is not None):
+        raise InputError(
+            "Wake rates need measured speeds, in the column 'wind_speed_m_s': leave out wake_rates and layout"
+        )
     if forecast_error_m_s is None:
+        errors = wind.forecast_errors()
         if not np.isfinite(errors).any():
             raise InputError("No time has both a measured speed and a forecast_speed_m_s, so x₁ cannot be found")
         forecast_error_m_s = float(np.sqrt(np.nanmean(errors**2)))
     mean_speeds = causes.turbine_mean_speeds(records, wind.speed)
     rates = causes.turbine_wake_rates(records, wind.speed, wake_rates, layout)
     seen = np.isfinite(mean_speeds)
+    is_told_apart = wind.is_measured and seen.sum() > 1
     terrain, wake = causes.terrain_and_wake_m_s(mean_speeds[seen], np.nan_to_num(rates[seen]))
 
     report("Fitting the centre curve")
@@ -126,8 +137,8 @@ def fit_wind_farm(
         cut_in_m_s=cut_in_m_s,
         cut_out_m_s=cut_out_m_s,
         forecast_error_m_s=forecast_error_m_s,
-        terrain_m_s=terrain if seen.sum() > 1 else None,
-        wake_m_s=wake if seen.sum() > 1 and np.isfinite(rates).any() else None,
+        terrain_m_s=terrain if is_told_apart else None,
+        wake_m_s=wake if is_told_apart and np.isfinite(rates).any() else None,
         polynomial=polynomial if curve == "polynomial" else None,
         air_density_kg_m3=reference,
         peak_share=records.peak_share(rated_mw),
@@ -135,7 +146,8 @@ def fit_wind_farm(
     farm = dataclasses.replace(farm, scatter=wind.scatter(farm))
 
     report("Measuring the paper's band")
-    completeness = _completeness(farm, records, {"measured": wind.speed, "forecast": wind.forecast[records.moment]})
+    measured = wind.speed if wind.is_measured else np.nan * wind.speed
+    completeness = _completeness(farm, records, {"measured": measured, "forecast": wind.forecast[records.moment]})
     completeness["enclosure_held"] = [wind.held(farm, speed) for speed in (wind.measured, wind.forecast)]
     figures = FitReport.of(
         covers,
@@ -144,13 +156,20 @@ def fit_wind_farm(
         polynomials=centre.fit_statistics(bins, {3, 5, 7, int(degree)}),
         completeness=completeness,
         forecast_errors=causes.forecast_errors(wind.forecast, wind.mast),
-        turbines=pd.DataFrame({"turbine": records.units, "mean_speed_m_s": mean_speeds, "wake_rate": rates}),
+        turbines=pd.DataFrame(
+            {
+                "turbine": records.units,
+                "mean_speed_m_s": mean_speeds if wind.is_measured else np.nan,
+                "wake_rate": rates,
+            }
+        ),
     )
     farm = dataclasses.replace(farm, fit=figures)
     if coverage is None:
         return farm
     report("Calibrating")
-    return calibrated(farm, calibrate(wind.history(farm, covers), coverage, covers))
+    farm = calibrated(farm, calibrate(wind.history(farm, covers), coverage, covers))
+    return with_distribution(farm, observations(records, WindFarm.FORECAST, covers))
 
 
 def history_of(farm: WindFarm, records: Records, covers: Covers) -> History:
@@ -165,34 +184,44 @@ def calibrated(farm: WindFarm, calibration: Calibration) -> WindFarm:
 
 
 class _Wind:
-    """Speeds at the reference density: `speed` per row, and the others per time."""
+    """Speeds at the reference density: `speed` per row, and the others per time.
+
+    Where no speed was measured, `speed` is the one that the output implies, and `measured` and `mast` are gaps.
+    """
 
     def __init__(self, records: Records, reference_kg_m3: float | None) -> None:
-        if not records.has("wind_speed_m_s") and not records.has("mast_speed_m_s"):
-            raise InputError(
-                "A power curve needs measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'. Without "
-                "them, turn the forecast into MW by the whole farm's curve, and calibrate that: "
-                "fit_power_forecast(frame.assign(forecast_p_mw=curve(frame['forecast_speed_m_s'])), name=NAME), "
-                "with a curve from read_power_curve"
-            )
         self.records = records
-        self.speed = records.column("wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s")
         factor = np.ones(len(records.time))
         if reference_kg_m3 is not None:
             factor = density_factor(records.density_kg_m3(), reference_kg_m3)
+        self.forecast = factor * records.mean(records.column(WindFarm.FORECAST))
+        self.is_measured = records.has("wind_speed_m_s") or records.has("mast_speed_m_s")
+        if not self.is_measured:
+            self.speed = _implied_speed(self.forecast, records.output_mw("delivered"))[records.moment]
+            self.measured = self.mast = np.full(len(records.time), np.nan)
+            return
+        self.speed = records.column("wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s")
+        if reference_kg_m3 is not None:
             self.speed = self.speed * factor[records.moment]
-        self.measured = records.mean(self.speed)
-        self.mast = self.measured
+        self.measured = self.mast = records.mean(self.speed)
         if records.has("mast_speed_m_s"):
             self.mast = factor * records.mean(records.column("mast_speed_m_s"))
-        self.forecast = factor * records.mean(records.column(WindFarm.FORECAST))
+
+    def forecast_errors(self) -> Floats:
+        """Per time, in m/s. An output implies a speed only where the curve is not flat."""
+        if self.is_measured:
+            return np.asarray(self.mast - self.forecast)
+        share = self.records.output_mw("delivered") / self.records.capacities_mw.sum()
+        on_ramp = (share > _RAMP[0]) & (share < _RAMP[1])
+        return np.where(on_ramp, self.records.mean(self.speed) - self.forecast, np.nan)
 
     @cached_property
     def normal_mw(self) -> Floats:
         return self.records.output_mw("available")
 
     def scatter(self, farm: WindFarm) -> Quantiles | None:
-        speed = np.where(self.measured < farm.cut_out_m_s, self.measured, np.nan)
+        speed = self.measured if self.is_measured else self.forecast
+        speed = np.where(speed < farm.cut_out_m_s, speed, np.nan)
         return scatter_around_curve(speed, (self.normal_mw - farm.curve(speed)) / farm.rated_mw)
 
     def held(self, farm: WindFarm, speed: Floats) -> float:
@@ -216,7 +245,27 @@ class _Wind:
             direction=self.records.direction("forecast_direction_degree"),
             ceiling=farm.peak_share,
         )
+        if not self.is_measured:
+            history = dataclasses.replace(history, effects={}, spreads={}, measured=None)
         return history[np.isfinite(self.forecast + output)]
+
+
+def _implied_speed(forecast: Floats, output: Floats) -> Floats:
+    """Per time, the forecast speed that has the same rank among the forecasts as the output has among the outputs.
+
+    The mean output against the forecast would be flatter than the farm's curve, as the forecast's errors blur it.
+    """
+    known = np.flatnonzero(np.isfinite(forecast + output))
+    if not len(known):
+        raise InputError(
+            "A power curve needs speeds, in the column 'wind_speed_m_s', 'mast_speed_m_s' or 'forecast_speed_m_s'"
+        )
+    speeds, outputs = forecast[known], output[known]
+    if np.mean((speeds - speeds.mean()) * outputs) <= _LEAST_CORRELATION * speeds.std() * outputs.std():
+        raise InputError("Power does not rise with forecast_speed_m_s: check that both are of one farm and one clock")
+    implied = np.full(len(forecast), np.nan)
+    implied[known[np.lexsort((speeds, outputs))]] = np.sort(speeds)
+    return implied
 
 
 def _mean_density(records: Records) -> float:
@@ -267,9 +316,7 @@ def _into_storms(response: Response, farm: WindFarm) -> Response:
     """Past the history's strongest forecasts, follow the curve: up to the rating, and down to zero around cut-out."""
     output, error = response.output, response.error
     last = output.knots[-1]
-    slower, bias, faster = (0.0, 0.0, 0.0) if error is None else map(float, error(last))
-    # The last window tells little of a storm's error, so allow for as much again.
-    storm_error = 2 * max(faster - bias, bias - slower, farm.forecast_error_m_s)
+    bias, storm_error = farm._storm_error_m_s(response)
     knots = np.arange(np.floor(last) + 1, max(farm.cut_out_m_s - bias + storm_error, last) + 3)
     speeds = np.concatenate([[last], knots]) + bias
     running = farm.curve(np.minimum(speeds, np.nextafter(farm.cut_out_m_s, 0))) / farm.rated_mw

@@ -17,6 +17,7 @@ from affineflow.measurements import Cleaning, clean
 from affineflow.plants.calibrate import (
     Draft,
     History,
+    Tuning,
     Width,
     calibrate,
     calibration_at,
@@ -26,7 +27,9 @@ from affineflow.plants.calibrate import (
 )
 from affineflow.plants.calibration import Calibration
 from affineflow.plants.coverage import describe_coverage
+from affineflow.plants.dependence import with_dependence
 from affineflow.plants.fit_wind import calibrated, fit_wind_farm, history_of
+from affineflow.plants.observations import observations
 from affineflow.plants.plant import Plant, Terms
 from affineflow.plants.records import Covers, FitProgress, Records, frame_of, reporter
 from affineflow.plants.wind import WindFarm
@@ -37,6 +40,8 @@ _LEAST_CORRELATION = 0.2
 # How much further the bands may be stretched to keep a shared symbol.
 _PRICE_OF_SHARING = 1.15
 _TOLERANCE = 1e-9
+# The kernel of joint bands, in standard errors of the forecast.
+_BANDWIDTH = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,14 +113,16 @@ def fit_wind_farms(
         if not isinstance(frame_of(frame), pd.DataFrame) or "time" not in frame_of(frame):
             raise InputError(f"The measurements of farm {name!r} must be a DataFrame with the column 'time'")
     report = reporter(progress, sum(len(frame_of(frame)) for frame in frames.values()))
-    farms, histories = [], []
+    farms, histories, seen = [], [], {}
     for name, frame in frames.items():
         report(f"Fitting {name}")
         try:
             cleaning = frame if isinstance(frame, Cleaning) else clean(frame, plant="wind")
             own = {**options, **(per_farm or {}).get(name, {})}
             farms.append(fit_wind_farm(cleaning, name=name, covers=covers, progress=lambda _: None, **own))
-            histories.append(history_of(farms[-1], Records(cleaning, "wind"), covers))
+            records = Records(cleaning, "wind")
+            histories.append(history_of(farms[-1], records, covers))
+            seen[name] = observations(records, WindFarm.FORECAST, covers)
         except InputError as error:
             raise InputError(f"Farm {name!r}: {error}") from error
 
@@ -131,8 +138,10 @@ def fit_wind_farms(
         )
     else:
         calibrations = [calibrate(history, coverage, covers) for history in histories]
+    report("Fitting the distributions")
+    linked, _ = with_dependence(dict(zip(frames, map(calibrated, farms, calibrations), strict=True)), seen)
     return Fleet(
-        dict(zip(frames, map(calibrated, farms, calibrations), strict=True)),
+        linked,
         coverage,
         "joint" if joint else "separate",
         pd.DataFrame(correlations, index=list(frames), columns=list(frames)),
@@ -166,7 +175,7 @@ def _errors(histories: list[History], common: NDArray[np.int64], coverage: float
     errors, parts = [], []
     for history in histories:
         rows = _at(history, common)
-        band = Draft(history).terms(rows, candidate_widths(coverage)[:1])
+        band = Draft(history, _BANDWIDTH).terms(rows, [Width((1 - coverage) / 2, 1.0)])
         errors.append(rows.output - band.center[0])
         parts.append(band.forecast.sum() / (np.maximum(band.high - band.center, band.center - band.low).sum() or 1.0))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -221,7 +230,10 @@ def _calibrate_jointly(
         plain_width, held = widths[chosen], min(held, float(plain_held[chosen]))
     names = tuple(farm.name for farm in farms)
     fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": names, "covers": covers}
-    return farms, [calibration_at(history, width, plain_width, **fields) for history in histories]
+    return farms, [
+        calibration_at(history, Tuning(_BANDWIDTH, width), Tuning(_BANDWIDTH, plain_width), **fields)
+        for history in histories
+    ]
 
 
 def _joint_width(
@@ -253,7 +265,7 @@ def _held_together(
     for times in folds:
         later = [_at(history, times) for history in histories]
         terms = [
-            Draft(history[: history.time.searchsorted(times[0])]).terms(rows, widths)
+            Draft(history[: history.time.searchsorted(times[0])], _BANDWIDTH).terms(rows, widths)
             for history, rows in zip(histories, later, strict=True)
         ]
         hits += [admitted(trial, terms, [rows.output for rows in later]).sum(axis=1) for trial in trials]

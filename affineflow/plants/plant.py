@@ -1,10 +1,12 @@
 """What every plant shares: a name, a size, symbols, a weather group and a stored form."""
 
 import dataclasses
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -16,7 +18,9 @@ from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
 from affineflow.storage import PathLike, read_json, stamped, stored_version, write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+Numbers = tuple[float, ...]
 
 
 class Terms(NamedTuple):
@@ -168,6 +172,11 @@ class Plant(ABC):
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
 
+    @cached_property
+    def _json(self) -> str:
+        """`to_dict` as text, which a net stores again with every forecast."""
+        return json.dumps(self.to_dict())
+
     def _set(self, field: str, value: object) -> None:
         object.__setattr__(self, field, value)
 
@@ -199,18 +208,22 @@ class Plant(ABC):
 
 
 def _in_oldest_version(kind: str, content: dict[str, Any]) -> dict[str, Any]:
-    """Leave out what version 2 added unless it is used, so that a sweep's store still knows a plant of version 1."""
+    """Leave out what later versions added unless it is used, so that a sweep's store still knows an older plant."""
     calibration = content.get("calibration") or {}
     version = 1
-    for fields, key, unused in (
-        (content, "peak_share", 1.0),
-        (content, "scatter", None),
-        (calibration, "covers", "delivered"),
+    for fields, key, unused, added_in in (
+        (content, "peak_share", 1.0, 2),
+        (content, "scatter", None, 2),
+        (calibration, "covers", "delivered", 2),
+        (calibration, "dependence", None, 3),
+        (calibration, "adaptation", None, 3),
+        (calibration.get("plain") or {}, "distribution", None, 3),
+        (calibration.get("refined") or {}, "distribution", None, 3),
     ):
         if fields.get(key, unused) == unused:
             fields.pop(key, None)
         else:
-            version = 2
+            version = max(version, added_in)
     return stamped(kind, version, content)
 
 

@@ -10,11 +10,15 @@ import pandas as pd
 
 from affineflow import validation
 from affineflow.arithmetic import AffineForm
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
-from affineflow.plants.plant import Plant, Terms, moment_suffix
+from affineflow.plants.fit_distribution import with_distribution
+from affineflow.plants.observations import observations
+from affineflow.plants.plant import Terms, moment_suffix
+from affineflow.plants.predictive import Lookup, PredictivePlant
 from affineflow.plants.records import Covers, Records, frame_of
 
 # A forecast further outside 0 to 1 of the rating than this is in another unit, or for another plant.
@@ -22,7 +26,7 @@ _FORECAST_LIMITS = -0.1, 2.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class ForecastPlant(Plant):
+class ForecastPlant(PredictivePlant):
     """A plant that is forecast in MW, as `fit_power_forecast` returns it.
 
     Its whole error is on `<name>.forecast`, as no other cause can be told apart. It also has the attributes of `Plant`.
@@ -46,8 +50,9 @@ class ForecastPlant(Plant):
             at: Any label of a moment, such as a time. Forms with different labels have independent errors, and all
                 those with None are of one moment.
         """
-        forecast = validation.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._limits_mw)
-        causes = self.calibration.plain.causes(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
+        forecast = validation.number(forecast_p_mw, f"The forecast of {self.name!r} in MW", *self._forecast_limits)
+        plain, _ = self.calibration.responses
+        causes = plain.causes(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
         return self._form(*causes, at, repr(forecast))
 
     def scaled(self, rated_mw: float) -> Self:
@@ -59,15 +64,21 @@ class ForecastPlant(Plant):
         return dataclasses.replace(self, rated_mw=rated_mw)
 
     def __repr__(self) -> str:
-        return f"<ForecastPlant {self.name!r}: {self._size()}; {self.calibration}>"
+        return f"<ForecastPlant {self.name!r}: {self._size()}; {self.calibration.summary}>"
 
     @property
-    def _limits_mw(self) -> tuple[float, float]:
+    def _forecast_limits(self) -> tuple[float, float]:
         return _FORECAST_LIMITS[0] * self.rated_mw, _FORECAST_LIMITS[1] * self.rated_mw
 
+    def _forecasts(self, frame: pd.DataFrame) -> Floats:
+        return validation.column(frame, self.FORECAST, *self._forecast_limits)
+
+    def _plain_lookup(self, forecast: Floats) -> Lookup:
+        return Lookup(forecast / self.rated_mw, np.ones(len(forecast)))
+
     def _terms(self, frame: pd.DataFrame) -> Terms:
-        forecast = validation.column(frame, self.FORECAST, *self._limits_mw)
-        return self.calibration.plain.terms(forecast / self.rated_mw, self.rated_mw, self.peak_mw)
+        plain, _ = self.calibration.responses
+        return plain.terms(self._forecasts(frame) / self.rated_mw, self.rated_mw, self.peak_mw)
 
 
 def fit_power_forecast(
@@ -101,7 +112,8 @@ def fit_power_forecast(
     history = History(records.time, forecast, output, ceiling=peak_share)
     calibration = calibrate(history[plausible & np.isfinite(output)], coverage, covers)
     calibration = dataclasses.replace(calibration, plain=_to_both_ends(calibration.plain, peak_share))
-    return ForecastPlant(name=name, rated_mw=rated_mw, peak_share=peak_share, calibration=calibration)
+    plant = ForecastPlant(name=name, rated_mw=rated_mw, peak_share=peak_share, calibration=calibration)
+    return with_distribution(plant, observations(records, ForecastPlant.FORECAST, covers))
 
 
 def power_from_quantiles(

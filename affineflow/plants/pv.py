@@ -1,10 +1,8 @@
 """A PV station as an affine injection, calibrated as a wind farm is."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,7 +16,11 @@ from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants.calibrate import History, calibrate
 from affineflow.plants.calibration import Calibration, Quantiles, Response
-from affineflow.plants.plant import Plant, Terms
+from affineflow.plants.conditions import Conditions, time_of
+from affineflow.plants.fit_distribution import with_distribution
+from affineflow.plants.observations import observations
+from affineflow.plants.plant import Terms
+from affineflow.plants.predictive import Lookup, PredictivePlant
 from affineflow.plants.records import Covers, Records, frame_of, nanoseconds
 from affineflow.plants.sun import ClearSky, clear_sky
 
@@ -31,7 +33,7 @@ _MOST_ENERGY_AT_NIGHT = 0.01
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class PvPlant(Plant):
+class PvPlant(PredictivePlant):
     """A PV station, as `fit_pv_plant` returns it.
 
     Its output has the symbols `<name>.forecast`, `.temperature` and `.residual`. It also has the attributes of `Plant`.
@@ -56,6 +58,7 @@ class PvPlant(Plant):
 
     KIND: ClassVar[str] = "pv-plant"
     FORECAST: ClassVar[str] = "forecast_irradiance_w_m2"
+    REFINED_BY: ClassVar[str | None] = "time"
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"calibration": Calibration.from_dict}
 
     def __post_init__(self) -> None:
@@ -79,10 +82,11 @@ class PvPlant(Plant):
         """
         what = f"The forecast irradiance of {self.name!r}"
         forecast = max(validation.number(forecast_irradiance_w_m2, what, *IRRADIANCE_LIMITS_W_M2), 0.0)
-        response, level, size, time = self.calibration.plain, forecast, float(forecast > 0), _time_of(at)
-        if time is not None and self.calibration.refined is not None:
+        (response, refined), time = self.calibration.responses, time_of(at)
+        level, size = forecast, float(forecast > 0)
+        if time is not None and refined is not None:
             levels, sizes = _against_sky(np.array([forecast]), self.sky(np.array([time])), self.tilted_share)
-            response, level, size = self.calibration.refined, float(levels[0]), float(sizes[0])
+            response, level, size = refined, float(levels[0]), float(sizes[0])
         return self._form(*response.causes(level, size * self.rated_mw, self.peak_mw), at, repr(forecast))
 
     def scaled(self, rated_mw: float) -> Self:
@@ -103,17 +107,33 @@ class PvPlant(Plant):
 
     def __repr__(self) -> str:
         unknown = "".join(f", {cause} not identified" for cause in self.unidentified)
-        return f"<PvPlant {self.name!r}: {self._size()}{unknown}; {self.calibration}>"
+        return f"<PvPlant {self.name!r}: {self._size()}{unknown}; {self.calibration.summary}>"
+
+    @property
+    def _forecast_limits(self) -> tuple[float, float]:
+        return IRRADIANCE_LIMITS_W_M2
+
+    def _forecasts(self, frame: pd.DataFrame) -> Floats:
+        return np.maximum(validation.column(frame, self.FORECAST, *IRRADIANCE_LIMITS_W_M2), 0.0)
+
+    def _plain_lookup(self, forecast: Floats) -> Lookup:
+        light = np.maximum(forecast, 0.0)
+        return Lookup(light, np.sign(light))
+
+    def _refined_lookup(self, conditions: Conditions) -> Lookup:
+        if np.isnat(conditions.time).all():
+            return super()._refined_lookup(conditions)
+        level, size = _against_sky(np.maximum(conditions.forecast, 0.0), self.sky(conditions.time), self.tilted_share)
+        return Lookup(*np.where(np.isnat(conditions.time), np.nan, [level, size]))
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
-        forecast = np.maximum(validation.column(frame, self.FORECAST, *IRRADIANCE_LIMITS_W_M2), 0.0)
-        plain = self.calibration.plain.terms(forecast, np.sign(forecast) * self.rated_mw, self.peak_mw)
-        if "time" not in frame or self.calibration.refined is None:
-            return plain
+        (plain, refined), forecast = self.calibration.responses, self._forecasts(frame)
+        bare = plain.terms(forecast, np.sign(forecast) * self.rated_mw, self.peak_mw)
+        if "time" not in frame or refined is None:
+            return bare
         time = nanoseconds(frame["time"]).view("datetime64[ns]")
         level, size = _against_sky(forecast, self.sky(time), self.tilted_share)
-        refined = self.calibration.refined.terms(level, size * self.rated_mw, self.peak_mw)
-        return Terms(*np.where(np.isnat(time), plain, refined))
+        return Terms(*np.where(np.isnat(time), bare, refined.terms(level, size * self.rated_mw, self.peak_mw)))
 
 
 def fit_pv_plant(
@@ -180,7 +200,7 @@ def fit_pv_plant(
         unidentified = ("temperature", "residual")
     elif not records.has("temperature_c"):
         unidentified = ("temperature",)
-    return PvPlant(
+    plant = PvPlant(
         name=name,
         rated_mw=rated_mw,
         peak_share=peak_share,
@@ -192,6 +212,7 @@ def fit_pv_plant(
         tilt_degree=tilt_degree,
         azimuth_degree=azimuth_degree,
     )
+    return with_distribution(plant, observations(records, PvPlant.FORECAST, covers))
 
 
 def _into_brighter_light(response: Response) -> Response:
@@ -244,12 +265,3 @@ def _effects(records: Records, output: Floats) -> dict[str, Floats]:
     heat = expected * np.nan_to_num(warmth - np.average(warmth[rows], weights=expected[rows] ** 2))
     slope = heat[rows] @ (output - expected)[rows] / (heat[rows] @ heat[rows] or 1.0)
     return {"forecast": expected, "temperature": slope * heat}
-
-
-def _time_of(at: object) -> np.datetime64 | None:
-    """The time in UTC, if the label of a moment is one."""
-    if isinstance(at, str) and re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d", at):
-        at = pd.to_datetime(at, errors="coerce")
-    if not isinstance(at, datetime | np.datetime64) or pd.isna(at):
-        return None
-    return np.datetime64(pd.Timestamp(at).value, "ns")

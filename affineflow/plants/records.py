@@ -16,7 +16,7 @@ from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning, clean, estimate_capacity
 from affineflow.measurements.cleaning import MOST_OVERLOAD
-from affineflow.measurements.schema import possible
+from affineflow.measurements.schema import READABLE, possible
 from affineflow.plants.density import DENSITY_COLUMNS, density_of
 
 Covers = Literal["delivered", "available"]
@@ -47,7 +47,8 @@ class Records:
         self.cleaning = source if isinstance(source, Cleaning) else clean(source, plant=plant)
         self.dated = dated or "time" in self.cleaning.frame or len(self.cleaning.capacities_mw) > 1
         capacities = self.cleaning.capacities_mw.dropna()
-        self.units, self.capacities_mw = capacities.index, capacities.to_numpy(float)
+        self.units = capacities.index
+        self.capacities_mw: Floats = capacities.to_numpy(np.float64)
         frame, resource = self.cleaning.frame, self.cleaning.resource
         # Copy one column, not the whole frame; the others are taken when they are needed.
         narrow = frame[[resource] if resource else []].reset_index(drop=True)
@@ -63,9 +64,7 @@ class Records:
         time = nanoseconds(validation.series(frame, "time")) if self.dated else np.arange(len(frame), dtype=np.int64)
         self.moment, self.time = pd.factorize(time[self._rows], sort=True)
         self.normal = (frame["reason"] == "normal").to_numpy()[self._rows]
-        # A still plant's own consumption counts as zero. A greater draw stays, and counts against every band.
-        power = self.column("p_mw")
-        self.p_mw = np.where((power < 0) & (power >= -_OWN_CONSUMPTION * self.capacities_mw[self.unit]), 0.0, power)
+        self.p_mw = without_own_consumption(self.column("p_mw"), self.capacities_mw[self.unit])
 
     def has(self, name: str) -> bool:
         return name in self.cleaning.frame and bool(np.isfinite(self.column(name)).any())
@@ -76,7 +75,8 @@ class Records:
             return np.broadcast_to(np.nan, len(self._rows))
         if name in self._resource:
             return self._resource[name]
-        return possible(validation.floats(self.cleaning.frame, name)[self._rows], name)
+        values = validation.floats(self.cleaning.frame, name)[self._rows]
+        return possible(values, name) if name in READABLE else np.where(np.isinf(values), np.nan, values)
 
     def density_kg_m3(self) -> Floats:
         """Per time, the air's density."""
@@ -130,6 +130,11 @@ class Records:
 
     def _sum(self, values: Floats | NDArray[np.bool_]) -> Floats:
         return np.asarray(np.bincount(self.moment, values, len(self.time)), float)
+
+
+def without_own_consumption(p_mw: Floats, capacity_mw: Floats | float) -> Floats:
+    """A still plant's own consumption counts as zero. A greater draw stays, and counts against every band."""
+    return np.where((p_mw < 0) & (p_mw >= -_OWN_CONSUMPTION * capacity_mw), 0.0, p_mw)
 
 
 def frame_of(source: pd.DataFrame | Cleaning) -> pd.DataFrame:

@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import polynomial as poly
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from affineflow import validation
 from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats
 from affineflow.curves.piecewise import PiecewiseCurve
 from affineflow.errors import InputError
-from affineflow.plants.calibration import Calibration, Quantiles
+from affineflow.plants.calibration import Calibration, Quantiles, Response
+from affineflow.plants.conditions import Conditions
 from affineflow.plants.density import DENSITY_LIMITS, density_factor, density_of
+from affineflow.plants.direction import direction_gain
 from affineflow.plants.fit_report import FitReport
-from affineflow.plants.plant import Plant, Terms, band_frame
+from affineflow.plants.plant import Terms, band_frame
+from affineflow.plants.predictive import Lookup, PredictivePlant
 
 Method = Literal["enclosure", "taylor"]
 
@@ -32,7 +36,7 @@ class Tabulates(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class WindFarm(Plant):
+class WindFarm(PredictivePlant):
     """A wind farm whose output has the symbols `<name>.forecast`, `.terrain`, `.wake` and `.residual` (ε₁–ε₄).
 
     The model is that of Shao, Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014, "the paper" below.
@@ -69,6 +73,7 @@ class WindFarm(Plant):
 
     KIND: ClassVar[str] = "wind-farm"
     FORECAST: ClassVar[str] = "forecast_speed_m_s"
+    REFINED_BY: ClassVar[str | None] = "direction"
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {
         "curve": PiecewiseCurve.from_dict,
         "scatter": Quantiles.from_dict,
@@ -329,7 +334,7 @@ class WindFarm(Plant):
         validation.choice(method, "method", ("enclosure", "taylor"))
         if method == "enclosure":
             return super().band(frame)
-        center, slope, residual = self._taylor(self._speeds(frame))
+        center, slope, residual = self._taylor(self._forecasts(frame))
         radius = np.abs(slope) * self._speed_radius_m_s + np.abs(residual)
         return band_frame(center, center - radius, center + radius, frame)
 
@@ -366,7 +371,7 @@ class WindFarm(Plant):
             f"{cause} {'not identified' if size is None else f'{size:.3f} m/s'}"
             for cause, size in zip(("forecast error", "terrain", "wake"), sizes, strict=True)
         )
-        calibrated = f"; {self.calibration}" if self.calibration else ""
+        calibrated = f"; {self.calibration.summary}" if self.calibration else ""
         return f"<WindFarm {self.name!r}: {self._size()}, {causes}{calibrated}>"
 
     def _checked(self, speed_m_s: float, direction_degree: float | None) -> tuple[float, float | None]:
@@ -376,11 +381,35 @@ class WindFarm(Plant):
             return speed, None
         return speed, validation.number(direction_degree, f"direction_degree of {self.name!r}", -360, 720) % 360
 
-    def _speeds(self, frame: pd.DataFrame) -> Floats:
-        speeds = validation.column(frame, self.FORECAST, 0, MAX_SPEED_M_S)
+    def _forecasts(self, frame: pd.DataFrame) -> Floats:
+        speeds = validation.column(frame, self.FORECAST, *self._forecast_limits)
         if self.air_density_kg_m3 is None:
             return speeds
         return speeds * density_factor(density_of(frame), self.air_density_kg_m3)
+
+    @property
+    def _forecast_limits(self) -> tuple[float, float]:
+        return 0.0, MAX_SPEED_M_S
+
+    def _plain_lookup(self, forecast: Floats) -> Lookup:
+        return Lookup(forecast, np.ones(len(forecast)))
+
+    def _refined_lookup(self, conditions: Conditions) -> Lookup:
+        if self._calibration.refined is None:
+            return super()._refined_lookup(conditions)
+        gain = direction_gain(self._calibration.gain, conditions.direction_degree)
+        return self._plain_lookup(conditions.forecast * gain + 0 * conditions.direction_degree)
+
+    def _stop_probability(self, level: Floats) -> Floats:
+        bias, storm_error = self._storm_error_m_s(self._calibration.plain)
+        return np.asarray(ndtr((level + bias - self.cut_out_m_s) / (storm_error / 2 or 1e-9)))
+
+    def _storm_error_m_s(self, response: Response) -> tuple[float, float]:
+        """The bias of the strongest forecasts, and their greatest error around it."""
+        error = response.error
+        slower, bias, faster = (0.0, 0.0, 0.0) if error is None else map(float, error(error.knots[-1]))
+        # The last knot tells little of a storm's error, so allow for as much again.
+        return bias, 2 * max(faster - bias, bias - slower, self.forecast_error_m_s)
 
     def _causes(self, slope: float, residual: float) -> dict[str, float]:
         return {cause: slope * size for cause, size in self._speed_errors().items()} | {"residual": residual}
@@ -393,7 +422,7 @@ class WindFarm(Plant):
         return sum(self._speed_errors().values())
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
-        speeds = self._speeds(frame)
+        speeds = self._forecasts(frame)
         if self.calibration is not None:
             directions = validation.optional_column(frame, "forecast_direction_degree", -360, 720)
             return self.calibration.terms(speeds, directions, self.rated_mw, self.peak_mw)

@@ -33,13 +33,15 @@ def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
 
     Args:
         farm: A wind farm, a PV station or a plant that is forecast in MW.
-        frame: Its measurements with the forecast, as a tidy frame or its `Cleaning`. A wind farm's need measured speeds
-            too.
+        frame: Its measurements with the forecast, as a tidy frame or its `Cleaning`.
     """
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axes = figure.subplots()
     if not isinstance(farm, PvPlant | ForecastPlant):
-        _planning_band(axes, _Data(farm, frame))
+        data = _Data(farm, frame)
+        if not data.is_measured:
+            validation.series(frame_of(frame), farm.FORECAST)
+        _planning_band(axes, data)
         return figure
     validation.series(frame_of(frame), farm.FORECAST)
     records = Records(frame, "pv" if isinstance(farm, PvPlant) else None)
@@ -59,6 +61,8 @@ def plot_paper_figures(farm: WindFarm, frame: pd.DataFrame | Cleaning) -> Figure
         frame: Its measurements with `p_mw` and measured speeds, as a tidy frame or its `Cleaning`.
     """
     data = _Data(farm, frame)
+    if not data.is_measured:
+        raise InputError("The figures need measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'")
     figure = Figure(figsize=(14, 8), layout="constrained")
     panels: tuple[Callable[[Axes, _Data], None], ...]
     panels = _speed_band, _centre_curve, _taylor_band, _envelopes, _single_causes, _planning_band
@@ -77,12 +81,11 @@ class _Data:
         self.farm = farm
         self.records = records = Records(frame, "wind", dated=False)
         measured = "wind_speed_m_s" if records.has("wind_speed_m_s") else "mast_speed_m_s"
-        if not records.has(measured):
-            raise InputError("The figures need measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'")
+        self.is_measured = records.has(measured)
         factor = density_factor(records.density_kg_m3(), farm.air_density_kg_m3 or np.nan)
         self.speed, self.p_mw = records.column(measured) * factor[records.moment], records.p_mw * len(records.units)
         self.forecast = records.mean(records.column(farm.FORECAST)) * factor
-        self.speeds = np.linspace(0, np.nanmax(np.append(self.speed, self.forecast)), 200)
+        self.speeds = np.linspace(0, np.nanmax(np.append(self.speed, self.forecast), initial=1.0), 200)
 
 
 def _speed_band(axes: Axes, data: _Data) -> None:

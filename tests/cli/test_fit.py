@@ -135,12 +135,12 @@ def test_la_haute_borne_from_its_raw_files(shared_data, tmp_path):
     assert min(model.forecast_error_m_s, model.terrain_m_s, model.wake_m_s) > 0
 
 
-def test_without_measured_speeds_the_advice_leads_to_a_model(farm):
+def test_forecast_and_output_alone_give_a_model(farm, tmp_path):
     whole = farm.groupby("time", as_index=False).agg({"p_mw": "sum", "forecast_speed_m_s": "first"})
     whole.to_csv("farm.csv", index=False)
-    refused = fit("farm.csv")
-    assert refused.exit_code == EXIT_BAD_INPUT
-    assert "--kind power" in " ".join(refused.output.split())
+    result = fit("farm.csv", "--report", "out")
+    assert result.exit_code == 0, result.output
+    assert load_plant("farm.json").has_distribution and (tmp_path / "out" / "bands.png").exists()
 
     forecast = whole[["time"]].assign(forecast_p_mw=2 * curve_mw(whole["forecast_speed_m_s"].to_numpy()))
     forecast.to_csv("expected.csv", index=False)

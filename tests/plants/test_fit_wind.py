@@ -107,7 +107,8 @@ def test_progress_names_each_step(frame):
     [
         (lambda f: f.drop(columns="forecast_speed_m_s"), {}, "no column 'forecast_speed_m_s'"),
         (lambda f: f.drop(columns="time"), {}, "no column 'time'"),
-        (lambda f: f.assign(wind_speed_m_s=np.nan), {}, "measured speeds"),
+        (lambda f: f.assign(wind_speed_m_s=np.nan), {"wake_rates": "sectors"}, "measured speeds"),
+        (lambda f: f.assign(wind_speed_m_s=np.nan, p_mw=2 - f.p_mw), {}, "does not rise with forecast_speed_m_s"),
         (lambda f: f.assign(forecast_speed_m_s=np.nan), {}, "No time has both"),
         (lambda f: f[f.wind_speed_m_s.between(6, 7)], {}, "needs 7 speed bins"),
         (lambda f: f.assign(time=f.time + pd.to_timedelta(f.index % 4, "s")), {}, "hardly ever share a time"),

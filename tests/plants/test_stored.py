@@ -75,7 +75,7 @@ def test_a_damaged_document_is_refused_or_still_gives_a_range(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "update affineflow"),
+        ({"version": 4}, "update affineflow"),
         ({"format": "affineflow.study"}, "Expected a stored plant"),
         ({"terain_m_s": 1}, "Did you mean 'terrain_m_s'"),
         ({"rated_mw": 12}, "must stay within 0 and rated_mw"),

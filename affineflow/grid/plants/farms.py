@@ -10,18 +10,24 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import Net, check_net
-from affineflow.grid.plants.placement import Placement, placements
+from affineflow.grid.plants.placement import Placement, checked_further, placements
 from affineflow.grid.plants.reactive import Reactive
 from affineflow.plants import Plant
 
 Curve = Sequence[tuple[float, float]]
 PerFarm = float | Mapping[str, float]
+Further = Mapping[str, PerFarm]
 
 SPEED, IRRADIANCE, POWER = "forecast_speed_m_s", "forecast_irradiance_w_m2", "forecast_p_mw"
 
 
 def _placed(
-    net: Net, bus: Any, farm: Plant, operation: tuple[float, float | None, object], reactive: Reactive, sgen: int = -1
+    net: Net,
+    bus: Any,
+    farm: Plant,
+    operation: tuple[float, float | None, object, Further | None],
+    reactive: Reactive,
+    sgen: int = -1,
 ) -> Placement:
     """Check everything, so that the net is changed whole or not at all."""
     if not isinstance(farm, Plant):
@@ -32,10 +38,10 @@ def _placed(
         raise InputError(f"Farm {farm.name!r}: bus {bus} is out of service")
     if (other := placements(net, check_edits=False).get(farm.name)) and other.sgen != sgen:
         raise InputError(f"The name {farm.name!r} is taken by the farm at sgen {other.sgen}: use farm.renamed(name)")
-    forecast, direction_degree, at = operation
+    forecast, direction_degree, at, further = operation
     placement = Placement(sgen, farm, forecast, direction_degree, at, reactive)
     placement.p_mw  # noqa: B018 (raises for a bad forecast)
-    return placement
+    return replace(placement, further=_further_by_farm(further, {farm.name: placement}, [farm.name]).get(farm.name, {}))
 
 
 def _reactive(q_mvar: float | None, vm_pu: float | None, *ways: Any) -> Reactive:
@@ -88,6 +94,7 @@ def create_wind_farm(
     *,
     direction_degree: float | None = None,
     at: object = None,
+    further_forecasts: Mapping[str, float] | None = None,
     power_factor: float | None = None,
     q_mvar: float | None = None,
     cos_phi_of_p: Curve | None = None,
@@ -110,6 +117,8 @@ def create_wind_farm(
         forecast_speed_m_s: The forecast wind speed, in m/s.
         direction_degree: The forecast wind direction, in degrees clockwise from north. None means any.
         at: The time that the forecast is for.
+        further_forecasts: Values of the farm's `further_forecasts`, by column and in its unit. They sharpen only its
+            distribution.
         power_factor: A constant cos φ, negative to absorb reactive power.
         q_mvar: A constant reactive power, in Mvar.
         cos_phi_of_p: Points (P / rated power, cos φ).
@@ -123,7 +132,7 @@ def create_wind_farm(
     """
     check_net(net)
     reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
-    placement = _placed(net, bus, farm, (forecast_speed_m_s, direction_degree, at), reactive)
+    placement = _placed(net, bus, farm, (forecast_speed_m_s, direction_degree, at, further_forecasts), reactive)
     if index is not None and (not pd.api.types.is_integer(index) or index in net.sgen.index):
         raise InputError(f"Farm {farm.name!r}: index must be a whole number that no sgen has, not {index!r}")
     kind, scaling = "PV" if farm.FORECAST == IRRADIANCE else "WP", validation.number(scaling, "scaling")
@@ -155,6 +164,7 @@ def attach_wind_farm(
     *,
     direction_degree: float | None = None,
     at: object = None,
+    further_forecasts: Mapping[str, float] | None = None,
     power_factor: float | None = None,
     q_mvar: float | None = None,
     cos_phi_of_p: Curve | None = None,
@@ -172,6 +182,7 @@ def attach_wind_farm(
         forecast_speed_m_s: The forecast wind speed, in m/s.
         direction_degree: As in `create_wind_farm`, in degrees.
         at: The time that the forecast is for.
+        further_forecasts: As in `create_wind_farm`.
         power_factor: As in `create_wind_farm`.
         q_mvar: As in `create_wind_farm`, in Mvar.
         cos_phi_of_p: As in `create_wind_farm`.
@@ -183,7 +194,7 @@ def attach_wind_farm(
     check_net(net)
     validation.row_of(net, "sgen", sgen)
     reactive, limits = _reactive(q_mvar, vm_pu, power_factor, cos_phi_of_p, q_of_u), _q_limits(min_q_mvar, max_q_mvar)
-    operation = forecast_speed_m_s, direction_degree, at
+    operation = forecast_speed_m_s, direction_degree, at, further_forecasts
     _settle(net, _placed(net, net.sgen.at[sgen, "bus"], farm, operation, reactive, int(sgen)), q_mvar, vm_pu, limits)
     return int(sgen)
 
@@ -198,10 +209,36 @@ def per_farm(value: Any, farms: Mapping[str, Placement], candidates: list[str]) 
     return {str(name): item for name, item in value.items()}
 
 
+def _further_by_farm(
+    further: Further | None, farms: Mapping[str, Placement], candidates: list[str]
+) -> dict[str, dict[str, float]]:
+    """Return each farm's further forecasts. One number is for all candidates that were fitted with its column."""
+    if not isinstance(further, Mapping | None):
+        raise InputError(
+            f"further_forecasts must map columns, such as 'forecast_temperature_c', to values: {further!r}"
+        )
+    by_farm: dict[str, dict[str, float]] = {}
+    for column, value in (further or {}).items():
+        usable = {name: getattr(farm.plant, "further_forecasts", ()) for name, farm in farms.items()}
+        takers = [name for name in candidates if column in usable[name]]
+        if not takers and pd.api.types.is_number(value):
+            known = {name for columns in usable.values() for name in columns}
+            raise InputError(f"No farm that gets a forecast was fitted with {column!r}.{suggestion(column, known)}")
+        for name, own in per_farm(value, farms, takers).items():
+            if column not in usable[name]:
+                raise InputError(f"The farm {name!r} was not fitted with {column!r}.{suggestion(column, usable[name])}")
+            by_farm.setdefault(name, {})[column] = own
+    return {name: checked_further(farms[name].plant, values) for name, values in by_farm.items()}
+
+
 def with_forecasts(
-    farms: Mapping[str, Placement], given: Mapping[str, PerFarm | None], direction_degree: PerFarm | None, at: object
+    farms: Mapping[str, Placement],
+    given: Mapping[str, PerFarm | None],
+    direction_degree: PerFarm | None,
+    at: object,
+    further_forecasts: Further | None = None,
 ) -> dict[str, Placement]:
-    """Return the farms that get a new forecast. An old direction goes with the old forecast."""
+    """Return the farms that get a new forecast. An old direction and old further forecasts go with the old forecast."""
     forecasts: dict[str, float] = {}
     for kind, value in given.items():
         fitting = [name for name, farm in farms.items() if kind == farm.plant.FORECAST]
@@ -213,11 +250,18 @@ def with_forecasts(
         forecasts |= named
     wind = [name for name, farm in farms.items() if farm.plant.FORECAST == SPEED]
     directions = per_farm(direction_degree, farms, [name for name in wind if name in forecasts or not forecasts])
+    further = _further_by_farm(further_forecasts, farms, list(forecasts or farms))
     changed = {}
-    for name in forecasts | directions:
-        moment = farms[name].at if at is None else at
-        forecast = forecasts.get(name, farms[name].forecast)
-        changed[name] = replace(farms[name], forecast=forecast, direction_degree=directions.get(name), at=moment)
+    for name in forecasts | directions | further:
+        old = farms[name]
+        if name in forecasts:
+            old = replace(old, forecast=forecasts[name], direction_degree=None, further={})
+        changed[name] = replace(
+            old,
+            direction_degree=directions.get(name, old.direction_degree),
+            at=old.at if at is None else at,
+            further={**old.further, **further.get(name, {})},
+        )
         changed[name].p_mw  # noqa: B018 (raises for a bad forecast)
     return changed
 
@@ -230,6 +274,7 @@ def set_forecast(
     forecast_irradiance_w_m2: PerFarm | None = None,
     forecast_p_mw: PerFarm | None = None,
     at: object = None,
+    further_forecasts: Further | None = None,
 ) -> None:
     """Give farms a new forecast, and set their sgens to match. Each is one number for all of a kind, or by name.
 
@@ -240,11 +285,13 @@ def set_forecast(
         forecast_irradiance_w_m2: For PV stations, in W/m².
         forecast_p_mw: For plants whose forecast is their power, in MW.
         at: The time that the forecasts are for. None keeps each farm's own.
+        further_forecasts: By column, values of the farms' `further_forecasts` in that column's unit. They sharpen only
+            the distributions. Old ones go with the old forecast.
     """
     check_net(net)
     farms = placements(net, check_edits=False)
     given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
-    changed = with_forecasts(farms, given, direction_degree, at)
+    changed = with_forecasts(farms, given, direction_degree, at, further_forecasts)
     if not changed:
         raise InputError("No farm gets a forecast: give one for a kind of plant that the net has")
     for placement in changed.values():

@@ -2,13 +2,15 @@
 
 import json
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 
+from affineflow import validation
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Net
@@ -17,7 +19,7 @@ from affineflow.plants import Plant, plant_from_dict
 from affineflow.storage import stamped, stored_version
 
 PLANT_COLUMN, OPERATION_COLUMN = "affineflow_plant", "affineflow_operation"
-FORMAT, VERSION = "operation", 1
+FORMAT, VERSION = "operation", 2
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Placement:
     direction_degree: float | None
     at: object
     reactive: Reactive
+    further: Mapping[str, float] = field(default_factory=dict, hash=False)
 
     @cached_property
     def power(self) -> AffineForm:
@@ -52,13 +55,29 @@ class Placement:
             "p_mw": self.p_mw,
             "q_mvar": self.q_mvar,
         }
-        texts = json.dumps(self.plant.to_dict()), json.dumps(stamped(FORMAT, VERSION, operation))
+        # Version 1 is kept where it serves, so that a sweep's store still knows the net.
+        if self.further:
+            operation["further"] = dict(self.further)
+        texts = self.plant._json, json.dumps(stamped(FORMAT, VERSION if self.further else 1, operation))
         for column, text in zip((PLANT_COLUMN, OPERATION_COLUMN), texts, strict=True):
             net.sgen[column] = net.sgen[column].astype(object) if column in net.sgen else None
             net.sgen.at[self.sgen, column] = text
         net.sgen.at[self.sgen, "p_mw"] = self.p_mw
         if self.q_mvar is not None:
             net.sgen.at[self.sgen, "q_mvar"] = self.q_mvar
+
+
+def checked_further(plant: Plant, further: object) -> dict[str, float]:
+    """Return a plant's further forecasts by column, without the gaps."""
+    if not isinstance(further, Mapping):
+        raise InputError(
+            f"further_forecasts must map columns, such as 'forecast_temperature_c', to values: {further!r}"
+        )
+    return {
+        column: validation.number(value, f"{column} of {plant.name!r}", -math.inf)
+        for column, value in further.items()
+        if value is not None and not (isinstance(value, float | np.floating) and np.isnan(value))
+    }
 
 
 @lru_cache(maxsize=1024)
@@ -72,7 +91,9 @@ def _read(net: Net, sgen: int, check_edits: bool) -> Placement:
         stored_version(operation, FORMAT, VERSION)
         at = pd.Timestamp(operation["at"]) if operation["at_is_time"] else operation["at"]
         fields = operation["forecast"], operation["direction_degree"], at
-        placement = Placement(sgen, _plant(net.sgen.at[sgen, PLANT_COLUMN]), *fields, Reactive(**operation["reactive"]))
+        plant = _plant(net.sgen.at[sgen, PLANT_COLUMN])
+        further = checked_further(plant, operation.get("further", {}))
+        placement = Placement(sgen, plant, *fields, Reactive(**operation["reactive"]), further)
         written = {column: float(operation[column]) for column in ("p_mw", "q_mvar") if operation[column] is not None}
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"The farm stored with sgen {sgen} cannot be read: {error}") from error
