@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from affineflow.measurements import Cleaning
-    from affineflow.plants import Plant
+    from affineflow.plants import Backtest, FleetBacktest, Plant
 
 _FIT_TABLES = "bins", "polynomials", "completeness", "forecast_errors", "turbines"
 
@@ -93,7 +93,10 @@ def save_fit(folder: Path, model: "Plant", cleaning: "Cleaning") -> None:
         write_results({"bands.png": plot_band(model, cleaning)}, folder)
 
 
-def save_backtest(folder: Path, **tables: "pd.DataFrame") -> None:
+def save_backtest(folder: Path, scores: "Backtest | FleetBacktest", **tables: "pd.DataFrame") -> None:
     from affineflow.report.curves import write_results
+    from affineflow.report.reliability import plot_reliability
 
+    tables |= {"by_month": scores.by_month, "by_level": scores.by_level}
+    write_results({"reliability.png": plot_reliability(scores)}, folder)
     write_results({f"backtest_{name}.csv": table for name, table in tables.items()}, folder)

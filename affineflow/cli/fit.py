@@ -77,6 +77,9 @@ def fit(
         bool, typer.Option("--backtest", help="Also fit on the first 70 %, and score the rest.")
     ] = False,
     monthly: Annotated[bool, typer.Option("--monthly", help="Backtest with a new fit before each month.")] = False,
+    adaptive: Annotated[
+        bool, typer.Option("--adaptive", help="Backtest a model that learns from each day's outcomes.")
+    ] = False,
     report: Annotated[Path | None, typer.Option(help="A folder for the plots and the tables.")] = None,
     align_clock: Annotated[
         bool, typer.Option("--align-clock", help="Undo a shift against the forecast's clock.")
@@ -98,7 +101,8 @@ def fit(
     reading: _reading.Reading,
 ) -> None:
     """Read and clean measurement files, and fit a wind or PV model whose ranges keep a stated coverage."""
-    if paper and forecast_error_m_s is not None and (backtest or monthly):
+    backtest = backtest or monthly or adaptive
+    if paper and forecast_error_m_s is not None and backtest:
         raise InputError("A backtest finds the forecast's error in the files: leave out --forecast-error-m-s")
     if not 0 < coverage < 1:
         raise InputError(f"--coverage is a share between 0 and 1, such as 0.95, not {coverage:g}")
@@ -111,7 +115,7 @@ def fit(
         "forecast_error_m_s": forecast_error_m_s,
     }
     pv = {"latitude": latitude, "longitude": longitude, "tilt_degree": tilt_degree, "azimuth_degree": azimuth_degree}
-    job = _FitJob(reading, kind, wind, pv, align_clock, coverage, covers, backtest or monthly, monthly)
+    job = _FitJob(reading, kind, wind, pv, align_clock, coverage, covers, backtest, monthly, adaptive)
     if fleet and (name or paper or kind not in (None, KindOption.wind)):
         raise InputError("--fleet calibrates wind farms, named after their files: leave out --name, --paper and --kind")
     with _account.overloads_as_notes():
@@ -135,6 +139,7 @@ class _FitJob:
     covers: CoversOption
     backtest: bool
     monthly: bool
+    adaptive: bool
 
 
 class _Measured(NamedTuple):
@@ -158,13 +163,17 @@ def _fit_one(job: _FitJob, files: list[Path], name: str, output: Path, report: P
     if job.backtest:
         with _reading.steps_shown() as progress:
             scores = plants.backtest(
-                cleaning, kind=kind.value, coverage=job.coverage, monthly=job.monthly, progress=progress, **options
+                cleaning,
+                kind=kind.value,
+                coverage=job.coverage,
+                monthly=job.monthly,
+                adaptive=job.adaptive,
+                progress=progress,
+                **options,
             )
         typer.echo(f"\n{scores}")
         if report:
-            _account.save_backtest(
-                report, overall=scores.overall, by_month=scores.by_month, by_forecast=scores.by_forecast
-            )
+            _account.save_backtest(report, scores, overall=scores.overall, by_forecast=scores.by_forecast)
     if report:
         _account.save_fit(report, model, cleaning)
         typer.echo(f"Plots and tables are in {report}")
@@ -190,12 +199,12 @@ def _fit_fleet(job: _FitJob, files: list[Path], folder: Path, report: Path | Non
     if job.backtest:
         frames = {name: farm.cleaning.frame for name, farm in farms.items()}
         with _reading.steps_shown() as progress:
-            scores = plants.backtest_fleet(frames, monthly=job.monthly, progress=progress, **options)
+            scores = plants.backtest_fleet(
+                frames, monthly=job.monthly, adaptive=job.adaptive, progress=progress, **options
+            )
         typer.echo(f"\n{scores}")
         if report:
-            _account.save_backtest(
-                report, overall=scores.overall.rename_axis("farm").to_frame(), by_month=scores.by_month
-            )
+            _account.save_backtest(report, scores, overall=scores.overall.rename_axis("farm").to_frame())
     if report:
         for name, model in fleet.items():
             _account.save_fit(report / name, model, farms[name].cleaning)

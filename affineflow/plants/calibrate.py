@@ -178,7 +178,7 @@ def _tested(history: History, coverage: float) -> tuple[Tuning, float]:
     scores = [[_interval_score(draft, later, nominal) for draft in drafts] for drafts, later in trials]
     kernel = int(np.argmin(np.sum(scores, axis=0)))
 
-    narrower = [Width(tail, 1.0) for tail in np.geomspace(min(2 * nominal.tail, 0.5), nominal.tail, 9)[:-1]]
+    narrower = [Width(tail, 1.0) for tail in np.geomspace(min(4 * nominal.tail, 0.5), nominal.tail, 17)[:-1]]
     widths = narrower + candidate_widths(coverage, 8)
     held = []
     for drafts, later in trials:

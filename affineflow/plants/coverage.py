@@ -28,7 +28,7 @@ def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> 
         return f"Not calibrated: {', '.join(loose)}. The ranges hold for the stated errors, which real output can pass."
 
     # A fleet that was calibrated jointly misses as one.
-    fits = {_fitted_with(name, calibration): calibration for name, calibration in calibrations.items()}
+    fits = {fitted_with(name, calibration): calibration for name, calibration in calibrations.items()}
     if len(calibrations) == 1:
         sentences = [_of_one(*fits.values())]
     elif len(fits) == 1:
@@ -44,7 +44,8 @@ def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> 
     return " ".join(sentences)
 
 
-def _fitted_with(name: str, calibration: Calibration) -> tuple[str, ...]:
+def fitted_with(name: str, calibration: Calibration) -> tuple[str, ...]:
+    """The plants whose bands count as one with this plant's."""
     return calibration.jointly_with if name in calibration.jointly_with else (name,)
 
 
@@ -78,5 +79,5 @@ def _share_untested_weather(plants: Mapping[str, Plant], calibrations: Mapping[s
     fits_of_group: dict[str | None, set[tuple[str, ...]]] = {}
     for name, plant in plants.items():
         if plant.weather_share:
-            fits_of_group.setdefault(plant.weather_group, set()).add(_fitted_with(name, calibrations[name]))
+            fits_of_group.setdefault(plant.weather_group, set()).add(fitted_with(name, calibrations[name]))
     return any(len(fits) > 1 for fits in fits_of_group.values())

@@ -10,8 +10,8 @@ from scipy.special import gammaln, ndtr, stdtrit
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.plants.distribution import Dependence
-from affineflow.plants.fit_distribution import AnyPlant, fit_distribution
-from affineflow.plants.observations import within
+from affineflow.plants.fit_distribution import fit_distribution
+from affineflow.plants.predictive import AnyPlant
 
 # A plant learns from the forecasts of this many others, which keeps its document small.
 _MOST_NEIGHBOURS = 9
@@ -26,7 +26,6 @@ def with_dependence(
     plants: Mapping[str, AnyPlant], seen: Mapping[str, pd.DataFrame]
 ) -> tuple[dict[str, AnyPlant], pd.DataFrame]:
     """The plants with distributions that use each other's forecasts, and the correlations of their scores."""
-    seen = {name: within(seen[name], plant.FORECAST, plant._forecast_limits) for name, plant in plants.items()}
     offered = {
         name: pd.DataFrame(plant._predictors_for_others(name, plant._conditions(seen[name])), seen[name]["time"])
         for name, plant in plants.items()

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,10 @@ from affineflow.plants.calibration import Response
 from affineflow.plants.distribution import RESIDUAL_SCORES, SCORES, Distribution, between_knots, normal_scores
 from affineflow.plants.fit_regression import fit_regression
 from affineflow.plants.marginals import Marginals
-from affineflow.plants.observations import within
-from affineflow.plants.predictive import Lookup, PredictivePlant
+from affineflow.plants.observations import plausible
+from affineflow.plants.predictive import AnyPlant, Lookup, PredictivePlant
 from affineflow.plants.quantile_table import continued, quantile_tables, with_stops
 from affineflow.plants.smoothing import PARTS, Smoother
-
-AnyPlant = TypeVar("AnyPlant", bound=PredictivePlant)
 
 # Kernels to choose from, in standard errors of the forecast.
 _BANDWIDTHS = 0.1, 0.2, 0.3
@@ -39,12 +37,14 @@ class _Fitted(NamedTuple):
 
 def with_distribution(plant: AnyPlant, seen: pd.DataFrame) -> AnyPlant:
     """The plant with the distribution that its observations give."""
-    return fit_distribution(plant, within(seen, plant.FORECAST, plant._forecast_limits), {})[0]
+    return fit_distribution(plant, plausible(plant, seen), {})[0]
 
 
 def fit_distribution(plant: AnyPlant, seen: pd.DataFrame, of_others: Mapping[str, Floats]) -> tuple[AnyPlant, Floats]:
     """Also uses other plants' predictors at the same times, and returns each time's normal score, or NaN."""
     calibration, conditions = plant._calibration, plant._conditions(seen)
+    if calibration.adaptation is not None:
+        plant = plant._with_calibration(adaptation=dataclasses.replace(calibration.adaptation, distribution=1.0))
     output, lookup = seen["p_mw"].to_numpy() / plant.rated_mw, plant._refined_lookup(conditions)
     predictors = plant._predictors(conditions, lookup) | dict(of_others)
     # The plain response serves only forecasts that lack what the refined one needs.
@@ -70,7 +70,7 @@ def _fitted(
 
     smoothers = (Smoother(level, output, bandwidth) for bandwidth in _BANDWIDTHS)
     trials = (_Trial.of(smoother, level, output, highest) for smoother in smoothers)
-    best = min(trials, key=lambda trial: trial.pinball_loss(output, size))
+    best = min(trials, key=lambda trial: trial.pinball_loss(output, size, highest))
     ranks = Marginals(np.broadcast_to(SCORES, best.held_out.shape), best.held_out, highest).ranks(output)
     regression, residuals = fit_regression({k: v[used] for k, v in predictors.items()}, ranks, best.smoother.part)
     residual = _residual_quantiles(residuals.drawn)
@@ -97,9 +97,9 @@ class _Trial(NamedTuple):
         held_out = [between_knots(level[smoother.part == k], smoother.knots, table) for k, table in enumerate(without)]
         return cls(smoother, whole, np.concatenate(held_out))
 
-    def pinball_loss(self, output: Floats, size: Floats) -> float:
+    def pinball_loss(self, output: Floats, size: Floats, highest: float) -> float:
         inner = np.abs(SCORES) <= 3
-        miss = output[:, None] - np.maximum(self.held_out[:, inner], 0.0)
+        miss = output[:, None] - np.clip(self.held_out[:, inner], 0.0, highest)
         return float(size @ np.sum(miss * (ndtr(SCORES[inner]) - (miss < 0)), axis=1))
 
 

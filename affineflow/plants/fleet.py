@@ -1,66 +1,66 @@
-"""Several wind farms fitted together: shared weather symbols, and a coverage that holds for all at once."""
+"""Plants that were fitted together, and so carry the dependence between their outputs."""
 
-import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from affineflow import validation
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
-from affineflow.measurements import Cleaning, clean
-from affineflow.plants.calibrate import (
-    Draft,
-    History,
-    Tuning,
-    Width,
-    calibrate,
-    calibration_at,
-    candidate_widths,
-    narrowest,
-    stretches,
-)
-from affineflow.plants.calibration import Calibration
+from affineflow.measurements import Cleaning
 from affineflow.plants.coverage import describe_coverage
 from affineflow.plants.dependence import with_dependence
-from affineflow.plants.fit_wind import calibrated, fit_wind_farm, history_of
-from affineflow.plants.observations import observations
+from affineflow.plants.observations import observations_of
 from affineflow.plants.plant import Plant, Terms
-from affineflow.plants.records import Covers, FitProgress, Records, frame_of, reporter
-from affineflow.plants.wind import WindFarm
+from affineflow.plants.predictive import AnyPlant, PredictivePlant, fleet_marginals, quantile_frame
 
 MAX_FARMS = 200
-# Farms whose errors correlate less than this on average keep their weather apart, which only widens grid ranges.
-_LEAST_CORRELATION = 0.2
-# How much further the bands may be stretched to keep a shared symbol.
-_PRICE_OF_SHARING = 1.15
+# A band that holds this much less of a history than it did when it was fitted is not of that history.
+_MOST_SHORTFALL = 0.25
 _TOLERANCE = 1e-9
-# The kernel of joint bands, in standard errors of the forecast.
-_BANDWIDTH = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fleet(Mapping[str, WindFarm]):
-    """Calibrated farms by name, as `fit_wind_farms` returns them. It reads like a dictionary.
+class Fleet(Mapping[str, AnyPlant]):
+    """Calibrated plants by name, as `fit_wind_farms` and `fit_fleet` return them. It reads like a dictionary.
 
     Attributes:
-        farms: The farms, by name.
-        coverage: The share of later times, between 0 and 1, that their bands aim to hold.
-        scope: "joint" if that aim is for all farms at once, or "separate" if for each alone.
-        correlations: The correlations of the farms' errors of output, from −1 to 1, with a row and a column per farm.
+        farms: The plants, by name.
+        coverage: The share of later times, between 0 and 1, that their bands aim to hold. Of several, the least.
+        scope: "joint" if that aim is for all plants at once, or "separate" if not.
+        correlations: The correlations of the plants' errors, from −1 to 1, with a row and a column per plant.
     """
 
-    farms: Mapping[str, WindFarm]
+    farms: Mapping[str, AnyPlant]
     coverage: float
     scope: str
     correlations: pd.DataFrame
 
-    def __getitem__(self, name: str) -> WindFarm:
+    def quantiles(self, frames: Mapping[str, pd.DataFrame], levels: float | Sequence[float]) -> dict[str, pd.DataFrame]:
+        """Return quantiles of each plant's output, given its own forecasts and those of the others.
+
+        Args:
+            frames: For some or all of the plants, rows as for a plant's `quantiles`. All have one index and the same
+                times.
+            levels: Probabilities between 0 and 1, such as `[0.001, 0.5, 0.999]`.
+
+        Returns:
+            For each plant in `frames`, the output in MW, on the frames' index and with a column per level.
+        """
+        check_names(frames, self)
+        plants = [self[name] for name in frames]
+        conditions = [self[name]._conditions(frame) for name, frame in frames.items()]
+        times = [given.time for given in conditions if not np.isnat(given.time).all()]
+        indexes = [frame.index for frame in frames.values()]
+        if not all(indexes[0].equals(x) for x in indexes) or any(times[0].tobytes() != x.tobytes() for x in times):
+            raise InputError("The plants' frames must have the same index and the same times: a row is one moment")
+        marginals = zip(frames.items(), fleet_marginals(plants, conditions), strict=True)
+        return {name: quantile_frame(own, levels, frame) for (name, frame), own in marginals}
+
+    def __getitem__(self, name: str) -> AnyPlant:
         return self.farms[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -79,73 +79,68 @@ class Fleet(Mapping[str, WindFarm]):
         return f"{heading}\n{table.to_string()}"
 
 
-def fit_wind_farms(
-    frames: Mapping[str, pd.DataFrame | Cleaning],
-    *,
-    coverage: float = 0.95,
-    joint: bool = True,
-    covers: Covers = "delivered",
-    per_farm: Mapping[str, Mapping[str, Any]] | None = None,
-    progress: FitProgress | None = None,
-    **options: Any,
-) -> Fleet:
-    """Fit and calibrate farms from simultaneous histories. Farms whose errors correlate share a weather symbol.
+def fit_fleet(
+    plants: Iterable[AnyPlant] | Mapping[str, AnyPlant], frames: Mapping[str, pd.DataFrame | Cleaning]
+) -> Fleet[AnyPlant]:
+    """Fit the dependence between calibrated plants of any kind. Their bands stay as they are.
+
+    Each plant's distribution is fitted again, so that it can use the others' forecasts. This also gives one to a plant
+    that was stored without.
 
     Args:
-        frames: The tidy frames or `Cleaning`s of 2 to 200 farms, by name, each with `time` and as for `fit_wind_farm`.
-        coverage: The share of later times, between 0 and 1, that the bands should hold.
-        joint: If True, all farms' outputs lie within their forms together, shared symbols included, in that share of
-            the times. If False, the share holds for each farm alone.
-        covers: "delivered" output, with stops and curtailment, or "available" output, without.
-        per_farm: By farm, arguments of `fit_wind_farm` that take precedence over `options`. None treats all alike.
-        progress: Called with the name of each step as it starts. None prints those of a long job to a terminal.
-        **options: Arguments of `fit_wind_farm` for every farm.
+        plants: 2 to 200 calibrated wind farms, PV stations and plants that are forecast in MW, at their measured size.
+        frames: Each plant's history by its name, as for its own fit. Any two need 100 times in common.
     """
-    validation.share(coverage, "coverage")
-    if not isinstance(frames, Mapping) or not 2 <= len(frames) <= MAX_FARMS:
-        raise InputError(f"frames must map the names of 2 to {MAX_FARMS} farms to their measurements")
-    for name in per_farm or {}:
-        if name not in frames:
-            raise InputError(f"per_farm names {name!r}, which has no measurements.{suggestion(name, frames)}")
-    for own in (options, *(per_farm or {}).values()):
-        validation.options(own, fit_wind_farm)
-    for name, frame in frames.items():
-        if not isinstance(frame_of(frame), pd.DataFrame) or "time" not in frame_of(frame):
-            raise InputError(f"The measurements of farm {name!r} must be a DataFrame with the column 'time'")
-    report = reporter(progress, sum(len(frame_of(frame)) for frame in frames.values()))
-    farms, histories, seen = [], [], {}
-    for name, frame in frames.items():
-        report(f"Fitting {name}")
-        try:
-            cleaning = frame if isinstance(frame, Cleaning) else clean(frame, plant="wind")
-            own = {**options, **(per_farm or {}).get(name, {})}
-            farms.append(fit_wind_farm(cleaning, name=name, covers=covers, progress=lambda _: None, **own))
-            records = Records(cleaning, "wind")
-            histories.append(history_of(farms[-1], records, covers))
-            seen[name] = observations(records, WindFarm.FORECAST, covers)
-        except InputError as error:
-            raise InputError(f"Farm {name!r}: {error}") from error
+    by_name = calibrated_by_name(plants, frames)
+    if not 2 <= len(by_name) <= MAX_FARMS:
+        raise InputError(f"A fleet has 2 to {MAX_FARMS} plants, not {len(by_name)}")
+    seen = {name: observations_of(plant, frames[name]) for name, plant in by_name.items()}
+    for name, plant in by_name.items():
+        _check_history(plant, seen[name])
+    linked, correlations = with_dependence(by_name, seen)
+    calibrations = [plant._calibration for plant in linked.values()]
+    is_joint = all(set(linked) <= set(calibration.jointly_with) for calibration in calibrations)
+    return Fleet(linked, min(x.coverage for x in calibrations), "joint" if is_joint else "separate", correlations)
 
-    report("Calibrating")
-    directed = [history.directed() for history in histories]
-    common = reduce(np.intersect1d, (history.time for history in directed))
-    folds = list(stretches(len(common), coverage, "times at which every farm has a forecast and an output"))
-    correlations, forecast_parts = _errors(directed, common, coverage)
-    farms = _grouped(farms, correlations, forecast_parts)
-    if joint:
-        farms, calibrations = _calibrate_jointly(
-            farms, histories, [common[slice(*fold)] for fold in folds], coverage, covers
+
+def calibrated_by_name(
+    plants: Iterable[AnyPlant] | Mapping[str, AnyPlant], frames: Mapping[str, object]
+) -> dict[str, AnyPlant]:
+    """The plants, after checking that each is calibrated and has a frame."""
+    if not isinstance(plants, Iterable):
+        raise InputError(f"plants must be a list of plants or a Fleet, not a {type(plants).__name__}")
+    by_name: dict[str, AnyPlant] = {}
+    listed: Iterable[AnyPlant] = plants.values() if isinstance(plants, Mapping) else plants
+    for plant in listed:
+        if not isinstance(plant, PredictivePlant) or plant.calibration is None:
+            raise InputError(f"Expected a calibrated plant, which a fit with a coverage gives, not {plant!r}")
+        if plant.name in by_name:
+            raise InputError(f"Two plants are named {plant.name!r}: use plant.renamed(name)")
+        by_name[plant.name] = plant
+    check_names(frames, by_name)
+    for name in by_name.keys() - frames.keys():
+        raise InputError(f"frames has no measurements of {name!r}")
+    return by_name
+
+
+def check_names(frames: Mapping[str, object], plants: Mapping[str, Plant]) -> None:
+    if not isinstance(frames, Mapping):
+        raise InputError(f"frames must map the plants' names to their frames, and is a {type(frames).__name__}")
+    for name in frames:
+        if name not in plants:
+            raise InputError(f"frames names {name!r}, which is none of the plants.{suggestion(name, plants)}")
+
+
+def _check_history(plant: PredictivePlant, seen: pd.DataFrame) -> None:
+    if seen.empty:
+        raise InputError(f"No time has both a forecast and an output of {plant.name!r}")
+    band = plant.band(seen)
+    held = seen["p_mw"].between(band["p_mw_min"], band["p_mw_max"])[band["p_mw_max"] > 0].mean()
+    if held < plant._calibration.held - _MOST_SHORTFALL:
+        raise InputError(
+            f"The band of {plant.name!r} holds only {held:.0%} of its measurements: "
+            "are they this plant's, and at its size?"
         )
-    else:
-        calibrations = [calibrate(history, coverage, covers) for history in histories]
-    report("Fitting the distributions")
-    linked, _ = with_dependence(dict(zip(frames, map(calibrated, farms, calibrations), strict=True)), seen)
-    return Fleet(
-        linked,
-        coverage,
-        "joint" if joint else "separate",
-        pd.DataFrame(correlations, index=list(frames), columns=list(frames)),
-    )
 
 
 def admitted(plants: Sequence[Plant], terms: Sequence[Terms], outputs: Sequence[Floats]) -> NDArray[np.bool_]:
@@ -164,109 +159,3 @@ def admitted(plants: Sequence[Plant], terms: Sequence[Terms], outputs: Sequence[
     for least, greatest in weather.values():
         inside = inside & (least <= greatest)
     return np.asarray(inside)
-
-
-def _at(history: History, times: NDArray[np.int64]) -> History:
-    return history[history.time.searchsorted(times)]
-
-
-def _errors(histories: list[History], common: NDArray[np.int64], coverage: float) -> tuple[Floats, Floats]:
-    """The correlations of the farms' errors, and the part of each farm's radius that is on its forecast symbol."""
-    errors, parts = [], []
-    for history in histories:
-        rows = _at(history, common)
-        band = Draft(history, _BANDWIDTH).terms(rows, [Width((1 - coverage) / 2, 1.0)])
-        errors.append(rows.output - band.center[0])
-        parts.append(band.forecast.sum() / (np.maximum(band.high - band.center, band.center - band.low).sum() or 1.0))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        correlations = np.nan_to_num(np.corrcoef(errors))
-    np.fill_diagonal(correlations, 1.0)
-    return correlations, np.array(parts)
-
-
-def _grouped(farms: list[WindFarm], correlations: Floats, forecast_parts: Floats) -> list[WindFarm]:
-    """Cluster the farms, and give each cluster one factor.
-
-    A farm with the loading λ has √(1 − λ²) of its error left once the weather is known, so the rest is shared.
-    """
-    from scipy.cluster.hierarchy import fcluster, linkage
-
-    tree = linkage(np.maximum(1 - correlations[np.triu_indices(len(farms), 1)], 0.0), "average")
-    clusters, grouped = fcluster(tree, 1 - _LEAST_CORRELATION, "distance"), list(farms)
-    for cluster in np.flatnonzero(np.bincount(clusters) > 1):
-        members = np.flatnonzero(clusters == cluster)
-        names = [farms[i].name for i in members]
-        group = "+".join(names) if len(names) <= 3 else f"{names[0]}+{len(names) - 1} more"
-        for i, loading in zip(members, _loadings(correlations[np.ix_(members, members)]), strict=True):
-            share = (1 - np.sqrt(1 - loading**2)) / (forecast_parts[i] or 1.0)
-            grouped[i] = farms[i].in_weather_group(group, round(min(float(share), 1.0), 3))
-    return grouped
-
-
-def _loadings(correlations: Floats) -> Floats:
-    """One factor, by iterated principal axes."""
-    reduced, loadings = correlations.copy(), np.ones(len(correlations))
-    for _ in range(50):
-        np.fill_diagonal(reduced, loadings**2)
-        values, vectors = np.linalg.eigh(reduced)
-        loadings = np.clip(np.sqrt(values[-1]) * vectors[:, -1] * np.sign(vectors[:, -1].sum()), 0.0, 1.0)
-    return loadings
-
-
-def _calibrate_jointly(
-    farms: list[WindFarm], histories: list[History], folds: list[NDArray[np.int64]], coverage: float, covers: Covers
-) -> tuple[list[WindFarm], list[Calibration]]:
-    """The farms with the sharing that held, and their calibrations. Bands without directions get their own width."""
-    directed = [history.directed() for history in histories]
-    farms, width, held = _joint_width(farms, directed, folds, coverage)
-    plain_width = width
-    if any(history.direction is not None for history in directed):
-        widths = candidate_widths(coverage, len(farms))
-        # A farm without directions has one band, which must serve beside either of the others'.
-        if any(history.direction is None for history in directed):
-            widths = widths[widths.index(width) :]
-        plain_held = _held_together([farms], [history.undirected() for history in histories], folds, widths)[0]
-        chosen = narrowest(plain_held, coverage)
-        plain_width, held = widths[chosen], min(held, float(plain_held[chosen]))
-    names = tuple(farm.name for farm in farms)
-    fields = {"coverage": coverage, "held": round(held, 4), "jointly_with": names, "covers": covers}
-    return farms, [
-        calibration_at(history, Tuning(_BANDWIDTH, width), Tuning(_BANDWIDTH, plain_width), **fields)
-        for history in histories
-    ]
-
-
-def _joint_width(
-    farms: list[WindFarm], histories: list[History], folds: list[NDArray[np.int64]], coverage: float
-) -> tuple[list[WindFarm], Width, float]:
-    """The narrowest width that held all farms at once in the later stretches, each forecast from the times before it.
-
-    A shared symbol rules out that one farm is far up while its neighbour is far down. Where that happens too often for
-    any width to make up for it, the farms share less.
-    """
-    widths = candidate_widths(coverage, len(farms))
-    trials = [[dataclasses.replace(f, weather_share=f.weather_share * kept) for f in farms] for kept in (1, 0.5, 0)]
-    held = _held_together(trials, histories, folds, widths)
-    chosen = [narrowest(row, coverage) for row in held]
-    usable = (
-        k
-        for k, i in enumerate(chosen)
-        if held[k, i] >= min(coverage, held.max()) and widths[i].factor <= _PRICE_OF_SHARING * widths[chosen[-1]].factor
-    )
-    best = next(usable, len(trials) - 1)
-    return trials[best], widths[chosen[best]], float(held[best, chosen[best]])
-
-
-def _held_together(
-    trials: list[list[WindFarm]], histories: list[History], folds: list[NDArray[np.int64]], widths: list[Width]
-) -> Floats:
-    """The share of the folds' times at which all farms were admitted, with a row per trial and a column per width."""
-    hits = np.zeros((len(trials), len(widths)))
-    for times in folds:
-        later = [_at(history, times) for history in histories]
-        terms = [
-            Draft(history[: history.time.searchsorted(times[0])], _BANDWIDTH).terms(rows, widths)
-            for history, rows in zip(histories, later, strict=True)
-        ]
-        hits += [admitted(trial, terms, [rows.output for rows in later]).sum(axis=1) for trial in trials]
-    return hits / sum(map(len, folds))

@@ -58,11 +58,7 @@ class JointOutput:
             scale = np.interp(scores[:, _SCALE_DIMENSION], _GRID, scales)
             mixed = np.delete(scores, _SCALE_DIMENSION, axis=1) @ self.mixing
             scores = np.interp(scale[:, None] * mixed, students, _GRID)
-        outputs = [
-            np.clip(np.interp(score, marginal.scores[0], marginal.outputs[0]), 0.0, marginal.peak)
-            for score, marginal in zip(scores.T, self.marginals, strict=True)
-        ]
-        return np.column_stack(outputs)
+        return np.column_stack([x.outputs_at(score) for x, score in zip(self.marginals, scores.T, strict=True)])
 
     @classmethod
     def _of(cls, plants: Sequence[PredictivePlant], conditions: Sequence[Conditions]) -> Self:
@@ -92,7 +88,7 @@ def _mixing(loadings: Floats, marginals: Sequence[Marginals]) -> Floats:
     """The principal components of the outputs in MW, since quasi-random points are most even in their first numbers."""
     correlations = loadings @ loadings.T
     np.fill_diagonal(correlations, 1.0)
-    sizes = np.array([np.ptp(np.interp([-2, 2], x.scores[0], x.outputs[0])) + 1e-3 * x.peak for x in marginals])
+    sizes = np.array([np.ptp(x.outputs_at(np.array([-2.0, 2.0]))) + 1e-3 * x.peak for x in marginals])
     sizes = np.maximum(sizes / sizes.max(), 1e-3)
     values, vectors = np.linalg.eigh(correlations * np.outer(sizes, sizes))
     vectors = vectors * np.where(vectors.sum(axis=0) < 0, -1, 1)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from affineflow.arrays import Floats
@@ -20,6 +21,13 @@ class Marginals(NamedTuple):
     scores: Floats
     outputs: Floats
     peak: float
+
+    def rows(self, numbers: NDArray[np.intp]) -> "Marginals":
+        return Marginals(self.scores[numbers], self.outputs[numbers], self.peak)
+
+    def outputs_at(self, scores: Floats) -> Floats:
+        """The first row's outputs at many scores."""
+        return np.clip(np.interp(scores, self.scores[0], self.outputs[0]), 0.0, self.peak)
 
     def quantiles(self, levels: Floats) -> Floats:
         """A column per level."""

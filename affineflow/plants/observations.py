@@ -2,12 +2,16 @@
 
 from collections.abc import Mapping
 from functools import reduce
+from typing import cast
 
-import numpy as np
 import pandas as pd
 
+from affineflow import validation
+from affineflow.errors import InputError
+from affineflow.measurements import Cleaning
 from affineflow.plants.conditions import DIRECTION, further_columns
-from affineflow.plants.records import Covers, Records
+from affineflow.plants.predictive import PredictivePlant
+from affineflow.plants.records import Covers, Records, frame_of
 
 
 def observations(records: Records, forecast: str, covers: Covers) -> pd.DataFrame:
@@ -24,12 +28,23 @@ def observations(records: Records, forecast: str, covers: Covers) -> pd.DataFram
     return pd.DataFrame(columns).dropna(subset=[forecast, "p_mw"], ignore_index=True)
 
 
+def observations_of(plant: PredictivePlant, frame: pd.DataFrame | Cleaning) -> pd.DataFrame:
+    """Those that a calibrated plant's coverage is of, and whose forecast is plausible."""
+    try:
+        for name in ("time", plant.FORECAST):
+            validation.series(frame_of(frame), name)
+        covers = cast(Covers, plant._calibration.covers)
+        return plausible(plant, observations(Records(frame, plant.CLEANED_AS), plant.FORECAST, covers))
+    except InputError as error:
+        raise InputError(f"Plant {plant.name!r}: {error}") from error
+
+
 def at_common_times(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Each plant's observations at the times that all have."""
     common = reduce(pd.Index.intersection, (pd.Index(table["time"]) for table in tables.values()))
     return {name: table[table["time"].isin(common)].reset_index(drop=True) for name, table in tables.items()}
 
 
-def within(table: pd.DataFrame, forecast: str, limits: tuple[float, float]) -> pd.DataFrame:
-    """The observations whose forecast is plausible."""
-    return table[np.asarray(table[forecast].between(*limits))]
+def plausible(plant: PredictivePlant, table: pd.DataFrame) -> pd.DataFrame:
+    """The observations whose forecast the plant accepts."""
+    return table[table[plant.FORECAST].between(*plant._forecast_limits)]

@@ -29,7 +29,8 @@ _FORECAST_LIMITS = -0.1, 2.0
 class ForecastPlant(PredictivePlant):
     """A plant that is forecast in MW, as `fit_power_forecast` returns it.
 
-    Its whole error is on `<name>.forecast`, as no other cause can be told apart. It also has the attributes of `Plant`.
+    Its whole error is on `<name>.forecast`, as no other cause can be told apart. It also has the attributes of
+    `PredictivePlant`.
 
     Attributes:
         calibration: Its bands, with the `coverage` that they aim at and the share of the history that they `held`.

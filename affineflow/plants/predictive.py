@@ -3,13 +3,13 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from affineflow import validation
-from affineflow.arrays import Floats
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
 from affineflow.plants.calibration import Calibration
 from affineflow.plants.conditions import (
@@ -25,6 +25,8 @@ from affineflow.plants.marginals import Marginals
 from affineflow.plants.plant import Plant
 from affineflow.plants.records import nanoseconds
 
+_RARE = 0.01
+
 
 class Lookup(NamedTuple):
     """Where a response is read, and the factor on the shares of the rating that it gives. NaN where it cannot be."""
@@ -38,8 +40,10 @@ class PredictivePlant(Plant):
 
     Attributes:
         REFINED_BY: What a forecast must come with for the refined response: "direction", "time", or None.
+        CLEANED_AS: The `plant` that its measurements are given to `clean` as.
     """
 
+    CLEANED_AS: ClassVar[Literal["wind", "pv"] | None] = None
     REFINED_BY: ClassVar[str | None] = None
 
     if TYPE_CHECKING:
@@ -86,6 +90,10 @@ class PredictivePlant(Plant):
     def _refined_lookup(self, conditions: Conditions) -> Lookup:
         return Lookup(np.nan * conditions.forecast, np.nan * conditions.forecast)
 
+    def _is_counted(self, frame: pd.DataFrame) -> Mask:
+        """The rows that its coverage is of."""
+        return np.ones(len(frame), bool)
+
     def _stop_probability(self, level: Floats) -> Floats:
         """How likely the plant is to shut down, at levels past those of its history."""
         return np.zeros(len(level))
@@ -125,6 +133,9 @@ class PredictivePlant(Plant):
             raise InputError(f"{self.name!r} was stored without its distribution: fit it again")
         refined = self._refined_lookup(conditions)
         predictors = {**of_others, **self._predictors(conditions, refined)}
+        if (may_stop := self._stop_probability(conditions.forecast) > _RARE).any():
+            # What raises the output of a running farm does not keep it running.
+            predictors = {name: np.where(may_stop, np.nan, values) for name, values in predictors.items()}
         scores, outputs = np.full((2, count, len(SCORES)), np.nan)
         stretch = calibration.adaptation.distribution if calibration.adaptation else 1.0
         for response, lookup in (
@@ -137,6 +148,9 @@ class PredictivePlant(Plant):
                 shares = response.distribution.outputs(lookup.level[rows])
                 outputs[rows] = self.rated_mw * lookup.size[rows, None] * shares
         return Marginals(scores, outputs, self.peak_mw)
+
+
+AnyPlant = TypeVar("AnyPlant", bound=PredictivePlant)
 
 
 def fleet_marginals(plants: Sequence[PredictivePlant], conditions: Sequence[Conditions]) -> list[Marginals]:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from affineflow import validation
 from affineflow.arithmetic import AffineForm
-from affineflow.arrays import Floats
+from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
 from affineflow.plants.calibrate import History, calibrate
@@ -36,7 +36,8 @@ _MOST_ENERGY_AT_NIGHT = 0.01
 class PvPlant(PredictivePlant):
     """A PV station, as `fit_pv_plant` returns it.
 
-    Its output has the symbols `<name>.forecast`, `.temperature` and `.residual`. It also has the attributes of `Plant`.
+    Its output has the symbols `<name>.forecast`, `.temperature` and `.residual`. It also has the attributes of
+    `PredictivePlant`.
 
     Attributes:
         latitude: Degrees north.
@@ -58,6 +59,7 @@ class PvPlant(PredictivePlant):
 
     KIND: ClassVar[str] = "pv-plant"
     FORECAST: ClassVar[str] = "forecast_irradiance_w_m2"
+    CLEANED_AS: ClassVar[Literal["wind", "pv"] | None] = "pv"
     REFINED_BY: ClassVar[str | None] = "time"
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {"calibration": Calibration.from_dict}
 
@@ -125,6 +127,9 @@ class PvPlant(PredictivePlant):
             return super()._refined_lookup(conditions)
         level, size = _against_sky(np.maximum(conditions.forecast, 0.0), self.sky(conditions.time), self.tilted_share)
         return Lookup(*np.where(np.isnat(conditions.time), np.nan, [level, size]))
+
+    def _is_counted(self, frame: pd.DataFrame) -> Mask:
+        return self.sky(frame["time"].to_numpy("datetime64[ns]")).day
 
     def _terms(self, frame: pd.DataFrame) -> Terms:
         (plain, refined), forecast = self.calibration.responses, self._forecasts(frame)

@@ -12,7 +12,7 @@ from affineflow.plants.smoothing import Smoother
 _ROWS_BEYOND = 3
 # The end of a mass is found on this grid.
 _FINE_SCORES = np.linspace(-3, 3, 121)
-_AT_END = 1e-4
+_AT_HIGHEST = 1e-4
 
 
 def quantile_tables(smoother: Smoother, output: Floats, highest: float, emphases: Floats) -> Floats:
@@ -20,30 +20,32 @@ def quantile_tables(smoother: Smoother, output: Floats, highest: float, emphases
     both = smoother.quantiles(np.clip(output, 0.0, highest), ndtr(np.concatenate([SCORES, _FINE_SCORES])), emphases)
     table, fine = both[..., : len(SCORES)], both[..., len(SCORES) :]
     reach = -ndtri(np.minimum(_ROWS_BEYOND / smoother.effective_rows, 0.25))
-    # The lower half is the upper half of the output's negative.
-    upper = _upper_end(table, fine, reach, highest, _AT_END)
-    lower = -_upper_end(-table[..., ::-1], -fine[..., ::-1], reach, 0.0, 0.0)[..., ::-1]
-    return np.maximum.accumulate(np.where(table >= highest - _AT_END, upper, upper + lower - table), axis=-1)
+    upper = _mirrored(_with_tail(table, reach, highest), fine, highest, _AT_HIGHEST)
+    # The lower end is the upper end of the output's negative.
+    lower = -_mirrored(_with_tail(-table[..., ::-1], reach, 0.0), -fine[..., ::-1], 0.0, 0.0)[..., ::-1]
+    return np.maximum.accumulate(lower + (upper - table), axis=-1)
 
 
-def _upper_end(table: Floats, fine: Floats, reach: Floats, end: float, near: float) -> Floats:
-    """Carry the tail on from the last score that each knot's rows support, until it meets `end` at the last score."""
+def _with_tail(table: Floats, reach: Floats, end: float) -> Floats:
+    """Go on from the last score that each knot's rows support: along the tangent, and then in a parabola to `end`."""
     knots, last = np.arange(table.shape[1]), SCORES.searchsorted(reach, side="right") - 1
     start, further = table[:, knots, last][..., None], np.maximum(SCORES - SCORES[last, None], 0.0)
     slope = (start - table[:, knots, last - 2][..., None]) / (SCORES[last] - SCORES[last - 2])[:, None]
-    bent = (end - start) * (further / further[:, -1:]) ** 2
-    tail = np.minimum(start + np.maximum(slope * further, bent), end)
-    carried = np.where(further > 0, np.maximum(table, tail), table)
+    parabola = (end - start) * (further / further[:, -1:]) ** 2
+    tail = np.minimum(start + np.maximum(slope * further, parabola), end)
+    return np.where(further > 0, np.maximum(table, tail), table)
 
-    # The line to the first quantile at the end is made to reach it at the score where the mass begins.
-    short = (carried < end - near).sum(axis=-1, keepdims=True)
+
+def _mirrored(table: Floats, fine: Floats, end: float, near: float) -> Floats:
+    """Carry the quantiles on through a mass at `end`, as the mirror image of those before it.
+
+    Lines between scores and between knots then cross `end` about where the mass begins, and not a whole step later.
+    """
     begins = (fine < end - near).sum(axis=-1, keepdims=True)
-    below, above = np.maximum(short - 1, 0), np.minimum(short, len(SCORES) - 1)
-    step = np.maximum(SCORES[above] - SCORES[below], 1e-9)
-    part = (_FINE_SCORES[np.minimum(begins, len(_FINE_SCORES) - 1)] - SCORES[below]) / step
-    part = np.where(begins < len(_FINE_SCORES), np.clip(part, 0.1, 1.0), 1.0)
-    gap = np.maximum(end - np.take_along_axis(carried, below, axis=-1), 0.0)
-    return np.asarray(np.where(carried < end - near, carried, end + gap * (1 / part - 1)))
+    place = np.interp(SCORES, _FINE_SCORES, np.arange(len(_FINE_SCORES)))
+    image = np.clip(np.round(2 * begins - 1 - place).astype(np.intp), 0, len(_FINE_SCORES) - 1)
+    beyond = np.where(begins < len(_FINE_SCORES), end - np.take_along_axis(fine, image, axis=-1), 0.0)
+    return np.where(table < end - near, table, end + beyond)
 
 
 def continued(knots: Floats, table: Floats, band: Quantiles, coverage: float) -> tuple[Floats, Floats]:
@@ -53,10 +55,8 @@ def continued(knots: Floats, table: Floats, band: Quantiles, coverage: float) ->
     falls = np.minimum(np.array(band(before)) - np.array(band(knots[:1])), 0.0)
     # A band that falls in a storm does so for a shutdown, which `with_stops` adds.
     rises = np.maximum.accumulate(np.maximum(np.array(band(after)) - np.array(band(knots[-1:])), 0.0), axis=1)
-    first, last = (
-        [row + np.interp(SCORES, [-edge, 0, edge], x) for x in moves.T]
-        for row, moves in ((table[0], falls), (table[-1], rises))
-    )
+    first = [table[0] + np.interp(SCORES, [-edge, 0, edge], moves) for moves in falls.T]
+    last = [table[-1] + np.interp(SCORES, [-edge, 0, edge], moves) for moves in rises.T]
     return np.concatenate([before, knots, after]), np.maximum.accumulate([*first, *table, *last], axis=1)
 
 

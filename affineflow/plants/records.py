@@ -48,7 +48,7 @@ class Records:
         self.dated = dated or "time" in self.cleaning.frame or len(self.cleaning.capacities_mw) > 1
         capacities = self.cleaning.capacities_mw.dropna()
         self.units = capacities.index
-        self.capacities_mw: Floats = capacities.to_numpy(np.float64)
+        self.capacities_mw: Floats = np.asarray(capacities, float)
         frame, resource = self.cleaning.frame, self.cleaning.resource
         # Copy one column, not the whole frame; the others are taken when they are needed.
         narrow = frame[[resource] if resource else []].reset_index(drop=True)

@@ -40,7 +40,8 @@ class WindFarm(PredictivePlant):
     """A wind farm whose output has the symbols `<name>.forecast`, `.terrain`, `.wake` and `.residual` (ε₁–ε₄).
 
     The model is that of Shao, Liu and Zhang (2019), doi:10.16081/j.issn.1006-6047.2019.06.014, "the paper" below.
-    Make one with `fit_wind_farm`, `from_curve`, `from_table` or `from_rated`. It also has the attributes of `Plant`.
+    Make one with `fit_wind_farm`, `from_curve`, `from_table` or `from_rated`. It also has the attributes of
+    `PredictivePlant`.
 
     Attributes:
         curve: The whole farm's physical curve in MW.
@@ -73,6 +74,7 @@ class WindFarm(PredictivePlant):
 
     KIND: ClassVar[str] = "wind-farm"
     FORECAST: ClassVar[str] = "forecast_speed_m_s"
+    CLEANED_AS: ClassVar[Literal["wind", "pv"] | None] = "wind"
     REFINED_BY: ClassVar[str | None] = "direction"
     PARTS: ClassVar[Mapping[str, Callable[[Any], Any]]] = {
         "curve": PiecewiseCurve.from_dict,

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from affineflow.report.diagnostics import plot_errors, plot_losses
     from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
     from affineflow.report.network import plot_network
+    from affineflow.report.reliability import plot_reliability
     from affineflow.report.reports import write_report
     from affineflow.report.sweeps import plot_bands_over_time
 
@@ -25,6 +26,7 @@ _HOME = {
     "plot_losses": "diagnostics",
     "plot_network": "network",
     "plot_paper_figures": "bands",
+    "plot_reliability": "reliability",
     "plot_voltage_bands": "grid",
     "write_report": "reports",
 }
@@ -40,6 +42,7 @@ __all__ = [
     "plot_losses",
     "plot_network",
     "plot_paper_figures",
+    "plot_reliability",
     "plot_voltage_bands",
     "write_report",
 ]

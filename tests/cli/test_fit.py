@@ -45,7 +45,7 @@ def test_raw_files_give_a_model_that_holds_on_new_weather(farm, tmp_path):
     band = model.band(later)
     assert later["p_mw"].clip(0, 4).between(band["p_mw_min"], band["p_mw_max"]).mean() > 0.9
     assert pd.read_csv("out/cleaning.csv")["rows"].sum() == len(farm)
-    assert {"cleaning.png", "bands.png", "backtest_by_month.csv"} <= {
+    assert {"cleaning.png", "bands.png", "backtest_by_month.csv", "backtest_by_level.csv", "reliability.png"} <= {
         path.name for path in (tmp_path / "out").iterdir()
     }
 
@@ -76,7 +76,7 @@ def test_the_papers_band_needs_no_times(farm):
 def test_a_fleet_is_a_farm_per_file_with_a_joint_coverage(farm):
     for name, turbine in (("east", "T0"), ("west", "T1")):
         farm[farm["turbine"] == turbine][::4].to_csv(f"{name}.csv", index=False)
-    result = fit("east.csv", "west.csv", "--fleet", "--coverage", 0.9, "--backtest")
+    result = fit("east.csv", "west.csv", "--fleet", "--coverage", 0.9, "--adaptive")
     assert result.exit_code == 0, result.output
     assert float(result.output.split("together")[-1]) > 0.8
     for name in ("east", "west"):

@@ -78,3 +78,12 @@ def test_longyuan(shared_data):
     fleet = fit_wind_farms({name: read_measurements(path, power_unit="kW") for name, path in paths.items()})
     assert fleet.correlations.loc["02", "03"] == pytest.approx(0.40, abs=0.03)
     assert [farm.weather_group for farm in fleet.values()] == ["02+03", "02+03", None]
+
+
+def test_errors_that_are_large_together_get_few_degrees_of_freedom():
+    rng, found = np.random.default_rng(0), []
+    normal = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 4000).T
+    for shocks in (normal, normal * np.sqrt(4 / rng.chisquare(4, 4000))):
+        frames = {name: simulated(4000, seed=seed + 1, shock=shocks[seed]) for seed, name in enumerate("ab")}
+        found.append(fit_wind_farms(frames, joint=False)["a"].calibration.dependence.degrees_of_freedom)
+    assert found[0] >= 20 and found[1] <= 8

@@ -97,3 +97,19 @@ def test_a_history_of_dull_days_does_not_cap_the_band_of_a_bright_one():
     plant = fit_pv_plant(dull, name="a", latitude=0, longitude=0, rated_mw=5)
     assert plant.power(800).interval[1] == pytest.approx(4, abs=0.1)
     assert plant.power(1200).interval[1] == 5
+
+
+def test_the_quantiles_hold_in_another_year_and_are_zero_at_night(plant):
+    later = station(2023)
+    quantiles, day = plant.quantiles(later, [0.05, 0.5, 0.95]), later.p_mw > 0.1
+    np.testing.assert_allclose(quantiles[day].gt(later.p_mw[day], axis=0).mean(), [0.05, 0.5, 0.95], atol=0.03)
+    assert not quantiles[~plant.sky(later.time.to_numpy("datetime64[ns]")).day].any(axis=None)
+
+
+def test_a_band_that_often_ends_at_zero_holds_its_aim_and_no_more():
+    earlier, later = station(2022), station(2023)
+    for frame in (earlier, later):
+        frame["p_mw"] *= np.random.default_rng(len(frame) + frame.time[0].year).uniform(size=len(frame)) > 0.2
+    plant = fit_pv_plant(earlier, name="a", coverage=0.9, rated_mw=10, **SITE)
+    day = later[plant.sky(later.time.to_numpy("datetime64[ns]")).day]
+    assert held(plant.band(day), day.p_mw) == pytest.approx(0.9, abs=0.02)

@@ -4,6 +4,8 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from affineflow.errors import InputError
@@ -33,9 +35,25 @@ def test_version_2_keeps_opening():
     assert dataclasses.replace(farm, calibration=None).power(18).interval == pytest.approx((1.97, 1.9999), abs=1e-4)
 
 
+def test_version_3_keeps_opening():
+    farm = load_plant(SAMPLES / "member-v3.json")
+    frame = pd.DataFrame({"forecast_speed_m_s": [9.0], "forecast_temperature_c": 20.0})
+    assert farm.power(9).interval == pytest.approx((0.542, 1.7123), abs=1e-4)
+    assert farm.quantiles(frame, [0.001, 0.5, 0.9]).iloc[0].tolist() == pytest.approx([0.1335, 1.111, 1.6514], abs=1e-4)
+    assert farm.calibration.dependence.member == "a" and farm.calibration.adaptation.band > 1
+
+
+@pytest.mark.parametrize("name", ["fitted-v1", "pv-v1", "forecast-v1", "overloaded-v2"])
+def test_a_plant_without_a_distribution_is_told_to_refit(name):
+    plant = load_plant(SAMPLES / f"{name}.json")
+    assert not plant.has_distribution and "fit it again" in repr(plant)
+    with pytest.raises(InputError, match="fit it again"):
+        plant.quantiles(pd.DataFrame({plant.FORECAST: [1.0]}), 0.5)
+
+
 @pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.json")), ids=lambda path: path.stem)
 def test_a_plant_is_written_as_it_was_read(path):
-    assert json.loads(json.dumps(load_plant(path).to_dict())) == json.loads(path.read_text())
+    assert json.dumps(load_plant(path).to_dict()) == json.dumps(json.loads(path.read_text()))
 
 
 def test_a_fitted_farm_survives_a_file_sorted_keys_and_pickle(tmp_path):
@@ -70,6 +88,9 @@ def test_a_damaged_document_is_refused_or_still_gives_a_range(path):
             continue
         low, high = plant.power(1.5, direction_degree=0).interval
         assert 0 <= low <= high <= plant.peak_mw
+        if plant.has_distribution:
+            quantiles = plant.quantiles(pd.DataFrame({plant.FORECAST: [1.5]}), [0.1, 0.9]).iloc[0]
+            assert np.all(np.diff([0, *quantiles, plant.peak_mw]) >= 0)
 
 
 @pytest.mark.parametrize(

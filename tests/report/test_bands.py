@@ -1,8 +1,9 @@
 import numpy as np
 import pandas as pd
 
-from affineflow.plants import fit_power_forecast, fit_wind_farm, fujian_farm
+from affineflow.plants import backtest, fit_power_forecast, fit_wind_farm, fujian_farm
 from affineflow.report.bands import plot_band, plot_paper_figures
+from affineflow.report.reliability import plot_reliability
 from tests.plants.farms import simulated, turbine_mw
 
 
@@ -30,3 +31,10 @@ def test_a_plant_that_is_forecast_in_mw_is_drawn_against_that_forecast():
     points, centre = plot_band(plant, frame).axes[0].lines
     np.testing.assert_allclose(np.sort(points.get_xdata()), np.sort(frame["forecast_p_mw"]))
     assert centre.get_ydata()[-1] == plant.output_mw(plant.rated_mw)
+
+
+def test_the_reliability_plot_shows_a_forecast_that_went_wrong():
+    frame = simulated(2000)
+    frame.loc[1400:, "forecast_speed_m_s"] += 1.0
+    points = plot_reliability(backtest(frame)).axes[0].lines[1]
+    assert np.interp(0.5, *points.get_data()) > 0.7
