@@ -8,6 +8,8 @@ from affineflow.errors import AffineFlowError, NotVerifiedWarning
 if TYPE_CHECKING:
     from affineflow.arithmetic import AffineForm
     from affineflow.grid import (
+        Budget,
+        Ellipsoid,
         IntervalResult,
         PreparedNetwork,
         attach_wind_farm,
@@ -27,6 +29,8 @@ __version__ = "0.1.0"
 __all__ = [
     "AffineFlowError",
     "AffineForm",
+    "Budget",
+    "Ellipsoid",
     "IntervalResult",
     "NotVerifiedWarning",
     "PreparedNetwork",

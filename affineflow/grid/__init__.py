@@ -3,11 +3,17 @@
 from affineflow.grid.loads import uncertain_loads
 from affineflow.grid.plants.farms import attach_wind_farm, create_plant, create_wind_farm, set_forecast, wind_farms
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf
+from affineflow.grid.results.margin import Margin
 from affineflow.grid.results.result import IntervalResult
+from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet
 
 __all__ = [
+    "Budget",
+    "Ellipsoid",
     "IntervalResult",
+    "Margin",
     "PreparedNetwork",
+    "UncertaintySet",
     "attach_wind_farm",
     "create_plant",
     "create_wind_farm",

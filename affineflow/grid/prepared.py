@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from affineflow.arithmetic import AffineForm
@@ -16,13 +17,14 @@ from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
-from affineflow.grid.run.inputs import UncertainCells, gathered, nominal_values
+from affineflow.grid.run.inputs import UncertainCells, gathered, narrowed_to, nominal_values, symbols_of
 from affineflow.grid.run.problem import Problem
-from affineflow.grid.run.search import prove_and_refine
+from affineflow.grid.run.search import Effort, prove_and_refine
+from affineflow.grid.sets import UncertaintySet, ball_of
 from affineflow.plants import Plant
 from affineflow.validation import check_effort
 
-_OWN_OPTIONS = ("inputs", "only", "refine", "max_excess", "max_boxes")
+_OWN_OPTIONS = ("inputs", "only", "within", "refine", "max_excess", "max_boxes")
 
 
 def checked_copy(net: Net, options: Mapping[str, Any], own: tuple[str, ...] = _OWN_OPTIONS, stacklevel: int = 4) -> Net:
@@ -40,10 +42,14 @@ def _result(
     values: Floats,
     forms: Mapping[Cell, AffineForm],
     farms: Mapping[str, Placement],
-    effort: tuple[bool, float | None, int | None],
+    only: Iterable[str] | None,
+    within: UncertaintySet | None,
+    effort: Effort,
 ) -> IntervalResult:
-    problem = Problem(circuit, UncertainCells(circuit.model, values, forms), list(farms.values()))
-    result = IntervalResult(problem, prove_and_refine(problem, *effort))
+    active = forms if only is None else narrowed_to(forms, only)
+    inputs = UncertainCells(circuit.model, values, active, partial(ball_of, within, known=symbols_of(forms.values())))
+    problem = Problem(circuit, inputs, list(farms.values()))
+    result = IntervalResult(problem, prove_and_refine(problem, *effort), within, effort)
     if not result.verified:
         warnings.warn(f"The ranges are infinite, as none was proven. {result.reason}", NotVerifiedWarning, stacklevel=3)
     return result
@@ -54,6 +60,7 @@ def run_interval_pf(
     inputs: Inputs | None = None,
     *,
     only: Iterable[str] | None = None,
+    within: UncertaintySet | None = None,
     refine: bool = True,
     max_excess: float | None = None,
     max_boxes: int | None = None,
@@ -65,6 +72,7 @@ def run_interval_pf(
         net: A pandapower net. Its farms are always uncertain.
         inputs: For (element, index, column), a form in that column's unit that replaces the cell, before scaling.
         only: The symbols, farms or causes that stay active. All others are zero.
+        within: A `Budget` or an `Ellipsoid`. Only the points of the box that lie in it are admissible.
         refine: Split the box where that should narrow the ranges by a few per cent. False never splits it.
         max_excess: Split on until each column's summed width is within this share of what is reached, such as 0.02.
         max_boxes: The most boxes to try. By default, that depends on the size of the study.
@@ -73,10 +81,11 @@ def run_interval_pf(
     check_effort(refine, max_excess, max_boxes)
     working = checked_copy(net, options)
     cells, farms = Cells(working), placements(working)
-    forms = gathered(cells, inputs, farms.values(), only)
+    forms = gathered(cells, inputs, farms.values(), None)
     values = nominal_values(cells, cells.read(working), forms)
     cells.write(working, values)
-    return _result(Circuit.of(working, cells, options), values, forms, farms, (refine, max_excess, max_boxes))
+    circuit = Circuit.of(working, cells, options)
+    return _result(circuit, values, forms, farms, only, within, Effort(refine, max_excess, max_boxes))
 
 
 class PreparedNetwork:
@@ -105,6 +114,7 @@ class PreparedNetwork:
         forecast_p_mw: PerFarm | None = None,
         at: object = None,
         only: Iterable[str] | None = None,
+        within: UncertaintySet | None = None,
         refine: bool = True,
         max_excess: float | None = None,
         max_boxes: int | None = None,
@@ -121,6 +131,7 @@ class PreparedNetwork:
             forecast_p_mw: As in `set_forecast`, in MW.
             at: The time that the forecasts are for.
             only: As in `run_interval_pf`.
+            within: As in `run_interval_pf`.
             refine: As in `run_interval_pf`.
             max_excess: As in `run_interval_pf`, a share.
             max_boxes: As in `run_interval_pf`.
@@ -134,9 +145,9 @@ class PreparedNetwork:
         given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
         placed |= with_forecasts(placed, given, direction_degree, at)
         cells = self._circuit.model.cells
-        forms = gathered(cells, inputs, placed.values(), only)
+        forms = gathered(cells, inputs, placed.values(), None)
         changed = cells.with_columns(self._values, {} if values is None else values)
-        return _result(self._circuit, changed, forms, placed, (refine, max_excess, max_boxes))
+        return _result(self._circuit, changed, forms, placed, only, within, Effort(refine, max_excess, max_boxes))
 
 
 def with_changes(

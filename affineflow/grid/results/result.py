@@ -15,13 +15,15 @@ from affineflow.grid.adapter import Cell
 from affineflow.grid.limits import Verdict
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.brackets import Brackets, symbol_values
+from affineflow.grid.results.margin import Margin, margin_of
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.witness import Witnesses, WorstCase
 from affineflow.grid.run.columns import TABLES, check_columns
 from affineflow.grid.run.inputs import farm_and_cause
 from affineflow.grid.run.problem import Problem
-from affineflow.grid.run.search import Proof, Refinement
+from affineflow.grid.run.search import Effort, Proof, Refinement
 from affineflow.grid.run.sub_box import End
+from affineflow.grid.sets import UncertaintySet, exceedance_bound
 from affineflow.plants import describe_coverage
 from affineflow.solver import may_switch
 
@@ -47,6 +49,7 @@ class IntervalResult:
         refinement: How far the ranges were tightened.
         symbols: The noise symbols of the inputs.
         ignored_inputs: Inputs on dead or out-of-service elements, which have no effect.
+        within: The `Budget` or `Ellipsoid` that the ranges are for, or None for the whole box.
     """
 
     res_bus = _table("bus")
@@ -69,7 +72,7 @@ class IntervalResult:
     res_xward = _table("xward")
     res_losses = _table("losses")
 
-    def __init__(self, problem: Problem, proof: Proof) -> None:
+    def __init__(self, problem: Problem, proof: Proof, within: UncertaintySet | None, effort: Effort) -> None:
         self.verified: bool = proof.reason is None
         self.reason: str | None = proof.reason
         self.failing_point: dict[str, float] | None = proof.failing_point
@@ -77,13 +80,16 @@ class IntervalResult:
         self.refinement: Refinement = proof.refinement
         self.symbols: list[str] = list(problem.inputs.symbols)
         self.ignored_inputs: list[Cell] = problem.inputs.ignored
+        self.within: UncertaintySet | None = within
+        self._effort = effort
         self._problem, self._ranges = problem, Ranges(problem, proof.sub_boxes)
         self._witnesses = Witnesses(self._ranges)
         self._remainders: dict[tuple[str, int, str], str] = {}
 
     def __repr__(self) -> str:
         verdict = "verified" if self.verified else f"not verified: {self.reason}"
-        return f"<IntervalResult of {len(self._ranges.index('bus'))} buses and {len(self.symbols)} symbols, {verdict}>"
+        symbols = f"{len(self.symbols)} symbols" + (f" within {self.within!r}" if self.within else "")
+        return f"<IntervalResult of {len(self._ranges.index('bus'))} buses and {symbols}, {verdict}>"
 
     def table(self, element: str, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
         """Return `res_<element>`, or only some of its columns, which is quicker.
@@ -234,6 +240,39 @@ class IntervalResult:
         """
         given = by_name(min_vm_pu, max_vm_pu, max_loading_percent)
         return judge(self, Limits(self._problem.model.net, given, may_cross=True)).listed(confirm)[1]
+
+    def margin(
+        self,
+        *,
+        min_vm_pu: Limit = None,
+        max_vm_pu: Limit = None,
+        max_loading_percent: Limit = None,
+        max_scale: float = 10.0,
+    ) -> Margin:
+        """Return the largest factor on every symbol's effect at which all limits are proven to hold, to within 1 %.
+
+        Inputs keep their bounds, and a farm's band grows no further than from zero to its rating. It takes a few runs.
+
+        Args:
+            min_vm_pu: As in `violations`, in pu.
+            max_vm_pu: As in `violations`, in pu.
+            max_loading_percent: As in `violations`, in per cent.
+            max_scale: The largest factor that is tried.
+        """
+        max_scale = validation.positive(max_scale, "max_scale")
+        limits = Limits(self._problem.model.net, by_name(min_vm_pu, max_vm_pu, max_loading_percent))
+        return margin_of(self._problem, self._effort, judge(self, limits), max_scale)
+
+    @property
+    def exceedance_bound(self) -> float | None:
+        """A bound on the probability that one linearised result passes one end of its own range over the set.
+
+        It holds for any distribution in which the set's symbols are independent and of mean zero. It is None without a
+        set, with a correlation, and if bounds cut an input that these symbols move.
+        """
+        if self.within is None or not self.verified or self._problem.inputs.bounds_cut_the_ball:
+            return None
+        return exceedance_bound(self.within, self._problem.inputs.ball)
 
     @property
     def coverage(self) -> str:

@@ -1,7 +1,7 @@
 """The uncertain inputs of one run: checked, joined with the farms', and turned into coordinates."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,11 +13,13 @@ from affineflow.arrays import Floats
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import Cell, Cells, NetworkModel
 from affineflow.grid.plants.placement import Placement
-from affineflow.solver.sets import Box, Coordinates, EmptyBoxError
-from affineflow.solver.taylor import TaylorModel, replaced
+from affineflow.solver.sets import Ball, Box, Coordinates, EmptyBoxError, RestrictedCoordinates
+from affineflow.solver.taylor import Domain, TaylorModel, replaced
 
 MAX_PROBLEMS_SHOWN = 20
 MAX_INPUT_COEFFICIENTS = 50_000_000
+# A bound that takes a smaller share off an input is rounding.
+LEAST_CUT = 1e-9
 
 
 def farm_and_cause(symbol: str) -> tuple[str, str]:
@@ -45,7 +47,8 @@ def named_symbols(names: Iterable[object], symbols: Iterable[str], what: str | N
     return found
 
 
-def _only(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[Cell, AffineForm]:
+def narrowed_to(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[Cell, AffineForm]:
+    """Return the forms with only the symbols that are named."""
     named = named_symbols(names if is_list_like(names) else [names], symbols_of(forms.values()), "only")
     wanted = {symbol for symbols in named.values() for symbol in symbols}
     narrowed = {}
@@ -81,7 +84,7 @@ def gathered(
     if problems:
         more = [f"... and {len(problems) - MAX_PROBLEMS_SHOWN} more."] * (len(problems) > MAX_PROBLEMS_SHOWN)
         raise InputError("\n".join(problems[:MAX_PROBLEMS_SHOWN] + more))
-    return forms if only is None else _only(forms, only)
+    return forms if only is None else narrowed_to(forms, only)
 
 
 def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm]) -> Floats:
@@ -94,9 +97,16 @@ def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm
 
 
 class UncertainCells:
-    """All cells of a net as functions of the symbols."""
+    """All cells of a net as functions of the symbols. `ball_of` gives the ball, if any, in which these lie."""
 
-    def __init__(self, model: NetworkModel, values: Floats, forms: Mapping[Cell, AffineForm]) -> None:
+    def __init__(
+        self,
+        model: NetworkModel,
+        values: Floats,
+        forms: Mapping[Cell, AffineForm],
+        ball_of: Callable[[list[str]], Ball | None] = lambda symbols: None,
+    ) -> None:
+        self.forms = forms
         cells, is_live = model.cells, model.is_live_cell
         self.values = nominal_values(cells, values, forms)
         if len(unknown := np.flatnonzero(is_live & ~np.isfinite(self.values))):
@@ -120,15 +130,28 @@ class UncertainCells:
                 self._coefficients[row, column[symbol]] = size
         rows = [(form.center, form.rounding, *(form.bounds or (-np.inf, np.inf))) for form in live.values()]
         self._center, error, *self._bounds = np.array(rows, float).reshape(-1, 4).T
+        self.ball, arrays = ball_of(order), (self._center, self._coefficients, error, *self._bounds)
         try:
-            self.coordinates = Coordinates(self._center, self._coefficients, error, *self._bounds)
+            self.coordinates = RestrictedCoordinates(self.ball, *arrays) if self.ball else Coordinates(*arrays)
         except EmptyBoxError as empty:
             names = [list(live)[row] for row in empty.rows[:MAX_PROBLEMS_SHOWN]]
-            raise InputError(f"No point of the symbols keeps the inputs {names} within their bounds.") from None
+            where = "the set" if self.ball else "the symbols"
+            raise InputError(f"No point of {where} keeps the inputs {names} within their bounds.") from None
+
+    @property
+    def bounds_cut_the_ball(self) -> bool:
+        """Whether the box takes an input beyond its bounds, of those that move with the ball's symbols."""
+        if self.ball is None:
+            return False
+        (low, high), radius = self._bounds, np.abs(self._coefficients).sum(axis=1) * (1 - LEAST_CUT)
+        is_cut = (self._center - radius < low) | (self._center + radius > high)
+        return bool(self._coefficients[is_cut][:, self.ball.members].any())
 
     def over(self, box: Box) -> TaylorModel:
         """Return all cells over a part of the box."""
-        return replaced(self.nominal, self._positions, TaylorModel.of(*self.coordinates.inputs(box)))
+        coordinates = self.coordinates
+        domain = Domain(coordinates.ties(box)) if isinstance(coordinates, RestrictedCoordinates) else None
+        return replaced(self.nominal, self._positions, TaylorModel.of(*coordinates.inputs(box), domain=domain))
 
     def at(self, point: Floats) -> TaylorModel:
         center, _, error = self.coordinates.inputs(Box(point, point))

@@ -84,7 +84,8 @@ class Problem:
 
     def prove_box(self, box: Box, neighbour: SubBox | None) -> SubBox:
         """Enclose the solution that continues a neighbour's, else runpp's, or raise NotProvenError."""
-        point = box.shared_point(neighbour.box) if neighbour else box.origin.low
+        if (point := self.coordinates.anchor(box, neighbour.box if neighbour else None)) is None:
+            raise NotProvenError("no admissible point was found")
         cells, condition = self.inputs.over(box), self.coordinates.side_condition(box)
 
         def enclose_at(positions: Positions) -> list[Solution]:
@@ -93,7 +94,7 @@ class Problem:
             return [Solution(case, x) for x in solver.enclose(case.dispatch, known, box.local(point), condition)]
 
         with np.errstate(all="ignore"):
-            return SubBox(box, *self.circuit.enclose(enclose_at), self.coordinates.is_cut)
+            return SubBox(box, *self.circuit.enclose(enclose_at), self.coordinates.fills_box)
 
     def _split_weights(self, box: Box) -> Floats:
         """Rank a failed box's coordinates. Raise UnsolvedPointError if a most stressed corner has no solution."""
@@ -107,4 +108,4 @@ class Problem:
         return tangent.split_weights(may_jump=False)
 
     def cover(self, box: Box, max_boxes: int, parent: SubBox | None = None) -> tuple[list[SubBox], int]:
-        return solver.cover(box, self.prove_box, self._split_weights, max_boxes, parent)
+        return solver.cover(box, self.prove_box, self._split_weights, max_boxes, parent, self.coordinates)

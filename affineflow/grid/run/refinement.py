@@ -99,7 +99,7 @@ class Refiner:
 
     def _split(self, index: int, max_boxes: int) -> None:
         parent, children = self.sub_boxes[index], []
-        for half in parent.box.halves(parent.split_weights()):
+        for half in filter(None, map(self._problem.coordinates.hull, parent.box.halves(parent.split_weights()))):
             try:
                 sub_boxes, tried = self._problem.cover(half, min(BOXES_PER_HALF, max_boxes - self.tried), parent)
             except NotProvenError:

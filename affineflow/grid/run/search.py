@@ -1,7 +1,7 @@
 """Proving a problem's box and tightening its ranges, within a budget."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,14 @@ DEFAULT_WORK, TARGET_WORK = 128, 2048
 # However costly a box is, this many are tried before nothing is proven.
 LEAST_BOXES_TO_PROVE = 15
 SCALE_HALVINGS = 6
+
+
+class Effort(NamedTuple):
+    """The arguments of `run_interval_pf` that steer the refinement."""
+
+    refine: bool = True
+    max_excess: float | None = None
+    max_boxes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,7 @@ def _largest_scale(problem: Problem, max_boxes: int) -> float:
     return proven
 
 
-def _not_verified(problem: Problem, error: NotProvenError, refine: bool, max_boxes: int) -> Proof:
+def _not_verified(problem: Problem, error: NotProvenError, refine: bool, max_boxes: int, seeks_scale: bool) -> Proof:
     reason, point = capitalised(str(error)), None
     if isinstance(error, UnsolvedPointError):
         point = dict(zip(problem.inputs.symbols, error.symbols.tolist(), strict=True))
@@ -76,13 +84,15 @@ def _not_verified(problem: Problem, error: NotProvenError, refine: bool, max_box
         reason += f" at {shown}{', ...' * (len(point) > 8)}, so part of the box may have no solution"
     elif refine:
         reason += f", also after splitting the box (max_boxes={max_boxes})"
-    scale = _largest_scale(problem, max_boxes) if refine else None
+    scale = _largest_scale(problem, max_boxes) if refine and seeks_scale else None
     if scale is not None:
         reason += f". With every symbol within ±{scale:.3g}, the box verifies" if scale else ". No smaller box verified"
     return Proof([], Refinement("budget" if refine else "off", 0), f"{reason}.", point, scale)
 
 
-def prove_and_refine(problem: Problem, refine: bool, max_excess: float | None, max_boxes: int | None) -> Proof:
+def prove_and_refine(
+    problem: Problem, refine: bool, max_excess: float | None, max_boxes: int | None, *, seeks_scale: bool = True
+) -> Proof:
     box, work = problem.coordinates.box, DEFAULT_WORK if max_excess is None else TARGET_WORK
     budget = max_boxes or affordable_boxes(problem.model.network, len(box.low), work)
     to_prove = (max_boxes or max(budget, LEAST_BOXES_TO_PROVE)) if refine else 1
@@ -94,6 +104,6 @@ def prove_and_refine(problem: Problem, refine: bool, max_excess: float | None, m
         refiner = Refiner(problem, sub_boxes, tried, ALL_COLUMNS if proves else MAIN_COLUMNS, proves)
         is_met = refiner.run(max_excess or DEFAULT_EXCESS, budget if box.half.any() else 0)
     except NotProvenError as error:
-        return _not_verified(problem, error, refine, to_prove)
+        return _not_verified(problem, error, refine, to_prove, seeks_scale)
     excess = dict(zip(refiner.names, np.maximum(refiner.excess(), 0).tolist(), strict=True))
     return Proof(refiner.sub_boxes, Refinement("target" if is_met else "budget", refiner.tried, excess))

@@ -45,13 +45,13 @@ def _lowered(values: Quantity, points: Points, count: int) -> Points:
 
 
 class SubBox:
-    """One of the `solutions` holds at each admissible point of the box. With `is_cut`, some points are not."""
+    """One of the `solutions` holds at each admissible point of the box. With `is_filled`, all points are."""
 
-    def __init__(self, box: Box, solutions: list[Solution], way: ByPositions, is_cut: bool) -> None:
+    def __init__(self, box: Box, solutions: list[Solution], way: ByPositions, is_filled: bool) -> None:
         self.box, self.solutions, self.way = box, solutions, way
         self._count = len(box.low)
         self.is_smooth = len(solutions) == 1 and not solutions[0].enclosure.has_bands
-        self._attains_its_values = self.is_smooth and not is_cut
+        self._attains_its_values = self.is_smooth and is_filled
         self.coefficients = sum(solution.enclosure.coefficients for solution in solutions)
         self._ranges: dict[tuple[str, str], Floats] = {}
 
@@ -97,7 +97,7 @@ class SubBox:
         for solution in self.solutions:
             values = quantity(solution, element, column)
             point = values.bounds.high_point if end == "max" else values.bounds.low_point
-            if end == "min" and isinstance(values, Largest):
+            if end == "min" and isinstance(values, Largest) and solution.case.given.domain is None:
                 point = _lowered(values, point, self._count)
             weights = np.abs(values.taylor_model().linear[:, : self._count]) / np.maximum(self.box.half, 1e-300)
             yield np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box), weights

@@ -23,8 +23,9 @@ from affineflow.solver.linalg.rounding import ROUNDING, absolute_sums
 from affineflow.solver.proof import newton
 from affineflow.solver.proof.fixed_point import FixedPoint
 from affineflow.solver.sets import NO_CONDITION
-from affineflow.solver.taylor import TaylorModel
+from affineflow.solver.taylor import Domain, TaylorModel
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, alike, linearised
+from affineflow.solver.taylor.model import shared_domain
 from affineflow.solver.taylor.quadratics import extremes
 
 # Tuning: the quadratic coefficients kept for one quantity on all branches. Past it, coordinates are grouped.
@@ -63,9 +64,10 @@ class State:
         return replace(self, variables=self.variables.narrowed(middle, half), proof=None)
 
     def stressed_corners(self) -> list[Floats]:
-        """Return the corners of the box that move the most sensitive voltage and angle furthest, both ways."""
+        """Return the admissible corners that move the most sensitive voltage and angle furthest, both ways."""
         rows = [linear[np.abs(linear).sum(axis=1).argmax()] for linear in (self.rho.linear, self.angle.linear)]
-        return [sign * np.sign(row) for row in rows for sign in (-1, 1)]
+        farthest = self.variables.domain.farthest if self.variables.domain else np.sign
+        return [farthest(sign * row) for row in rows for sign in (-1, 1)]
 
     def third_order_weights(self) -> Floats:
         """Estimate how much each coordinate z adds to the terms of third order: Σ |y| max|d|² |∂d/∂z| over branches."""
@@ -97,7 +99,8 @@ def first_order(network: Network, schedule: Schedule, start: Start) -> State:
             linear[term.rows, : term.value.coordinates] += term.value.linear * scale[:, None]
         factors = point.factors
         linear = factors.solve(linear)
-    variables = TaylorModel.of(np.zeros(len(network.variables)), differences(network.variables, linear))
+    domain = shared_domain(term.value for term in schedule.terms)
+    variables = TaylorModel.of(np.zeros(len(network.variables)), differences(network.variables, linear), domain=domain)
     return State(point, variables, Start(point.unknowns, factors, schedule.balanced))
 
 
@@ -115,27 +118,40 @@ def _groups(point: OperatingPoint, linear: Floats) -> Groups:
     return alike(across[heavy] * weight[heavy, None], count) if len(heavy) else NO_GROUPS
 
 
-def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups) -> LinearModel:
+def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups, domain: Domain | None) -> LinearModel:
     """Return x₁ for all variables of the nonlinearity: the network's, the branches' s, and the injections."""
     injections = nonlinearity.injections.on(NO_GROUPS, linear.shape[1])
-    own, injected = linearised(linear, groups), linearised(injections.linear, groups)
+    own, injected = ((domain.linearised if domain else linearised)(x, groups) for x in (linear, injections.linear))
     slopes = np.concatenate([nonlinearity.with_sums(own.slopes), injected.slopes])
     truncation = np.concatenate([nonlinearity.with_sums(own.truncation), injected.truncation + injections.remainder])
     offset, dependency_gain = np.zeros((2, len(truncation)))
     dependency_gain[: len(linear)] = own.dependency_gain
-    return LinearModel(slopes, absolute_sums(slopes), offset, truncation, dependency_gain)
+    if domain is None:
+        return LinearModel(slopes, absolute_sums(slopes), offset, truncation, dependency_gain)
+    linear_bound = np.concatenate([nonlinearity.with_sums(own.linear_bound), injected.linear_bound])
+    return LinearModel(slopes, linear_bound, offset, truncation, dependency_gain)
+
+
+def _second_order_range(
+    quadratic: Floats, groups: Groups, domain: Domain | None, slack: Floats
+) -> tuple[Floats, Floats]:
+    linear, sums = np.zeros((len(quadratic), groups.size)), Groups.singletons(groups.size)
+    low, high, _, _ = extremes(linear, quadratic, sums, NO_CONDITION, None, slack)
+    if domain is None:
+        return low, high
+    bound = domain.quadratic_bounds(quadratic, groups)
+    return np.maximum(low, -bound), np.minimum(high, bound)
 
 
 def _proven(state: State, groups: Groups, balance: Balance) -> State:
     """Add x₂, x₃ and the remainder to a state of first order. On success, its arrays are taken over."""
     point, linear, pairs = state.point, state.variables.linear, state.network.variables
-    nonlinearity, count = Nonlinearity(point, balance), len(linear)
-    model = _linear_model(nonlinearity, linear, groups)
+    nonlinearity, count, domain = Nonlinearity(point, balance), len(linear), state.variables.domain
+    model = _linear_model(nonlinearity, linear, groups, domain)
 
     # x₂. For the higher orders, the middle of its range is an offset, and the half-width is truncated.
     quadratic = differences(pairs, point.factors.solve(-nonlinearity.second_order(model.slopes)))
-    sums, slack = Groups.singletons(groups.size), SECOND_ORDER_SLACK * model.linear_bound[:count]
-    low, high, _, _ = extremes(np.zeros((count, groups.size)), quadratic, sums, NO_CONDITION, slack)
+    low, high = _second_order_range(quadratic, groups, domain, SECOND_ORDER_SLACK * model.linear_bound[:count])
     nonlinearity.add((low + high) / 2, to=model.offset)
     nonlinearity.add((high - low) / 2, to=model.truncation)
 
@@ -143,16 +159,19 @@ def _proven(state: State, groups: Groups, balance: Balance) -> State:
     sides = nonlinearity.economised(model)
     sides[:, 0] += point.mismatch
     correction = differences(pairs, point.factors.solve(-sides))
+    constant, slopes = correction[:, 0].copy(), correction[:, 1:].copy()
     correction_size = absolute_sums(correction)
     size = state.variables.size + absolute_sums(quadratic) + correction_size
+    if domain:
+        correction_size = np.abs(constant) + domain.slope_bounds(slopes, groups)
     # A sum or difference of two stored coefficients is rounded, as are the sums of coefficients below.
     rounding = ROUNDING * size
     truncation = model.truncation.copy()
     nonlinearity.add(correction_size + rounding, to=truncation)
     proof = FixedPoint(point, nonlinearity, model, truncation * (1 + ROUNDING), size, linear.shape[1])
 
-    add_slopes(correction[:, 1:].copy(), groups, linear)
-    variables = TaylorModel(correction[:, 0].copy(), linear, quadratic, groups, proof.radius + rounding, size)
+    add_slopes(slopes, groups, linear)
+    variables = TaylorModel(constant, linear, quadratic, groups, proof.radius + rounding, size, domain)
     return State(point, variables, Start(point.unknowns, point.factors, point.schedule.balanced), proof)
 
 

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 from affineflow.arrays import Floats
 from affineflow.solver.equations.network import Network
 from affineflow.solver.errors import NotProvenError
-from affineflow.solver.sets import Box
+from affineflow.solver.sets.box import WHOLE_BOXES, Box, WholeBoxes
 
 
 class Covering(Protocol):
@@ -17,13 +17,14 @@ class Covering(Protocol):
 Proven = TypeVar("Proven", bound=Covering)
 
 
-def _next_box(pending: list[Box], proven: list[Proven], origin: Box) -> tuple[Box, Proven | None]:
-    """Take a box that touches a proven one, or holds the origin while there is none. Return it and that neighbour."""
+def _next_box(pending: list[Box], proven: list[Proven], origin: Box, layout: WholeBoxes) -> tuple[Box, Proven | None]:
+    """Take a box that meets a proven one, or holds the origin while there is none. Return it and that neighbour."""
     for position in reversed(range(len(pending))):
-        neighbour = next((sub_box for sub_box in proven if sub_box.box.touches(pending[position])), None)
-        if neighbour or (not proven and origin.touches(pending[position])):
+        box = pending[position]
+        neighbour = next((sub_box for sub_box in proven if layout.anchor(box, sub_box.box) is not None), None)
+        if neighbour or (not proven and origin.touches(box)):
             return pending.pop(position), neighbour
-    raise AssertionError("the parts of a box are connected")
+    raise NotProvenError("a part of the box at the edge of the set could not be tied to the others")
 
 
 def cover(
@@ -32,16 +33,19 @@ def cover(
     split_weights: Callable[[Box], Floats],
     max_boxes: int,
     parent: Proven | None = None,
+    layout: WholeBoxes = WHOLE_BOXES,
 ) -> tuple[list[Proven], int]:
     """Return proven sub-boxes that cover the box and the number of boxes tried, or raise the last NotProvenError.
 
     They grow outwards from the box's origin, so that `prove` gets a proven neighbour for each but the first. Where it
-    raises NotProvenError, the box is bisected along the coordinate that has the largest of its `split_weights`.
+    raises NotProvenError, the box is bisected along the coordinate that has the largest of its `split_weights`. The
+    `layout` says what of a box needs a proof, and where two boxes meet.
     """
     proven: list[Proven] = []
-    pending, tried, origin = [box], 0, box.origin
+    start = layout.anchor(box, None)
+    pending, tried, origin = [box], 0, box.origin if start is None else Box(start, start)
     while pending:
-        box, neighbour = _next_box(pending, [parent] if parent else proven[::-1], origin)
+        box, neighbour = _next_box(pending, [parent] if parent else proven[::-1], origin, layout)
         tried += 1
         try:
             proven.append(prove(box, neighbour))
@@ -50,7 +54,7 @@ def cover(
             weights = split_weights(box)
             if tried + len(pending) + 2 > max_boxes or not (box.half > 0).any():
                 raise
-            pending.extend(box.halves(weights))
+            pending.extend(filter(None, map(layout.hull, box.halves(weights))))
     return proven, tried
 
 

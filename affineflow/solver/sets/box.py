@@ -49,9 +49,9 @@ class Box(NamedTuple):
     def touches(self, other: "Box") -> bool:
         return bool(((self.low <= other.high) & (other.low <= self.high)).all())
 
-    def shared_point(self, other: "Box") -> Floats:
-        """Return the middle of what two boxes that touch have in common."""
-        return Box(np.maximum(self.low, other.low), np.minimum(self.high, other.high)).middle
+    def shared(self, other: "Box") -> "Box":
+        """Return what two boxes that touch have in common."""
+        return Box(np.maximum(self.low, other.low), np.minimum(self.high, other.high))
 
     def local(self, point: Floats) -> Floats:
         """Return a point of the box in the coordinates that map the box to [-1, 1]."""
@@ -65,3 +65,20 @@ class Box(NamedTuple):
     def scaled(self, scale: float) -> "Box":
         """Return the part within ±scale, or the nearest face."""
         return Box(np.clip(-scale, self.low, self.high), np.clip(scale, self.low, self.high))
+
+
+class WholeBoxes:
+    """How a box is covered if each proof holds on the whole of its sub-box."""
+
+    def hull(self, box: Box) -> Box | None:
+        """Return a part of a box with all of its points that need a proof, or None if it is proven to have none."""
+        return box
+
+    def anchor(self, box: Box, neighbour: Box | None) -> Floats | None:
+        """Return a point at which the proofs of a box and its neighbour both hold, if one is found."""
+        if neighbour is None:
+            return box.origin.low
+        return box.shared(neighbour).middle if box.touches(neighbour) else None
+
+
+WHOLE_BOXES = WholeBoxes()

@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
-from affineflow.solver.sets.box import MAX_CONDITION_ENTRIES, NO_CONDITION, Box, SideCondition
+from affineflow.solver.sets.box import MAX_CONDITION_ENTRIES, NO_CONDITION, Box, SideCondition, WholeBoxes
 
 # Tuning: rows that agree to these decimals count as parallel, and what they differ by goes to the inputs' error.
 PARALLEL_DECIMALS = 10
@@ -49,7 +49,7 @@ def _parallel_rows(matrix: Floats) -> tuple[Indices, Floats, Floats]:
     return group, scale, shapes[np.unique(group, return_index=True)[1]]
 
 
-class Coordinates:
+class Coordinates(WholeBoxes):
     """Inputs center + coefficients @ ε ± error, each within [low, high], as center + matrix @ z ± error over a box."""
 
     def __init__(self, center: Floats, coefficients: Floats, error: Floats, low: Floats, high: Floats) -> None:
@@ -89,13 +89,18 @@ class Coordinates:
         by_merged = shapes[:, self._used] * ~is_cut[:, None]
         by_cut = np.arange(len(shapes))[:, None] == np.flatnonzero(is_cut)
         self.matrix: Floats = np.hstack([by_merged, by_cut])[shape_of] * scale[:, None]
-        if self.is_cut and self.nearest(self.box.middle) is None:
+        if self.is_cut and self._nearest_in_bounds(self.box.middle, None) is None:
             _refuse(is_cut[shape_of])
 
     @property
     def is_cut(self) -> bool:
         """Whether the box may have points that no values of the symbols give."""
         return len(self._cut) > 0
+
+    @property
+    def fills_box(self) -> bool:
+        """Whether every point of the box is admissible."""
+        return not self.is_cut
 
     def by_symbols(self, slopes: Floats) -> Floats:
         """Turn each row's derivatives by the coordinates into those by the symbols."""
@@ -122,7 +127,7 @@ class Coordinates:
         return self.center + self.matrix @ box.middle, self.matrix * box.half, error * (1 + ROUNDING)
 
     @cached_property
-    def _ties(self) -> tuple[Indices, Indices, Floats]:
+    def _tied(self) -> tuple[Indices, Indices, Floats]:
         """The coordinates that share merged symbols with a cut shape, those symbols, and the matrix between them."""
         shared = np.flatnonzero(self._cut.any(axis=0))
         uncut = np.flatnonzero(np.isin(self._used, shared))
@@ -131,9 +136,9 @@ class Coordinates:
 
     def side_condition(self, box: Box) -> SideCondition:
         """Return z = matrix @ m, with both sides mapped to unit boxes: z's part `box`, and m's whole range."""
-        if not self.is_cut or self._ties[2].size > MAX_CONDITION_ENTRIES:
+        if not self.is_cut or self._tied[2].size > MAX_CONDITION_ENTRIES:
             return NO_CONDITION
-        tied, shared, matrix = self._ties
+        tied, shared, matrix = self._tied
         is_wide = box.half[tied] > LEAST_CONDITIONED_HALF
         tied, matrix, half = tied[is_wide], matrix[is_wide], box.half[tied[is_wide]]
         offset = (matrix @ self._merged.middle[shared] - box.middle[tied]) / half
@@ -142,13 +147,16 @@ class Coordinates:
 
     def nearest(self, point: Floats, weights: Floats | None = None) -> Floats | None:
         """Return admissible symbols whose coordinates are near a point, in a weighted sum of distances."""
+        return self._nearest_in_bounds(point, weights)
+
+    def _nearest_in_bounds(self, point: Floats, weights: Floats | None) -> Floats | None:
         merged, used = self._merged.middle, len(self._used)
         merged[self._used] = point[:used]
         cut_shapes = self._cut @ merged
         is_admissible = ((self.box.low[used:] <= cut_shapes) & (cut_shapes <= self.box.high[used:])).all()
         if self.is_cut and not (weights is None and is_admissible):
             # Minimise cost @ (above + below), where matrix @ m - above + below = point.
-            tied, shared, matrix = self._ties
+            tied, shared, matrix = self._tied
             point, identity = point[tied], sparse.eye_array(len(tied))
             cost = np.ones(len(tied)) if weights is None else weights[tied] / max(weights.max(), 1e-300) + 1e-6
             room = np.maximum(np.r_[self.box.high[tied] - point, point - self.box.low[tied]], 0)

@@ -9,8 +9,9 @@ from affineflow.arrays import Floats
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
 from affineflow.solver.sets import Points, SideCondition
+from affineflow.solver.taylor.domain import Restriction
 from affineflow.solver.taylor.groups import Groups
-from affineflow.solver.taylor.quadratics import maximum_given, value_at, workspace
+from affineflow.solver.taylor.quadratics import maximum_within, value_at, workspace
 
 # Tuning: how long the farthest and the nearest value are sought, and the angle by which a tie between two is broken.
 MAX_SIDES, MAX_NEAREST_STEPS, TIE_BREAK_RAD = 16, 6, 1e-4
@@ -31,6 +32,7 @@ def _support(
     direction: complex,
     groups: Groups,
     condition: SideCondition,
+    restriction: Restriction | None,
     slack: float,
     scratch: tuple[Floats, Floats, Points, Floats],
 ) -> tuple[float, complex]:
@@ -41,7 +43,7 @@ def _support(
         linear[j] = x * real[1][row, j] + y * imaginary[1][row, j]
     for j in range(len(packed)):
         packed[j] = x * real[2][row, j] + y * imaginary[2][row, j]
-    bound = maximum_given(linear, packed, groups, condition, slack, point, work)
+    bound = maximum_within(linear, packed, groups, condition, restriction, slack, point, work)
     bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
     return bound, complex(
         real[0][row] + value_at(real[1][row], real[2][row], groups, point),
@@ -61,7 +63,12 @@ def _cross(left: complex, right: complex) -> float:
 
 @kernel
 def magnitude_extremes(
-    real: Polynomials, imaginary: Polynomials, groups: Groups, condition: SideCondition, size: Floats
+    real: Polynomials,
+    imaginary: Polynomials,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction | None,
+    size: Floats,
 ) -> tuple[Floats, Floats, Points, Points]:
     """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
     rows, count = real[1].shape
@@ -84,9 +91,9 @@ def magnitude_extremes(
         across = across * (1 + (count + real[2].shape[1]) * EPSILON) + remainder
 
         # The first polygon is a rectangle along the centre's direction; its long sides start as rough bounds.
-        ahead, farthest = _support(real, imaginary, row, radial, groups, condition, slack, scratch)
+        ahead, farthest = _support(real, imaginary, row, radial, groups, condition, restriction, slack, scratch)
         high_point[row] = point
-        behind, nearest = _support(real, imaginary, row, -radial, groups, condition, slack, scratch)
+        behind, nearest = _support(real, imaginary, row, -radial, groups, condition, restriction, slack, scratch)
         low_point[row] = point
         sides = 4
         normals[0], normals[1], normals[2], normals[3] = radial, 1j * radial, -radial, -1j * radial
@@ -110,7 +117,9 @@ def magnitude_extremes(
                 is_rough = False
                 for side in (1, 3):
                     normal = normals[side]
-                    offsets[side], value = _support(real, imaginary, row, normal, groups, condition, slack, scratch)
+                    offsets[side], value = _support(
+                        real, imaginary, row, normal, groups, condition, restriction, slack, scratch
+                    )
                     if _length(value) > _length(farthest):
                         farthest = value
                         high_point[row] = point
@@ -124,7 +133,9 @@ def magnitude_extremes(
             for side in range(sides, worst + 1, -1):
                 normals[side], offsets[side] = normals[side - 1], offsets[side - 1]
             normals[worst + 1] = normal
-            offsets[worst + 1], value = _support(real, imaginary, row, normal, groups, condition, slack, scratch)
+            offsets[worst + 1], value = _support(
+                real, imaginary, row, normal, groups, condition, restriction, slack, scratch
+            )
             sides += 1
             if _length(value) > _length(farthest):
                 farthest = value
@@ -133,13 +144,15 @@ def magnitude_extremes(
         # Every projection's minimum bounds the magnitude from below. The best direction is that of the
         # nearest value, which is approached along chords between the values met (Gilbert's method).
         lower, least = max(0.0, -behind), _length(nearest)
-        value, between = center, np.zeros(0, np.float32)
+        # A restriction may leave out the centre.
+        value, between = center if restriction is None else farthest, np.zeros(0, np.float32)
         for _ in range(MAX_NEAREST_STEPS):
             if not least - lower > slack + remainder:
                 break
             if len(between) == 0:
                 between = low_point[row].copy()
-                point[:] = 0.0
+                for j in range(count):
+                    point[j] = 0.0 if restriction is None else high_point[row, j]
             chord = value - nearest
             share = -(nearest.real * chord.real + nearest.imag * chord.imag) / max(_length(chord) ** 2, TINY**2)
             share = min(1.0, max(0.0, share))
@@ -153,7 +166,7 @@ def magnitude_extremes(
                 break
             # Exactly across the chord, rounding would choose between its ends, and so between two bounds.
             inward = -nearest / _length(nearest) * complex(np.cos(TIE_BREAK_RAD), np.sin(TIE_BREAK_RAD))
-            behind, value = _support(real, imaginary, row, inward, groups, condition, slack, scratch)
+            behind, value = _support(real, imaginary, row, inward, groups, condition, restriction, slack, scratch)
             lower = max(lower, -behind)
 
         error = ROUNDING / MIN_SINE * (size[row] + remainder)

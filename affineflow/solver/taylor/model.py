@@ -3,7 +3,7 @@
 An affine form is the case without quadratic terms. See Berz and Hoffstätter (1998).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from affineflow.arrays import Floats, Indices
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, absolute_sums
 from affineflow.solver.sets import NO_CONDITION, Points, SideCondition
+from affineflow.solver.taylor.domain import Domain, Restriction
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, linearised
 from affineflow.solver.taylor.quadratics import add_products, extremes, values_at
 
@@ -37,7 +38,7 @@ class TaylorModel:
     """Row i stands for a function within `remainder[i]` of center[i] + linear[i] @ z + quadratic terms.
 
     The quadratic terms are in the sums of the `groups`. `size` bounds the sum of a row's coefficients'
-    magnitudes, and so the rounding error of an operation on it.
+    magnitudes, and so the rounding error of an operation on it. With a `domain`, it holds on that part of the box only.
     """
 
     center: Floats
@@ -46,6 +47,7 @@ class TaylorModel:
     groups: Groups
     remainder: Floats
     size: Floats
+    domain: Domain | None = None
 
     __array_ufunc__ = None  # an array on the left of an operator defers to this class
 
@@ -57,29 +59,32 @@ class TaylorModel:
         remainder: Floats | None = None,
         quadratic: Floats | None = None,
         groups: Groups = NO_GROUPS,
+        domain: Domain | None = None,
     ) -> "TaylorModel":
         """Return the model with exactly these coefficients; what is left out is zero."""
         linear = np.zeros((len(center), 0)) if linear is None else np.ascontiguousarray(linear)
         quadratic = np.zeros((len(center), 0)) if quadratic is None else np.ascontiguousarray(quadratic)
         size = np.abs(center) + absolute_sums(linear) + absolute_sums(quadratic)
-        return cls(center, linear, quadratic, groups, np.zeros(len(center)) if remainder is None else remainder, size)
+        remainder = np.zeros(len(center)) if remainder is None else remainder
+        return cls(center, linear, quadratic, groups, remainder, size, domain)
 
     def __len__(self) -> int:
         return len(self.center)
 
     def __getitem__(self, rows: Indices | slice) -> "TaylorModel":
         parts = self.center[rows], self.linear[rows], self.quadratic[rows]
-        return TaylorModel(*parts, self.groups, self.remainder[rows], self.size[rows])
+        return TaylorModel(*parts, self.groups, self.remainder[rows], self.size[rows], self.domain)
 
     def __neg__(self) -> "TaylorModel":
-        return TaylorModel(-self.center, -self.linear, -self.quadratic, self.groups, self.remainder, self.size)
+        parts = -self.center, -self.linear, -self.quadratic
+        return TaylorModel(*parts, self.groups, self.remainder, self.size, self.domain)
 
     def __add__(self, other: "TaylorModel | Floats | float") -> "TaylorModel":
         if isinstance(other, TaylorModel):
             return combination([(1.0, self), (1.0, other)])
         size = self.size + np.abs(other)
         remainder = (self.remainder + EPSILON * size) * (1 + ROUNDING)
-        return TaylorModel(self.center + other, self.linear, self.quadratic, self.groups, remainder, size)
+        return TaylorModel(self.center + other, self.linear, self.quadratic, self.groups, remainder, size, self.domain)
 
     def __sub__(self, other: "TaylorModel | Floats | float") -> "TaylorModel":
         return combination([(1.0, self), (-1.0, other)]) if isinstance(other, TaylorModel) else self + -other
@@ -99,16 +104,29 @@ class TaylorModel:
         # In a square, t² lies in [0, truncation²], so half of that moves to the centre.
         shift = x.truncation**2 / 2 if other is self else 0.0
         saved = shift + 2 * x.dependency_gain if other is self else 0.0
-        size = product.size + x.linear_bound * y.linear_bound + shift
+        is_whole = product.domain is None
+        added = x.linear_bound * y.linear_bound if is_whole else absolute_sums(x.slopes) * absolute_sums(y.slopes)
+        size = product.size + added + shift
         remainder = (product.remainder + bracket - saved + ROUNDING * (size + bracket)) * (1 + ROUNDING)
-        return TaylorModel(product.center + shift, product.linear, product.quadratic, groups, remainder, size)
+        parts = product.center + shift, product.linear, product.quadratic
+        return TaylorModel(*parts, groups, remainder, size, product.domain)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def _linearised(self) -> LinearModel:
-        model = linearised(self.linear, self.groups)
-        return model._replace(truncation=model.truncation + (absolute_sums(self.quadratic) + self.remainder))
+        model = (self.domain.linearised if self.domain else linearised)(self.linear, self.groups)
+        return model._replace(truncation=model.truncation + (self._quadratic_bound + self.remainder))
+
+    @property
+    def _quadratic_bound(self) -> Floats:
+        if self.domain is None:
+            return absolute_sums(self.quadratic)
+        return self.domain.quadratic_bounds(self.quadratic, self.groups)
+
+    @property
+    def restriction(self) -> Restriction | None:
+        return self.domain.restriction(self.groups) if self.domain else None
 
     @property
     def coordinates(self) -> int:
@@ -121,12 +139,13 @@ class TaylorModel:
     @property
     def radius(self) -> Floats:
         """A quick bound on the distance from the centre."""
-        return (absolute_sums(self.linear) + absolute_sums(self.quadratic) + self.remainder) * (1 + ROUNDING)
+        linear_bound = self.domain.linear_bounds(self.linear) if self.domain else absolute_sums(self.linear)
+        return (linear_bound + self._quadratic_bound + self.remainder) * (1 + ROUNDING)
 
     def inflated(self, error: Floats | float) -> "TaylorModel":
         """Return the model of any function within `error` of this one."""
         remainder = (self.remainder + error) * (1 + ROUNDING)
-        return TaylorModel(self.center, self.linear, self.quadratic, self.groups, remainder, self.size)
+        return TaylorModel(self.center, self.linear, self.quadratic, self.groups, remainder, self.size, self.domain)
 
     def on(self, groups: Groups, coordinates: int = 0) -> "TaylorModel":
         """Return the same function with quadratic terms for `groups`, over at least so many coordinates."""
@@ -138,9 +157,10 @@ class TaylorModel:
         elif same:
             return self
         if same:
-            return TaylorModel(self.center, linear, self.quadratic, groups, self.remainder, self.size)
-        remainder = (self.remainder + absolute_sums(self.quadratic)) * (1 + ROUNDING)
-        return TaylorModel(self.center, linear, np.zeros((len(self), groups.pairs)), groups, remainder, self.size)
+            return TaylorModel(self.center, linear, self.quadratic, groups, self.remainder, self.size, self.domain)
+        remainder = (self.remainder + self._quadratic_bound) * (1 + ROUNDING)
+        quadratic = np.zeros((len(self), groups.pairs))
+        return TaylorModel(self.center, linear, quadratic, groups, remainder, self.size, self.domain)
 
     def through(self, groups: Groups) -> "TaylorModel":
         """Return this function of the groups' sums as one of their members."""
@@ -156,17 +176,21 @@ class TaylorModel:
         size, error = magnitude @ self.size, ROUNDING + terms * EPSILON
         remainder = (magnitude @ self.remainder + error * size) * (1 + error)
         parts = matrix @ self.center, matrix @ self.linear, matrix @ self.quadratic
-        return TaylorModel(*parts, self.groups, remainder, size)
+        return TaylorModel(*parts, self.groups, remainder, size, self.domain)
 
     def exp(self) -> "TaylorModel":
         """exp(c + v) = exp(c) (1 + v + v²/2 + R), with |R| ≤ |v|³/6 + |v|⁴/24 exp|v|."""
-        variation = TaylorModel.of(np.zeros(len(self)), self.linear, self.remainder, self.quadratic, self.groups)
+        parts = self.linear, self.remainder, self.quadratic
+        variation = TaylorModel.of(np.zeros(len(self)), *parts, self.groups, self.domain)
         radius, scale = variation.radius, np.exp(self.center)
         series = combination([(scale, variation), (scale / 2, variation * variation)], offset=scale)
         return series.inflated(scale * (radius**3 / 6 + radius**4 / 24 * np.exp(radius)) * (1 + ROUNDING))
 
     def narrowed(self, middle: Floats, half: Floats) -> "TaylorModel":
-        """Return the model on the part middle ± half of the box, which becomes the new box."""
+        """Return the model on the part middle ± half of the box, which becomes the new box.
+
+        The coordinates of a domain must stay whole.
+        """
         groups, offset, span = self.groups.narrowed(middle, half)
         # Each old sum is offset + span * the new one.
         i, j = np.triu_indices(groups.size)
@@ -177,7 +201,7 @@ class TaylorModel:
         linear, quadratic = self.linear * half, self.quadratic * (span[i] * span[j])
         add_slopes(self.quadratic @ to_slopes * span, groups, linear)
         remainder = self.remainder + ((len(i) + 4 * len(middle)) * EPSILON + ROUNDING) * self.size
-        return TaylorModel(center, linear, quadratic, groups, remainder, self.size)
+        return TaylorModel(center, linear, quadratic, groups, remainder, self.size, self.domain)
 
     def truncated(self, coordinates: int) -> "TaylorModel":
         """Return the model with all terms in later coordinates moved to the remainder."""
@@ -186,13 +210,14 @@ class TaylorModel:
         dropped = np.concatenate([self.linear[:, coordinates:], self.quadratic.compress(~kept, axis=1)], axis=1)
         linear, quadratic = self.linear[:, :coordinates].copy(), self.quadratic.compress(kept, axis=1)
         remainder = (self.remainder + absolute_sums(dropped)) * (1 + ROUNDING)
-        return TaylorModel(self.center, linear, quadratic, groups, remainder, self.size)
+        return TaylorModel(self.center, linear, quadratic, groups, remainder, self.size, self.domain)
 
     def bounds(self, condition: SideCondition = NO_CONDITION) -> Bounds:
         """Return the range of each row over the box, or over its part that the side condition admits."""
         whole = self.on(self.groups, int(condition.coordinates.max(initial=-1)) + 1)
         slack = BOUND_SLACK * self.radius + (0.0 if self.groups.are_single else REMAINDER_SLACK) * self.remainder
-        low, high, low_point, high_point = extremes(whole.linear, whole.quadratic, self.groups, condition, slack)
+        polynomial = whole.linear, whole.quadratic, self.groups
+        low, high, low_point, high_point = extremes(*polynomial, condition, self.restriction, slack)
         low, high = low - self.remainder, high + self.remainder
         # A row that does not vary stays exact, so that a setpoint at a limit does not seem to pass it.
         error = ROUNDING * (self.size + self.remainder) * (low != high)
@@ -239,10 +264,10 @@ def _accumulate(weights: Floats, part: tuple[Floats, ...], total: tuple[Floats, 
 
 def combination(parts: Sequence[tuple[Floats | float, TaylorModel]], offset: Floats | float = 0.0) -> TaylorModel:
     """Return offset + the sum of a few weight * model. Weights may carry the error of a short formula."""
-    rows, coordinates, groups = len(parts[0][1]), 0, NO_GROUPS
+    rows, coordinates, groups, domain = len(parts[0][1]), 0, NO_GROUPS, None
     for _, part in parts:
         coordinates = max(coordinates, part.linear.shape[1])
-        groups = groups if groups.size else part.groups
+        groups, domain = groups if groups.size else part.groups, domain or part.domain
     center, remainder = np.zeros(rows) + offset, np.zeros(rows)
     linear, quadratic = np.zeros((rows, coordinates)), np.zeros((rows, groups.pairs))
     size = np.abs(center)
@@ -250,7 +275,12 @@ def combination(parts: Sequence[tuple[Floats | float, TaylorModel]], offset: Flo
         part = given.on(groups) if given.groups.size else given
         arrays = part.center, part.linear, part.quadratic, part.remainder, part.size
         _accumulate(np.array(weight, float, ndmin=1), arrays, (center, linear, quadratic, remainder, size))
-    return TaylorModel(center, linear, quadratic, groups, (remainder + ROUNDING * size) * (1 + ROUNDING), size)
+    return TaylorModel(center, linear, quadratic, groups, (remainder + ROUNDING * size) * (1 + ROUNDING), size, domain)
+
+
+def shared_domain(models: Iterable[TaylorModel]) -> Domain | None:
+    """Return the domain of models over one box, of which some may hold on all of it."""
+    return next((model.domain for model in models if model.domain), None)
 
 
 _ARRAYS = "center", "linear", "quadratic", "remainder", "size"
@@ -262,7 +292,7 @@ def stacked(parts: Sequence[TaylorModel]) -> TaylorModel:
     coordinates = max(part.coordinates for part in parts)
     parts = [part.on(groups, coordinates) for part in parts]
     arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS}
-    return TaylorModel(groups=groups, **arrays)
+    return TaylorModel(groups=groups, domain=shared_domain(parts), **arrays)
 
 
 def replaced(whole: TaylorModel, rows: Indices, part: TaylorModel) -> TaylorModel:
@@ -272,4 +302,4 @@ def replaced(whole: TaylorModel, rows: Indices, part: TaylorModel) -> TaylorMode
     arrays = {name: getattr(whole, name).copy() for name in _ARRAYS}
     for name, array in arrays.items():
         array[rows] = getattr(part, name)
-    return TaylorModel(groups=groups, **arrays)
+    return TaylorModel(groups=groups, domain=whole.domain or part.domain, **arrays)

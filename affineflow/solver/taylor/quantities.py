@@ -87,7 +87,8 @@ class Magnitude(Quantity):
     def bounds(self) -> Bounds:
         real, imaginary = ((x.center, x.linear, x.quadratic, x.remainder) for x in (self._real, self._imaginary))
         size = self._real.size + self._imaginary.size
-        return Bounds(*magnitude_extremes(real, imaginary, self._real.groups, self._condition, size))
+        groups, restriction = self._real.groups, self._real.restriction
+        return Bounds(*magnitude_extremes(real, imaginary, groups, self._condition, restriction, size))
 
     def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         (real, real_error), (imaginary, imaginary_error) = self._real.at(rows, points), self._imaginary.at(rows, points)
