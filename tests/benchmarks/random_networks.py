@@ -1,6 +1,8 @@
 """Hold the ranges of many random networks against runpp, and count the outcomes.
 
-python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]]
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets]
+
+With --sets, each study is within a random budget or ellipsoid.
 """
 
 import logging
@@ -12,13 +14,13 @@ from collections import Counter
 from tests.grid.random_networks import check_random_study
 
 
-def main(count=2000, first_seed=0):
+def main(count=2000, first_seed=0, with_set=False):
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
     counts = Counter(escaped=0, crashed=0)
     for seed in range(first_seed, first_seed + count):
         try:
-            outcome, faults = check_random_study(random.Random(seed))
+            outcome, faults = check_random_study(random.Random(seed), with_set)
         except Exception as error:
             outcome, faults = "crashed", [repr(error)]
         counts[outcome] += 1
@@ -32,4 +34,4 @@ def main(count=2000, first_seed=0):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*(int(x) for x in sys.argv[1:] if x != "--sets"), with_set="--sets" in sys.argv))

@@ -1,4 +1,4 @@
-"""Random small networks from every supported element, with random boxes, and the check of one of them."""
+"""Random small networks from every supported element, with random boxes and sets, and the check of one of them."""
 
 import copy
 import warnings
@@ -17,6 +17,7 @@ import affineflow as af
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError
 from affineflow.grid.adapter import COLUMNS
 from tests.grid.oracle import differences, escapes, solved, symbols_of, tolerance, values_at
+from tests.grid.random_sets import RandomSet, with_parallel_symbols
 
 RUNPP_FAILED = "verified, but runpp found no operating point somewhere"
 
@@ -250,9 +251,9 @@ def _nearest_values(inputs, point):
     return {cell: float(np.clip(form.evaluate(point), *form.interval)) for cell, form in inputs.items()}
 
 
-def _admissible_points(rng, inputs):
+def _admissible_points(points, inputs):
     """Bounds often rule out a corner, which is then drawn in until it is admissible."""
-    for point in _points(rng, symbols_of(inputs)):
+    for point in points:
         for share in (1.0, 0.8, 0.5, 0.2):
             scaled = {symbol: share * value for symbol, value in point.items()}
             if (values := values_at(inputs, scaled)) is not None:
@@ -297,9 +298,25 @@ def _is_solvable(net, values, options):
         return False
 
 
-def check_random_study(rng):
+def _misses_bracket(result, point, truth):
+    low, high = (end.iloc[0] for end in result.evaluate("bus", "vm_pu", point))
+    value = truth.res_bus.vm_pu
+    return bool((np.isinf(low) | (value < low - 1e-7) | (value > high + 1e-7)).any())
+
+
+def _is_within_bounds(inputs, point):
+    values = _nearest_values(inputs, point)
+    return all(abs(form.evaluate(point) - values[cell]) < 1e-6 * (1 + form.radius) for cell, form in inputs.items())
+
+
+def check_random_study(rng, with_set=False):
     """Return "verified", "not verified", "refused" or "unsolvable", and a line for each value outside its range."""
     net, inputs, options = random_study(rng)
+    chosen = None
+    if with_set:
+        inputs = with_parallel_symbols(rng, inputs, symbols_of(inputs))
+        chosen = RandomSet(rng, symbols_of(inputs)) if symbols_of(inputs) else None
+    within = chosen and chosen.within
     centers = {cell: form.center for cell, form in inputs.items()}
     faults, max_boxes = [], rng.choice([1, 5, 9]) + (20 if net.line.length_km.max() > 50 else 0)
     try:
@@ -311,9 +328,9 @@ def check_random_study(rng):
             if rng.random() < 0.3:
                 prepared = af.PreparedNetwork(net, **options)
                 faults = _jump_about(rng, prepared, net, inputs, options)
-                result = prepared.run(inputs, max_boxes=max_boxes)
+                result = prepared.run(inputs, within=within, max_boxes=max_boxes)
             else:
-                result = af.run_interval_pf(net, inputs, max_boxes=max_boxes, **options)
+                result = af.run_interval_pf(net, inputs, within=within, max_boxes=max_boxes, **options)
     except UnsupportedError as error:
         return "refused", [str(error)] * ("affineflow's model" in str(error))
     except (InputError, ConvergenceError) as error:
@@ -329,11 +346,13 @@ def check_random_study(rng):
     probed = [
         (x, rng.choice(result.table(x, column).dropna().index.tolist()), column) for x, column in rng.sample(columns, 2)
     ]
-    for point, values in _admissible_points(rng, inputs):
+    for point, values in _admissible_points(chosen.points() if chosen else _points(rng, symbols_of(inputs)), inputs):
         if (truth := _operating_point(net, values, options)) is None:
             outcome = RUNPP_FAILED
             continue
         faults += escapes(result, truth)
+        if chosen and _misses_bracket(result, point, truth):
+            faults.append(f"the bracket at {point} misses a voltage")
         for element, index, column in probed:
             form, value = result.form(element, index, column), truth[f"res_{element}"].at[index, column]
             free = {symbol: size for symbol, size in form.coefficients.items() if symbol not in point}
@@ -342,7 +361,11 @@ def check_random_study(rng):
                 faults.append(f"the form of {element} {index} {column} misses {value} at {point}")
     for element, index, column in probed:
         try:
-            faults += escapes(result, result.worst_case(element, index, column, rng.choice(["min", "max"])).net)
+            witness = result.worst_case(element, index, column, rng.choice(["min", "max"]))
         except ConvergenceError:
             outcome = RUNPP_FAILED
+            continue
+        faults += escapes(result, witness.net)
+        if chosen and not (chosen.holds(witness.point) and _is_within_bounds(inputs, witness.point)):
+            faults.append(f"the witness {witness.point} is not admissible in {within!r}")
     return outcome, faults
