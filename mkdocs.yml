@@ -81,6 +81,7 @@ nav:
       - study-files.md
       - measurements.md
       - networks.md
+      - sets.md
       - affine-forms.md
       - api.md
       - API reference:

@@ -83,7 +83,7 @@ def _is_safe(verdict: Verdict | str) -> bool:
     return isinstance(verdict, Verdict) and verdict.status == SAFE
 
 
-class _Search:
+class _ScaleSearch:
     """A scale that is proven safe, and the least above it that is not, with its verdict."""
 
     def __init__(self, limits: Limits, max_scale: float) -> None:
@@ -132,7 +132,7 @@ def _reason(verdict: Verdict | str) -> tuple[str, Check | None]:
 
 
 def _violation(
-    search: _Search, verdict_at: Callable[[float], Verdict | str], max_scale: float
+    search: _ScaleSearch, verdict_at: Callable[[float], Verdict | str], max_scale: float
 ) -> tuple[float | None, WorstCase | None]:
     further = dict.fromkeys(min(search.unsafe * factor, max_scale) for factor in WITNESS_FACTORS)
     for scale in dict.fromkeys([search.unsafe, *further]):
@@ -150,7 +150,7 @@ def margin_of(problem: Problem, effort: Effort, own: Verdict, max_scale: float) 
     def verdict_at(scale: float) -> Verdict | str:
         return own if scale == 1 else _verdict_at(problem, effort, own.limits, scale)
 
-    search = _Search(own.limits, max_scale)
+    search = _ScaleSearch(own.limits, max_scale)
     search.add(0.0, verdict_at(0.0))
     while not search.is_done:
         scale = search.next_scale()
