@@ -72,7 +72,9 @@ class IntervalResult:
     res_xward = _table("xward")
     res_losses = _table("losses")
 
-    def __init__(self, problem: Problem, proof: Proof, within: UncertaintySet | None, effort: Effort) -> None:
+    def __init__(
+        self, problem: Problem, proof: Proof, within: UncertaintySet | None = None, effort: Effort | None = None
+    ) -> None:
         self.verified: bool = proof.reason is None
         self.reason: str | None = proof.reason
         self.failing_point: dict[str, float] | None = proof.failing_point
@@ -81,7 +83,7 @@ class IntervalResult:
         self.symbols: list[str] = list(problem.inputs.symbols)
         self.ignored_inputs: list[Cell] = problem.inputs.ignored
         self.within: UncertaintySet | None = within
-        self._effort = effort
+        self._effort = effort or Effort()
         self._problem, self._ranges = problem, Ranges(problem, proof.sub_boxes)
         self._witnesses = Witnesses(self._ranges)
         self._remainders: dict[tuple[str, int, str], str] = {}
