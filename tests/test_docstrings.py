@@ -27,6 +27,7 @@ RESULTS = {
     "FittedCurve",
     "HostingResult",
     "IntervalResult",
+    "ProbabilisticResult",
     "RemedyResult",
     "Study",
     "StudyFileError",

@@ -21,6 +21,7 @@ _TABLES_OF_LONG_STUDIES = {
     "n_minus_1": ("outages", "outage_violations", "outage_witnesses"),
     "hosting_capacity": ("hosting_capacity", "existing_violations"),
     "remedy": ("remedy",),
+    "probability": ("risk", "quantiles"),
 }
 
 

@@ -14,7 +14,7 @@ import typer
 if TYPE_CHECKING:
     from affineflow.report.findings import Findings, Table
 
-_COLOURS = {"safe": "green", "violated": "red", "undecided": "yellow"}
+_COLOURS = {"safe": "green", "violated": "red", "undecided": "yellow", "statistical": "blue"}
 _LONGEST_CELL = 60
 
 

@@ -12,7 +12,7 @@ from affineflow.grid.results.result import NONLINEAR
 from affineflow.report.drawing import unit_of
 from affineflow.studies.caveats import BALANCED
 
-Status = Literal["safe", "violated", "undecided"]
+Status = Literal["safe", "violated", "undecided", "statistical"]
 
 MOST_REASONS = 5
 EXCESS_NOTE = (
@@ -24,7 +24,19 @@ _PROVEN_ENDS = {
     **dict.fromkeys(["low", "capacity_mw"], "min"),
     **dict.fromkeys(["high", "breaking_mw", "curtailed_mw", "excess_percent"], "max"),
 }
-_IN_THE_ROWS_UNIT = ("limit", "value", "low", "high", "reached", "width", "bound", "held_to", "before", "after")
+_IN_THE_ROWS_UNIT = (
+    "limit",
+    "value",
+    "low",
+    "high",
+    "reached",
+    "width",
+    "bound",
+    "held_to",
+    "expected_excess",
+    "before",
+    "after",
+)
 
 
 @dataclass(frozen=True)
@@ -91,6 +103,13 @@ def mainly_from(cause: object) -> str:
 def amount(value: float, column: str, rounding: Callable[[float], int] = round) -> str:
     unit = unit_of(column)
     return f"{_fixed(value, _DECIMALS.get(unit, 3), rounding)} {unit}"
+
+
+def chance(probability: float) -> str:
+    """Return such as "0.31 %", with digits enough that only 0 and 1 read as such."""
+    rest = min(probability, 1 - probability)
+    decimals = max(0, 1 - math.floor(math.log10(100 * rest))) if rest > 1e-12 else 0
+    return f"{100 * probability:.{decimals}f} %"
 
 
 def span(low: float, high: float, column: str) -> str:

@@ -1,7 +1,5 @@
 """The network drawn as a map, coloured by the widths of its ranges."""
 
-import json
-
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -12,6 +10,7 @@ from matplotlib.figure import Figure
 from affineflow.arrays import Floats
 from affineflow.grid import IntervalResult, wind_farms
 from affineflow.grid.adapter import Net
+from affineflow.grid.probability.distance import bus_positions
 from affineflow.report.drawing import GREY, label, new_figure
 from affineflow.report.grid import NAMED_BUSES, require_ranges
 
@@ -90,13 +89,9 @@ def _branches(net: Net, result: IntervalResult) -> pd.DataFrame:
 
 
 def _coordinates(net: Net, branches: pd.DataFrame) -> Floats:
-    try:
-        points = [json.loads(geo) if isinstance(geo, str) else geo for geo in net.bus["geo"]]
-        given = np.array([point["coordinates"][:2] for point in points], float)
-        if np.isfinite(given).all() and np.ptp(given, axis=0).any():
-            return given
-    except (KeyError, TypeError, ValueError):
-        pass
+    given = bus_positions(net)
+    if np.isfinite(given).all() and np.ptp(given, axis=0).any():
+        return given
     graph = nx.Graph()
     graph.add_nodes_from(net.bus.index)
     graph.add_edges_from(zip(branches["start"], branches["end"], strict=True))

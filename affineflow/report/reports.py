@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
-from affineflow.grid import IntervalResult, wind_farms
+from affineflow.grid import IntervalResult, ProbabilisticResult, wind_farms
 from affineflow.grid.adapter import Net, check_net
 from affineflow.grid.net_limits import CHECKS
 from affineflow.grid.plants.placement import placements
@@ -14,11 +14,12 @@ from affineflow.report.decisions import hosting_findings, remedy_findings
 from affineflow.report.findings import Conclusion, Findings
 from affineflow.report.outages import contingency_findings
 from affineflow.report.page import write_page
+from affineflow.report.risks import probability_findings, with_risks
 from affineflow.report.single import single_findings
 from affineflow.report.sweeps import sweep_findings
 from affineflow.storage import PathLike
 from affineflow.studies import ContingencyResult, HostingResult, RemedyResult, Result, SweepResult
-from affineflow.studies.caveats import caveats_of
+from affineflow.studies.caveats import caveats_of, set_caveats
 from affineflow.wording import counted
 
 _CHOSEN = "for the chosen causes"
@@ -51,11 +52,15 @@ def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[s
     """A study is shown with the net and the limits that it ran on, and one power flow with those of `net`."""
     match result:
         case IntervalResult():
-            if not all(result.table(x, column).index.equals(net[x].index) for x, column, _ in CHECKS):
-                raise InputError("The result is not of this network: their buses or branches differ")
+            _require_same_elements(net, result)
             findings = single_findings(net, result, confirm)
+        case ProbabilisticResult():
+            _require_same_elements(net, result.proven)
+            findings = probability_findings(net, result)
         case SweepResult():
             findings = sweep_findings(result.net, result)
+            if result.samples:
+                findings = with_risks(findings, result.net, result)
         case ContingencyResult():
             findings = contingency_findings(result.net, result)
         case HostingResult():
@@ -65,13 +70,24 @@ def findings_of(net: Net, result: object, confirm: bool = True, only: Sequence[s
         case _:
             raise InputError(f"A report is on the result of a power flow or a study, not on a {type(result).__name__}")
     verdict = findings.verdict
-    for caveat in caveats_of(net) if isinstance(result, IntervalResult) else result.caveats:
+    if isinstance(result, IntervalResult | ProbabilisticResult):
+        caveats = caveats_of(net) + set_caveats(getattr(result, "within", None))
+    else:
+        caveats = result.caveats
+    for caveat in caveats:
         verdict = verdict.only_if(*caveat)
+    if isinstance(result, ProbabilisticResult):
+        return replace(findings, verdict=verdict)
     if only:
         verdict = verdict.only_if(_CHOSEN, f"Only {', '.join(only)} may vary. Nothing is proven of the other causes.")
     elif isinstance(result, IntervalResult):
         verdict = _with_idle_causes(verdict, net, result)
     return replace(findings, verdict=verdict)
+
+
+def _require_same_elements(net: Net, result: IntervalResult) -> None:
+    if not all(result.table(x, column).index.equals(net[x].index) for x, column, _ in CHECKS):
+        raise InputError("The result is not of this network: their buses or branches differ")
 
 
 def _with_idle_causes(verdict: Conclusion, net: Net, result: IntervalResult) -> Conclusion:

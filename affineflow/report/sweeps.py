@@ -73,7 +73,7 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     first = "worst" if sweep.excess_percent.notna().any() else "unsafe"
     unsafe = ordered[ordered["status"] != "safe"]
     sentences = (
-        f"{_named(sweep, row['scenario'])} is {row['status']}: {row['reason']}" for _, row in unsafe.iterrows()
+        f"{scenario_name(sweep, row['scenario'])} is {row['status']}: {row['reason']}" for _, row in unsafe.iterrows()
     )
     reasons = first_of((sentence.replace(" is failed:", " failed:", 1) for sentence in sentences), len(unsafe))
     extremes = _extremes(worst)
@@ -112,7 +112,7 @@ def _axes_of(sweep: SweepResult) -> list[str]:
     return [name for name in sweep.scenarios.columns if name not in ("status", "reason")]
 
 
-def _named(sweep: SweepResult, scenario: int) -> str:
+def scenario_name(sweep: SweepResult, scenario: int) -> str:
     values = ((name, as_text(sweep.scenarios.at[scenario, name])) for name in _axes_of(sweep))
     settings = ", ".join(value if name == "time" else f"{name} {value}" for name, value in values)
     return f"Scenario {scenario}" + f" ({settings})" * bool(settings)
@@ -132,7 +132,7 @@ def _extreme_sentence(net: Net, sweep: SweepResult, row: Any) -> str:
     end, column = row["end"], row["column"]
     quantity = f"{'Lowest' if end == 'low' else 'Highest'} {'voltage' if column == 'vm_pu' else 'loading'}"
     bound = amount(row[end], column, math.floor if end == "low" else math.ceil)
-    where, when = describe(net, row["element"], row["index"]), _named(sweep, row[f"{end}_scenario"])
+    where, when = describe(net, row["element"], row["index"]), scenario_name(sweep, row[f"{end}_scenario"])
     return f"{quantity}: {bound} at {where}, in s{when[1:]}.{mainly_from(row[f'{end}_cause'])}"
 
 
@@ -167,13 +167,37 @@ def _furthest(sweep: SweepResult, element: str, column: str) -> list[Any]:
     return list(dict.fromkeys([highest[0], *leaders, *highest]))[:_SHOWN_ELEMENTS]
 
 
+def main_axis(sweep: SweepResult) -> str:
+    """Return the time, or else the longest axis."""
+    names = _axes_of(sweep)
+    return "time" if "time" in names else max(names, key=lambda x: sweep.scenarios[x].nunique(), default="scenario")
+
+
+def are_names(axis: str, steps: "pd.Index[Any]") -> bool:
+    return axis == "bus" or not (isinstance(steps, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(steps))
+
+
+def name_steps(axes: Axes, axis: str, steps: "pd.Index[Any]") -> str:
+    """Set the ticks for an axis of a sweep, and return its name."""
+    x_name = _AXIS_NAMES.get(axis, axis.capitalize())
+    if isinstance(steps, pd.DatetimeIndex):
+        locator = AutoDateLocator(tz=steps.tz)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=steps.tz, show_offset=False))  # type: ignore[no-untyped-call]
+        x_name = f"Time from {steps[0]:%Y-%m-%d %H:%M}" + f" ({steps.tz})" * bool(steps.tz)
+    elif are_names(axis, steps):
+        every = math.ceil(len(steps) / 20)
+        axes.set_xticks(range(0, len(steps), every), [label(step, 14) for step in steps[::every]])
+    return x_name
+
+
 def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, index: Iterable[int] | None) -> None:
     scenarios, names = sweep.scenarios, _axes_of(sweep)
-    axis = "time" if "time" in names else max(names, key=lambda name: scenarios[name].nunique(), default="scenario")
+    axis = main_axis(sweep)
     table = sweep.table(element, column, _furthest(sweep, element, column) if index is None else index)
     steps = pd.Index(table[axis].unique()).sort_values() if axis != "bus" else pd.Index(table[axis].unique())
-    is_named = axis == "bus" or not (isinstance(steps, pd.DatetimeIndex) or pd.api.types.is_numeric_dtype(steps))
-    x, is_proven = np.arange(len(steps)) if is_named else steps, ~table["status"].isin(_UNPROVEN)
+    is_named, is_proven = are_names(axis, steps), ~table["status"].isin(_UNPROVEN)
+    x = np.arange(len(steps)) if is_named else steps
     several = len(scenarios) > len(steps)
     for at, (chosen, rows) in enumerate(table[is_proven].groupby("index", sort=False)):
         band = rows.groupby(axis).agg({"low": "min", "high": "max", "value": "first"}).reindex(steps)
@@ -194,21 +218,12 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
             "label": "No proven range",
         }
         axes.plot(x[gaps], np.full(len(gaps), 0.02), "x", c=ORANGE, **at_foot)
-    _draw_limits(axes, sweep.net, element, column, table["index"].unique())
-    x_name = _AXIS_NAMES.get(axis, axis.capitalize())
-    if isinstance(steps, pd.DatetimeIndex):
-        locator = AutoDateLocator(tz=steps.tz)  # type: ignore[no-untyped-call]
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=steps.tz, show_offset=False))  # type: ignore[no-untyped-call]
-        x_name = f"Time from {steps[0]:%Y-%m-%d %H:%M}" + f" ({steps.tz})" * bool(steps.tz)
-    elif is_named:
-        every = math.ceil(len(steps) / 20)
-        axes.set_xticks(range(0, len(steps), every), [label(step, 14) for step in steps[::every]])
+    draw_limits(axes, sweep.net, element, column, table["index"].unique())
     others = f", over every {' and '.join(name for name in names if name != axis)}" * several
-    finish(axes, f"Proven ranges of {element} {column}{others}", x_name, axis_name(column))
+    finish(axes, f"Proven ranges of {element} {column}{others}", name_steps(axes, axis, steps), axis_name(column))
 
 
-def _draw_limits(axes: Axes, net: Net, element: str, column: str, indices: Any) -> None:
+def draw_limits(axes: Axes, net: Net, element: str, column: str, indices: Any) -> None:
     if element not in net:
         return
     bottom, top = axes.get_ylim()

@@ -1,5 +1,6 @@
 """A planner's studies: sweeps, contingencies, hosting capacity and remedies."""
 
+from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.results.result import IntervalResult
 from affineflow.studies.contingencies.study import ContingencyResult, n_minus_1
 from affineflow.studies.hosting.study import HostingResult, hosting_capacity
@@ -9,7 +10,7 @@ from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.study import sweep
 from affineflow.tables import write_table
 
-Result = IntervalResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
+Result = IntervalResult | ProbabilisticResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 
 __all__ = [
     "ContingencyResult",

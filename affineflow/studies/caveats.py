@@ -8,6 +8,7 @@ import numpy as np
 from affineflow.grid.adapter import Net, column_or
 from affineflow.grid.net_limits import Limits, tally
 from affineflow.grid.plants.placement import placements
+from affineflow.grid.sets import UncertaintySet
 from affineflow.studies.demands import demands
 from affineflow.studies.islands import unsupplied_buses
 from affineflow.wording import counted, joined
@@ -43,6 +44,11 @@ def caveats_of(net: Net, *limits: Limits) -> list[Caveat]:
         reason = f"The power flow is balanced, and sums the phases of {asymmetric}. One phase alone may break a limit."
         caveats.append(Caveat(BALANCED, reason))
     return caveats
+
+
+def set_caveats(within: UncertaintySet | None) -> list[Caveat]:
+    reason = f"The proof is for {within}. Nothing is proven outside that set."
+    return [Caveat("within the set", reason)] if within else []
 
 
 def what_holds(net: Net, where: str = "") -> str:

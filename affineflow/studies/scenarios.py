@@ -15,6 +15,7 @@ from affineflow.grid.plants.farms import POWER, voltage_gens, with_forecasts
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf, with_changes
 from affineflow.grid.results.result import IntervalResult
+from affineflow.grid.sets import UncertaintySet
 from affineflow.plants.plant import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.islands import unsupplied_buses
@@ -62,6 +63,7 @@ class Setup:
     options: Mapping[str, Any]
     farm: str | None = None
     models: Mapping[float, Mapping[str, Plant]] = field(default_factory=dict)
+    within: UncertaintySet | None = None
 
 
 class Runner:
@@ -161,7 +163,7 @@ class Runner:
     def run(self, scenario: Scenario, inputs: Inputs | None = None, **effort: Any) -> IntervalResult:
         """Return a scenario's interval power flow. `inputs` saves the work if the caller has them for its time."""
         inputs = self.inputs(scenario.time) if inputs is None else inputs
-        changes = self._farm_changes(scenario)
+        changes, effort = self._farm_changes(scenario), {"within": self._setup.within, **effort}
         if self._converted(scenario.controls.bus):
             with suppress(ConvergenceError):
                 return self.prepared(scenario).run(inputs, values=scenario.time.values, **changes, **effort)

@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from affineflow.grid.run.columns import TABLES
 
@@ -28,6 +29,23 @@ def values_at(inputs, point):
     values = {cell: form.evaluate(point) for cell, form in inputs.items()}
     bounds = {cell: form.bounds for cell, form in inputs.items() if form.bounds}
     return values if all(low <= values[cell] <= high for cell, (low, high) in bounds.items()) else None
+
+
+def uniform_points(inputs, count):
+    symbols = symbols_of(inputs)
+    return pd.DataFrame(np.random.default_rng(0).uniform(-1, 1, (count, len(symbols))), columns=symbols)
+
+
+def at_points(net, inputs, points, **options):
+    """Return the solved net for each row of a frame. Its symbols may pass ±1, and one that is left out is 0."""
+    return [
+        solved(net, {cell: _value(form, point) for cell, form in inputs.items()}, **options)
+        for _, point in points.iterrows()
+    ]
+
+
+def _value(form, point):
+    return form.center + sum(size * point.get(symbol, 0.0) for symbol, size in form.coefficients.items())
 
 
 def solved_on_grid(net, inputs, steps=3, **options):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from affineflow.arrays import Floats, Indices
+from affineflow.arrays import Indices
 from affineflow.grid.probability.solving import SampleSolver
 from affineflow.grid.results.brackets import Brackets
 from affineflow.grid.results.ranges import Range
@@ -24,9 +24,9 @@ TRIAL_SAMPLES = 128
 class SampledColumn:
     """The values come from the Taylor models where those are sharp, and else from solving every sample."""
 
-    def __init__(self, brackets: Brackets, solver: SampleSolver, element: str, column: str) -> None:
+    def __init__(self, brackets: Brackets, solver: SampleSolver, element: str, column: str, rows: Indices) -> None:
         self._brackets, self._name, self._samples = brackets, (element, column), len(solver.is_unsolved)
-        self.rows = np.arange(len(brackets.ranges.index(element)))
+        self.rows, self.index = rows, brackets.ranges.index(element)[rows]
         self._is_bracketed = self._are_sharp()
         self._blocks: list[tuple[Indices, int]] = []  # solved samples, and where their values start in the file
         self._file = tempfile.SpooledTemporaryFile(KEPT_BYTES)  # noqa: SIM115 (closed with this object)
@@ -46,21 +46,18 @@ class SampledColumn:
         tolerance = ROW_SHARE * spread + COLUMN_SHARE * spread.max() + LEAST_SPREAD * (1 + np.abs(value[:, 0]))
         return bool(((high - low).max(axis=1) / 2 <= tolerance).all())
 
-    def _solved(self, start: int, count: int, rows: Indices) -> Floats:
-        first, length = int(rows.min()), int(np.ptp(rows)) + 1
-        self._file.seek(start + 8 * first * count)
-        return np.frombuffer(self._file.read(8 * length * count)).reshape(length, count)[rows - first]
-
-    def chunks(self, rows: Indices | None = None) -> Iterator[tuple[Indices, Range]]:
-        """Yield some rows, and their values with bounds at each sample. One with no solution has NaN and ±inf."""
-        rows, step = self.rows if rows is None else rows, max(1, CHUNK_ENTRIES // self._samples)
-        for first in range(0, len(rows), step):
-            chunk = rows[first : first + step]
+    def chunks(self) -> Iterator[tuple[Indices, Range]]:
+        """Yield the places of some rows, and their values and bounds at each sample: NaN and ±inf if it has none."""
+        step = max(1, CHUNK_ENTRIES // self._samples)
+        for first in range(0, len(self.rows), step):
+            chunk = self.rows[first : first + step]
             whole = Range(*(np.full((len(chunk), self._samples), x) for x in (np.nan, -np.inf, np.inf)))
             for numbers, found in self._brackets.blocks(*self._name, chunk) if self._is_bracketed else ():
                 for part, values in zip(whole, found, strict=True):
                     part[:, numbers] = values
             for numbers, start in self._blocks:
-                values = self._solved(start, len(numbers), chunk)
+                row_bytes = whole.value.itemsize * len(numbers)
+                self._file.seek(start + first * row_bytes)
+                values = np.frombuffer(self._file.read(len(chunk) * row_bytes)).reshape(len(chunk), -1)
                 whole.value[:, numbers] = whole.low[:, numbers] = whole.high[:, numbers] = values
-            yield chunk, whole
+            yield first + np.arange(len(chunk)), whole

@@ -21,8 +21,8 @@ EARTH_RADIUS_KM = 6371.0
 MAX_CORRELATED = 5000
 
 
-def bus_position(geo: Any) -> tuple[float, float]:
-    """Return the x and y of a bus's `geo`, which is a GeoJSON point, or NaN if it has none."""
+def _position(geo: Any) -> tuple[float, float]:
+    """`geo` is a GeoJSON point, as text or not."""
     try:
         x, y, *_ = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"]
         return float(x), float(y)
@@ -30,11 +30,14 @@ def bus_position(geo: Any) -> tuple[float, float]:
         return np.nan, np.nan
 
 
+def bus_positions(net: Net) -> Floats:
+    """Return a row of x and y for each bus, NaN where it has none."""
+    return np.reshape([_position(geo) for geo in net.bus.get("geo", [None] * len(net.bus))], (-1, 2))
+
+
 def _positions_km(net: Net, buses: list[int], km_per_unit: float | None) -> Floats:
     """Return points in space, between which a straight line is the distance."""
-    x, y = np.reshape(
-        [bus_position(net.bus["geo"].get(bus)) if "geo" in net.bus else (np.nan,) * 2 for bus in buses], (-1, 2)
-    ).T
+    x, y = bus_positions(net)[net.bus.index.get_indexer(buses)].T
     if lacking := sorted({bus for bus, is_known in zip(buses, np.isfinite(x + y), strict=True) if not is_known}):
         raise InputError(f"The buses {lacking[:10]} have no position in net.bus.geo, so no distance is known.")
     if km_per_unit is not None:
@@ -95,4 +98,7 @@ def correlation_by_distance(
     # Labels without a cause, such as "w1" and "w2", count as one.
     causes = [kinds.get(name) or ("." in (label := label_of(name))) * label.rpartition(".")[2] for name in names]
     cause = pd.factorize(np.array(causes, object))[0]
+    # A label also serves at other forecasts and times.
+    labels = pd.Index(map(label_of, names))
+    names = list(labels.where(~labels.duplicated(keep=False), pd.Index(names)))
     return pd.DataFrame(np.exp(-cdist(middles_km, middles_km) / length_km) * (cause[:, None] == cause), names, names)

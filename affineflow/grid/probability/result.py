@@ -27,7 +27,7 @@ from affineflow.grid.results.witness import Witnesses
 from affineflow.grid.run.columns import check_columns
 from affineflow.grid.run.inputs import UncertainCells, farm_and_cause
 from affineflow.grid.run.problem import Problem
-from affineflow.grid.run.search import prove_and_refine
+from affineflow.grid.run.search import Effort, prove_and_refine
 
 KEPT_COLUMNS = 3
 
@@ -70,7 +70,7 @@ class ProbabilisticResult:
         sampled = self._ranges.problem
         inputs = UncertainCells(sampled.model, sampled.inputs.values, self._samples.forms)
         problem = Problem(sampled.circuit, inputs, sampled.farms)
-        return IntervalResult(problem, prove_and_refine(problem, True, None, None))
+        return IntervalResult(problem, prove_and_refine(problem, *Effort()))
 
     @property
     def unsolved(self) -> pd.DataFrame:
@@ -101,11 +101,15 @@ class ProbabilisticResult:
         risks.warn_of_lacking(limits)
         return risks.table(limits)
 
-    def _column(self, element: str, column: str) -> SampledColumn:
+    def _column(self, element: str, column: str, labels: list[Any] | None = None) -> SampledColumn:
         check_columns(element, column)
+        if labels is not None:
+            rows = np.array([self._ranges.row(element, label, column) for label in labels], np.intp)
+            return SampledColumn(self._brackets, self._solver, element, column, rows)
         if (element, column) not in self._columns:
             self._columns = dict(list(self._columns.items())[1 - KEPT_COLUMNS :])
-            self._columns[element, column] = SampledColumn(self._brackets, self._solver, element, column)
+            rows = np.arange(len(self._ranges.index(element)))
+            self._columns[element, column] = SampledColumn(self._brackets, self._solver, element, column, rows)
         return self._columns[element, column]
 
     def sampled(self, element: str, column: str, index: Any) -> pd.DataFrame:
@@ -116,22 +120,22 @@ class ProbabilisticResult:
             column: A result column, in whose unit the values are.
             index: One index in the element's table, or several.
         """
-        labels = validation.listed(index, "index")
-        rows = np.array([self._ranges.row(element, label, column) for label in labels], np.intp)
-        values = np.vstack([found.value for _, found in self._column(element, column).chunks(rows)])
-        return pd.DataFrame(values.T, self._samples.labels, labels)
+        sampled = self._column(element, column, validation.listed(index, "index"))
+        values = np.vstack([found.value for _, found in sampled.chunks()])
+        return pd.DataFrame(values.T, self._samples.labels, sampled.index)
 
-    def quantiles(self, element: str, column: str, levels: float | Iterable[float]) -> pd.DataFrame:
+    def quantiles(self, element: str, column: str, levels: float | Iterable[float], index: Any = None) -> pd.DataFrame:
         """Return a row for each element and a column for each level. Among samples with no solution, it is ±inf.
 
         Args:
             element: A table such as "bus".
             column: A result column, in whose unit the quantiles are.
             levels: Shares from 0 to 1, such as [0.05, 0.5, 0.95].
+            index: One index in the element's table, or several, which is quicker. None gives all.
         """
         shares = [validation.number(x, "A level, such as 0.95,", 0, 1) for x in validation.listed(levels, "levels")]
-        table = spread.quantiles(self._column(element, column), np.array(shares))
-        return pd.DataFrame(table, self._ranges.index(element).copy(), shares)
+        sampled = self._column(element, column, None if index is None else validation.listed(index, "index"))
+        return pd.DataFrame(spread.quantiles(sampled, np.array(shares)), sampled.index.copy(), shares)
 
     def band(self, element: str, column: str, coverage: float = 0.95, joint: bool = False) -> pd.DataFrame:
         """Return `low` and `high` for each element, which hold a share of the samples with as many beyond each end.

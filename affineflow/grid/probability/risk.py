@@ -16,6 +16,8 @@ from affineflow.grid.results.brackets import Brackets
 
 # Samples are solved until a probability's two ends are this near, and within this share of the upper one.
 MAX_GAP, MAX_RELATIVE_GAP = 0.005, 0.1
+# And until those of an expected excess are within this share of the upper one.
+MAX_EXCESS_GAP = 0.2
 # As shares of Limits.unit: a solved value is off by less than the first. Within the second, it is held at its limit.
 SOLVED_ERROR, SETPOINT_ERROR = 1e-7, 1e-11
 
@@ -60,18 +62,19 @@ class Risks(NamedTuple):
 
 
 class _Count:
-    """How many samples break each check as estimated, surely and possibly, and the same for each sample."""
+    """Sums over samples, each as estimated, at least and at most: how many break each check, and by how much."""
 
     def __init__(self, checks: int, samples: int) -> None:
-        self._broken, self.excess = np.zeros((3, checks)), np.zeros(checks + 1)
+        self._broken, self.excess = np.zeros((3, checks)), np.zeros((3, checks + 1))
         self.breaks_any, self.is_open = np.zeros((3, samples), bool), np.zeros(samples, bool)
 
-    def add(self, checks: Indices, numbers: Indices, excess: Floats, surely: Mask, possibly: Mask) -> None:
-        for end, is_broken in enumerate((possibly & (excess > 0), surely, possibly)):
+    def add(self, checks: Indices, numbers: Indices, excesses: tuple[Floats, Floats, Floats]) -> None:
+        are_broken = [excess > 0 for excess in excesses]
+        for end, (excess, is_broken) in enumerate(zip(excesses, are_broken, strict=True)):
             self._broken[end, checks] += np.count_nonzero(is_broken, axis=1)
             self.breaks_any[end, numbers] |= is_broken.any(axis=0)
-        self.is_open[numbers] |= (possibly != surely).any(axis=0)
-        self.excess[checks] += np.fmax(excess, 0).sum(axis=1)
+            self.excess[end, checks] += np.fmax(excess, 0).sum(axis=1)
+        self.is_open[numbers] |= (are_broken[1] != are_broken[2]).any(axis=0)
 
     def add_unsolved(self, checks: Indices, numbers: Indices) -> None:
         self._broken[:, checks] += len(numbers)
@@ -104,9 +107,9 @@ class RiskCounter:
             limit = sign * self._limits.limit[own, None]
             for block, (value, low, high) in self._brackets.blocks(element, column, rows, numbers):
                 if sign > 0:
-                    count.add(own, block, value - limit, low > limit, high > limit)
+                    count.add(own, block, (value - limit, low - limit, high - limit))
                 else:
-                    count.add(own, block, limit - value, high < limit, low < limit)
+                    count.add(own, block, (limit - value, limit - high, limit - low))
         return count
 
     def _add_solved(self, count: _Count, numbers: Indices) -> None:
@@ -115,22 +118,27 @@ class RiskCounter:
         for solved in self._solver.solutions(numbers):
             for element, column, sign, own, rows in kinds:
                 excess = sign * self._solver.values(solved, element, column, rows) - self._limits.limit[own, None]
-                share = excess / self._limits.unit[own, None]
-                possibly = (share > -SOLVED_ERROR) & (np.abs(share) > SETPOINT_ERROR)
-                count.add(own, solved[0], excess, share > SOLVED_ERROR, possibly)
+                unit = self._limits.unit[own, None]
+                excess[np.abs(excess) < SETPOINT_ERROR * unit] = -np.inf
+                count.add(own, solved[0], (excess, excess - SOLVED_ERROR * unit, excess + SOLVED_ERROR * unit))
         count.add_unsolved(self._checked, numbers[self._solver.is_unsolved[numbers]])
 
-    def risks(self) -> Risks:
-        everyone, passed = np.arange(self._samples), self._verdict.passed
-        count, is_solved = self._bracketed(passed, everyone), np.zeros(self._samples, bool)
-        _, least, most = count.shares
+    def _to_solve(self, count: _Count) -> Mask:
+        """Return the samples whose brackets leave a probability or an excess too vague."""
+        (_, least, most), (_, least_excess, most_excess) = count.shares, count.excess
         is_vague = most - least > np.minimum(MAX_GAP, MAX_RELATIVE_GAP * most)
-        if is_vague.any():
-            is_solved = self._bracketed(np.flatnonzero(is_vague[:-1]), np.flatnonzero(count.is_open)).is_open
-            is_solved |= is_vague[-1] & (count.breaks_any[1] != count.breaks_any[2])
-            count = self._bracketed(passed, np.flatnonzero(~is_solved))
-        is_solved[self._brackets.unproven] = True
-        self._add_solved(count, np.flatnonzero(is_solved))
-        unsolved = int((self._solver.is_unsolved & is_solved).sum())
-        excess = count.excess / self._samples
-        return Risks(count.shares, excess, self._samples, int(is_solved.sum()), unsolved, self._verdict.lacking)
+        has_vague_excess = most_excess - least_excess > MAX_EXCESS_GAP * most_excess
+        surely, possibly = count.breaks_any[1:]
+        chosen = self._bracketed(np.flatnonzero(is_vague[:-1]), np.flatnonzero(count.is_open)).is_open
+        chosen |= self._bracketed(np.flatnonzero(has_vague_excess), np.flatnonzero(possibly)).breaks_any[2]
+        return np.asarray(chosen | (is_vague[-1] & (surely != possibly)))
+
+    def risks(self) -> Risks:
+        count = self._bracketed(self._verdict.passed, np.arange(self._samples))
+        if (is_chosen := self._to_solve(count)).any():
+            count = self._bracketed(self._verdict.passed, np.flatnonzero(~is_chosen))
+        is_chosen[self._brackets.unproven] = True
+        self._add_solved(count, np.flatnonzero(is_chosen))
+        unsolved = int((self._solver.is_unsolved & is_chosen).sum())
+        excess = count.excess[0] / self._samples
+        return Risks(count.shares, excess, self._samples, int(is_chosen.sum()), unsolved, self._verdict.lacking)

@@ -23,11 +23,10 @@ from affineflow.grid.probability.sampling import QuantileFunction, Sampling
 from affineflow.grid.results.brackets import symbol_values
 from affineflow.grid.run.inputs import named_symbols, symbols_of
 from affineflow.plants import JointOutput
+from affineflow.plants.spans import OUTPUT
 from affineflow.wording import counted, joined
 
 MAX_SAMPLED_NUMBERS = 150_000_000
-# The cause of an output that the user gives.
-OUTPUT = "output"
 
 
 def _output_mw(alone: JointOutput, levels: Floats) -> Floats:

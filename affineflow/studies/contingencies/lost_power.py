@@ -12,9 +12,11 @@ from affineflow.arithmetic import AffineForm
 from affineflow.grid.adapter import Cells, Inputs, Net, Outage, circuits
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.run.inputs import gathered
+from affineflow.grid.sets import UncertaintySet
 from affineflow.plants import PvPlant
 from affineflow.studies.demands import POWER_COLUMNS, ElementPower, demands
 from affineflow.studies.islands import Islands
+from affineflow.studies.uncertainty import highest_within
 from affineflow.wording import counted, joined
 
 # Rounding in a sum of powers, so that 0.1 MW and 0.2 MW keep a limit of 0.3 MW.
@@ -51,9 +53,9 @@ class Lost(NamedTuple):
 class Supply:
     """`net` has the inputs' nominal values in its cells."""
 
-    def __init__(self, net: Net, inputs: Inputs) -> None:
+    def __init__(self, net: Net, inputs: Inputs, within: UncertaintySet | None) -> None:
         self._net, self._islands, farms = net, Islands(net), placements(net).values()
-        self._forms = gathered(Cells(net), inputs, farms, None)
+        self._forms, self._within = gathered(Cells(net), inputs, farms, None), within
         self._uncertain = {cell[:2] for cell in self._forms}
         self._wind = {("sgen", farm.sgen) for farm in farms if not isinstance(farm.plant, PvPlant)}
         self._demands = [demand for demand in demands(net) if demand.bus in self._islands.supplied]
@@ -85,6 +87,21 @@ class Supply:
             self._powers[demand] = power
         return self._powers[demand]
 
+    def _highest_in_the_set(self, slopes: Mapping[str, float]) -> tuple[float, dict[str, float]] | None:
+        return highest_within(self._within, slopes, self._forms.values()) if self._within else None
+
+    def _most_drawn_mw(self, powers: list[AffineForm]) -> float:
+        """Bound the sum of the positive powers. Those that are always positive may offset each other's errors."""
+        drawing = [power for power in powers if power.interval[1] > ROUNDING_MW]
+        always = [power for power in drawing if power.interval[0] >= 0]
+        at_times = [power for power in drawing if power.interval[0] < 0]
+        slopes = _summed_slopes(always)
+        in_set = self._highest_in_the_set(slopes) if slopes else None
+        rise = in_set[0] if in_set else sum(map(abs, slopes.values()))
+        together = sum(power.center + power.rounding for power in always) + rise
+        separately = sum(power.interval[1] for power in always)
+        return float(min(together, separately) + sum(power.interval[1] for power in at_times))
+
     def lost(self, outage: Outage) -> Lost:
         buses, gone = self._gone(outage)
         wind = [demand for demand in gone if (demand.element, demand.label) in self._wind]
@@ -92,7 +109,7 @@ class Supply:
         return Lost(
             islanded_buses=buses,
             lost_load_mw=load_mw,
-            lost_load_mw_max=max(load_mw, _most_drawn_mw([self._power(demand) for demand in gone])),
+            lost_load_mw_max=max(load_mw, self._most_drawn_mw([self._power(demand) for demand in gone])),
             lost_wind_mw=sum((-demand.p_mw for demand in wind), 0.0),
             lost_wind_mw_max=sum((-self._power(demand).interval[0] for demand in wind), 0.0),
             lost_generation_mw=sum((max(-demand.p_mw, 0.0) for demand in gone), 0.0),
@@ -102,7 +119,8 @@ class Supply:
         """Return an admissible point of the symbols at which much load is lost, and that load in MW."""
         powers = [self._power(demand) for demand in self._gone(outage)[1]]
         slopes = _summed_slopes(power for power in powers if power.interval[1] > ROUNDING_MW)
-        if (point := _highest_point(slopes, list(self._forms.values()))) is None:
+        in_set = self._highest_in_the_set(slopes)
+        if (point := in_set[1] if in_set else _highest_point(slopes, list(self._forms.values()))) is None:
             return None
         return point, sum((max(power.evaluate(point), 0.0) for power in powers), 0.0)
 
@@ -113,16 +131,6 @@ def _summed_slopes(forms: Iterable[AffineForm]) -> dict[str, float]:
         for symbol, size in form.coefficients.items():
             slopes[symbol] += size
     return slopes
-
-
-def _most_drawn_mw(powers: list[AffineForm]) -> float:
-    """Bound the sum of the positive powers. Those that are always positive may offset each other's errors."""
-    drawing = [power for power in powers if power.interval[1] > ROUNDING_MW]
-    always = [power for power in drawing if power.interval[0] >= 0]
-    at_times = [power for power in drawing if power.interval[0] < 0]
-    together = sum(power.center + power.rounding for power in always) + sum(map(abs, _summed_slopes(always).values()))
-    separately = sum(power.interval[1] for power in always)
-    return float(min(together, separately) + sum(power.interval[1] for power in at_times))
 
 
 def _highest_point(slopes: Mapping[str, float], forms: list[AffineForm]) -> dict[str, float] | None:

@@ -18,14 +18,16 @@ from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.witness import WorstCase, solved_with
 from affineflow.grid.run.inputs import gathered
+from affineflow.grid.sets import UncertaintySet
 from affineflow.storage import PathLike
-from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of
+from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.contingencies.job import EXTREMES, LOST_LOAD, Finding, OutageJob, Passed, Rules, judge_lost_load
 from affineflow.studies.contingencies.lost_power import Lost, Supply
 from affineflow.studies.contingencies.outage_limits import limits_after_outage, with_both_limits
 from affineflow.studies.runtime import Progress, Runtime, Store, symbols_of
 from affineflow.studies.scenarios import INTACT, Runner, Scenario, Setup
+from affineflow.studies.uncertainty import set_for
 from affineflow.wording import counted
 
 ELEMENTS = ("line", "trafo", "trafo3w", "gen")
@@ -60,6 +62,7 @@ class ContingencyResult:
         self.verdict: str = overall(outages["status"])
         self.net: Net = with_both_limits(job.intact.setup.net, job.intact.limits, job.after_outage.limits)
         self.caveats: list[Caveat] = caveats_of(job.intact.setup.net, job.intact.limits, job.after_outage.limits)
+        self.caveats += set_caveats(job.intact.setup.within)
         if cutting := int((outages["islanded_buses"] > 0).sum()):
             reason = f"{counted(cutting, 'outage cuts', 'outages cut')} off buses."
             self.caveats.append(Caveat(WHERE_SUPPLIED, f"{reason} The verdicts speak of those that stay supplied."))
@@ -93,7 +96,8 @@ class ContingencyResult:
             index: The element's index in it.
         """
         scenario, (setup, limits) = self._scenario(element, index)
-        return run_interval_pf(limits.written_to(Runner(setup).net(scenario)), setup.inputs, **setup.options)
+        net = limits.written_to(Runner(setup).net(scenario))
+        return run_interval_pf(net, setup.inputs, within=setup.within, **setup.options)
 
     def witness(self, element: str, index: int = -1) -> WorstCase:
         """Return the point at which this outage breaks a limit, with a net that `runpp` has solved there.
@@ -188,6 +192,7 @@ def n_minus_1(
     max_vm_nminus1_pu: Limit = None,
     max_loading_percent_nminus1: Limit = None,
     max_lost_load_mw: float | None = None,
+    within: UncertaintySet | None = None,
     refine: bool = True,
     store: PathLike | None = None,
     executor: Executor | None = None,
@@ -212,6 +217,7 @@ def n_minus_1(
         max_vm_nminus1_pu: The twin of `max_vm_pu` after an outage.
         max_loading_percent_nminus1: The twin of `max_loading_percent` after an outage.
         max_lost_load_mw: An outage is violated if the load that it cuts off can pass this, in MW.
+        within: As in `run_interval_pf`.
         refine: Refine an outage that stays open.
         store: An SQLite file that gets each outage as it is done, and from which the same call resumes.
         executor: As in `sweep`.
@@ -229,8 +235,9 @@ def n_minus_1(
     normal = by_name(min_vm_pu, max_vm_pu, max_loading_percent)
     for_outages = {"min_vm_nminus1_pu": min_vm_nminus1_pu, "max_vm_nminus1_pu": max_vm_nminus1_pu}
     for_outages["max_loading_percent_nminus1"] = max_loading_percent_nminus1
-    intact = Rules(Setup(working, forms, _options_for(working, "pf_options", options)), Limits(working, normal))
-    setup = Setup(working, forms, _options_for(working, "pf_options_nminus1", options))
+    setup = Setup(working, forms, _options_for(working, "pf_options", options), within=set_for(within, working, forms))
+    intact = Rules(setup, Limits(working, normal))
+    setup = replace(setup, options=_options_for(working, "pf_options_nminus1", options))
     job = OutageJob(intact, Rules(setup, limits_after_outage(working, normal | for_outages)), refine)
 
     studied = {
@@ -246,7 +253,7 @@ def _tables(
     setup: Setup, chosen: list[Outage], kept: Store, max_lost_load_mw: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Add what each outage cuts off, and return the tables `outages` and `violations`."""
-    supply, symbols, rows, passed = Supply(setup.net, setup.inputs), symbols_of(setup.inputs), [], []
+    supply, symbols, rows, passed = Supply(setup.net, setup.inputs, setup.within), symbols_of(setup.inputs), [], []
     for outage, outcome in zip(chosen, kept.outcomes(), strict=True):
         finding, lost = Finding.restored(outcome, symbols), supply.lost(outage)
         finding.reason = f"{finding.reason} {lost}".strip()

@@ -9,7 +9,7 @@ from typing import Any
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
 from affineflow.grid import uncertain_loads, wind_farms
-from affineflow.grid.adapter import Cell, Cells, Net, working_copy
+from affineflow.grid.adapter import Cell, Cells, Inputs, Net, working_copy
 from affineflow.grid.adapter.pandapower_run import refuse_unsupported
 from affineflow.grid.checks.tables import check_tables, check_values
 from affineflow.grid.net_limits import CHECKS, Limits
@@ -19,12 +19,12 @@ from affineflow.storage import PathLike, read_text
 from affineflow.studies.common import at_nominal
 from affineflow.studies.contingencies.outage_limits import replace_limit
 from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
-from affineflow.studies.files import decisions, farms, schema, sweeps
+from affineflow.studies.files import decisions, farms, schema, sweeps, uncertainty
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
-from affineflow.studies.files.study import SINGLE, Study
+from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
 from affineflow.validation import check_effort
 
 MAX_STUDY_BYTES = 4 * 2**20
@@ -64,9 +64,11 @@ def read_study(path: PathLike) -> Study:
     sections: dict[str, Any] = {
         name: mistakes.section(name, kind, document.get(name, {}), HOMES)
         for name, kind in SECTIONS.items()
-        if name != "farms" and (name in document or name not in _STUDIES)
+        if name != "farms" and (name in document or name not in (*_STUDIES, "within", PROBABILITY))
     }
     kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
+    if PROBABILITY in sections and "sweep" not in kinds:
+        kinds.append(PROBABILITY)
     context.net = _network(sections["network"], context) if sections["network"] else None
     # pandapower would compile its own solver at every start, which takes longer than it saves.
     options = {"numba": False} | (sections["power_flow"].given() if sections["power_flow"] else {})
@@ -84,6 +86,7 @@ def read_study(path: PathLike) -> Study:
         arguments["sweep"] |= _profiled_loads(sections["loads"], sections["sweep"], arguments["sweep"], context)
         sweeps.check_scenarios(arguments["sweep"], context)
     decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
+    _add_uncertainty(sections, kinds, arguments, inputs, context)
     with mistakes.under("refinement.only" if "only" in effort else "network"):
         gathered(Cells(context.net), inputs, placements(context.net).values(), effort.get("only"))
     mistakes.raise_any()
@@ -105,6 +108,19 @@ def read_study(path: PathLike) -> Study:
             for kind in kinds
         },
     )
+
+
+def _add_uncertainty(
+    sections: dict[str, Any], kinds: list[str], arguments: dict[str, dict[str, Any]], inputs: Inputs, context: Context
+) -> None:
+    """Give the set to each study that proves, and the sampling to the sweep, or else to a study of its own."""
+    for kind in kinds:
+        own = arguments.setdefault(kind, {})
+        own_inputs = own.get("inputs", inputs)
+        if "within" in sections and kind != PROBABILITY:
+            own |= uncertainty.within_arguments(sections["within"], own_inputs, context)
+        if PROBABILITY in sections and kind in ("sweep", PROBABILITY):
+            own |= uncertainty.probability_arguments(sections[PROBABILITY], own_inputs, context)
 
 
 def _text_of(source: Path) -> str:

@@ -224,6 +224,26 @@ class Remedy(Section):
     vm_pu: dict[str, dict[str, Pair]] = Field({}, description="each unit's span: vm_pu.ext_grid.0 = [1.0, 1.05]")
 
 
+class Correlated(Section):
+    correlation_length_km: Positive | None = None
+    km_per_unit: Positive | None = None
+
+
+class Within(Correlated):
+    budget: Size | None = None
+    radius: Size | None = None
+    symbols: Texts | None = None
+
+
+class Probability(Correlated):
+    samples: Annotated[int, Field(ge=1)] = 10_000
+    seed: Annotated[int, Field(ge=0)] = 0
+    distributions: dict[str, dict[str, Any]] = Field(
+        {}, description='one for each name: distributions.load = { name = "norm", scale = 0.4 }'
+    )
+    correlated: Texts | None = None
+
+
 SECTIONS: dict[str, type[Section]] = {
     "network": NetworkSection,
     "farms": Farm,
@@ -231,6 +251,8 @@ SECTIONS: dict[str, type[Section]] = {
     "limits": LimitsSection,
     "power_flow": PowerFlow,
     "refinement": RefinementSection,
+    "within": Within,
+    "probability": Probability,
     "sweep": Sweep,
     "n_minus_1": Contingencies,
     "hosting_capacity": Hosting,

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
-from affineflow.grid import run_interval_pf
+from affineflow.grid import run_interval_pf, run_probabilistic_pf
 from affineflow.grid.adapter import Cell, Net
 from affineflow.storage import PathLike
 from affineflow.studies import Result
@@ -18,7 +18,7 @@ from affineflow.studies.runtime import Progress
 from affineflow.studies.runtime.store import UnfitStoreError, delete_store
 from affineflow.studies.sweeps.study import sweep
 
-SINGLE = "power_flow"
+SINGLE, PROBABILITY = "power_flow", "probability"
 
 
 def store_beside(store: Path, kind: str) -> Path:
@@ -54,7 +54,10 @@ class Study:
 
     @property
     def kinds(self) -> list[str]:
-        """Those of "sweep", "n_minus_1", "hosting_capacity" and "remedy" that the file has, or else "power_flow"."""
+        """Those of "sweep", "n_minus_1", "hosting_capacity" and "remedy" that the file has, or else "power_flow".
+
+        Then "probability", if the file has that section and no sweep.
+        """
         return list(self._arguments)
 
     def run(
@@ -95,4 +98,6 @@ class Study:
                     return study(store=own, **arguments, **spread)
             case "remedy":
                 return remedy(**arguments)
+            case "probability":
+                return run_probabilistic_pf(**arguments)
         return run_interval_pf(**arguments)

@@ -23,6 +23,7 @@ from affineflow.solver import NotProvenError, cover
 from affineflow.solver.sets import Box
 from affineflow.studies.reasons import deciding_reason
 from affineflow.studies.scenarios import Setup
+from affineflow.studies.uncertainty import highest_within
 
 Spans = tuple[Span, ...]
 
@@ -57,8 +58,8 @@ class _SafeBox(NamedTuple):
     change_pu: float
 
 
-def run_over(prepared: PreparedNetwork, inputs: Inputs, spans: Spans) -> IntervalResult:
-    return prepared.run(inputs, farms={span.name: span for span in spans}, refine=False)
+def run_over(prepared: PreparedNetwork, setup: Setup, spans: Spans) -> IntervalResult:
+    return prepared.run(setup.inputs, farms={span.name: span for span in spans}, within=setup.within, refine=False)
 
 
 def _voltage_change(after: IntervalResult, before: IntervalResult) -> tuple[Floats, pd.DataFrame]:
@@ -106,7 +107,7 @@ class CandidateSite:
 
     def _decide(self, spans: Spans) -> tuple[Trial, list[float]]:
         """Return the trial of some outputs, and how much splitting each span would help."""
-        result, before = run_over(self.prepared, self.setup.inputs, spans), self.run_without(spans[:-1])
+        result, before = run_over(self.prepared, self.setup, spans), self.run_without(spans[:-1])
         widths = [(span.high - span.low) * span.rated_mw for span in spans]
         if not before.verified:
             return Trial(UNDECIDED, f"Not verified without the farm. {before.reason}"), [*widths[:-1], 0.0]
@@ -125,14 +126,21 @@ class CandidateSite:
         if not changes.max() <= self.max_change_pu:
             row, is_rise = divmod(int(changes.argmax()), 2)
             check = Check("bus", int(slopes.index[row]), VOLTAGE_CHANGE, "max" if is_rise else "min")
-            point = {x: float(np.sign(slopes[label_of(x)].iloc[row])) * (1 if is_rise else -1) for x in result.symbols}
-            trial = self._confirm_change(spans, check, point, float(changes.max()))
+            outward = {x: float(slopes[label_of(x)].iloc[row]) * (1 if is_rise else -1) for x in result.symbols}
+            trial = self._confirm_change(spans, check, self._furthest(outward), float(changes.max()))
         if trial.check is None:
             return Trial(SAFE, change_pu=float(changes.max())), widths
         element, label, column, _ = trial.check
         impacts = result.impacts(element, "vm_pu" if column == VOLTAGE_CHANGE else column).loc[label]
         effects = np.array([abs(impacts.get(span.symbol, 0.0)) for span in spans])
         return trial, list(effects / (effects.max() or 1.0) + np.array(widths) / (max(widths) or 1.0))
+
+    def _furthest(self, slopes: Mapping[str, float]) -> dict[str, float]:
+        """Return the point of the box, or of the set, at which Σ slope·ε is largest."""
+        corner = {symbol: float(np.sign(slope)) for symbol, slope in slopes.items()}
+        forms = [form for form in self.setup.inputs.values() if isinstance(form, AffineForm)]
+        in_set = highest_within(self.setup.within, slopes, forms) if self.setup.within else None
+        return corner | in_set[1] if in_set else corner
 
     def _inputs_at(self, point: Mapping[str, float]) -> Inputs | None:
         """Return the inputs' values at the point, or nearer to the centre if their bounds forbid it."""
@@ -154,7 +162,8 @@ class CandidateSite:
             return trial
         try:
             held = tuple(span.fixed(point.get(span.symbol, 0.0)) for span in spans)
-            corner, before = run_over(self.prepared, inputs, held), run_over(self.without, inputs, held[:-1])
+            fixed = replace(self.setup, inputs=inputs, within=None)
+            corner, before = run_over(self.prepared, fixed, held), run_over(self.without, fixed, held[:-1])
             # runpp costs far more than these two, so it is asked only where it will agree.
             new, old = (result.table("bus", "vm_pu")["vm_pu"].loc[check.label] for result in (corner, before))
             if sign * (new - old) <= self.max_change_pu:

@@ -19,15 +19,17 @@ from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.result import judge
+from affineflow.grid.sets import UncertaintySet
 from affineflow.plants import Plant
 from affineflow.plants.spans import Span
 from affineflow.storage import PathLike
-from affineflow.studies.caveats import WHERE_CHECKED, Caveat, caveats_of, conditions_of
+from affineflow.studies.caveats import WHERE_CHECKED, Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.hosting.sites import CandidateSite, Spans, Trial, run_over
 from affineflow.studies.reasons import lacking_reason
 from affineflow.studies.runtime import Outcome, Progress, Runtime
 from affineflow.studies.scenarios import Controls, Runner, Scenario, Setup
+from affineflow.studies.uncertainty import set_on_inputs
 
 # A violation that exists without the farm may grow by this share of Limits.unit: 0.001 pu, or 1 % of a rating.
 ALLOWANCE = 0.01
@@ -58,7 +60,7 @@ class HostingJob:
         """Return, for a scenario with a bus, the trial of a size."""
         with statuses_for_warnings():
             runner, without = Runner(self.setup), PreparedNetwork(self.without, **self.setup.options)
-        run_without, span = lru_cache(KEPT_RESULTS)(partial(run_over, without, self.setup.inputs)), Span.of(self.farm)
+        run_without, span = lru_cache(KEPT_RESULTS)(partial(run_over, without, self.setup)), Span.of(self.farm)
 
         def at_bus(scenario: Scenario) -> Callable[[float], Trial]:
             prepared = runner.prepared(scenario)
@@ -112,7 +114,7 @@ class HostingResult:
 
     def __init__(self, job: HostingJob, net: Net, capacity: pd.DataFrame, existing: pd.DataFrame, resumed: int) -> None:
         self.capacity, self.existing, self.net, self.resumed = capacity, existing, net, resumed
-        self.caveats: list[Caveat] = caveats_of(net)
+        self.caveats: list[Caveat] = caveats_of(net) + set_caveats(job.setup.within)
         if job.max_change_pu == math.inf:
             self.caveats.append(Caveat(WHERE_CHECKED, "Not checked: how far the farm changes a voltage."))
         self._job = job
@@ -140,7 +142,8 @@ def _existing(net: Net, others: Spans, setup: Setup, limits: Limits) -> tuple[pd
     """Return the limits that do not hold without the farm, and the limits with those moved to just beyond."""
     with statuses_for_warnings():
         prepared = PreparedNetwork(net, **setup.options)
-        result = prepared.run(setup.inputs, farms={span.name: span for span in others}, max_excess=0.005, max_boxes=64)
+        farms = {span.name: span for span in others}
+        result = prepared.run(setup.inputs, farms=farms, within=setup.within, max_excess=0.005, max_boxes=64)
     if not result.verified:
         raise InputError(f"The net is not verified even without the new farm. {result.reason}")
     if len((verdict := judge(result, limits)).lacking):
@@ -176,6 +179,7 @@ def hosting_capacity(
     min_vm_pu: Limit = None,
     max_vm_pu: Limit = None,
     max_loading_percent: Limit = None,
+    within: UncertaintySet | None = None,
     max_mw: float = MAX_MW,
     tolerance: float = 0.01,
     store: PathLike | None = None,
@@ -200,6 +204,7 @@ def hosting_capacity(
         min_vm_pu: As in `sweep`, in pu.
         max_vm_pu: As in `sweep`, in pu.
         max_loading_percent: As in `sweep`, in per cent.
+        within: As in `run_interval_pf`, for the symbols of `inputs`. The farms still take every output.
         max_mw: The largest size that is tried, in MW.
         tolerance: The share to within which the size is found.
         store: An SQLite file that gets each bus as it is done, and from which the same call resumes.
@@ -212,7 +217,10 @@ def hosting_capacity(
     runtime = Runtime(store, executor, workers, scheduler, progress)
     working = at_nominal(studied_copy(net, inputs, options, hosting_capacity), inputs)
     chosen = list(dict.fromkeys(validation.row_of(working, "bus", bus) for bus in validation.listed(buses, "buses")))
-    setup = Setup(with_new_farm(working, farm, reactive or {}), dict(inputs or {}), options, farm.name)
+    forms, with_farm = dict(inputs or {}), with_new_farm(working, farm, reactive or {})
+    setup = Setup(
+        with_farm, forms, options, farm.name, within=set_on_inputs(within, forms, [farm.name, *placements(working)])
+    )
     if max_vm_change_pu != math.inf:
         validation.number(max_vm_change_pu, "max_vm_change_pu, such as 0.02 for 2 %,", 1e-6, 0.5)
     search = validation.number(max_mw, "max_mw", MIN_MW), validation.number(tolerance, "tolerance", 1e-6, 0.5)

@@ -18,11 +18,13 @@ from affineflow.grid.adapter import Cell, Inputs, Net, with_edits
 from affineflow.grid.limits import SAFE, overall
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.result import judge
-from affineflow.studies.caveats import Caveat, caveats_of
+from affineflow.grid.sets import UncertaintySet
+from affineflow.studies.caveats import Caveat, caveats_of, set_caveats
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.reasons import deciding_reason, lacking_reason
 from affineflow.studies.remedies.controls import Between, Control, controls_of, setpoints_of
 from affineflow.studies.scenarios import Controls, Runner, Scenario, Setup
+from affineflow.studies.uncertainty import set_for
 
 MAX_ROUNDS, CORRECTIONS = 40, 2
 # In shares of Limits.unit: how far inside a limit a step aims, and the cost of passing one against all controls' cost.
@@ -191,6 +193,7 @@ def remedy(
     min_vm_pu: Limit = None,
     max_vm_pu: Limit = None,
     max_loading_percent: Limit = None,
+    within: UncertaintySet | None = None,
     **options: Any,
 ) -> RemedyResult:
     """Return the least change that makes the net keep its limits over its ranges, and leave `net` unchanged.
@@ -206,17 +209,18 @@ def remedy(
         min_vm_pu: As in `sweep`, in pu.
         max_vm_pu: As in `sweep`, in pu.
         max_loading_percent: As in `sweep`, in per cent.
+        within: As in `run_interval_pf`.
         **options: Those of `runpp`.
     """
     working, forms = studied_copy(net, inputs, options, remedy), dict(inputs or {})
     limits = Limits(working, by_name(min_vm_pu, max_vm_pu, max_loading_percent))
-    controls = controls_of(working, forms, curtail, q_mvar, vm_pu)
+    controls, within = controls_of(working, forms, curtail, q_mvar, vm_pu), set_for(within, working, forms)
     with statuses_for_warnings():
-        search = _Search(Setup(at_nominal(working, forms), forms, options), limits, controls)
+        search = _Search(Setup(at_nominal(working, forms), forms, options, within=within), limits, controls)
         changed = copy.deepcopy(limits.written_to(with_edits(net, (), search.setpoints(search.run()))))
-        result = run_interval_pf(changed, forms, **options)
+        result = run_interval_pf(changed, forms, within=within, **options)
     verdict, actions = judge(result, limits).with_witness(), _actions(net, changed, controls)
     reason = "" if verdict.status == SAFE else f"No remedy was found. At the best settings: {deciding_reason(verdict)}"
     status = overall([verdict.status])
-    curtailed_mw = float(actions["curtailed_mw"].sum())
-    return RemedyResult(status, reason, curtailed_mw, actions, changed, result, caveats_of(changed, limits))
+    curtailed_mw, caveats = float(actions["curtailed_mw"].sum()), caveats_of(changed, limits) + set_caveats(within)
+    return RemedyResult(status, reason, curtailed_mw, actions, changed, result, caveats)

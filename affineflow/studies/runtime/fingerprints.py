@@ -65,4 +65,6 @@ def fingerprint_of(setup: Setup, studied: Mapping[str, Any]) -> dict[str, str]:
         if isinstance(table, pd.DataFrame) and len(table) and not key.startswith(("_", "res_")):
             tables[key] = table.drop(columns=list(_WITHOUT_EFFECT), errors="ignore").dropna(axis=1, how="all")
     parts = {"network or farms": [tables, net.sn_mva, net.f_hz, net.get("user_pf_options", {})], "inputs": described}
+    if setup.within:
+        parts["inputs"] = [described, setup.within.to_dict()]
     return {name: _digest(part) for name, part in {**parts, **studied}.items()}

@@ -80,7 +80,7 @@ class Store:
             yield done, add
             connection.execute("PRAGMA journal_mode = DELETE")
 
-    def ranges(self, first: int, count: int, rows: int, has_more: bool) -> Floats:
+    def ranges(self, first: int, count: int, rows: int, has_more: bool = False) -> Floats:
         """Return scenario × row × (value, low, high). Where a scenario failed, nothing is known.
 
         With `has_more`, further numbers follow each scenario's rows.

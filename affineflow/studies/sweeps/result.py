@@ -16,7 +16,7 @@ from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.probability.run import sampled_like
 from affineflow.grid.probability.sampling import Sampling
 from affineflow.storage import PathLike
-from affineflow.studies.caveats import Caveat, caveats_of, conditions_of
+from affineflow.studies.caveats import Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import main_causes, name_of, statuses_for_warnings
 from affineflow.studies.runtime import Store
 from affineflow.studies.scenarios import Runner, Scenario
@@ -41,14 +41,16 @@ class SweepResult:
         verdict: "safe" if every scenario is, "violated" if one is, and else "undecided".
         resumed: How many scenarios were in the store already.
         samples: How many samples each scenario's risk is counted over, or None if the sweep had none.
+        origin: Sentences on where they come from.
     """
 
-    def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store) -> None:
+    def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store, origin: list[str]) -> None:
         self.scenarios: pd.DataFrame = scenarios.table()
         self.scenarios[["status", "reason"]] = [(outcome.status, outcome.reason) for outcome in store.outcomes()]
         self.verdict: str = overall(self.scenarios["status"])
         self.resumed: int = store.resumed
         self.samples: int | None = job.sampling.samples if job.sampling else None
+        self.origin: list[str] = origin
         self._job, self._scenarios, self._store = job, scenarios, store
         self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
 
@@ -61,7 +63,8 @@ class SweepResult:
     def caveats(self) -> list[Caveat]:
         """What the verdict leaves out, such as a waived limit."""
         setup = self._job.setup
-        return caveats_of(setup.net, self._job.limits) + bounds_caveats(setup.net, setup.inputs, self._scenarios)
+        moved = bounds_caveats(setup.net, setup.inputs, self._scenarios)
+        return caveats_of(setup.net, self._job.limits) + moved + set_caveats(setup.within)
 
     @cached_property
     def excess_percent(self) -> "pd.Series[float]":

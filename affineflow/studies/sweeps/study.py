@@ -10,7 +10,9 @@ import pandas as pd
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
+from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.run.columns import check_columns
+from affineflow.grid.sets import UncertaintySet
 from affineflow.storage import PathLike
 from affineflow.studies.common import studied_copy
 from affineflow.studies.runtime import Progress, Runtime
@@ -20,6 +22,7 @@ from affineflow.studies.sweeps.job import SweepJob
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Profiles, Timeline
 from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
+from affineflow.studies.uncertainty import sampling_for, set_for
 from affineflow.validation import check_effort, listed
 
 Axis = float | Iterable[float]
@@ -55,6 +58,11 @@ def sweep(
     min_vm_pu: Limit = None,
     max_vm_pu: Limit = None,
     max_loading_percent: Limit = None,
+    within: UncertaintySet | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    distributions: Mapping[str, Any] | None = None,
+    correlation: pd.DataFrame | None = None,
     confirm: bool = True,
     refine: bool = True,
     max_excess: float | None = None,
@@ -87,6 +95,11 @@ def sweep(
         min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus. None keeps the net's own.
         max_vm_pu: The highest, likewise.
         max_loading_percent: The highest loading allowed, in per cent: one number, or by (element, index).
+        within: As in `run_interval_pf`. It narrows the ranges, and not the samples.
+        samples: Also count each scenario's risk over so many samples, such as 10,000. None gives no risks.
+        seed: As in `run_probabilistic_pf`. Every scenario has the same.
+        distributions: As in `run_probabilistic_pf`.
+        correlation: As in `run_probabilistic_pf`.
         confirm: Run `runpp` at the worst case of a limit that may be broken.
         refine: As in `run_interval_pf`.
         max_excess: As in `run_interval_pf`, a share.
@@ -103,18 +116,26 @@ def sweep(
     axes = {SPEED: forecast_speed_m_s, LOAD_SCALE: load_scale, "rated_mw": rated_mw, "bus": bus, "coverage": coverage}
     timeline = None if series is None and profiles is None else Timeline(working, series, profiles)
     scenarios = Scenarios(working, axes, farm, timeline)
+    forms, sampling, origin = dict(inputs or {}), None, list[str]()
+    if samples is not None:
+        sampling, origin = sampling_for(Sampling.of(samples, seed, distributions, correlation), working, forms)
+    elif distributions is not None or correlation is not None:
+        raise InputError("distributions and correlation have no effect without samples, such as samples=10_000")
     job = SweepJob(
-        setup=Setup(working, dict(inputs or {}), options, scenarios.farm, scenarios.models),
+        setup=Setup(working, forms, options, scenarios.farm, scenarios.models, set_for(within, working, forms)),
         effort={"refine": refine, "max_excess": max_excess, "max_boxes": max_boxes},
         columns=_columns(working, columns),
         limits=Limits(working, by_name(min_vm_pu, max_vm_pu, max_loading_percent)),
         confirm=confirm,
+        sampling=sampling,
     )
     for caveat in bounds_caveats(working, job.setup.inputs, scenarios):
         warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
     studied: dict[str, Any] = {"scenarios": scenarios.content(), "columns": list(job.columns.items())}
     studied |= {"limits": job.limits.limit, "options": [options, job.effort, confirm]}
+    if sampling:
+        studied["options"].append(sampling.content())
     # A store without this part may be from a release whose load level passed over asymmetric loads.
     if scenarios.scales_loads and working.asymmetric_load["in_service"].any():
         studied["scaling of asymmetric loads"] = True
-    return SweepResult(job, scenarios, runtime.run("sweep", job, scenarios, job.setup, studied))
+    return SweepResult(job, scenarios, runtime.run("sweep", job, scenarios, job.setup, studied), origin)

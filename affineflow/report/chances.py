@@ -1,0 +1,201 @@
+"""Pictures of probabilities: a result's distribution, and fan charts."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from affineflow import validation
+from affineflow.arrays import Floats
+from affineflow.errors import InputError
+from affineflow.grid.adapter import Net
+from affineflow.grid.probability.result import ProbabilisticResult
+from affineflow.report.drawing import BLUE, GREY, ORANGE, axis_name, finish, label, name_ticks, new_figure
+from affineflow.report.elements import describe, limits_of
+from affineflow.report.findings import as_text, chance
+from affineflow.report.sweeps import are_names, draw_limits, main_axis, name_steps
+from affineflow.studies import SweepResult
+
+# The central shares that a fan shows, and the colour of each.
+FAN = {0.99: "#d3e5f2", 0.9: "#93c1e0", 0.5: "#3f92c6"}
+LEVELS = [(1 + side * share) / 2 for share in FAN for side in (-1, 1)] + [0.5]
+BINS, MOST_STEPS, MOST_ELEMENTS = 60, 48, 30
+
+
+def _limits(net: Net, element: str, column: str) -> pd.DataFrame:
+    """Return the finite limits, with NaN for the others."""
+    if element not in net:
+        return pd.DataFrame(columns=["min", "max"], dtype=float)
+    ends = ("min", "max") if column in ("vm_pu", "loading_percent") else ()
+    limits = pd.DataFrame({end: limits_of(net, element, f"{end}_{column}") for end in ends}, net[element].index)
+    return limits.reindex(columns=["min", "max"]).replace([-np.inf, np.inf], np.nan)
+
+
+def plot_distribution(net: Net, result: ProbabilisticResult, element: str, column: str, index: Any) -> Figure:
+    """Draw one element's samples as a histogram, against its limits and its proven range.
+
+    Args:
+        net: The pandapower network, for the element's name and limits.
+        result: What `run_probabilistic_pf` returned.
+        element: The kind of element, such as "bus" or "line".
+        column: Its result column, such as "vm_pu" or "loading_percent".
+        index: The element's index.
+    """
+    values = result.sampled(element, column, [index]).iloc[:, 0].to_numpy()
+    if len(solved := values[np.isfinite(values)]) == 0:
+        raise InputError(f"There is nothing to draw: no sample has a {column} of {element} {index}.")
+    lowest, highest = _limits(net, element, column).reindex([index]).iloc[0]
+    forecast, low, high = result.proven.table(element, column).loc[index]
+    spread = max(float(np.ptp(solved)), 1e-3 * abs(solved[0]), 1e-6)
+    near = [limit for limit in (lowest, highest) if solved.min() - 2 * spread <= limit <= solved.max() + 2 * spread]
+    # A bin's edge lies on a limit, so that no bar has samples of both sides.
+    origin, step = near[-1] if near else solved.min(), spread / BINS
+    edges = origin + step * np.arange((solved.min() - origin) // step, (solved.max() - origin) // step + 2)
+    figure = new_figure(9, 3.6)
+    axes, is_past = figure.subplots(), (solved < lowest) | (solved > highest)
+    kinds = [
+        (solved[~is_past], BLUE, "Samples"),
+        (solved[is_past], ORANGE, f"Past the limit: {chance(is_past.sum() / len(values))}"),
+    ]
+    for part, colour, name in kinds:
+        if len(part):
+            axes.hist(part, edges.tolist(), weights=np.full(len(part), 1 / len(values)), color=colour, label=name)
+    if result.proven.verified:
+        axes.axvspan(low, high, color=GREY, alpha=0.2, lw=0, zorder=0, label="Proven range")
+    axes.axvline(forecast, c="black", lw=1, ls=":", label="At the forecast")
+    for at, limit in enumerate(near):
+        axes.axvline(limit, c="black", lw=1.2, ls="--", label="" if at else "Limit")
+    axes.yaxis.set_major_formatter(PercentFormatter(1.0))
+    axes.ticklabel_format(axis="x", useOffset=False)
+    unsolved = f", and {chance(1 - len(solved) / len(values))} with no solution" * (len(solved) < len(values))
+    title = f"{len(values):,} samples at {label(describe(net, element, index), 50)}{unsolved}"
+    finish(axes, title, axis_name(column), "Share of the samples")
+    return figure
+
+
+def plot_fan(
+    net: Net,
+    result: ProbabilisticResult | SweepResult,
+    element: str = "line",
+    column: str = "loading_percent",
+    index: Any = None,
+) -> Figure:
+    """Draw the median and the central 50, 90 and 99 % of the samples, against the limits and the proven range.
+
+    One power flow shows elements side by side. A sweep shows one element over its time or its longest axis, for up to
+    48 steps around the highest risk, which it samples again.
+
+    Args:
+        net: The pandapower network, for the elements' names. A sweep has the limits that it ran with.
+        result: What `run_probabilistic_pf` returned, or `sweep` with `samples`.
+        element: The kind of element, such as "bus" or "line".
+        column: Its result column, such as "vm_pu" or "loading_percent".
+        index: The elements to draw, and for a sweep one. None takes those nearest to a limit.
+    """
+    figure = new_figure()
+    if isinstance(result, SweepResult):
+        _over_a_sweep(figure.subplots(), net, result, element, column, index)
+    elif isinstance(result, ProbabilisticResult):
+        _side_by_side(figure.subplots(), net, result, element, column, index)
+    else:
+        raise InputError(f"A fan needs samples, and a {type(result).__name__} has none: use run_probabilistic_pf.")
+    return figure
+
+
+def _nearest_a_limit(ends: pd.DataFrame, limits: pd.DataFrame, count: int) -> list[Any]:
+    """`ends` has the low and the high end first. Without limits, the widest come first."""
+    low, high = ends.iloc[:, 0].dropna(), ends.iloc[:, 1].dropna()
+    past = pd.concat([limits["min"] - low, high - limits["max"]], axis=1).max(axis=1).reindex(low.index)
+    if low.empty:
+        raise InputError("There is nothing to draw: no such element has a value.")
+    return list((past if past.notna().any() else high - low).nlargest(count).index)
+
+
+def _draw_bars(axes: Axes, quantiles: Floats, proven: Floats) -> None:
+    places = np.arange(len(quantiles))
+    for at, (share, colour) in enumerate(FAN.items()):
+        low, high = quantiles[:, 2 * at], quantiles[:, 2 * at + 1]
+        axes.bar(places, high - low, 0.7, bottom=low, color=colour, label=f"{100 * share:g} % of the samples")
+    axes.hlines(quantiles[:, -1], places - 0.35, places + 0.35, "black", lw=1.2, label="Median")
+    if np.isfinite(proven).any():
+        axes.vlines(places, proven[:, 0], proven[:, 1], ORANGE, lw=1.2, label="Proven range")
+    axes.use_sticky_edges = False
+
+
+def _finite(values: Any) -> Floats:
+    return np.asarray(np.where(np.isfinite(values), values, np.nan))
+
+
+def _side_by_side(axes: Axes, net: Net, result: ProbabilisticResult, element: str, column: str, index: Any) -> None:
+    quantiles, limits = result.quantiles(element, column, LEVELS), _limits(net, element, column)
+    chosen = _nearest_a_limit(quantiles, limits, MOST_ELEMENTS) if index is None else validation.listed(index, "index")
+    if unknown := [x for x in chosen if x not in quantiles.index]:
+        raise InputError(f"The net has no {element} with index {unknown[0]!r}.")
+    proven = result.proven.table(element, column).loc[chosen].to_numpy()[:, 1:]
+    _draw_bars(axes, _finite(quantiles.loc[chosen].to_numpy()), _finite(proven))
+    bottom, top = axes.get_ylim()
+    shown = limits.reindex(chosen).where(lambda x: (x > 2 * bottom - top) & (x < 2 * top - bottom)).to_numpy()
+    if np.isfinite(shown).any():
+        places = np.arange(len(chosen)).repeat(2)
+        axes.hlines(shown.ravel(), places - 0.5, places + 0.5, "black", ls="--", lw=1, label="Limit")
+    name_ticks(axes, chosen)
+    which = f": the {len(chosen)} nearest to a limit" * (index is None and len(chosen) < len(quantiles))
+    finish(axes, f"Likely values of {element} {column}{which}", element.capitalize(), axis_name(column))
+
+
+def _window(sweep: SweepResult, axis: str, riskiest: int) -> pd.DataFrame:
+    """Return the scenarios around one, which differ from it on this axis alone."""
+    scenarios = sweep.scenarios.drop(columns=["status", "reason"])
+    others = scenarios.drop(columns=axis, errors="ignore")
+    line = scenarios[others.eq(others.iloc[riskiest]).all(axis=1)].reset_index()
+    line.index = pd.Index(line[axis]).rename(None)
+    line = line if are_names(axis, line.index) else line.sort_index()
+    first = int(np.clip((line["scenario"] == riskiest).argmax() - MOST_STEPS // 2, 0, max(len(line) - MOST_STEPS, 0)))
+    return line.iloc[first : first + MOST_STEPS]
+
+
+def _sampled_again(sweep: SweepResult, numbers: Iterable[int], name: Sequence[Any]) -> Floats:
+    element, column, index = name
+    is_known = sweep.risk["probability"].notna()
+    return np.array(
+        [
+            sweep.run_probabilistic(number).quantiles(element, column, LEVELS, index).iloc[0]
+            if is_known[number]
+            else np.full(len(LEVELS), np.nan)
+            for number in numbers
+        ]
+    )
+
+
+def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, index: Any) -> None:
+    at_risk = sweep.expected.query("element == @element and column == @column")
+    if index is None and len(at_risk):
+        index = at_risk["index"].iloc[0]
+    elif index is None:
+        ends = sweep.table(element, column).groupby("index").agg({"low": "min", "high": "max"})
+        (index,) = _nearest_a_limit(ends, _limits(sweep.net, element, column), 1)
+    if not pd.api.types.is_integer(index):
+        raise InputError(f"A sweep's fan is of one element, so index must be one whole number, not {index!r}")
+    own, axis = at_risk[at_risk["index"] == index], main_axis(sweep)
+    window = _window(sweep, axis, int(own["scenario"].iloc[0] if len(own) else sweep.risk["probability"].argmax()))
+    ranges = sweep.table(element, column, index).set_index("scenario").loc[window["scenario"], ["low", "high"]]
+    quantiles = _finite(_sampled_again(sweep, window["scenario"], (element, column, index)))
+    if are_names(axis, x := window.index) or len(window) == 1:
+        x_name = axis.capitalize()
+        _draw_bars(axes, quantiles, _finite(ranges.to_numpy()))
+        name_ticks(axes, [as_text(step) for step in window.index])
+    else:
+        x_name = name_steps(axes, axis, x)
+        for at, (share, colour) in enumerate(FAN.items()):
+            low, high = quantiles[:, 2 * at], quantiles[:, 2 * at + 1]
+            axes.fill_between(x, low, high, color=colour, lw=0, label=f"{100 * share:g} % of the samples")
+        axes.plot(x, quantiles[:, -1], c="black", lw=1.2, label="Median")
+        for name, end in zip(("Proven range", ""), _finite(ranges.to_numpy()).T, strict=True):
+            axes.plot(x, end, c=ORANGE, lw=1.2, label=name)
+    draw_limits(axes, sweep.net, element, column, [index])
+    held = "".join(f", {name} {as_text(window[name].iloc[0])}" for name in window if name not in (axis, "scenario"))
+    finish(axes, f"Likely values at {label(describe(net, element, index), 40)}{held}", x_name, axis_name(column))
