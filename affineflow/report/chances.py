@@ -23,6 +23,7 @@ from affineflow.studies import SweepResult
 # The central shares that a fan shows, and the colour of each.
 FAN = {0.99: "#d3e5f2", 0.9: "#93c1e0", 0.5: "#3f92c6"}
 LEVELS = [(1 + side * share) / 2 for share in FAN for side in (-1, 1)] + [0.5]
+_PROVEN = "Proven range, for\noutputs in their bands"
 BINS, MOST_STEPS, MOST_ELEMENTS = 60, 48, 30
 
 
@@ -51,7 +52,7 @@ def plot_distribution(net: Net, result: ProbabilisticResult, element: str, colum
     lowest, highest = _limits(net, element, column).reindex([index]).iloc[0]
     forecast, low, high = result.proven.table(element, column).loc[index]
     spread = max(float(np.ptp(solved)), 1e-3 * abs(solved[0]), 1e-6)
-    near = [limit for limit in (lowest, highest) if solved.min() - 2 * spread <= limit <= solved.max() + 2 * spread]
+    near = [limit for limit in (lowest, highest) if solved.min() - spread / 2 <= limit <= solved.max() + spread / 2]
     # A bin's edge lies on a limit, so that no bar has samples of both sides.
     origin, step = near[-1] if near else solved.min(), spread / BINS
     edges = origin + step * np.arange((solved.min() - origin) // step, (solved.max() - origin) // step + 2)
@@ -65,7 +66,7 @@ def plot_distribution(net: Net, result: ProbabilisticResult, element: str, colum
         if len(part):
             axes.hist(part, edges.tolist(), weights=np.full(len(part), 1 / len(values)), color=colour, label=name)
     if result.proven.verified:
-        axes.axvspan(low, high, color=GREY, alpha=0.2, lw=0, zorder=0, label="Proven range")
+        axes.axvspan(low, high, color=GREY, alpha=0.2, lw=0, zorder=0, label=_PROVEN)
     axes.axvline(forecast, c="black", lw=1, ls=":", label="At the forecast")
     for at, limit in enumerate(near):
         axes.axvline(limit, c="black", lw=1.2, ls="--", label="" if at else "Limit")
@@ -122,7 +123,7 @@ def _draw_bars(axes: Axes, quantiles: Floats, proven: Floats) -> None:
         axes.bar(places, high - low, 0.7, bottom=low, color=colour, label=f"{100 * share:g} % of the samples")
     axes.hlines(quantiles[:, -1], places - 0.35, places + 0.35, "black", lw=1.2, label="Median")
     if np.isfinite(proven).any():
-        axes.vlines(places, proven[:, 0], proven[:, 1], ORANGE, lw=1.2, label="Proven range")
+        axes.vlines(places, proven[:, 0], proven[:, 1], ORANGE, lw=1.2, label=_PROVEN)
     axes.use_sticky_edges = False
 
 
@@ -194,7 +195,7 @@ def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column
             low, high = quantiles[:, 2 * at], quantiles[:, 2 * at + 1]
             axes.fill_between(x, low, high, color=colour, lw=0, label=f"{100 * share:g} % of the samples")
         axes.plot(x, quantiles[:, -1], c="black", lw=1.2, label="Median")
-        for name, end in zip(("Proven range", ""), _finite(ranges.to_numpy()).T, strict=True):
+        for name, end in zip((_PROVEN, ""), _finite(ranges.to_numpy()).T, strict=True):
             axes.plot(x, end, c=ORANGE, lw=1.2, label=name)
     draw_limits(axes, sweep.net, element, column, [index])
     held = "".join(f", {name} {as_text(window[name].iloc[0])}" for name in window if name not in (axis, "scenario"))

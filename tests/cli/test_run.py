@@ -32,6 +32,7 @@ VERDICTS = {
     "n-1.toml": "violated",
     "pegase.toml": "safe",
     "remedy.toml": "safe",
+    "risk.toml": "violated",
 }
 
 
@@ -57,7 +58,7 @@ def test_every_case_runs(run, case):
     path = Path("cases", case)
     # Fewer candidate buses, outages and controls keep the test quick.
     trimmed = path.read_text("utf-8").replace("[3, 7, 11, 14]", "[14]").replace('["line", "gen"]', '["gen"]')
-    path.write_text(trimmed.replace("q_mvar.north", "#"), "utf-8")
+    path.write_text(trimmed.replace("q_mvar.north", "#").replace("samples = 10000", "samples = 200"), "utf-8")
     result = run(path, "--workers", "1")
     assert result.exit_code == 0, result.output
     assert pd.read_csv("out/verdict.csv")[["verdict", "verified"]].to_numpy().tolist() == [[VERDICTS[case], True]]

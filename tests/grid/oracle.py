@@ -64,7 +64,7 @@ def tolerance(column, values):
     return (1e-7 if column.startswith("vm") else 1e-5) * (1 + 0.01 * np.abs(np.nan_to_num(values, posinf=0)))
 
 
-def _turned(column, values, near):
+def turned(column, values, near):
     return values + 360 * np.round((near - values) / 360) if column.endswith("degree") else values
 
 
@@ -75,7 +75,7 @@ def escapes(result, net, elements=ELEMENTS):
         table = getattr(result, f"res_{element}")
         for column in TABLES[element] if len(table) else ():
             low, high = table[f"{column}_min"].to_numpy(), table[f"{column}_max"].to_numpy()
-            truth = _turned(column, net[f"res_{element}"][column].to_numpy(float), table[column].to_numpy())
+            truth = turned(column, net[f"res_{element}"][column].to_numpy(float), table[column].to_numpy())
             slack = tolerance(column, truth)
             inside = ((low - slack <= truth) & (truth <= high + slack)) | (np.isnan(truth) & np.isnan(low))
             found += [
@@ -92,7 +92,7 @@ def differences(result, net):
         table = getattr(result, f"res_{element}")
         for column in TABLES[element] if len(table) else ():
             ours = table[column].to_numpy()
-            truth = _turned(column, net[f"res_{element}"][column].to_numpy(float), ours)
+            truth = turned(column, net[f"res_{element}"][column].to_numpy(float), ours)
             if not np.isclose(ours, truth, rtol=0, atol=tolerance(column, truth), equal_nan=True).all():
                 found.append(f"{element} {column}: {ours} is not {truth}")
     return found

@@ -15,7 +15,7 @@ from affineflow.errors import InputError
 from affineflow.grid.adapter import Cells, Inputs, Net, check_net
 from affineflow.grid.plants.outputs import joint_outputs
 from affineflow.grid.plants.placement import placements
-from affineflow.grid.run.inputs import gathered, named_symbols, symbols_of
+from affineflow.grid.run.inputs import gathered, named_symbols
 
 EARTH_RADIUS_KM = 6371.0
 MAX_CORRELATED = 5000
@@ -78,7 +78,7 @@ def correlation_by_distance(
             forms.pop(("sgen", farms[name].sgen, "q_mvar"), None)
             forms["sgen", farms[name].sgen, "p_mw"] = AffineForm(0.0, {name: 1.0} if len(joint.names) == 1 else {})
             kinds[name] = farms[name].plant.FORECAST
-    names = symbols_of(forms.values())
+    names = list({x: None for form in forms.values() for x, size in form.coefficients.items() if size})
     if symbols is not None:
         named = named_symbols(validation.listed(symbols, "symbols"), names, "symbols")
         names = list(dict.fromkeys(name for found in named.values() for name in found))

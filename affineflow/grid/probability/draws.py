@@ -39,7 +39,7 @@ class InputBounds:
     """The inputs that have bounds, as functions of the named columns of some points."""
 
     def __init__(self, forms: Mapping[Cell, AffineForm], names: Sequence[str]) -> None:
-        bounded = {cell: form for cell, form in forms.items() if form.bounds and form.coefficients}
+        bounded = {cell: form for cell, form in forms.items() if form.bounds and any(form.coefficients.values())}
         self.cells, column = list(bounded), {name: i for i, name in enumerate(names)}
         matrix: Any = sparse.lil_array((len(names), len(bounded)))
         for i, form in enumerate(bounded.values()):

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from affineflow.arithmetic import AffineForm
+from affineflow.arithmetic import AffineForm, label_of
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Cell
@@ -27,6 +27,7 @@ from affineflow.plants.spans import OUTPUT
 from affineflow.wording import counted, joined
 
 MAX_SAMPLED_NUMBERS = 150_000_000
+MOST_NAMED = 5
 
 
 def _output_mw(alone: JointOutput, levels: Floats) -> Floats:
@@ -37,6 +38,11 @@ def _power_of_two_from(sizes: Floats) -> Floats:
     """Return the least powers of two that are at least these sizes, and at least 1."""
     fraction, exponent = np.frexp(np.maximum(sizes, 1.0))
     return np.asarray(np.ldexp(1.0, exponent - (fraction == 0.5)))
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = [f"{len(names) - MOST_NAMED:,} more"] * (len(names) > MOST_NAMED)
+    return joined([*map(label_of, names[:MOST_NAMED]), *more])
 
 
 def _cells(farm: Placement) -> tuple[Cell, Cell]:
@@ -157,11 +163,11 @@ class Samples:
         return values
 
     def _describe(self, fitted: list[str], free: list[str], functions: Mapping[str, object], tied: int) -> None:
-        given = sum(name in functions for name in free)
+        given, uniform = [x for x in free if x in functions], [x for x in free if x not in functions]
         kinds = {
-            f"Drawn from their calibrated distributions: {joined(fitted)}.": fitted,
-            f"Drawn from the given distributions: {counted(given, 'symbol or output', 'symbols or outputs')}.": given,
-            f"Taken as uniform, for want of a distribution: {counted(len(free) - given, 'symbol')}.": len(free) - given,
+            f"Drawn from their calibrated distributions: {_listed(fitted)}.": fitted,
+            f"Drawn from the given distributions: {_listed(given)}.": given,
+            f"Taken as uniform, for want of a distribution: {_listed(uniform)}.": uniform,
             f"The given correlation ties {tied} of these.": tied,
         }
         self.origin += [sentence for sentence, applies in kinds.items() if applies]
