@@ -59,6 +59,7 @@ nav:
   - tutorial.md
   - How-to guides:
       - power-flow.md
+      - how-likely.md
       - run-a-study.md
       - sweeps.md
       - contingencies.md
@@ -82,6 +83,7 @@ nav:
       - measurements.md
       - networks.md
       - sets.md
+      - probabilities.md
       - affine-forms.md
       - api.md
       - API reference:

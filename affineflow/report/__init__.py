@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from affineflow.report.bands import plot_band, plot_paper_figures
+    from affineflow.report.chances import plot_distribution, plot_fan
     from affineflow.report.cleaning import plot_cleaning
     from affineflow.report.curves import plot_comparison
     from affineflow.report.diagnostics import plot_errors, plot_losses
@@ -20,7 +21,9 @@ _HOME = {
     "plot_bands_over_time": "sweeps",
     "plot_cleaning": "cleaning",
     "plot_comparison": "curves",
+    "plot_distribution": "chances",
     "plot_errors": "diagnostics",
+    "plot_fan": "chances",
     "plot_impact_map": "grid",
     "plot_impacts": "grid",
     "plot_losses": "diagnostics",
@@ -36,7 +39,9 @@ __all__ = [
     "plot_bands_over_time",
     "plot_cleaning",
     "plot_comparison",
+    "plot_distribution",
     "plot_errors",
+    "plot_fan",
     "plot_impact_map",
     "plot_impacts",
     "plot_losses",

@@ -13,7 +13,7 @@ from affineflow.grid.results.ranges import Range
 from affineflow.storage import writing_to
 
 # Tuning: the most numbers in one array of a chunk, and the most bytes of solved values that stay in memory.
-CHUNK_ENTRIES, KEPT_BYTES = 1_000_000, 50_000_000
+CHUNK_ENTRIES, KEPT_BYTES = 3_000_000, 50_000_000
 # Brackets serve if their half-widths are within this share of their row's spread, plus this one of the widest row's.
 ROW_SHARE, COLUMN_SHARE = 0.02, 0.001
 # A spread below this share of 1 + the value is rounding.
