@@ -1,4 +1,4 @@
-"""The backtests whose figures are in docs/calibration.md and docs/pv.md.
+"""The backtests whose figures are in docs/benchmarks-measurements.md.
 
 python tests/benchmarks/band_accuracy.py DATA [wind] [fleet] [power] [pv]
 """
@@ -10,6 +10,7 @@ from affineflow.measurements import read_measurements
 from affineflow.plants import backtest, backtest_fleet, fit_wind_farms
 
 PVOD = {"latitude": 38.04778, "longitude": 114.95139, "tilt_degree": 33, "rated_mw": 6.6}
+WAYS = {"once": {}, "once, adaptive": {"adaptive": True}, "monthly": {"monthly": True}}
 
 
 def longyuan(data):
@@ -17,16 +18,16 @@ def longyuan(data):
     return {path.name.split(".")[0]: read_measurements(path, power_unit="kW") for path in paths}
 
 
-def both_ways(name, frame, **options):
-    for monthly in (False, True):
-        print(f"\n{name}, {'refitted monthly' if monthly else 'one split'}")
-        print(backtest(frame, monthly=monthly, **options))
+def each_way(name, frame, **options):
+    for way, settings in WAYS.items():
+        scores = backtest(frame, **settings, **options)
+        print(f"\n{name}, {way}\n{scores}\n{scores.by_level.loc[[0.001, 0.01, 0.99, 0.999]].round(4)}")
 
 
 def wind(data):
     frame = read_measurements(sorted((data / "la-haute-borne").iterdir()), ignore_offsets=True)
     for name, farm in {"la-haute-borne": frame, **longyuan(data)}.items():
-        both_ways(name, farm)
+        each_way(name, farm)
 
 
 def fleet(data):
@@ -38,11 +39,11 @@ def fleet(data):
 
 def power(data):
     for name, frame in longyuan(data).items():
-        both_ways(f"{name} in MW", frame, kind="power")
+        each_way(f"{name} in MW", frame, kind="power")
 
 
 def pv(data):
-    both_ways("pvod", read_measurements(data / "pvod" / "station00.csv.gz", power_unit="MW"), kind="pv", **PVOD)
+    each_way("pvod", read_measurements(data / "pvod" / "station00.csv.gz", power_unit="MW"), kind="pv", **PVOD)
 
 
 if __name__ == "__main__":
