@@ -1,5 +1,6 @@
 """Fit a calibration to a plant's history: quantiles against the forecast, sized by a test in time order."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.plants.calibration import Calibration, Quantiles, Response
 from affineflow.plants.direction import direction_gain, fitted_gain
+from affineflow.plants.distribution import between_knots
 from affineflow.plants.plant import Terms
 from affineflow.plants.smoothing import PARTS, Smoother
 
@@ -85,16 +87,21 @@ class History:
 class Draft:
     """A history smoothed along its forecast, from which a band of any width can be read."""
 
-    def __init__(self, history: History, bandwidth: float, gain: Floats | None = None) -> None:
-        if gain is None and history.direction is not None:
-            gain = fitted_gain(history.forecast, history.direction, history.output)
-        self.gain = np.empty(0) if gain is None else gain
+    def __init__(self, history: History, bandwidth: float) -> None:
+        self.gain = np.empty(0)
+        if history.direction is not None:
+            self.gain = fitted_gain(history.forecast, history.direction, history.output)
         self._history, self._level = history, self.level(history)
         self._smoother = Smoother(self._level, history.output, bandwidth)
-        self.knots = self._smoother.knots
 
-    def with_bandwidth(self, bandwidth: float) -> "Draft":
-        return Draft(self._history, bandwidth, self.gain)
+    @property
+    def knots(self) -> Floats:
+        return self._smoother.knots
+
+    def with_bandwidth(self, bandwidth: float) -> Self:
+        other = copy.copy(self)
+        other._smoother = Smoother(self._level, self._history.output, bandwidth)
+        return other
 
     def level(self, history: History) -> Floats:
         """The forecast, scaled for its direction."""
@@ -104,14 +111,15 @@ class Draft:
 
     def terms(self, later: History, widths: Sequence[Width]) -> Terms:
         """The bands for later rows, with a row for each width."""
-        level = self.level(later)
-        order = np.argsort(level)  # np.interp is several times as quick on sorted levels
-        bands = np.empty((3, len(widths), len(level)))
-        rising = level[order]
-        bands[..., order] = [[np.interp(rising, self.knots, x) for x in rows] for rows in self._output_bands(widths)]
-        low, center, high = np.minimum(bands, later.ceiling)
-        share = np.interp(level, self.knots, self._shares()["forecast"])
+        low, center, high = self.bands(later, widths)
+        share = np.interp(self.level(later), self.knots, self._shares()["forecast"])
         return Terms(center, low, high, share * np.maximum(high - center, center - low))
+
+    def bands(self, later: History, widths: Sequence[Width]) -> Floats:
+        """Low, centre and high, by width and later row."""
+        by_knot = self._output_bands(widths).reshape(-1, len(self.knots)).T
+        bands = between_knots(self.level(later), self.knots, by_knot).T.reshape(3, len(widths), -1)
+        return np.minimum(bands, later.ceiling)
 
     def response(self, width: Width) -> Response:
         measured, error = self._history.measured, None
@@ -182,8 +190,8 @@ def _tested(history: History, coverage: float) -> tuple[Tuning, float]:
     widths = narrower + candidate_widths(coverage, 8)
     held = []
     for drafts, later in trials:
-        band = drafts[kernel].terms(later, widths)
-        held.append(np.mean((band.low - _ROUNDING <= later.output) & (later.output <= band.high + _ROUNDING), axis=1))
+        low, _, high = drafts[kernel].bands(later, widths)
+        held.append(np.mean((low - _ROUNDING <= later.output) & (later.output <= high + _ROUNDING), axis=1))
     mean, chance = np.mean(held, axis=0), _STANDARD_ERRORS * np.std(held, axis=0, ddof=1) / np.sqrt(len(held))
     chance[: len(narrower)] = 0.0
     chosen = narrowest(mean + chance, coverage)
@@ -191,9 +199,9 @@ def _tested(history: History, coverage: float) -> tuple[Tuning, float]:
 
 
 def _interval_score(draft: Draft, later: History, width: Width) -> float:
-    band = draft.terms(later, [width])
-    miss = np.abs(later.output - np.clip(later.output, band.low, band.high))
-    return float(np.mean(band.high - band.low + miss / width.tail))
+    low, _, high = draft.bands(later, [width])
+    miss = np.abs(later.output - np.clip(later.output, low, high))
+    return float(np.mean(high - low + miss / width.tail))
 
 
 def calibration_at(history: History, tuning: Tuning, plain_tuning: Tuning, **fields: Any) -> Calibration:

@@ -101,8 +101,10 @@ def between_knots(level: Floats, knots: Floats, table: Floats) -> Floats:
     """The rows of a table, one for each knot, interpolated to each level."""
     place = np.interp(level, knots, np.arange(len(knots)))
     left = place.astype(np.intp)
-    step = table[np.minimum(left + 1, len(knots) - 1)] - table[left]
-    return np.asarray(table[left] + (place - left)[:, None] * step)
+    rows = np.diff(table, axis=0, append=table[-1:])[left]
+    rows *= (place - left)[:, None]
+    rows += table[left]
+    return np.asarray(rows)
 
 
 def normal_scores(residuals: Floats, quantiles: Floats) -> Floats:

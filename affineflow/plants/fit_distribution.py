@@ -24,6 +24,8 @@ _BANDWIDTHS = 0.1, 0.2, 0.3
 _EMPHASES = np.vstack([np.ones(PARTS), 1 - (1 - 1e-6) * np.eye(PARTS)])
 # A quantile of the residual counts as much as the normal one if this many rows lie beyond it.
 _ROWS_BEYOND = 10
+# The scores by which a kernel is judged: from −3 to 3.
+_SCORED = slice(3, -3)
 _LEAST_ROWS = 50
 _DIGITS = 4
 
@@ -98,9 +100,8 @@ class _Trial(NamedTuple):
         return cls(smoother, whole, np.concatenate(held_out))
 
     def pinball_loss(self, output: Floats, size: Floats, highest: float) -> float:
-        inner = np.abs(SCORES) <= 3
-        miss = output[:, None] - np.clip(self.held_out[:, inner], 0.0, highest)
-        return float(size @ np.sum(miss * (ndtr(SCORES[inner]) - (miss < 0)), axis=1))
+        miss = output[:, None] - np.clip(self.held_out[:, _SCORED], 0.0, highest)
+        return float(size @ (miss @ ndtr(SCORES[_SCORED]) - np.minimum(miss, 0.0).sum(axis=1)))
 
 
 def _residual_quantiles(residuals: Floats) -> Floats:
