@@ -27,7 +27,7 @@ class Marginals(NamedTuple):
 
     def outputs_at(self, scores: Floats) -> Floats:
         """The first row's outputs at many scores."""
-        return np.clip(np.interp(scores, self.scores[0], self.outputs[0]), 0.0, self.peak)
+        return np.asarray(np.interp(scores, self.scores[0], self.outputs[0])).clip(0.0, self.peak)
 
     def quantiles(self, levels: Floats) -> Floats:
         """A column per level."""
