@@ -24,7 +24,15 @@ if TYPE_CHECKING:
         wind_farms,
     )
     from affineflow.measurements import read_measurements
-    from affineflow.plants import WindFarm, fit_pv_plant, fit_wind_farm, fit_wind_farms, fujian_farm, load_plant
+    from affineflow.plants import (
+        WindFarm,
+        fit_fleet,
+        fit_pv_plant,
+        fit_wind_farm,
+        fit_wind_farms,
+        fujian_farm,
+        load_plant,
+    )
     from affineflow.studies import hosting_capacity, n_minus_1, remedy, sweep
 
 __version__ = "0.1.0"
@@ -43,6 +51,7 @@ __all__ = [
     "correlation_by_distance",
     "create_plant",
     "create_wind_farm",
+    "fit_fleet",
     "fit_pv_plant",
     "fit_wind_farm",
     "fit_wind_farms",

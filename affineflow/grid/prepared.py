@@ -13,7 +13,7 @@ from affineflow.errors import InputError, NotVerifiedWarning
 from affineflow.grid.adapter import Cell, Cells, Inputs, Net, Outage, check_net, pandapower_run, working_copy
 from affineflow.grid.checks.scope import warn_of_scope
 from affineflow.grid.checks.tables import check_tables
-from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, PerFarm, per_farm, with_forecasts
+from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, Further, PerFarm, per_farm, with_forecasts
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
@@ -113,6 +113,7 @@ class PreparedNetwork:
         forecast_irradiance_w_m2: PerFarm | None = None,
         forecast_p_mw: PerFarm | None = None,
         at: object = None,
+        further_forecasts: Further | None = None,
         only: Iterable[str] | None = None,
         within: UncertaintySet | None = None,
         refine: bool = True,
@@ -130,6 +131,7 @@ class PreparedNetwork:
             forecast_irradiance_w_m2: As in `set_forecast`, in W/m².
             forecast_p_mw: As in `set_forecast`, in MW.
             at: The time that the forecasts are for.
+            further_forecasts: As in `set_forecast`.
             only: As in `run_interval_pf`.
             within: As in `run_interval_pf`.
             refine: As in `run_interval_pf`.
@@ -143,7 +145,7 @@ class PreparedNetwork:
                 raise InputError(f"farms[{name!r}] must be a wind farm or a PV station, not a {type(plant).__name__}")
             placed[name] = replace(placed[name], plant=plant if plant.name == name else plant.renamed(name))
         given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
-        placed |= with_forecasts(placed, given, direction_degree, at)
+        placed |= with_forecasts(placed, given, direction_degree, at, further_forecasts)
         cells = self._circuit.model.cells
         forms = gathered(cells, inputs, placed.values(), None)
         changed = cells.with_columns(self._values, {} if values is None else values)

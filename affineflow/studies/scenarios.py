@@ -11,7 +11,7 @@ from typing import Any
 from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError, InputError
 from affineflow.grid.adapter import Cell, Inputs, Net, Outage, with_edits, working_copy
-from affineflow.grid.plants.farms import POWER, voltage_gens, with_forecasts
+from affineflow.grid.plants.farms import POWER, Further, voltage_gens, with_forecasts
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf, with_changes
 from affineflow.grid.results.result import IntervalResult
@@ -32,6 +32,7 @@ class Moment:
     directions: Mapping[str, float] = field(default_factory=dict)
     values: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
     load_scale: float = 1.0
+    further: Further = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,7 @@ class Runner:
         if varied and controls.rated_mw is not None and varied.plant.FORECAST == POWER:
             name = varied.plant.name  # a forecast in MW grows with its plant
             forecasts[name] = forecasts.get(name, varied.forecast) * controls.rated_mw / varied.plant.rated_mw
-        changes: dict[str, Any] = {"direction_degree": time.directions, "at": at}
+        changes: dict[str, Any] = {"direction_degree": time.directions, "at": at, "further_forecasts": time.further}
         for name, forecast in forecasts.items():
             if math.isnan(forecast):
                 raise InputError(f"The series has no forecast for {name!r} at {time.label}.")
@@ -155,8 +156,8 @@ class Runner:
         for (element, column), values in scenario.time.values.items():
             net[element][column] = values
         farms = {name: replace(self._farms[name], plant=plant) for name, plant in changes.pop("farms").items()}
-        directions, at = changes.pop("direction_degree"), changes.pop("at")
-        for farm in (farms | with_forecasts(self._farms | farms, changes, directions, at)).values():
+        others = [changes.pop(name) for name in ("direction_degree", "at", "further_forecasts")]
+        for farm in (farms | with_forecasts(self._farms | farms, changes, *others)).values():
             farm.store(net)
         return net
 

@@ -46,10 +46,11 @@ def compare(case, samples):
     voltages, powers = with_lightsim2grid(net, sgens), odds.sampled("sgen", "p_mw", sgens).to_numpy()
     theirs = timed(lambda: voltages(powers))[1] * samples / PEER_SAMPLES
     _, band_s = timed(lambda: af.run_probabilistic_pf(net, inputs, samples=samples).band("line", "p_from_mw"))
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
         f"{case:15} risks {ours:.2f} s, sampler {theirs:.0f} s: {theirs / ours:.0f} x; widest gap "
         f"{(risk.probability_max - risk.probability_min).max():.4f}, {risk.attrs['solved']} solved; bands of all lines "
-        f"{band_s:.1f} s: {theirs / band_s:.1f} x; peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
+        f"{band_s:.1f} s: {theirs / band_s:.1f} x; peak {peak_gb:.2f} GB",
         flush=True,
     )
 

@@ -12,10 +12,11 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 import affineflow as af
-from affineflow.errors import InputError
+from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.plants.outputs import joint_outputs
 from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN, placements
 from affineflow.plants import fit_fleet, fit_power_forecast
+from affineflow.studies.files import read_study
 from tests.plants.farms import turbine_mw
 
 pytest.importorskip("pvlib")
@@ -171,3 +172,41 @@ def test_bad_fleets_are_named(alone, frames, fleet):
             fit_fleet(plants, histories)
     with pytest.raises(InputError, match="same times"):
         fleet.quantiles({"wind": frames["wind"][:5], "mw": frames["mw"][5:10].reset_index(drop=True)}, 0.5)
+
+
+def test_the_power_flow_samples_a_fleet_beyond_its_bands_and_keeps_its_causes(empty, fleet):
+    net = net_with(empty, *fleet.values())
+    odds, levels = af.run_probabilistic_pf(net, samples=4096), [0.005, 0.5, 0.995]
+    given = {
+        name: pd.DataFrame({"time": [NOON], fleet[name].FORECAST: [forecast]})
+        for name, forecast in af.wind_farms(net)["forecast"].items()
+    }
+    truth = np.vstack([fleet.quantiles(given, levels)[name] for name in fleet])
+    np.testing.assert_allclose(odds.quantiles("sgen", "p_mw", levels), truth, atol=0.04)
+    assert odds.points["sun"].min() < odds.proven.res_sgen["p_mw_min"][2]
+    shares = odds.variance_shares("sgen", "p_mw", by="farm")
+    np.testing.assert_allclose(shares[list(fleet)], np.eye(3), atol=1e-6)
+    assert "forecast" in odds.variance_shares("ext_grid", "p_mw", by="cause")
+
+
+def test_further_forecasts_reach_a_sweep_and_a_study_file(alone, tmp_path):
+    alone[2].save(tmp_path / "sun.json")
+    (tmp_path / "day.csv").write_text("time,forecast_temperature_c\n2025-03-21 12:00,10\n2025-03-22 12:00,30\n")
+    study = 'version = 1\nnetwork.case = "case9"\nprobability.samples = 64\n'
+    farm = '[[farms]]\nname = "sun"\nmodel = "sun.json"\nbus = 4\nforecast_irradiance_w_m2 = 900\n'
+    (tmp_path / "day.toml").write_text(f'{study}sweep.series = "day.csv"\n{farm}')
+    (tmp_path / "hot.toml").write_text(
+        f"{study}{farm}time = 2025-03-22T12:00:00Z\nfurther_forecasts.forecast_temperature_c = 30"
+    )
+    day = read_study(tmp_path / "day.toml").run(workers=1)
+    results = day.run_probabilistic(0), day.run_probabilistic(1), read_study(tmp_path / "hot.toml").run("probability")
+    assert [x.points["sun"].median() for x in results] == pytest.approx([1.5, 1.1, 1.1], abs=0.06)
+
+
+def test_what_the_samples_cannot_know_is_warned_of(empty, alone, fleet):
+    with pytest.warns(ScopeWarning, match="No distribution is stored with .* Refit"):
+        af.run_probabilistic_pf(net_with(empty, af.load_plant(SAMPLES / "fitted-v1.json")), samples=8)
+    with pytest.warns(ScopeWarning, match="weather group 'west' are drawn independently"):
+        af.run_probabilistic_pf(net_with(empty, *(x.in_weather_group("west", 0.5) for x in alone)), samples=8)
+    with pytest.warns(ScopeWarning, match="keeps the net's forecast for mw and sun"):
+        af.sweep(net_with(empty, *fleet.values()), forecast_speed_m_s=[7], samples=8, workers=1)

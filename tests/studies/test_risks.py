@@ -56,7 +56,7 @@ def test_risks_hours_and_energy_are_those_of_a_uniform_output():
 
 
 def test_samples_leave_the_ranges_as_they_are_and_other_axes_have_their_own_sums():
-    study = {"rated_mw": [6, 14], "series": pd.DataFrame({"north": [0.0, 9.0, 10.0]}), **LIMITS, **WORK}
+    study = {"rated_mw": [14, 18], "series": pd.DataFrame({"north": [0.0, 9.0, 10.0]}), **LIMITS, **WORK}
     result = af.sweep(windy_feeder(speed=0), samples=64, distributions={"north.wake": stats.norm(0, 0.3)}, **study)
     pd.testing.assert_frame_equal(result.table(), af.sweep(windy_feeder(speed=0), **study).table())
     sums = result.limit_risk.query("index == 3 and element == 'bus'").groupby("rated_mw")["probability"].sum()
@@ -147,7 +147,7 @@ def test_a_hosting_capacity_keeps_the_inputs_to_the_set_and_the_farm_to_none():
 
 
 def test_a_remedy_curtails_less_for_a_smaller_set():
-    net = windy_feeder(14)
+    net = windy_feeder(24)
     found = af.remedy(net, within=af.Budget(0), **LIMITS, **QUICK)
     assert found.status == "safe" and found.caveats[-1].condition == "within the set"
-    assert solved(found.net, **QUICK).res_line.loading_percent.max() == pytest.approx(100, abs=0.1)
+    assert solved(found.net, **QUICK).res_bus.vm_pu.max() == pytest.approx(1.05, abs=1e-4)

@@ -57,7 +57,7 @@ class InputBounds:
         return np.asarray((moves < self._least) | (moves > self._most))
 
 
-class Variables:
+class Distributions:
     """Named variables, uniform from -1 to 1 unless they have a quantile function, of which some are correlated."""
 
     def __init__(

@@ -18,7 +18,7 @@ from affineflow.grid.adapter import Cell
 from affineflow.grid.correlations import correlated_symbols
 from affineflow.grid.plants.outputs import joint_outputs
 from affineflow.grid.plants.placement import Placement
-from affineflow.grid.probability.draws import InputBounds, Variables, sobol_levels
+from affineflow.grid.probability.draws import Distributions, InputBounds, sobol_levels
 from affineflow.grid.probability.sampling import QuantileFunction, Sampling
 from affineflow.grid.results.brackets import symbol_values
 from affineflow.grid.run.inputs import named_symbols, symbols_of
@@ -28,6 +28,7 @@ from affineflow.wording import counted, joined
 
 MAX_SAMPLED_NUMBERS = 150_000_000
 MOST_NAMED = 5
+_IN_THE_BAND = "the samples stay within the band and miss the tails"
 
 
 def _output_mw(alone: JointOutput, levels: Floats) -> Floats:
@@ -151,8 +152,8 @@ class Samples:
         ends = np.cumsum([0, *(joint.dimensions for joint in joints)])
         levels = sobol_levels(self._sampling.samples, ends[-1] + len(free), rng)
         kept = np.flatnonzero(np.isin(tied, free))
-        variables = Variables(free, functions, [tied[i] for i in kept], correlation[np.ix_(kept, kept)])
-        values = variables.draw(levels[:, ends[-1] :], InputBounds(self._live_forms(), free), rng)
+        given = Distributions(free, functions, [tied[i] for i in kept], correlation[np.ix_(kept, kept)])
+        values = given.draw(levels[:, ends[-1] :], InputBounds(self._live_forms(), free), rng)
         if joints:
             outputs_mw = [x.outputs_mw(levels[:, i:j]) for x, i, j in zip(joints, ends, ends[1:], strict=False)]
             values = np.hstack([*outputs_mw, values])
@@ -160,6 +161,7 @@ class Samples:
         for column, name in enumerate(self._by_output):
             values[:, column] = np.clip(values[:, column], 0, self._farms[name].plant.peak_mw)
         self._describe([*fitted, *shares], [name for name in free if name not in shares], functions, len(kept))
+        self._check_weather_groups(joints, tied)
         return values
 
     def _describe(self, fitted: list[str], free: list[str], functions: Mapping[str, object], tied: int) -> None:
@@ -180,14 +182,28 @@ class Samples:
         ]
         carrying = {name for joint in joint_outputs(banded) for name in joint.names}
         if old := [farm.plant.name for farm in banded if farm.plant.name not in carrying]:
-            self._warn(f"No distribution is stored with {joined(old)}", "Refit for calibrated probabilities")
+            self._warn(f"No distribution is stored with {joined(old)}, so {_IN_THE_BAND}. Refit it to get one.")
         if carrying:
             cause = f"Symbols of {joined(sorted(carrying))} are named, or used by another input"
-            self._warn(cause, "Name only a farm itself to keep its distribution")
+            self._warn(f"{cause}, so {_IN_THE_BAND}. Name only a farm itself to keep its distribution.")
 
-    def _warn(self, cause: str, advice: str) -> None:
-        self.origin.append(f"{cause}, so the samples stay within the band and miss its tails. {advice}.")
-        warnings.warn(self.origin[-1], ScopeWarning, stacklevel=7)
+    def _check_weather_groups(self, joints: Sequence[JointOutput], tied: Sequence[str]) -> None:
+        """A plant that goes by its output has lost its group's symbol."""
+        drawn_with = {name: joint.names for joint in joints for name in joint.names}
+        sources: dict[str, set[tuple[str, ...]]] = {}
+        for name, farm in self._farms.items():
+            if farm.plant.weather_group and farm.plant.weather_share and name not in tied:
+                source = drawn_with.get(name, (name,) if name in self._by_output else ())
+                sources.setdefault(farm.plant.weather_group, set()).add(source)
+        if split := [repr(group) for group, found in sources.items() if len(found) > 1]:
+            self._warn(
+                f"Plants of the weather group {joined(split)} are drawn independently, which can understate the risk. "
+                "Fit them together, or give a correlation between their names."
+            )
+
+    def _warn(self, sentence: str) -> None:
+        self.origin.append(sentence)
+        warnings.warn(sentence, ScopeWarning, stacklevel=7)
 
     def on_the_box(self) -> tuple[dict[Cell, AffineForm], Floats, Floats]:
         """Return the forms, and an offset and a scale for each name. Its symbol is (value - offset) / scale."""

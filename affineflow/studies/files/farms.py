@@ -85,5 +85,5 @@ def _put(farm: Farm, plant: Plant, forecast: float, context: Context) -> None:
         index = context.index(element, where)
     except InputError:
         return  # Noted already, under its own key.
-    settings: dict[str, Any] = farm.given("direction_degree", *REACTIVE) | {"at": farm.time}
+    settings: dict[str, Any] = farm.given("direction_degree", "further_forecasts", *REACTIVE) | {"at": farm.time}
     (create_plant if element == "bus" else attach_wind_farm)(context.net, index, plant, forecast, **settings)

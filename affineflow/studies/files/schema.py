@@ -134,6 +134,7 @@ class Farm(Design):
     forecast_irradiance_w_m2: float | None = None
     forecast_p_mw: float | None = None
     direction_degree: float | None = None
+    further_forecasts: dict[str, float] | None = None
     time: datetime | None = Field(None, description="a date and time without quotes, such as 2025-06-21T12:00:00+08:00")
     weather_group: Text | None = None
     weather_share: Annotated[float, Field(ge=0, le=1)] | None = Field(None, description="a share, such as 0.6")

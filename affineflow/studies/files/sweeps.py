@@ -23,6 +23,7 @@ from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
 
 _UNITS = {SPEED: "m/s", IRRADIANCE: "W/m²", POWER: "MW", DIRECTION: "°", LOAD_SCALE: "pu"}
+_ENDINGS = {"_m_s": "m/s", "_w_m2": "W/m²", "_mw": "MW", "_degree": "°", "_c": "°C"}
 _AXES = (SPEED, LOAD_SCALE, "rated_mw", "bus", "coverage")
 
 
@@ -119,6 +120,10 @@ def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
 def _series_units(context: Context) -> dict[str, str]:
     plants: Any = {} if context.net is None else wind_farms(context.net)["plant"]
     units = {name: _UNITS[plants[name].FORECAST if name in plants else SPEED] for name in context.farms}
+    for name, plant in plants.items():
+        for column in getattr(plant, "further_forecasts", ()):
+            unit = next((unit for ending, unit in _ENDINGS.items() if column.endswith(ending)), "pu")
+            units |= dict.fromkeys([column, f"{name}.{column}"], unit)
     return _UNITS | {f"{name}.{DIRECTION}": "°" for name in context.farms} | units
 
 

@@ -93,7 +93,12 @@ class Scenarios:
 
     def content(self) -> list[Any]:
         """Return everything that the scenarios are made from."""
-        return [self.axes, self.farm, self.models, vars(self._timeline) if self._timeline else None]
+        return [self.axes, self.farm, self.models, self._timeline.content() if self._timeline else None]
+
+    @property
+    def forecast_farms(self) -> set[str]:
+        """The farms whose forecasts the scenarios set."""
+        return {*(self._wind if SPEED in self.axes else ()), *(self._timeline.forecasts if self._timeline else ())}
 
     def changes(self, element: str, row: int, column: str) -> bool:
         """Whether some scenario gives the cell in this row another value than the net's."""
@@ -118,17 +123,19 @@ class Scenarios:
         position = dict(zip(self.axes, map(int, np.unravel_index(number, self.shape)), strict=True))
         chosen = {name: self.axes[name][at] for name, at in position.items()}
         forecasts = dict.fromkeys(self._wind, chosen[SPEED]) if SPEED in chosen else {}
-        directions, scale = {}, chosen.get(LOAD_SCALE, 1.0)
+        directions, further, scale = {}, {}, chosen.get(LOAD_SCALE, 1.0)
         values = {key: column.copy() for key, column in self._columns.items()}
         if timeline := self._timeline:
             step = position["time"]
             forecasts |= {name: float(column[step]) for name, column in timeline.forecasts.items()}
             directions = {name: float(x[step]) for name, x in timeline.directions.items() if not np.isnan(x[step])}
+            for column, by_farm in timeline.further.items():
+                further[column] = {name: float(x[step]) for name, x in by_farm.items()}
             scale *= timeline.load_scale[step]
             for key, (rows, profile) in timeline.values.items():
                 values[key][rows] = profile[step]
         for key in values:
             values[key] *= scale if key[0] in LOAD_COLUMNS else 1.0
-        time = Moment(chosen.get("time"), forecasts, directions, values, float(scale))
+        time = Moment(chosen.get("time"), forecasts, directions, values, float(scale), further)
         controls = Controls(chosen.get("bus"), chosen.get("rated_mw"), chosen.get("coverage"))
         return Scenario(number, time, controls=controls)

@@ -43,16 +43,24 @@ class Timeline:
         self.times, farms = series.index, placements(net)
         self.forecasts: dict[str, Floats] = {}
         self.directions: dict[str, Floats] = {}
+        #: By column and farm.
+        self.further: dict[str, dict[str, Floats]] = {}
         self._read_series(series, farms)
         self.load_scale = validation.column(series, LOAD_SCALE, 0) if LOAD_SCALE in series else np.ones(len(series))
         #: For each column of the net: the rows that have a profile, and times × those rows.
         self.values = {key: self._read_profile(net, key, frame, farms) for key, frame in frames.items()}
+
+    def content(self) -> dict[str, Any]:
+        """Without further forecasts, it is as in the stores that have none."""
+        return {name: part for name, part in vars(self).items() if name != "further" or any(part.values())}
 
     def _read_series(self, series: pd.DataFrame, farms: Mapping[str, Placement]) -> None:
         known = {LOAD_SCALE}
         for name, farm in farms.items():
             choices = [(self.forecasts, [name, farm.plant.FORECAST])]
             choices += [(self.directions, [f"{name}.{DIRECTION}", DIRECTION])] * (farm.plant.FORECAST == SPEED)
+            for column in getattr(farm.plant, "further_forecasts", ()):
+                choices.append((self.further.setdefault(column, {}), [f"{name}.{column}", column]))
             for target, columns in choices:
                 known.update(columns)
                 if found := [column for column in columns if column in series]:

@@ -10,6 +10,8 @@ import pandas as pd
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
+from affineflow.grid.plants.outputs import joint_outputs
+from affineflow.grid.plants.placement import placements
 from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.run.columns import check_columns
 from affineflow.grid.sets import UncertaintySet
@@ -24,6 +26,7 @@ from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
 from affineflow.studies.uncertainty import sampling_for, set_for
 from affineflow.validation import check_effort, listed
+from affineflow.wording import joined
 
 Axis = float | Iterable[float]
 
@@ -40,6 +43,17 @@ def _columns(net: Net, given: Mapping[str, str | Iterable[str]] | None) -> dict[
     if not columns:
         raise InputError("columns names no element that the net has")
     return columns
+
+
+def _warn_of_stale_forecasts(net: Net, varied: set[str]) -> None:
+    for joint in joint_outputs(placements(net).values()):
+        if varied.intersection(joint.names) and (stale := [name for name in joint.names if name not in varied]):
+            warnings.warn(
+                f"The sweep keeps the net's forecast for {joined(stale)}, which also moves the distributions of the "
+                "rest of the fleet. Give each of its plants a forecast.",
+                ScopeWarning,
+                stacklevel=3,
+            )
 
 
 def sweep(
@@ -89,7 +103,8 @@ def sweep(
         coverage: An axis: for each share, such as 0.95, the farms as fitted for it. They take the net's farms' sizes.
         series: The time axis, with a row for each time as its index or its column `time`. Its columns are farms'
             names, or for all farms of a kind `forecast_speed_m_s`, `forecast_irradiance_w_m2` or `forecast_p_mw`;
-            also `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`.
+            also `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`. A plant's
+            `further_forecasts` are named as its direction is.
         profiles: For (element, column), a frame of times by elements in that column's unit. See `simbench_profiles`.
         columns: For each element, the result columns to keep. None keeps voltages and loadings.
         min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus. None keeps the net's own.
@@ -119,6 +134,7 @@ def sweep(
     forms, sampling, origin = dict(inputs or {}), None, list[str]()
     if samples is not None:
         sampling, origin = sampling_for(Sampling.of(samples, seed, distributions, correlation), working, forms)
+        _warn_of_stale_forecasts(working, scenarios.forecast_farms)
     elif distributions is not None or correlation is not None:
         raise InputError("distributions and correlation have no effect without samples, such as samples=10_000")
     job = SweepJob(
