@@ -24,14 +24,17 @@ from affineflow.solver.proof import newton
 from affineflow.solver.proof.fixed_point import FixedPoint
 from affineflow.solver.sets import NO_CONDITION
 from affineflow.solver.taylor import Domain, TaylorModel
+from affineflow.solver.taylor.extremes import extremes
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, alike, linearised
 from affineflow.solver.taylor.model import shared_domain
-from affineflow.solver.taylor.quadratics import extremes
 
 # Tuning: the quadratic coefficients kept for one quantity on all branches. Past it, coordinates are grouped.
 QUADRATIC_BUDGET = 2_500_000
 # Tuning: they are grouped by their effect on this many of the differences across branches, those that curve most.
 HEAVY_DIFFERENCES = 384
+# Tuning: in a ball, each coordinate counts by at least the first share of its range. Groups are used only if they
+# keep more than the second share of what they leave.
+LEAST_USUAL, LEAST_KEPT_SHARE = 0.01, 1.0
 # Tuning: the range of x₂ is sought to within this share of that of x₁.
 SECOND_ORDER_SLACK = 0.03
 
@@ -104,7 +107,16 @@ def first_order(network: Network, schedule: Schedule, start: Start) -> State:
     return State(point, variables, Start(point.unknowns, factors, schedule.balanced))
 
 
-def _groups(point: OperatingPoint, linear: Floats) -> Groups:
+def _groups_within(domain: Domain, effects: Floats, count: int) -> Groups:
+    """Return groups for what the coordinates can do in a ball, or none if these would carry little of the curvature."""
+    usual = np.mean([np.abs(domain.farthest(row)) for row in effects], axis=0) + LEAST_USUAL
+    groups = alike(effects * usual, count)
+    groups, _ = groups.weighted(groups.share / usual[groups.members])
+    model = domain.linearised(effects, groups)
+    return groups if model.linear_bound.sum() > LEAST_KEPT_SHARE * model.truncation.sum() else NO_GROUPS
+
+
+def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Groups:
     network = point.network
     affordable = max(1, int(np.sqrt(2 * QUADRATIC_BUDGET / max(network.branches, network.buses))))
     if linear.shape[1] <= affordable:
@@ -115,7 +127,10 @@ def _groups(point: OperatingPoint, linear: Floats) -> Groups:
     heavy = np.argsort(-weight * size)[:HEAVY_DIFFERENCES]
     # With very many coordinates, the linear terms take most of the time and memory that there is.
     count = affordable if linear.shape[1] < 8 * affordable else max(1, 2 * affordable // 3)
-    return alike(across[heavy] * weight[heavy, None], count) if len(heavy) else NO_GROUPS
+    if len(heavy) == 0:
+        return NO_GROUPS
+    effects = across[heavy] * weight[heavy, None]
+    return _groups_within(domain, effects, count) if domain else alike(effects, count)
 
 
 def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups, domain: Domain | None) -> LinearModel:
@@ -178,8 +193,8 @@ def _proven(state: State, groups: Groups, balance: Balance) -> State:
 def prove(network: Network, schedule: Schedule, start: Start) -> State:
     """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
     state = first_order(network, schedule, start)
-    groups = _groups(state.point, state.variables.linear)
-    if not groups.are_single:
+    groups = _groups(state.point, state.variables.linear, state.variables.domain)
+    if state.network.branches and groups.size < state.variables.coordinates:
         with suppress(NotProvenError):
             return _proven(state, groups, WHOLE)
     return _proven(state, groups, DIVIDED)

@@ -14,7 +14,7 @@ from affineflow.solver.linalg.rounding import ROUNDING, TINY
 from affineflow.solver.sets.ball import Ball
 from affineflow.solver.sets.box import Box
 from affineflow.solver.sets.coordinates import LEAST_CONDITIONED_HALF, Coordinates, EmptyBoxError
-from affineflow.solver.sets.support import Ties, support
+from affineflow.solver.sets.support import MAX_OFF_CENTRE, Ties, support
 
 # Soundness: the radius times each of these is what a point is tested with, a box is given up for, a shared point is
 # sought in, and a proof holds for. Each step is more than the error of a norm of a million symbols.
@@ -100,13 +100,23 @@ class RestrictedCoordinates(Coordinates):
         (low, high), is_kept = self._symbol_box(box)
         is_tied, entries = box.half > LEAST_CONDITIONED_HALF, self._mapping.tocoo()
         half, tied = np.where(is_tied, box.half, 1.0), is_tied[entries.row]
-        place = np.argsort(self._members_first)
+        coordinate, symbol = entries.row[tied], np.argsort(self._members_first)[entries.col[tied]]
+        offset, slack = np.where(is_tied, -box.middle / half, 0.0), np.where(is_tied, TIE_SLACK / half, 1.0)
+        weight, count = entries.data[tied] / half[coordinate], len(half)
+        # By Cauchy and Schwarz for an ellipsoid. For a budget, by the secant up to the farther end of the coordinate.
+        if self.ball.order == 2:
+            square = np.bincount(coordinate, weight**2, count)[coordinate]
+        else:
+            square = np.abs(weight) * (1 + np.abs(offset) + slack)[coordinate]
+        has_free = np.bincount(coordinate, symbol >= len(self.ball.members), count) > 0
+        is_centred = (np.abs(offset) <= MAX_OFF_CENTRE) & ~has_free
         return Ties(
-            offset=np.where(is_tied, -box.middle / half, 0.0),
-            slack=np.where(is_tied, TIE_SLACK / half, 1.0),
-            coordinate=entries.row[tied].astype(np.uintp),
-            symbol=place[entries.col[tied]].astype(np.uintp),
-            weight=entries.data[tied] / half[entries.row[tied]],
+            offset=offset,
+            slack=slack,
+            coordinate=coordinate.astype(np.uintp),
+            symbol=symbol.astype(np.uintp),
+            weight=weight,
+            square=np.where(is_centred[coordinate], square * (1 + (len(weight) + 1) * ROUNDING), 0.0),
             loose=np.flatnonzero(is_tied & ~is_kept).astype(np.uintp),
             low=low[self._members_first],
             high=high[self._members_first],

@@ -13,6 +13,8 @@ from affineflow.solver.linalg.rounding import EPSILON, TINY
 
 # Tuning: how long the multipliers are sought: the ball's, a correlated ball's, and those of loose coordinates.
 MAX_PRICES, MAX_SWEEPS, LOOSE_ROUNDS = 24, 40, 8
+# Tuning, below 1: the box alone bounds the square of a coordinate that is further than this from 0 where ε is 0.
+MAX_OFF_CENTRE = 0.5
 
 
 class Ties(NamedTuple):
@@ -27,6 +29,7 @@ class Ties(NamedTuple):
     coordinate: Unsigned
     symbol: Unsigned
     weight: Floats
+    square: Floats  # (W ε)² ≤ Σ square * |ε|^order over the entries of a coordinate, unless they are 0
     loose: Unsigned  # the coordinates that such symbols can take beyond ±1
     low: Floats
     high: Floats
@@ -163,11 +166,10 @@ def _correlated(
 
 
 @kernel
-def _through_symbols(linear: Floats, ties: Ties, gap: float, point: Floats) -> float:
-    """Bound linear @ w by its slopes on the symbols. The point may have loose coordinates beyond ±1."""
-    offset, slack, coordinate, symbol, weight, _, low, high, members, order, radius, covariance, _ = ties
-    slopes, at = np.zeros(len(low)), np.empty(len(low))
-    bound = size = 0.0
+def _on_symbols(linear: Floats, ties: Ties) -> tuple[Floats, float]:
+    """Return the symbols' slopes in linear @ w, and a bound on all of it but the members' terms."""
+    offset, slack, coordinate, symbol, weight = ties.offset, ties.slack, ties.coordinate, ties.symbol, ties.weight
+    slopes, bound, size = np.zeros(len(ties.low)), 0.0, 0.0
     for j in range(len(offset)):
         bound += linear[j] * offset[j] + abs(linear[j]) * slack[j]
         size += abs(linear[j]) * (abs(offset[j]) + slack[j])
@@ -175,20 +177,28 @@ def _through_symbols(linear: Floats, ties: Ties, gap: float, point: Floats) -> f
         term = linear[coordinate[i]] * weight[i]
         slopes[symbol[i]] += term
         size += abs(term)
-    for i in range(members, len(low)):
-        at[i] = high[i] if slopes[i] > 0 else low[i]
-        bound += slopes[i] * at[i]
-    slopes, low, high = slopes[:members], low[:members], high[:members]
-    if len(covariance):
-        bound += _correlated(slopes, low, high, covariance, radius, gap, at[:members])
+    for i in range(ties.members, len(slopes)):
+        bound += max(slopes[i] * ties.low[i], slopes[i] * ties.high[i])
+    return slopes, bound + (2 * len(offset) + len(slopes) + 8) * EPSILON * size
+
+
+@kernel
+def _through_symbols(linear: Floats, ties: Ties, gap: float, point: Floats) -> float:
+    """Bound linear @ w by its slopes on the symbols. The point may have loose coordinates beyond ±1."""
+    (slopes, bound), count, at = _on_symbols(linear, ties), ties.members, np.empty(len(ties.low))
+    own, low, high = slopes[:count], ties.low[:count], ties.high[:count]
+    if len(ties.covariance):
+        bound += _correlated(own, low, high, ties.covariance, ties.radius, gap, at[:count])
     else:
-        bound += _uncorrelated(slopes, low, high, order, radius, gap, at[:members], len(point) > 0)
+        bound += _uncorrelated(own, low, high, ties.order, ties.radius, gap, at[:count], len(point) > 0)
     if len(point):
-        for j in range(len(offset)):
-            point[j] = offset[j] + (slack[j] if linear[j] >= 0 else -slack[j])
-        for i in range(len(weight)):
-            point[coordinate[i]] += weight[i] * at[symbol[i]]
-    return bound + (2 * len(offset) + len(at) + 8) * EPSILON * size
+        for i in range(count, len(at)):
+            at[i] = ties.high[i] if slopes[i] > 0 else ties.low[i]
+        for j in range(len(ties.offset)):
+            point[j] = ties.offset[j] + (ties.slack[j] if linear[j] >= 0 else -ties.slack[j])
+        for i in range(len(ties.weight)):
+            point[ties.coordinate[i]] += ties.weight[i] * at[ties.symbol[i]]
+    return bound
 
 
 @kernel
@@ -224,6 +234,60 @@ def support(linear: Floats, ties: Ties, gap: float, point: Floats) -> float:
     for j in range(tied):
         point[j] = min(max(point[j], -1.0), 1.0)
     return bound + beyond + (len(linear) + 2) * EPSILON * (abs(bound) + beyond)
+
+
+@kernel
+def _bent_priced(slopes: Floats, bends: Floats, ties: Ties, price: float) -> tuple[float, float]:
+    """Return the value and the cost of `_priced`, where each member also gains its bend times its cost."""
+    value = cost = 0.0
+    for i in range(ties.members):
+        low, high, own_price = ties.low[i], ties.high[i], price - bends[i]
+        inside = slopes[i] / (2 * own_price) if ties.order == 2 and own_price > 0 else 0.0
+        best, best_at, best_cost = -np.inf, 0.0, 0.0
+        for at in (low, high, min(max(inside, low), high)):
+            own_cost = at * at if ties.order == 2 else abs(at)
+            if not slopes[i] * at - own_price * own_cost <= best:
+                best, best_at, best_cost = slopes[i] * at - own_price * own_cost, at, own_cost
+        value, cost = value + slopes[i] * best_at + bends[i] * best_cost, cost + best_cost
+    return value, cost
+
+
+@kernel
+def bent_support(linear: Floats, bends: Floats, ties: Ties, gap: float) -> float:
+    """Return an upper bound on linear @ w + bends @ w², for bends that are not negative and no correlation."""
+    own_bends, has_square = np.zeros(len(ties.low)), np.zeros(len(linear), np.bool_)
+    for i in range(len(ties.square)):
+        own_bends[ties.symbol[i]] += bends[ties.coordinate[i]] * ties.square[i]
+        has_square[ties.coordinate[i]] |= ties.square[i] > 0
+    moved, constant, size = linear.copy(), 0.0, own_bends.sum()
+    for j in range(len(linear)):
+        size += abs(linear[j]) + 4 * bends[j]
+        if has_square[j]:
+            # w² = (w - offset)² + 2 offset w - offset², where w - offset is within the slack of W ε, and within ±2.
+            moved[j] += 2 * bends[j] * ties.offset[j]
+            constant += bends[j] * (4 * ties.slack[j] - ties.offset[j] ** 2)
+        else:
+            constant += bends[j] + (abs(linear[j]) if j >= len(ties.offset) else 0.0)
+    slopes, others = _on_symbols(moved, ties)
+
+    allowed, steep = ties.radius**ties.order, np.abs(slopes).sum()
+    price, size = own_bends.max() + steep / min(max(ties.radius, EPSILON), 1.0), size + steep + abs(others)
+    error, (cheap, cheap_cost) = (
+        (2 * len(linear) + len(slopes) + 16) * EPSILON,
+        _bent_priced(slopes, own_bends, ties, 0.0),
+    )
+    bound, dear, dear_cost = cheap, 0.0, np.inf
+    for _ in range(MAX_PRICES if cheap_cost > allowed else 0):
+        value, cost = _bent_priced(slopes, own_bends, ties, price)
+        bound = min(bound, value + price * (allowed - cost) + error * price * (allowed + cost))
+        if cost > allowed:
+            cheap, cheap_cost = value, cost
+        else:
+            dear, dear_cost = value, cost
+        price = max((cheap - dear) / (cheap_cost - dear_cost), 0.0) if dear_cost <= allowed else 4 * price
+        if dear_cost <= allowed and bound - (dear + price * (allowed - dear_cost)) <= gap * abs(bound):
+            break
+    return float(bound + others + constant + error * size)
 
 
 @kernel

@@ -7,13 +7,13 @@ import numpy as np
 from affineflow.arrays import Floats
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
-from affineflow.solver.sets.support import Ties, reach, support
+from affineflow.solver.sets.support import MAX_OFF_CENTRE, Ties, reach, support
 from affineflow.solver.taylor.groups import Groups, LinearModel
 
 # Tuning: the share by which a bound on linear terms may exceed their maximum: for a remainder, and for a range.
 REMAINDER_GAP, RANGE_GAP = 0.02, 1e-4
-# Tuning: a coordinate that is further than this from 0 when the ball's symbols are 0 is bounded by the box alone.
-MAX_OFF_CENTRE = 0.5
+# Tuning: a row is written on the groups' sums only if they leave less than this share of what they keep.
+WORTH_KEEPING = 0.4
 # Soundness: a product of two linear parts is rounded in proportion to their sizes over the box, which a correlation can
 # leave far above their bounds. This share of the size is added to both of a LinearModel's bounds, and so its square to
 # the product's: 1e-12, or 280 * ROUNDING.
@@ -89,6 +89,9 @@ def _linearised(linear: Floats, groups: Groups, ties: Ties) -> LinearModel:
             size += abs(dropped[j])
         linear_bound[row] = reach(kept, ties, REMAINDER_GAP) + SIZE_SHARE * size
         truncation[row] = reach(dropped, ties, REMAINDER_GAP) + SIZE_SHARE * size
+        if 0 < count < len(members) and truncation[row] > WORTH_KEEPING * linear_bound[row]:
+            slopes[row], linear_bound[row] = 0.0, 0.0
+            truncation[row] = reach(linear[row], ties, REMAINDER_GAP)
     return LinearModel(slopes, linear_bound, offset, truncation, gain)
 
 

@@ -10,8 +10,9 @@ from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.domain import Restriction
+from affineflow.solver.taylor.extremes import maximum_within
 from affineflow.solver.taylor.groups import Groups
-from affineflow.solver.taylor.quadratics import maximum_within, value_at, workspace
+from affineflow.solver.taylor.quadratics import value_at, workspace
 
 # Tuning: how long the farthest and the nearest value are sought, and the angle by which a tie between two is broken.
 MAX_SIDES, MAX_NEAREST_STEPS, TIE_BREAK_RAD = 16, 6, 1e-4

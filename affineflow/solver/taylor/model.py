@@ -15,8 +15,9 @@ from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, absolute_sums
 from affineflow.solver.sets import NO_CONDITION, Points, SideCondition
 from affineflow.solver.taylor.domain import Domain, Restriction
+from affineflow.solver.taylor.extremes import extremes
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, linearised
-from affineflow.solver.taylor.quadratics import add_products, extremes, values_at
+from affineflow.solver.taylor.quadratics import add_products, values_at
 
 # Tuning: the share of a polynomial's size by which its bound may exceed its maximum before more work is spent.
 BOUND_SLACK = 1e-3

@@ -1,4 +1,4 @@
-"""Upper bounds of quadratic polynomials over the box [-1, 1]^k, or over its admissible part.
+"""Upper bounds of quadratic polynomials over the box [-1, 1]^k.
 
 A polynomial has a linear coefficient for every coordinate and quadratic ones for the sums of its groups,
 packed row by row from the upper triangle.
@@ -10,8 +10,6 @@ from affineflow.arrays import Floats, Indices
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON
 from affineflow.solver.sets import Points, SideCondition
-from affineflow.solver.sets.support import support
-from affineflow.solver.taylor.domain import RANGE_GAP, Restriction, enveloped
 from affineflow.solver.taylor.groups import Groups, fitted_slope, gather
 
 # Tuning: how long a better bound, and a better point, are sought.
@@ -29,7 +27,7 @@ def workspace(groups: Groups) -> Floats:
 
 
 @kernel
-def _parabola_peak(slope: float, curvature: float) -> float:
+def parabola_peak(slope: float, curvature: float) -> float:
     """Return where slope * z + curvature * z^2 is largest in [-1, 1]."""
     if abs(slope) < -2 * curvature:
         return slope / (-2 * curvature)
@@ -91,7 +89,7 @@ def _plain_maximum(linear: Floats, packed: Floats, count: int, slack: float, poi
         for j in range(count):
             if work[is_free, j]:
                 widened = work[curvature, j] + work[coupling, j] / 2
-                z = _parabola_peak(work[slope, j], widened)
+                z = parabola_peak(work[slope, j], widened)
                 candidate += z * (work[slope, j] + widened * z)
         candidate += (len(linear) + len(packed) + 8) * 4 * EPSILON * size
         if not candidate >= bound:
@@ -109,7 +107,7 @@ def _plain_maximum(linear: Floats, packed: Floats, count: int, slack: float, poi
                         local = work[slope, j]
                         for i in range(count):
                             local += work[j, i] * work[best, i]
-                        old, new = work[best, j], _parabola_peak(local, work[curvature, j])
+                        old, new = work[best, j], parabola_peak(local, work[curvature, j])
                         reached += (new - old) * (local + work[curvature, j] * (new + old))
                         work[best, j] = point[j] = new
         pivot, most_concave = -1, -LEAST_CURVATURE * size
@@ -140,7 +138,7 @@ def _plain_maximum(linear: Floats, packed: Floats, count: int, slack: float, poi
 
 
 @kernel
-def _add_gradient(packed: Floats, at: Floats, gradient: Floats) -> float:
+def add_gradient(packed: Floats, at: Floats, gradient: Floats) -> float:
     """Add the quadratic terms' gradient, and return their value."""
     value, position = 0.0, 0
     for j in range(len(at)):
@@ -171,8 +169,8 @@ def _ascend(
             step[group], turn[group] = corner - sums[group], 0.0
         if attempt and gain <= slack / 2:
             break
-        bend = _add_gradient(packed, step, turn)
-        length = _parabola_peak(gain, bend)
+        bend = add_gradient(packed, step, turn)
+        length = parabola_peak(gain, bend)
         value += length * (gain + length * bend)
         for group in range(count):
             pull = gradient[group]
@@ -273,135 +271,6 @@ def maximum_given(
         other += abs(pull[i])
     other += maximum(unmoved, packed, groups, slack, np.empty_like(point), work)
     return min(bound, other + (count + symbols + 16) * EPSILON * size)
-
-
-@kernel
-def _sums(groups: Groups, point: Floats) -> Floats:
-    count, starts, members, share = groups
-    sums = np.zeros(count)
-    for group in range(count):
-        for i in range(starts[group], starts[group + 1]):
-            sums[group] += share[i] * point[members[i]]
-    return sums
-
-
-@kernel
-def _ascend_within(
-    linear: Floats, packed: Floats, groups: Groups, restriction: Restriction, slack: float, at: Floats, gradient: Floats
-) -> float:
-    """Move an admissible point towards those that the gradient favours. Write that gradient, and return the value."""
-    count, starts, members, share = groups
-    value, corner = 0.0, np.empty(len(at))
-    for attempt in range(CORNER_STEPS + 1):
-        pull = np.zeros(count)
-        value = _add_gradient(packed, _sums(groups, at), pull)
-        for j in range(len(at)):
-            gradient[j] = linear[j]
-            value += linear[j] * at[j]
-        for group in range(count):
-            for i in range(starts[group], starts[group + 1]):
-                gradient[members[i]] += pull[group] * share[i]
-        if attempt == CORNER_STEPS:
-            break
-        support(gradient, restriction.ties, RANGE_GAP, corner)
-        gain = 0.0
-        for j in range(len(at)):
-            corner[j] -= at[j]
-            gain += gradient[j] * corner[j]
-        if not gain > slack / 2:
-            break
-        length = _parabola_peak(gain, _add_gradient(packed, _sums(groups, corner), pull))
-        for j in range(len(at)):
-            at[j] += length * corner[j]
-    return value
-
-
-@kernel
-def _restricted_maximum(
-    linear: Floats,
-    packed: Floats,
-    groups: Groups,
-    condition: SideCondition,
-    restriction: Restriction,
-    slack: float,
-    point: Points,
-    work: Floats,
-) -> float:
-    """Return the least of several bounds, which take some terms over the admissible part and the rest over the box."""
-    ties, pairs = restriction
-    at, curved = np.empty(len(linear)), enveloped(packed, pairs)
-    bound, reached = support(linear, ties, RANGE_GAP, at), -np.inf
-    bound += curved + 2 * EPSILON * (abs(bound) + curved)
-    gradient, is_conditioned = linear.copy(), len(condition.offset) > 0
-    if 2 * curved > slack:
-        reached = _ascend_within(linear, packed, groups, restriction, slack, at, gradient)
-    for j in range(len(linear)):
-        point[j] = at[j]
-    if not is_conditioned and (2 * curved <= slack or bound - reached <= slack):
-        return bound
-
-    unused, moved, unmoved = np.empty_like(point), np.empty(len(linear)), np.empty(len(linear))
-    for attempt in range(2):
-        # The box keeps the terms that the ball does not bound, and then all but the tangent at the best point.
-        size, in_box = 0.0, packed * (pairs.cap == 0) if attempt == 0 else packed
-        for j in range(len(linear)):
-            is_tied = j < len(ties.slack) and ties.slack[j] < 1
-            moved[j] = (linear[j] if attempt == 0 else gradient[j]) * is_tied
-            unmoved[j] = linear[j] - moved[j]
-            size += abs(unmoved[j])
-        first, second = support(moved, ties, RANGE_GAP, at), enveloped(packed - in_box, pairs)
-        third = maximum_given(unmoved, in_box, groups, condition, slack, unused, work)
-        trial = first + second + third + 4 * EPSILON * (abs(first) + second + abs(third) + size)
-        bound = trial if trial < bound else bound
-        if not is_conditioned and bound - reached <= slack:
-            return bound
-    trial = maximum_given(linear, packed, groups, condition, slack, unused, work)
-    return trial if trial < bound else bound
-
-
-@kernel
-def maximum_within(
-    linear: Floats,
-    packed: Floats,
-    groups: Groups,
-    condition: SideCondition,
-    restriction: Restriction | None,
-    slack: float,
-    point: Points,
-    work: Floats,
-) -> float:
-    """Return `maximum_given` over the admissible points. Each case is compiled on its own, when it is first met."""
-    if restriction is None:
-        return maximum_given(linear, packed, groups, condition, slack, point, work)
-    return _restricted_maximum(linear, packed, groups, condition, restriction, slack, point, work)
-
-
-@kernel
-def extremes(
-    linear: Floats,
-    quadratic: Floats,
-    groups: Groups,
-    condition: SideCondition,
-    restriction: Restriction | None,
-    slack: Floats,
-) -> tuple[Floats, Floats, Points, Points]:
-    """Return each row's lower and upper bound, and the points near them."""
-    rows, count = linear.shape
-    low, high = np.empty(rows), np.empty(rows)
-    low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
-    negated_linear, negated_packed, work = np.empty(count), np.empty(quadratic.shape[1]), workspace(groups)
-    for row in range(rows):
-        for j in range(count):
-            negated_linear[j] = -linear[row, j]
-        for j in range(len(negated_packed)):
-            negated_packed[j] = -quadratic[row, j]
-        high[row] = maximum_within(
-            linear[row], quadratic[row], groups, condition, restriction, slack[row], high_point[row], work
-        )
-        low[row] = -maximum_within(
-            negated_linear, negated_packed, groups, condition, restriction, slack[row], low_point[row], work
-        )
-    return low, high, low_point, high_point
 
 
 @kernel

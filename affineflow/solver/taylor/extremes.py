@@ -1,0 +1,173 @@
+"""The ranges of quadratic polynomials, over the box or over the part of it that a ball admits."""
+
+import numpy as np
+
+from affineflow.arrays import Floats
+from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.rounding import EPSILON, TINY
+from affineflow.solver.sets import Points, SideCondition
+from affineflow.solver.sets.support import Ties, bent_support, support
+from affineflow.solver.taylor.domain import RANGE_GAP, Restriction, enveloped
+from affineflow.solver.taylor.groups import Groups
+from affineflow.solver.taylor.quadratics import CORNER_STEPS, add_gradient, maximum_given, parabola_peak, workspace
+
+
+@kernel
+def _sums(groups: Groups, point: Floats) -> Floats:
+    count, starts, members, share = groups
+    sums = np.zeros(count)
+    for group in range(count):
+        for i in range(starts[group], starts[group + 1]):
+            sums[group] += share[i] * point[members[i]]
+    return sums
+
+
+@kernel
+def _ascend_within(
+    linear: Floats, packed: Floats, groups: Groups, ties: Ties, slack: float, at: Floats, gradient: Floats
+) -> float:
+    """Move an admissible point towards those that the gradient favours. Write that gradient, and return the value."""
+    count, starts, members, share = groups
+    value, corner = 0.0, np.empty(len(at))
+    for attempt in range(CORNER_STEPS + 1):
+        pull = np.zeros(count)
+        value = add_gradient(packed, _sums(groups, at), pull)
+        for j in range(len(at)):
+            gradient[j] = linear[j]
+            value += linear[j] * at[j]
+        for group in range(count):
+            for i in range(starts[group], starts[group + 1]):
+                gradient[members[i]] += pull[group] * share[i]
+        if attempt == CORNER_STEPS:
+            break
+        support(gradient, ties, RANGE_GAP, corner)
+        gain = 0.0
+        for j in range(len(at)):
+            corner[j] -= at[j]
+            gain += gradient[j] * corner[j]
+        if not gain > slack / 2:
+            break
+        length = parabola_peak(gain, add_gradient(packed, _sums(groups, corner), pull))
+        for j in range(len(at)):
+            at[j] += length * corner[j]
+    return value
+
+
+@kernel
+def _by_squares(linear: Floats, packed: Floats, count: int, ties: Ties, at: Floats, is_balanced: bool) -> float:
+    """Bound a polynomial in the first `count` coordinates by its tangent at a point, plus Σ bend * (w - at)².
+
+    That holds as |x y| ≤ (k x² + y² / k) / 2 for any k > 0. Balanced, the bends of a square (v @ w)² are all |v|².
+    """
+    slopes, bends, weights = linear.copy(), np.zeros(len(linear)), np.ones(count)
+    constant, size, position = -add_gradient(packed, at[:count], slopes), np.abs(linear).sum(), 0
+    for j in range(count if is_balanced else 0):
+        weights[j] = np.sqrt(abs(packed[position])) + TINY
+        position += count - j
+    position = 0
+    for j in range(count):
+        bends[j] += packed[position]
+        size += abs(packed[position])
+        for i in range(j + 1, count):
+            half, ratio = abs(packed[position + i - j]) / 2, weights[i] / weights[j]
+            bends[j] += half * ratio
+            bends[i] += half / ratio
+        position += count - j
+    for j in range(count):
+        bends[j] = max(bends[j], 0.0)
+        slopes[j] -= 2 * bends[j] * at[j]
+        constant, size = constant + bends[j] * at[j] ** 2, size + bends[j]
+    # The bends and the diagonal's magnitudes also bound those of the products.
+    return float(constant + bent_support(slopes, bends, ties, RANGE_GAP) + 16 * (len(linear) + 8) * EPSILON * size)
+
+
+@kernel
+def _restricted_maximum(
+    linear: Floats,
+    packed: Floats,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction,
+    slack: float,
+    point: Points,
+    work: Floats,
+) -> float:
+    """Return the least of several bounds, of which each suits another shape of polynomial."""
+    ties, pairs = restriction
+    at, curved = np.empty(len(linear)), enveloped(packed, pairs)
+    bound = support(linear, ties, RANGE_GAP, at)
+    reached, gradient = bound - curved, linear.copy()
+    bound += curved + 2 * EPSILON * (abs(bound) + curved)
+    if 2 * curved > slack:
+        reached = _ascend_within(linear, packed, groups, ties, slack, at, gradient)
+    for j in range(len(linear)):
+        point[j] = at[j]
+    # A side condition can take a bound below what is reached without it.
+    enough = -np.inf if len(condition.offset) else reached + slack
+    for attempt in range(2 if groups.size == len(groups.members) and len(ties.covariance) == 0 else 0):
+        if bound > reached + slack:
+            bound = np.fmin(
+                bound, _by_squares(linear, packed, groups.size, ties, at, (attempt == 0) == (ties.order == 2))
+            )
+
+    # The box keeps all but the tangent at the best point, or the terms that the ball does not bound, or all.
+    unused, moved, unmoved = np.empty_like(point), np.empty(len(linear)), np.empty(len(linear))
+    for attempt in range(3):
+        if not bound > enough:
+            break
+        in_box = packed * (pairs.cap == 0) if attempt == 1 else packed
+        size, curved = 0.0, enveloped(packed - in_box, pairs) if attempt == 1 else 0.0
+        for j in range(len(linear)):
+            is_moved = attempt < 2 and j < len(ties.slack) and ties.slack[j] < 1
+            moved[j] = (gradient[j] if attempt == 0 else linear[j]) * is_moved
+            unmoved[j] = linear[j] - moved[j]
+            size += abs(unmoved[j])
+        first = support(moved, ties, RANGE_GAP, at) + curved
+        second = maximum_given(unmoved, in_box, groups, condition, slack, unused, work)
+        bound = np.fmin(bound, first + second + 4 * EPSILON * (abs(first) + curved + abs(second) + size))
+    return bound
+
+
+@kernel
+def maximum_within(
+    linear: Floats,
+    packed: Floats,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction | None,
+    slack: float,
+    point: Points,
+    work: Floats,
+) -> float:
+    """Return `maximum_given` over the admissible points. Each case is compiled on its own, when it is first met."""
+    if restriction is None:
+        return maximum_given(linear, packed, groups, condition, slack, point, work)
+    return _restricted_maximum(linear, packed, groups, condition, restriction, slack, point, work)
+
+
+@kernel
+def extremes(
+    linear: Floats,
+    quadratic: Floats,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction | None,
+    slack: Floats,
+) -> tuple[Floats, Floats, Points, Points]:
+    """Return each row's lower and upper bound, and the points near them."""
+    rows, count = linear.shape
+    low, high = np.empty(rows), np.empty(rows)
+    low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
+    negated_linear, negated_packed, work = np.empty(count), np.empty(quadratic.shape[1]), workspace(groups)
+    for row in range(rows):
+        for j in range(count):
+            negated_linear[j] = -linear[row, j]
+        for j in range(len(negated_packed)):
+            negated_packed[j] = -quadratic[row, j]
+        high[row] = maximum_within(
+            linear[row], quadratic[row], groups, condition, restriction, slack[row], high_point[row], work
+        )
+        low[row] = -maximum_within(
+            negated_linear, negated_packed, groups, condition, restriction, slack[row], low_point[row], work
+        )
+    return low, high, low_point, high_point
