@@ -1,3 +1,6 @@
+import random
+
+import pytest
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
@@ -10,3 +13,8 @@ def test_no_result_of_a_random_network_leaves_its_range(rng):
     outcome, faults = check_random_study(rng)
     event(outcome)
     assert faults == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_point_of_a_random_set_leaves_its_range(seed):
+    assert check_random_study(random.Random(seed), with_set=True) == ("verified", [])

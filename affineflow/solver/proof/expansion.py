@@ -32,9 +32,8 @@ from affineflow.solver.taylor.model import shared_domain
 QUADRATIC_BUDGET = 2_500_000
 # Tuning: they are grouped by their effect on this many of the differences across branches, those that curve most.
 HEAVY_DIFFERENCES = 384
-# Tuning: in a ball, each coordinate counts by at least the first share of its range. Groups are used only if they
-# keep more than the second share of what they leave.
-LEAST_USUAL, LEAST_KEPT_SHARE = 0.01, 1.0
+# Tuning: groups gain nothing in a ball that leaves those differences less than this share of their range in the box.
+LEAST_GROUPED_SHARE = 0.45
 # Tuning: the range of x₂ is sought to within this share of that of x₁.
 SECOND_ORDER_SLACK = 0.03
 
@@ -107,15 +106,6 @@ def first_order(network: Network, schedule: Schedule, start: Start) -> State:
     return State(point, variables, Start(point.unknowns, factors, schedule.balanced))
 
 
-def _groups_within(domain: Domain, effects: Floats, count: int) -> Groups:
-    """Return groups for what the coordinates can do in a ball, or none if these would carry little of the curvature."""
-    usual = np.mean([np.abs(domain.farthest(row)) for row in effects], axis=0) + LEAST_USUAL
-    groups = alike(effects * usual, count)
-    groups, _ = groups.weighted(groups.share / usual[groups.members])
-    model = domain.linearised(effects, groups)
-    return groups if model.linear_bound.sum() > LEAST_KEPT_SHARE * model.truncation.sum() else NO_GROUPS
-
-
 def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Groups:
     network = point.network
     affordable = max(1, int(np.sqrt(2 * QUADRATIC_BUDGET / max(network.branches, network.buses))))
@@ -127,10 +117,10 @@ def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Gro
     heavy = np.argsort(-weight * size)[:HEAVY_DIFFERENCES]
     # With very many coordinates, the linear terms take most of the time and memory that there is.
     count = affordable if linear.shape[1] < 8 * affordable else max(1, 2 * affordable // 3)
-    if len(heavy) == 0:
-        return NO_GROUPS
     effects = across[heavy] * weight[heavy, None]
-    return _groups_within(domain, effects, count) if domain else alike(effects, count)
+    if domain and domain.linear_bounds(effects).sum() < LEAST_GROUPED_SHARE * np.abs(effects).sum():
+        return NO_GROUPS
+    return alike(effects, count) if len(heavy) else NO_GROUPS
 
 
 def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups, domain: Domain | None) -> LinearModel:

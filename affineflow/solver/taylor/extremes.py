@@ -23,21 +23,27 @@ def _sums(groups: Groups, point: Floats) -> Floats:
 
 
 @kernel
+def _add_to_members(slopes: Floats, groups: Groups, linear: Floats) -> None:
+    """Add slopes @ sums to linear terms."""
+    count, starts, members, share = groups
+    for group in range(count):
+        for i in range(starts[group], starts[group + 1]):
+            linear[members[i]] += slopes[group] * share[i]
+
+
+@kernel
 def _ascend_within(
     linear: Floats, packed: Floats, groups: Groups, ties: Ties, slack: float, at: Floats, gradient: Floats
 ) -> float:
     """Move an admissible point towards those that the gradient favours. Write that gradient, and return the value."""
-    count, starts, members, share = groups
     value, corner = 0.0, np.empty(len(at))
     for attempt in range(CORNER_STEPS + 1):
-        pull = np.zeros(count)
+        pull = np.zeros(groups.size)
         value = add_gradient(packed, _sums(groups, at), pull)
         for j in range(len(at)):
             gradient[j] = linear[j]
             value += linear[j] * at[j]
-        for group in range(count):
-            for i in range(starts[group], starts[group + 1]):
-                gradient[members[i]] += pull[group] * share[i]
+        _add_to_members(pull, groups, gradient)
         if attempt == CORNER_STEPS:
             break
         support(gradient, ties, RANGE_GAP, corner)
@@ -54,31 +60,42 @@ def _ascend_within(
 
 
 @kernel
-def _by_squares(linear: Floats, packed: Floats, count: int, ties: Ties, at: Floats, is_balanced: bool) -> float:
-    """Bound a polynomial in the first `count` coordinates by its tangent at a point, plus Σ bend * (w - at)².
-
-    That holds as |x y| ≤ (k x² + y² / k) / 2 for any k > 0. Balanced, the bends of a square (v @ w)² are all |v|².
-    """
-    slopes, bends, weights = linear.copy(), np.zeros(len(linear)), np.ones(count)
-    constant, size, position = -add_gradient(packed, at[:count], slopes), np.abs(linear).sum(), 0
-    for j in range(count if is_balanced else 0):
-        weights[j] = np.sqrt(abs(packed[position])) + TINY
-        position += count - j
-    position = 0
+def _bends(packed: Floats, weights: Floats) -> Floats:
+    """Return bends ≥ 0 with quadratic terms ≤ bends @ x², by |x y| ≤ (k x² + y² / k) / 2 for the weights' ratios k."""
+    count, bends, position = len(weights), np.zeros(len(weights)), 0
     for j in range(count):
         bends[j] += packed[position]
-        size += abs(packed[position])
         for i in range(j + 1, count):
             half, ratio = abs(packed[position + i - j]) / 2, weights[i] / weights[j]
             bends[j] += half * ratio
             bends[i] += half / ratio
         position += count - j
+    return np.maximum(bends, 0.0)
+
+
+@kernel
+def _by_squares(
+    linear: Floats, packed: Floats, groups: Groups, restriction: Restriction, at: Floats, is_balanced: bool
+) -> float:
+    """Bound a polynomial by its tangent at a point, plus a bend times the squared distance of each sum from there.
+
+    Balanced, the bends of a square (v @ w)² are all |v|², which suits an ellipsoid.
+    """
+    (ties, pairs), count = restriction, groups.size
+    (squares, weights, pull), sums, position = np.zeros((3, count)), _sums(groups, at), 0
     for j in range(count):
-        bends[j] = max(bends[j], 0.0)
-        slopes[j] -= 2 * bends[j] * at[j]
-        constant, size = constant + bends[j] * at[j] ** 2, size + bends[j]
-    # The bends and the diagonal's magnitudes also bound those of the products.
-    return float(constant + bent_support(slopes, bends, ties, RANGE_GAP) + 16 * (len(linear) + 8) * EPSILON * size)
+        squares[j] = min(pairs.fixed[position] + pairs.cap[position], 1.0)
+        weights[j] = np.sqrt(abs(packed[position]) if is_balanced else squares[j]) + TINY
+        position += count - j
+    bends, slopes = _bends(packed, weights), linear.copy()
+    constant = (bends * sums * sums).sum() - add_gradient(packed, sums, pull)
+    _add_to_members(pull - 2 * bends * sums, groups, slopes)
+    if count == len(groups.members) and len(ties.covariance) == 0:
+        bound = bent_support(slopes, np.concatenate((bends, np.zeros(len(linear) - count))), ties, RANGE_GAP)
+    else:
+        bound = support(slopes, ties, RANGE_GAP, np.empty(len(linear))) + (bends * squares).sum()
+    size = np.abs(linear).sum() + np.abs(packed).sum() + bends.sum()
+    return float(constant + bound + 16 * (len(linear) + 8) * EPSILON * size)
 
 
 @kernel
@@ -104,11 +121,9 @@ def _restricted_maximum(
         point[j] = at[j]
     # A side condition can take a bound below what is reached without it.
     enough = -np.inf if len(condition.offset) else reached + slack
-    for attempt in range(2 if groups.size == len(groups.members) and len(ties.covariance) == 0 else 0):
+    for is_balanced in (ties.order == 2, ties.order != 2):
         if bound > reached + slack:
-            bound = np.fmin(
-                bound, _by_squares(linear, packed, groups.size, ties, at, (attempt == 0) == (ties.order == 2))
-            )
+            bound = np.fmin(bound, _by_squares(linear, packed, groups, restriction, at, is_balanced))
 
     # The box keeps all but the tangent at the best point, or the terms that the ball does not bound, or all.
     unused, moved, unmoved = np.empty_like(point), np.empty(len(linear)), np.empty(len(linear))
