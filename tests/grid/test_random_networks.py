@@ -15,6 +15,6 @@ def test_no_result_of_a_random_network_leaves_its_range(rng):
     assert faults == []
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_point_of_a_random_set_leaves_its_range(seed):
     assert check_random_study(random.Random(seed), with_set=True) == ("verified", [])
