@@ -459,6 +459,15 @@ class WindFarm(PredictivePlant):
             high = np.where(running, np.maximum(high, highest), high)
         return center, low, high, np.where(np.abs(tangent) < _FLAT * np.abs(secant), secant, tangent)
 
+    def _scattered_output(self, speed: Floats, residual: Floats) -> Floats:
+        """The curve's output in MW. A fitted farm strays from it as far as its scatter at a `residual` of ±1."""
+        on_curve = np.asarray(self.curve(speed))
+        if self.scatter is None:
+            return on_curve
+        lowest, highest = self._normal_output(speed, self.scatter)
+        strayed = on_curve + np.abs(residual) * (np.where(residual < 0, lowest, highest) - on_curve)
+        return np.asarray(np.where(speed < self.cut_out_m_s, strayed, 0.0))
+
     def _normal_output(self, speed: Floats, scatter: Quantiles) -> tuple[Floats, Floats]:
         """The span of the output at this very speed, or just short of cut-out. Where the curve is flat, it is all."""
         speed = np.minimum(speed, np.nextafter(self.cut_out_m_s, 0))

@@ -46,6 +46,8 @@ def plot_distribution(net: Net, result: ProbabilisticResult, element: str, colum
         column: Its result column, such as "vm_pu" or "loading_percent".
         index: The element's index.
     """
+    if not isinstance(result, ProbabilisticResult):
+        raise InputError("A distribution needs what run_probabilistic_pf returns, or a sweep's run_probabilistic.")
     values = result.sampled(element, column, [index]).iloc[:, 0].to_numpy()
     if len(solved := values[np.isfinite(values)]) == 0:
         raise InputError(f"There is nothing to draw: no sample has a {column} of {element} {index}.")
@@ -72,8 +74,8 @@ def plot_distribution(net: Net, result: ProbabilisticResult, element: str, colum
         axes.axvline(limit, c="black", lw=1.2, ls="--", label="" if at else "Limit")
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))
     axes.ticklabel_format(axis="x", useOffset=False)
-    unsolved = f", and {chance(1 - len(solved) / len(values))} with no solution" * (len(solved) < len(values))
-    title = f"{len(values):,} samples at {label(describe(net, element, index), 50)}{unsolved}"
+    unsolved = f". A further {chance(1 - len(solved) / len(values))} have no solution" * (len(solved) < len(values))
+    title = f"{len(solved):,} samples at {label(describe(net, element, index), 50)}{unsolved}"
     finish(axes, title, axis_name(column), "Share of the samples")
     return figure
 
@@ -116,14 +118,19 @@ def _nearest_a_limit(ends: pd.DataFrame, limits: pd.DataFrame, count: int) -> li
     return list((past if past.notna().any() else high - low).nlargest(count).index)
 
 
-def _draw_bars(axes: Axes, quantiles: Floats, proven: Floats) -> None:
+def _outermost(quantiles: pd.DataFrame) -> pd.DataFrame:
+    finite = quantiles.where(np.isfinite(quantiles))
+    return pd.DataFrame({"low": finite.min(axis=1), "high": finite.max(axis=1)})
+
+
+def _draw_bars(axes: Axes, quantiles: Floats, proven: Floats, proven_label: str = _PROVEN) -> None:
     places = np.arange(len(quantiles))
     for at, (share, colour) in enumerate(FAN.items()):
         low, high = quantiles[:, 2 * at], quantiles[:, 2 * at + 1]
         axes.bar(places, high - low, 0.7, bottom=low, color=colour, label=f"{100 * share:g} % of the samples")
     axes.hlines(quantiles[:, -1], places - 0.35, places + 0.35, "black", lw=1.2, label="Median")
     if np.isfinite(proven).any():
-        axes.vlines(places, proven[:, 0], proven[:, 1], ORANGE, lw=1.2, label=_PROVEN)
+        axes.vlines(places, proven[:, 0], proven[:, 1], ORANGE, lw=1.2, label=proven_label)
     axes.use_sticky_edges = False
 
 
@@ -131,13 +138,31 @@ def _finite(values: Any) -> Floats:
     return np.asarray(np.where(np.isfinite(values), values, np.nan))
 
 
+def _to_the_edge(axes: Axes, quantiles: Floats, proven: Floats) -> tuple[Floats, str]:
+    """A band that reaches into samples with no solution is drawn to the picture's edge. Also return a note on that."""
+    known = np.r_[quantiles[np.isfinite(quantiles)], proven[np.isfinite(proven)]]
+    if not np.isinf(quantiles).any() or len(known) == 0:
+        return _finite(quantiles), ""
+    margin = 0.2 * np.ptp(known) or 0.01
+    edges = known.min() - margin, known.max() + margin
+    axes.set_ylim(*edges)
+    clipped = np.clip(quantiles, *edges)
+    clipped[:, -1] = _finite(quantiles[:, -1])
+    return clipped, "\nA band that reaches the edge holds samples with no solution."
+
+
 def _side_by_side(axes: Axes, net: Net, result: ProbabilisticResult, element: str, column: str, index: Any) -> None:
     quantiles, limits = result.quantiles(element, column, LEVELS), _limits(net, element, column)
-    chosen = _nearest_a_limit(quantiles, limits, MOST_ELEMENTS) if index is None else validation.listed(index, "index")
+    chosen = (
+        _nearest_a_limit(_outermost(quantiles), limits, MOST_ELEMENTS)
+        if index is None
+        else validation.listed(index, "index")
+    )
     if unknown := [x for x in chosen if x not in quantiles.index]:
         raise InputError(f"The net has no {element} with index {unknown[0]!r}.")
     proven = result.proven.table(element, column).loc[chosen].to_numpy()[:, 1:]
-    _draw_bars(axes, _finite(quantiles.loc[chosen].to_numpy()), _finite(proven))
+    drawn, note = _to_the_edge(axes, quantiles.loc[chosen].to_numpy(), proven)
+    _draw_bars(axes, drawn, _finite(proven))
     bottom, top = axes.get_ylim()
     shown = limits.reindex(chosen).where(lambda x: (x > 2 * bottom - top) & (x < 2 * top - bottom)).to_numpy()
     if np.isfinite(shown).any():
@@ -145,7 +170,7 @@ def _side_by_side(axes: Axes, net: Net, result: ProbabilisticResult, element: st
         axes.hlines(shown.ravel(), places - 0.5, places + 0.5, "black", ls="--", lw=1, label="Limit")
     name_ticks(axes, chosen)
     which = f": the {len(chosen)} nearest to a limit" * (index is None and len(chosen) < len(quantiles))
-    finish(axes, f"Likely values of {element} {column}{which}", element.capitalize(), axis_name(column))
+    finish(axes, f"Likely values of {element} {column}{which}{note}", element.capitalize(), axis_name(column))
 
 
 def _window(sweep: SweepResult, axis: str, riskiest: int) -> pd.DataFrame:
@@ -184,10 +209,14 @@ def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column
     own, axis = at_risk[at_risk["index"] == index], main_axis(sweep)
     window = _window(sweep, axis, int(own["scenario"].iloc[0] if len(own) else sweep.risk["probability"].argmax()))
     ranges = sweep.table(element, column, index).set_index("scenario").loc[window["scenario"], ["low", "high"]]
-    quantiles = _finite(_sampled_again(sweep, window["scenario"], (element, column, index)))
-    if are_names(axis, x := window.index) or len(window) == 1:
+    sampled = _sampled_again(sweep, window["scenario"], (element, column, index))
+    quantiles, note = _to_the_edge(axes, sampled, ranges.to_numpy())
+    proven_label = "Proven range,\nwithin the set" if sweep.within else _PROVEN
+    # A line has nothing to show for a step whose neighbours are unknown.
+    is_known = np.r_[False, ~np.isnan(sampled).all(axis=1), False]
+    if are_names(axis, x := window.index) or (is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]).any():
         x_name = axis.capitalize()
-        _draw_bars(axes, quantiles, _finite(ranges.to_numpy()))
+        _draw_bars(axes, quantiles, _finite(ranges.to_numpy()), proven_label)
         name_ticks(axes, [as_text(step) for step in window.index])
     else:
         x_name = name_steps(axes, axis, x)
@@ -195,8 +224,8 @@ def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column
             low, high = quantiles[:, 2 * at], quantiles[:, 2 * at + 1]
             axes.fill_between(x, low, high, color=colour, lw=0, label=f"{100 * share:g} % of the samples")
         axes.plot(x, quantiles[:, -1], c="black", lw=1.2, label="Median")
-        for name, end in zip((_PROVEN, ""), _finite(ranges.to_numpy()).T, strict=True):
+        for name, end in zip((proven_label, ""), _finite(ranges.to_numpy()).T, strict=True):
             axes.plot(x, end, c=ORANGE, lw=1.2, label=name)
     draw_limits(axes, sweep.net, element, column, [index])
     held = "".join(f", {name} {as_text(window[name].iloc[0])}" for name in window if name not in (axis, "scenario"))
-    finish(axes, f"Likely values at {label(describe(net, element, index), 40)}{held}", x_name, axis_name(column))
+    finish(axes, f"Likely values at {label(describe(net, element, index), 40)}{held}{note}", x_name, axis_name(column))

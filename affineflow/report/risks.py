@@ -69,8 +69,11 @@ def probability_findings(net: Net, result: ProbabilisticResult) -> Findings:
         reasons.insert(0, f"In {share} of the samples the power flow has no solution. These count against every limit.")
     if len(risks.lacking):
         reasons.append(f"There is no limit or rating for {tally(limits.checks[row] for row in risks.lacking)}.")
-    headline = f"A limit breaks in {chance(overall)} of {counted(result.samples, 'sample')}."
-    if not overall:
+    if pd.isna(overall):
+        headline = "No risk is known, as no element has a limit."
+    elif overall:
+        headline = f"A limit breaks in {chance(overall)} of {counted(result.samples, 'sample')}."
+    else:
         headline = f"None of {counted(result.samples, 'sample')} is shown to break a limit. A rarer event still may."
     pictures = [
         Picture(

@@ -9,10 +9,10 @@ import numpy as np
 from affineflow.arithmetic import AffineForm, label_of
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Cells, Inputs, Net
-from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED
-from affineflow.grid.plants.placement import Placement, placements
-from affineflow.grid.probability.samples import Samples
+from affineflow.grid.plants.placement import placements
+from affineflow.grid.probability.samples import Uncertain
 from affineflow.grid.probability.sampling import Sampling
+from affineflow.grid.probability.sources import Sources
 from affineflow.grid.run.inputs import gathered, named_symbols, symbols_of
 from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet, ball_of
 from affineflow.plants.spans import OUTPUT
@@ -20,15 +20,6 @@ from affineflow.solver.sets import EmptyBoxError, RestrictedCoordinates
 from affineflow.solver.taylor import Domain, TaylorModel
 
 TRIAL_SAMPLES = 16
-
-
-def _at_part_load(net: Net) -> list[Placement]:
-    """Return the farms at a forecast at which they have all of their symbols."""
-    return [
-        replace(farm, forecast={SPEED: 8.0, IRRADIANCE: 500.0, POWER: farm.plant.rated_mw / 2}[kind], at=None)
-        for farm in placements(net).values()
-        for kind in [farm.plant.FORECAST]
-    ]
 
 
 def own_symbols(inputs: Inputs) -> list[str]:
@@ -40,7 +31,7 @@ def set_for(within: UncertaintySet | None, net: Net | None, inputs: Inputs) -> U
         return None
     if not isinstance(within, UncertaintySet):
         raise InputError(f"within must be a Budget or an Ellipsoid, not {within!r}")
-    farms = [] if net is None else [*placements(net).values(), *_at_part_load(net)]
+    farms = [] if net is None else placements(net).values()
     of_farms = symbols_of(farm.power for farm in farms)
     return within.for_study([*own_symbols(inputs), *map(label_of, of_farms)])
 
@@ -88,6 +79,8 @@ def sampling_for(sampling: Sampling, net: Net, inputs: Inputs) -> tuple[Sampling
     """Make a trial draw, for its errors and warnings. Also return where the samples come from."""
     if sampling.correlation is not None and not all(isinstance(name, str) for name in sampling.correlation):
         raise InputError("In a study, correlation needs names on its rows and columns.")
-    farms = _at_part_load(net)
-    trial = Samples(replace(sampling, samples=TRIAL_SAMPLES), gathered(Cells(net), inputs, farms, None), farms, ())
-    return replace(sampling, lenient=True), trial.origin
+    farms = placements(net)
+    uncertain = Uncertain(gathered(Cells(net), inputs, farms.values(), None), farms)
+    return replace(sampling, lenient=True), Sources(
+        replace(sampling, samples=TRIAL_SAMPLES), uncertain
+    ).samples().origin

@@ -16,7 +16,7 @@ from scipy import stats
 import affineflow as af
 from affineflow.errors import InputError, ScopeWarning
 from tests.grid.networks import cigre_with_farm, feeder, feeder_inputs
-from tests.grid.oracle import at_points, uniform_points
+from tests.grid.oracle import at_points, solved, uniform_points
 
 WAIVED = {"min_vm_pu": -np.inf, "max_vm_pu": np.inf, "max_loading_percent": np.inf}
 
@@ -127,6 +127,8 @@ def test_a_missing_limit_is_not_passed_over():
     odds = af.run_probabilistic_pf(feeder(), feeder_inputs(), samples=16)
     with pytest.warns(ScopeWarning, match="max_loading_percent at 3 elements"):
         assert odds.risk(min_vm_pu=0.9, max_vm_pu=1.1).empty
+    with pytest.warns(ScopeWarning, match="min_vm_pu at 4 elements"):
+        assert np.isnan(odds.risk().attrs["any"]["probability"])
 
 
 def test_distributions_may_pass_the_box():
@@ -206,6 +208,47 @@ def test_an_ensemble_gives_a_farms_output_beyond_its_band():
     assert found.to_dict() == pytest.approx({x: y.res_bus.vm_pu[7] for x, y in zip("abc", nets, strict=True)}, abs=2e-3)
 
 
+def plain_farm(name):
+    """Its output rises on a line from 0 at 4 m/s to 8 MW at 12 m/s, and ends at 25 m/s."""
+    speeds = {"cut_in_m_s": 4, "rated_speed_m_s": 12, "cut_out_m_s": 25, "forecast_error_m_s": 2}
+    return af.WindFarm.from_rated(name=name, rated_mw=8, exponent=1, **speeds)
+
+
+@pytest.mark.parametrize(("speed", "idle", "full"), [(0, 1, 0), (5, 0.25, 0), (13, 0, 0.75), (24, 0.25, 0.75)])
+def test_an_uncalibrated_farm_follows_its_curve_whatever_its_correlation(speed, idle, full):
+    net, names = feeder(), [f"farm {i}" for i in range(12)]
+    for name in names:
+        af.create_wind_farm(net, 1, plain_farm(name), speed, scaling=0.1)
+    correlation = named(0.5 + 0.5 * np.eye(12), *(f"{name}.forecast" for name in names))
+    odds = af.run_probabilistic_pf(net, samples=2048, correlation=correlation)
+    assert (odds.points < 1e-9).mean().tolist() == pytest.approx([idle] * 12, abs=0.02)
+    assert (odds.points > 8 - 1e-9).mean().tolist() == pytest.approx([full] * 12, abs=0.02)
+
+
+def test_the_bend_of_a_curve_is_its_residual():
+    net = feeder()
+    af.create_wind_farm(net, 3, plain_farm("north"), 4.0)
+    # Of the variance of max(x, 0) for a uniform x, a line explains four fifths.
+    shares = af.run_probabilistic_pf(net, samples=1024).variance_shares("sgen", "p_mw", "cause").loc[1]
+    assert shares[["forecast", "residual"]].tolist() == pytest.approx([0.8, 0.2], abs=0.005)
+
+
+@pytest.mark.parametrize("setting", ["q_of_u", "cos_phi_of_p"])
+def test_a_reactive_curve_is_followed_at_each_sample_of_a_batch(setting):
+    net, curves = feeder(), {"q_of_u": [(1.01, 0.0), (1.04, -0.3)], "cos_phi_of_p": [(0.5, 1.0), (1.0, -0.9)]}
+    af.create_wind_farm(net, 3, plain_farm("north"), 8.0, **{setting: curves[setting]})
+    with mock.patch("affineflow.grid.probability.columns.SampledColumn._are_sharp", return_value=False):
+        odds = af.run_probabilistic_pf(net, samples=32)
+        with mock.patch("affineflow.grid.run.problem.Problem.solve_at", side_effect=AssertionError):
+            q_mvar, vm_pu = odds.sampled("sgen", "q_mvar", 1)[1], odds.sampled("bus", "vm_pu", 3)[3]
+    p_mw = odds.points["north"]
+    by_voltage = 8 * np.interp(vm_pu, [1.01, 1.04], [0, -0.3])
+    by_power = -p_mw * np.tan(np.arccos(np.interp(p_mw, [4, 8], [1, 0.9])))
+    np.testing.assert_allclose(q_mvar, by_voltage if setting == "q_of_u" else by_power, atol=1e-7)
+    truth = solved(net, {("sgen", 1, "p_mw"): p_mw.max(), ("sgen", 1, "q_mvar"): q_mvar[p_mw.idxmax()]})
+    assert vm_pu[p_mw.idxmax()] == pytest.approx(truth.res_bus.vm_pu[3]) and q_mvar.min() < -0.1
+
+
 def test_a_net_without_uncertainty_has_risks_of_zero_or_one():
     risk = af.run_probabilistic_pf(feeder(), samples=8).risk(**WAIVED | {"max_vm_pu": 1.019})
     assert risk[["index", "probability_min", "standard_error"]].to_numpy().tolist() == [[0, 1, 0]]
@@ -232,7 +275,8 @@ def placed_loads():
 
 def test_correlations_fall_with_distance_within_one_cause():
     net, inputs = placed_loads()
-    found = af.correlation_by_distance(net, inputs, length_km=100)
+    with pytest.warns(ScopeWarning, match="further apart than their lines are long"):
+        found = af.correlation_by_distance(net, inputs, length_km=100)
     # A degree of longitude is 55.6 km at 60° north.
     near = np.exp(-0.556)
     np.testing.assert_allclose(found, [[1, near, 0], [near, 1, 0], [0, 0, 1]], atol=1e-3)
@@ -262,6 +306,7 @@ def named(matrix, *names):
         ({"samples": 0}, "samples must be a whole number"),
         ({"samples": 1e4}, "samples must be a whole number"),
         ({"seed": -1}, "seed must be"),
+        ({"min_vm_pu": 0.9}, "give it to the result's risk"),
         ({"sampels": 5}, "Did you mean 'samples'"),
         ({"distributions": stats.norm()}, "must map names"),
         ({"distributions": {"a": "normal"}}, r"distributions\['a'\] must be a distribution"),

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.optimize import brentq
 
 import affineflow as af
-from affineflow.errors import InputError
+from affineflow.errors import InputError, ScopeWarning
 from tests.grid.oracle import solved
 from tests.studies.nets import LIMITS, QUICK, WORK, feeder, windy_feeder
 
@@ -93,6 +93,13 @@ def test_a_stored_sweep_keeps_its_risks_and_knows_its_sampling(tmp_path):
 def test_bad_settings_are_refused_before_the_first_scenario(settings, message):
     with pytest.raises(InputError, match=message):
         three_hourly(**settings)
+
+
+def test_a_time_on_its_own_counts_for_one_step_and_missing_limits_give_no_risk():
+    times = pd.to_datetime(["2026-01-15 18:00", "2026-01-15 19:00", "2026-07-15 12:00"])
+    with pytest.warns(ScopeWarning, match="No risk is given where a limit is missing"):
+        risk = af.sweep(*exporting(), series=pd.DataFrame({"load_scale": 1.0}, times), samples=8, **WORK).risk
+    assert risk["hours"].tolist() == [1, 1, 1] and risk["probability"].isna().all()
 
 
 def test_a_sweep_without_samples_says_so():

@@ -1,6 +1,7 @@
 """Correlations that fall with the distance between the buses."""
 
 import json
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,14 +12,15 @@ from scipy.spatial.distance import cdist
 from affineflow import validation
 from affineflow.arithmetic import AffineForm, label_of
 from affineflow.arrays import Floats
-from affineflow.errors import InputError
+from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Cells, Inputs, Net, check_net
-from affineflow.grid.plants.outputs import joint_outputs
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.run.inputs import gathered, named_symbols
 
 EARTH_RADIUS_KM = 6371.0
 MAX_CORRELATED = 5000
+# How many times its length the ends of a typical line may be apart.
+FURTHEST = 10
 
 
 def _position(geo: Any) -> tuple[float, float]:
@@ -44,7 +46,29 @@ def _positions_km(net: Net, buses: list[int], km_per_unit: float | None) -> Floa
         return np.asarray(validation.positive(km_per_unit, "km_per_unit") * np.c_[x, y])
     if (np.abs(x) > 360).any() or (np.abs(y) > 90).any():
         raise InputError("The buses' positions are no longitudes and latitudes: give km_per_unit, 0.001 for metres.")
-    east, north = np.radians(x), np.radians(y)
+    _check_against_lines(net)
+    return _on_the_earth_km(x, y)
+
+
+def _check_against_lines(net: Net) -> None:
+    """A drawing's coordinates can look like degrees, and then put the buses far further apart than their lines."""
+    ends_km = [
+        _on_the_earth_km(*bus_positions(net)[net.bus.index.get_indexer(net.line[x])].T) for x in ("from_bus", "to_bus")
+    ]
+    apart_km = np.linalg.norm(ends_km[0] - ends_km[1], axis=1)
+    if (is_known := np.isfinite(apart_km)).any() and np.median(
+        apart_km[is_known] / net.line["length_km"][is_known]
+    ) > FURTHEST:
+        warnings.warn(
+            "As longitudes and latitudes, the buses' positions are far further apart than their lines are long. "
+            "If they are on a plane or a drawing, give km_per_unit.",
+            ScopeWarning,
+            stacklevel=4,
+        )
+
+
+def _on_the_earth_km(longitude: Floats, latitude: Floats) -> Floats:
+    east, north = np.radians(longitude), np.radians(latitude)
     return np.asarray(
         EARTH_RADIUS_KM * np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     )
@@ -60,8 +84,8 @@ def correlation_by_distance(
 ) -> pd.DataFrame:
     """Return the correlations exp(−distance / `length_km`) between symbols of one cause, such as all loads'.
 
-    A symbol stands at the weighted middle of the buses that it moves. A calibrated plant has one row, for its output,
-    or none if its fleet has a measured dependence.
+    A symbol stands at the weighted middle of the buses that it moves. Wind farms, PV stations and plants that are
+    forecast in MW are each correlated among themselves. The result serves an `Ellipsoid` and `run_probabilistic_pf`.
 
     Args:
         net: A pandapower net, whose buses have their positions in `geo`.
@@ -72,12 +96,12 @@ def correlation_by_distance(
     """
     check_net(net)
     length_km, farms = validation.positive(length_km, "length_km"), placements(net)
-    forms, kinds = gathered(Cells(net), inputs, farms.values(), None), {}
-    for joint in joint_outputs(farms.values()):
-        for name in joint.names:
-            forms.pop(("sgen", farms[name].sgen, "q_mvar"), None)
-            forms["sgen", farms[name].sgen, "p_mw"] = AffineForm(0.0, {name: 1.0} if len(joint.names) == 1 else {})
-            kinds[name] = farms[name].plant.FORECAST
+    forms = gathered(Cells(net), inputs, farms.values(), None)
+    # A farm's symbols count at any forecast, also where they move nothing.
+    kinds = {symbol: farm.plant.FORECAST for farm in farms.values() for symbol in farm.power.coefficients}
+    for farm in farms.values():
+        forms.pop(("sgen", farm.sgen, "q_mvar"), None)
+        forms["sgen", farm.sgen, "p_mw"] = AffineForm(0.0, dict.fromkeys(farm.power.coefficients, farm.plant.rated_mw))
     names = list({x: None for form in forms.values() for x, size in form.coefficients.items() if size})
     if symbols is not None:
         named = named_symbols(validation.listed(symbols, "symbols"), names, "symbols")
@@ -96,7 +120,7 @@ def correlation_by_distance(
     sums = np.column_stack([np.bincount(rows, weights * axis) for axis in positions_km.T])
     middles_km = sums / np.bincount(rows, weights)[:, None]
     # Labels without a cause, such as "w1" and "w2", count as one.
-    causes = [kinds.get(name) or ("." in (label := label_of(name))) * label.rpartition(".")[2] for name in names]
+    causes = [kinds.get(name, "") + ("." in (label := label_of(name))) * label.rpartition(".")[2] for name in names]
     cause = pd.factorize(np.array(causes, object))[0]
     # A label also serves at other forecasts and times.
     labels = pd.Index(map(label_of, names))

@@ -1,6 +1,6 @@
 """Drawing values for symbols and for farms' outputs: scrambled Sobol points, a Gaussian copula, and the bounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Cell
 from affineflow.grid.probability.sampling import LEAST_LEVEL, QuantileFunction
+from affineflow.grid.results.brackets import BLOCK_ENTRIES
 
 # Bounds that admit a smaller share of the draws, once this many were tried, are refused.
 LEAST_ADMITTED, LEAST_TRIED = 0.005, 2000
@@ -51,10 +52,12 @@ class InputBounds:
         tolerance = BOUND_TOLERANCE * (np.abs(center) + radius)
         self._least, self._most = low - center - tolerance, high - center + tolerance
 
-    def broken(self, points: Floats) -> Mask:
-        """Return, for each point and input, whether it is outside its bounds."""
-        moves = points @ self.coefficients if self.cells else np.zeros((len(points), 0))
-        return np.asarray((moves < self._least) | (moves > self._most))
+    def broken(self, points: Floats) -> Iterator[tuple[slice, Mask]]:
+        """Yield some rows of the points, and for each of them and each input whether it is outside its bounds."""
+        step = max(1, BLOCK_ENTRIES // max(len(self.cells), 1))
+        for first in range(0, len(points), step) if self.cells else ():
+            moves = points[first : first + step] @ self.coefficients
+            yield slice(first, first + step), (moves < self._least) | (moves > self._most)
 
 
 class Distributions:
@@ -95,7 +98,7 @@ class Distributions:
         in_part = sparse.csr_array(part_of_input[:, None] == np.arange(parts), dtype=float)
         rows, tried, is_new = np.arange(len(values)), np.zeros(parts), np.ones((len(values), parts), bool)
         while len(rows):
-            is_broken = np.asarray(bounds.broken(values[rows]) @ in_part > 0)
+            is_broken = np.vstack([block @ in_part > 0 for _, block in bounds.broken(values[rows])])
             tried += is_new.sum(axis=0)
             admitted = len(values) - is_broken.sum(axis=0)
             is_hopeless = (tried > LEAST_TRIED) & (admitted + 1 < LEAST_ADMITTED * tried) & is_broken.any(axis=0)

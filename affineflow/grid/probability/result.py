@@ -68,7 +68,7 @@ class ProbabilisticResult:
     def proven(self) -> IntervalResult:
         """The interval power flow of the same inputs. Samples can lie outside it, where they pass a band or ±1."""
         sampled = self._ranges.problem
-        inputs = UncertainCells(sampled.model, sampled.inputs.values, self._samples.forms)
+        inputs = UncertainCells(sampled.model, sampled.inputs.values, self._samples.uncertain.forms)
         problem = Problem(sampled.circuit, inputs, sampled.farms)
         return IntervalResult(problem, prove_and_refine(problem, *Effort()))
 
@@ -186,9 +186,7 @@ class ProbabilisticResult:
         table: dict[str, Any] = {}
         for number, own in zip(self._samples.columns(problem.inputs.symbols), shares.T, strict=False):
             name = self._samples.names[number]
-            causes = self._samples.cause_shares.get(name)
-            parts = {f"{name}.{cause}": part for cause, part in causes.items()} if causes else {name: 1.0}
-            for symbol, part in parts.items():
+            for symbol, part in self._samples.shares.get(name, {name: 1.0}).items():
                 label = label_of(symbol) if by == "symbol" else farm_and_cause(symbol)[by == "cause"]
                 table[label] = table.get(label, 0.0) + part * own
         table[NONLINEAR] = table.pop(NONLINEAR, 0.0) + shares[:, -1]

@@ -140,5 +140,7 @@ class RiskCounter:
         is_chosen[self._brackets.unproven] = True
         self._add_solved(count, np.flatnonzero(is_chosen))
         unsolved = int((self._solver.is_unsolved & is_chosen).sum())
-        excess = count.excess[0] / self._samples
-        return Risks(count.shares, excess, self._samples, int(is_chosen.sum()), unsolved, self._verdict.lacking)
+        shares, excess = count.shares, count.excess[0] / self._samples
+        if len(self._verdict.lacking) and not len(self._checked):
+            shares[:, -1] = np.nan, 0.0, 1.0
+        return Risks(shares, excess, self._samples, int(is_chosen.sum()), unsolved, self._verdict.lacking)

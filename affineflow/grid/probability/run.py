@@ -7,12 +7,15 @@ import numpy as np
 
 from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats
+from affineflow.errors import InputError
 from affineflow.grid.adapter import Cell, Cells, Inputs, Net
+from affineflow.grid.net_limits import by_name
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.prepared import checked_copy
 from affineflow.grid.probability.result import ProbabilisticResult
-from affineflow.grid.probability.samples import Samples
+from affineflow.grid.probability.samples import Uncertain, given_samples
 from affineflow.grid.probability.sampling import Sampling
+from affineflow.grid.probability.sources import Sources
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
@@ -31,7 +34,10 @@ def _sampled(
 ) -> ProbabilisticResult:
     model = circuit.model
     dead = [cell for cell in forms if not model.is_live_cell[model.cells.position(cell)]]
-    samples = Samples(sampling, forms, farms, dead)
+    uncertain = Uncertain(forms, {farm.plant.name: farm for farm in farms}, dead)
+    samples = (
+        Sources(sampling, uncertain).samples() if sampling.points is None else given_samples(sampling.points, uncertain)
+    )
     on_the_box, offset, scale = samples.on_the_box()
     problem = Problem(circuit, UncertainCells(model, values, on_the_box), farms)
     columns = samples.columns(problem.inputs.symbols)
@@ -69,12 +75,13 @@ def run_probabilistic_pf(
     """Return how likely each result of `runpp(net, **options)` is, and leave `net` unchanged.
 
     Calibrated plants bring their joint distribution over their whole range of output. Other symbols are independent and
-    uniform from -1 to 1, unless given otherwise. A draw that breaks an input's bounds is replaced by another.
+    uniform from -1 to 1, unless given otherwise. An uncalibrated wind farm has its curve's output at the drawn speed.
+    A draw that breaks the bounds of one of the `inputs` is replaced by another.
 
     Args:
         net: A pandapower net with its farms.
         inputs: As in `run_interval_pf`.
-        samples: How many scrambled Sobol points are drawn.
+        samples: How many scrambled Sobol points are drawn, unless `points` are given.
         seed: The same seed gives the same samples.
         distributions: SciPy's distributions, which may pass ±1, by symbol, label or cause. One under a farm's name is
             that of its output in MW.
@@ -84,6 +91,8 @@ def run_probabilistic_pf(
             symbol, or for a farm's output in MW under its name. A symbol that is left out is 0.
         **options: Those of `runpp`.
     """
+    for name in options.keys() & by_name(None, None, None):
+        raise InputError(f"{name} is a limit: give it to the result's risk().")
     sampling = Sampling.of(samples, seed, distributions, correlation, points)
     working = checked_copy(net, options, ("inputs", "samples", "seed", "distributions", "correlation", "points"))
     cells, farms = Cells(working), list(placements(working).values())

@@ -13,7 +13,7 @@ from affineflow.grid.run.case import LEAST_KINK_PU, Case
 from affineflow.grid.run.circuit import MAX_CONTROL_ROUNDS
 from affineflow.grid.run.columns import quantity
 from affineflow.grid.run.solution import Solution
-from affineflow.solver import Chord, Dispatch, NotProvenError, SolvedBatch, batch_of
+from affineflow.solver import Chord, Dispatch, NotProvenError, SolvedBatch, VoltageCurve, batch_of
 from affineflow.solver.taylor import TaylorModel
 
 # Tuning: a batch has about this many unknowns in all, and a count of samples between the next two.
@@ -31,6 +31,13 @@ Solved = tuple[Indices, Indices, Solution]
 def _models(dispatch: Dispatch) -> dict[str, TaylorModel]:
     parts = {field.name: getattr(dispatch, field.name) for field in fields(dispatch)}
     return {name: part for name, part in parts.items() if isinstance(part, TaylorModel)}
+
+
+class _AtPoints(Solution):
+    def _on_curve(self, curve: VoltageCurve) -> TaylorModel:
+        if not isinstance(self.enclosure, SolvedBatch):
+            return super()._on_curve(curve)
+        return batch_of(np.interp(self.enclosure.vm_pu[[curve.bus]], curve.vm_pu, curve.q_pu * self.model.base_mva))
 
 
 class SampleSolver:
@@ -53,7 +60,9 @@ class SampleSolver:
         case = Case(model, batch_of(cells.T), problem.farms)
         dispatch = case.dispatch
         if any((part.remainder > LEAST_KINK_PU * (1 + part.size)).any() for part in _models(dispatch).values()):
-            each = [_models(Case(model, TaylorModel.of(row), problem.farms).dispatch) for row in cells]
+            cases = [Case(model, TaylorModel.of(row), problem.farms) for row in cells]
+            case.shown = batch_of(np.column_stack([own.shown.center for own in cases]))
+            each = [_models(own.dispatch) for own in cases]
             exact = {name: batch_of(np.column_stack([parts[name].center for parts in each])) for name in each[0]}
             dispatch = replace(dispatch, **exact)  # type: ignore[arg-type]
         return case, *self._chords[positions].solve(dispatch, len(numbers))
@@ -76,7 +85,7 @@ class SampleSolver:
                             steps.setdefault(step, []).append(batch[point])
                             is_at_rest[point] = False
                     if is_at_rest.any():
-                        yield batch[is_at_rest], np.flatnonzero(is_at_rest), Solution(case, solved)
+                        yield batch[is_at_rest], np.flatnonzero(is_at_rest), _AtPoints(case, solved)
 
     def _alone(self, numbers: Indices) -> Iterator[Solved]:
         for number in numbers:
@@ -94,13 +103,13 @@ class SampleSolver:
         for held, points, solution in list(self._kept):
             if (chosen := is_wanted[held]).any():
                 is_wanted[held] = False
-                yield held[chosen], points[chosen], Solution(solution.case, solution.enclosure.fresh())
+                yield held[chosen], points[chosen], _AtPoints(solution.case, solution.enclosure.fresh())
         for solve, weight in ((self._in_batches, 1), (self._alone, ALONE_WEIGHT)):
             for held, points, solution in solve(np.flatnonzero(is_wanted)) if is_wanted.any() else ():
                 is_wanted[held] = False
                 self._room -= weight * max(1, solution.enclosure.dispatch.coordinates)
                 if self._room >= 0:
-                    self._kept.append((held, points, Solution(solution.case, solution.enclosure.fresh())))
+                    self._kept.append((held, points, _AtPoints(solution.case, solution.enclosure.fresh())))
                 yield held, points, solution
 
     def values(self, solved: Solved, element: str, column: str, rows: Indices) -> Floats:

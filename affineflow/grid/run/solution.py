@@ -8,7 +8,7 @@ import numpy as np
 from affineflow.arrays import Floats, Indices
 from affineflow.grid.adapter.units import summing
 from affineflow.grid.run.case import Case
-from affineflow.solver import EPSILON, Enclosure
+from affineflow.solver import EPSILON, Enclosure, VoltageCurve
 from affineflow.solver.taylor import Clipped, Picked, Quantity, TaylorModel, combination, interpolated, replaced
 
 # An allowance, and not derived: the relative error of the sparse solve behind the units' shares of the DC start.
@@ -30,10 +30,13 @@ class Solution:
     def shown_cells(self) -> TaylorModel:
         """The cells in MW and Mvar as the result tables show them, after scaling."""
         cells = self.case.shown * self.model.cell_scaling
-        for cell, (bus, vm_pu, q_pu) in self.case.voltage_farms:
-            q_mvar = interpolated(self.enclosure.vm_at(np.array([bus])), vm_pu, q_pu * self.model.base_mva)
-            cells = replaced(cells, np.array([cell]), q_mvar)
+        for cell, curve in self.case.voltage_farms:
+            cells = replaced(cells, np.array([cell]), self._on_curve(curve))
         return cells
+
+    def _on_curve(self, curve: VoltageCurve) -> TaylorModel:
+        """Return a Q(U) farm's reactive power in Mvar."""
+        return interpolated(self.enclosure.vm_at(np.array([curve.bus])), curve.vm_pu, curve.q_pu * self.model.base_mva)
 
     @cached_property
     def unit_p(self) -> TaylorModel:

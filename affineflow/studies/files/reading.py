@@ -25,6 +25,7 @@ from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
+from affineflow.studies.uncertainty import own_symbols
 from affineflow.validation import check_effort
 
 MAX_STUDY_BYTES = 4 * 2**20
@@ -118,7 +119,9 @@ def _add_uncertainty(
         own = arguments.setdefault(kind, {})
         own_inputs = own.get("inputs", inputs)
         if "within" in sections and kind != PROBABILITY:
-            own |= uncertainty.within_arguments(sections["within"], own_inputs, context)
+            # In a hosting capacity, the farms take every output.
+            symbols = own_symbols(inputs) if kind == "hosting_capacity" else None
+            own |= uncertainty.within_arguments(sections["within"], own_inputs, symbols, context)
         if PROBABILITY in sections and kind in ("sweep", PROBABILITY):
             own |= uncertainty.probability_arguments(sections[PROBABILITY], own_inputs, context)
 
@@ -276,4 +279,6 @@ def _effort(refinement: schema.RefinementSection, kinds: list[str], mistakes: Mi
     for key in refinement.given():
         if not any(key in _EFFORT.get(kind, ()) for kind in kinds):
             mistakes.add(f"refinement.{key}", f"It has no effect on [{'] or ['.join(kinds)}]. Leave it out.")
+    if refinement.only and PROBABILITY in kinds:
+        mistakes.add("refinement.only", "[probability] samples every cause. Leave one of the two out.")
     return refinement.given()

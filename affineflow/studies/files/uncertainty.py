@@ -23,11 +23,12 @@ def _correlation(key: str, section: Correlated, symbols: list[str] | None, input
     return None
 
 
-def within_arguments(section: Within, inputs: Inputs, context: Context) -> dict[str, Any]:
+def within_arguments(section: Within, inputs: Inputs, symbols: list[str] | None, context: Context) -> dict[str, Any]:
+    """The set is on these `symbols` unless the section names its own. None is all."""
     if len(section.given("budget", "radius")) != 1:
         context.mistakes.add("within", "Give one of budget and radius, such as radius = 3.")
         return {}
-    correlation = _correlation("within", section, section.symbols, inputs, context)
+    correlation = _correlation("within", section, section.symbols or symbols, inputs, context)
     with context.mistakes.under("within"):
         if section.radius is not None:
             return {"within": set_for(Ellipsoid(section.radius, correlation, section.symbols), context.net, inputs)}

@@ -15,6 +15,7 @@ from affineflow.grid.limits import FAILED, NOT_VERIFIED, overall
 from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.probability.run import sampled_like
 from affineflow.grid.probability.sampling import Sampling
+from affineflow.grid.sets import UncertaintySet
 from affineflow.storage import PathLike
 from affineflow.studies.caveats import Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import main_causes, name_of, statuses_for_warnings
@@ -40,8 +41,9 @@ class SweepResult:
             "violated", "undecided", "not verified" or "failed".
         verdict: "safe" if every scenario is, "violated" if one is, and else "undecided".
         resumed: How many scenarios were in the store already.
+        within: The set that the ranges are for, or None for the whole box.
         samples: How many samples each scenario's risk is counted over, or None if the sweep had none.
-        origin: Sentences on where they come from.
+        origin: Sentences on where they come from, and on what they leave out.
     """
 
     def __init__(self, job: SweepJob, scenarios: Scenarios, store: Store, origin: list[str]) -> None:
@@ -50,6 +52,7 @@ class SweepResult:
         self.verdict: str = overall(self.scenarios["status"])
         self.resumed: int = store.resumed
         self.samples: int | None = job.sampling.samples if job.sampling else None
+        self.within: UncertaintySet | None = job.setup.within
         self.origin: list[str] = origin
         self._job, self._scenarios, self._store = job, scenarios, store
         self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()

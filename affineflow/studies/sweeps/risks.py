@@ -23,12 +23,16 @@ def packed(risks: Risks) -> Floats:
 
 
 def _hours(scenarios: pd.DataFrame) -> Floats:
-    """A time stands for the gap to its nearer neighbour, so that a break in the series counts for nothing."""
+    """A time stands for the gap to its nearer neighbour, up to the series' step, so that a break counts for nothing."""
     if "time" not in scenarios or not pd.api.types.is_datetime64_any_dtype(scenarios["time"]):
         return np.ones(len(scenarios))
     times = pd.DatetimeIndex(scenarios["time"].unique()).sort_values()
     gaps = np.asarray((times[1:] - times[:-1]) / pd.Timedelta(hours=1))
-    hours = np.minimum(np.r_[gaps, np.inf], np.r_[np.inf, gaps]) if len(gaps) else np.ones(1)
+    if len(gaps) == 0:
+        return np.ones(len(scenarios))
+    # A forecast's steps may grow with its horizon. A gap is a step if it comes twice in a row.
+    step = gaps[1:][gaps[1:] == gaps[:-1]].max(initial=gaps.min())
+    hours = np.minimum(np.r_[gaps, step], np.r_[step, gaps]).clip(max=step)
     return np.asarray(hours[times.get_indexer(pd.DatetimeIndex(scenarios["time"]))])
 
 

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
-from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
+from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name, tally
 from affineflow.grid.plants.outputs import joint_outputs
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.probability.sampling import Sampling
@@ -54,6 +55,15 @@ def _warn_of_stale_forecasts(net: Net, varied: set[str]) -> None:
                 ScopeWarning,
                 stacklevel=3,
             )
+
+
+def _warn_of_missing_limits(net: Net, limits: Limits) -> list[str]:
+    missing = (limits.checks[row] for row in np.flatnonzero(np.isnan(limits.limit)))
+    in_service = [check for check in missing if net[check.element].at[check.label, "in_service"]]
+    sentences = [f"No risk is given where a limit is missing: {tally(in_service)}."] * bool(in_service)
+    for sentence in sentences:
+        warnings.warn(sentence, ScopeWarning, stacklevel=3)
+    return sentences
 
 
 def sweep(
@@ -151,6 +161,7 @@ def sweep(
     studied |= {"limits": job.limits.limit, "options": [options, job.effort, confirm]}
     if sampling:
         studied["options"].append(sampling.content())
+        origin += _warn_of_missing_limits(working, job.limits)
     # A store without this part may be from a release whose load level passed over asymmetric loads.
     if scenarios.scales_loads and working.asymmetric_load["in_service"].any():
         studied["scaling of asymmetric loads"] = True

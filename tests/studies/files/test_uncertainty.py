@@ -1,5 +1,7 @@
 """The sections [within] and [probability], and the report on them."""
 
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from scipy import stats
@@ -52,6 +54,26 @@ def test_the_sections_are_the_arguments_of_their_functions(tmp_path):
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") >= 3
 
 
+def test_a_farms_symbols_are_correlated_whatever_its_own_forecast(tmp_path):
+    model = Path(__file__).parents[3] / "cases" / "la-haute-borne" / "farm.json"
+    (tmp_path / "study.toml").write_text(
+        f"""
+        version = 1
+        network.case = "case9"
+        farms = [{{ name = "a", model = "fujian", bus = 4 }}, {{ name = "b", model = "{model.as_posix()}", bus = 6 }}]
+        limits = {{ min_vm_pu = 0.9, max_vm_pu = 1.1, max_loading_percent = 100 }}
+        sweep.forecast_speed_m_s = 9
+        within = {{ radius = 0.5, symbols = "forecast", correlation_length_km = 1e9, km_per_unit = 1 }}
+        probability = {{ samples = 64, correlation_length_km = 1e9, km_per_unit = 1 }}
+        """,
+        encoding="utf-8",
+    )
+    result = read_study(tmp_path / "study.toml").run(workers=1)
+    point = result.run(0).worst_case("sgen", 0, "p_mw", "max").point
+    assert [point["a.forecast"], point["b.forecast"]] == pytest.approx([0.5, 0.5], abs=0.01)
+    assert result.run_probabilistic(0).points.corr().at["a", "b"] > 0.7
+
+
 def test_a_sweeps_report_leads_with_its_riskiest_scenario(tmp_path):
     study = read(tmp_path, "probability.samples = 64\nsweep.load_scale = [0.7, 1.5, 1.0]")
     findings = findings_of(study.net, result := study.run(workers=1))
@@ -73,7 +95,7 @@ def test_a_sweeps_report_leads_with_its_riskiest_scenario(tmp_path):
     [
         ("within = { budget = 2, radius = 3 }", "within", "one of budget and radius"),
         ("within = { budget = 2, symbols = 'laod' }", "within", "Did you mean 'load'"),
-        ("within = { budget = 2, correlation_length_km = 5 }", "within", "takes no correlation"),
+        ("within = { budget = 2, correlation_length_km = 5, km_per_unit = 1 }", "within", "takes no correlation"),
         ("within.radius = -1", "within.radius", "Expected"),
         ("probability.km_per_unit = 1", "probability.km_per_unit", "no effect"),
         ("probability.samples = 100000000", "probability", "from 1 to 10,000,000"),
