@@ -57,9 +57,18 @@ def _distribution(settings: dict[str, Any]) -> Any:
         raise InputError(f"{name} takes the parameters {', '.join(takes)}, and got {list(parameters)}.") from None
 
 
+def _by_name(written: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """TOML reads the key north.forecast as a table within a table."""
+    found = {}
+    for name, settings in written.items():
+        is_nested = bool(settings) and all(isinstance(value, dict) for value in settings.values())
+        found |= {f"{name}.{cause}": own for cause, own in settings.items()} if is_nested else {name: settings}
+    return found
+
+
 def probability_arguments(section: Probability, inputs: Inputs, context: Context) -> dict[str, Any]:
     distributions = {}
-    for name, settings in section.distributions.items():
+    for name, settings in _by_name(section.distributions).items():
         with context.mistakes.under(f"probability.distributions.{name}"):
             distributions[name] = _distribution(settings)
     if section.correlated and section.correlation_length_km is None:

@@ -103,6 +103,7 @@ def test_a_sweeps_report_leads_with_its_riskiest_scenario(tmp_path):
         ("probability.distributions.load.name = 'describe'", "probability.distributions.load", "Name a distribution"),
         ("probability.distributions.load = { name = 'norm', sd = 1 }", "probability.distributions.load", "loc, scale"),
         ("probability.distributions.load = { name = 'norm', scale = -1 }", "probability", "scale above 0"),
+        ("probability.distributions.sun.load = { name = 'norm' }", "probability", "is named 'sun.load'"),
         ("probability.distributions.sun = { name = 'norm' }", "probability", "is named 'sun'"),
     ],
 )
