@@ -20,7 +20,7 @@ from affineflow.grid.run.circuit import Circuit
 from affineflow.grid.run.inputs import UncertainCells, gathered, narrowed_to, nominal_values, symbols_of
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, prove_and_refine
-from affineflow.grid.sets import UncertaintySet, ball_of
+from affineflow.grid.sets import UncertaintySet, ball_of, is_correlated
 from affineflow.plants import Plant
 from affineflow.validation import check_effort
 
@@ -47,7 +47,8 @@ def _result(
     effort: Effort,
 ) -> IntervalResult:
     active = forms if only is None else narrowed_to(forms, only)
-    inputs = UncertainCells(circuit.model, values, active, partial(ball_of, within, known=symbols_of(forms.values())))
+    ball = partial(ball_of, within, known=symbols_of(forms.values()))
+    inputs = UncertainCells(circuit.model, values, active, ball, keeps_ignored=is_correlated(within))
     problem = Problem(circuit, inputs, list(farms.values()))
     result = IntervalResult(problem, prove_and_refine(problem, *effort), within, effort)
     if not result.verified:

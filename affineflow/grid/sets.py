@@ -201,6 +201,10 @@ class Ellipsoid(UncertaintySet):
         return math.exp(-(self.radius**2) / 2)
 
 
+def is_correlated(within: object) -> bool:
+    return isinstance(within, Ellipsoid) and within._correlation is not None
+
+
 def ball_of(within: UncertaintySet | None, symbols: Sequence[str], known: Sequence[str]) -> Ball | None:
     """Return a set in a run's `symbols`, or None if it holds their whole box. Its names are checked against `known`."""
     if within is None:

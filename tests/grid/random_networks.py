@@ -246,7 +246,7 @@ def _points(rng, symbols):
     return [dict(zip(symbols, point, strict=True)) for point in [*sorted(corners), *inner]]
 
 
-def _nearest_values(inputs, point):
+def nearest_values(inputs, point):
     """Return the cells' values at a point, each cut to its bounds."""
     return {cell: float(np.clip(form.evaluate(point), *form.interval)) for cell, form in inputs.items()}
 
@@ -261,7 +261,7 @@ def _admissible_points(points, inputs):
                 break
 
 
-def _operating_point(net, values, options):
+def operating_point(net, values, options):
     """Return the net as runpp solves it, or None if it finds no operating point."""
     try:
         truth = solved(net, values, **options)
@@ -274,12 +274,12 @@ def _jump_about(rng, prepared, net, inputs, options):
     """Run at far-apart points, so that each start is a poor one. Return a line for each value outside its range."""
     faults = []
     for point in rng.sample(_points(rng, symbols_of(inputs)), 3):
-        values = _nearest_values(inputs, point)
+        values = nearest_values(inputs, point)
         try:
             result = prepared.run(values, refine=False)
         except ConvergenceError:
             continue
-        if result.verified and (truth := _operating_point(net, values, options)):
+        if result.verified and (truth := operating_point(net, values, options)):
             faults += escapes(result, truth, ["bus", "line"])
     return faults
 
@@ -305,7 +305,7 @@ def _misses_bracket(result, point, truth):
 
 
 def _is_within_bounds(inputs, point):
-    values = _nearest_values(inputs, point)
+    values = nearest_values(inputs, point)
     return all(abs(form.evaluate(point) - values[cell]) < 1e-6 * (1 + form.radius) for cell, form in inputs.items())
 
 
@@ -347,7 +347,7 @@ def check_random_study(rng, with_set=False):
         (x, rng.choice(result.table(x, column).dropna().index.tolist()), column) for x, column in rng.sample(columns, 2)
     ]
     for point, values in _admissible_points(chosen.points() if chosen else _points(rng, symbols_of(inputs)), inputs):
-        if (truth := _operating_point(net, values, options)) is None:
+        if (truth := operating_point(net, values, options)) is None:
             outcome = RUNPP_FAILED
             continue
         faults += escapes(result, truth)

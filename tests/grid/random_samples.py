@@ -10,15 +10,15 @@ import affineflow as af
 from affineflow.errors import AffineFlowError
 from affineflow.grid.run.columns import TABLES
 from tests.grid.oracle import ELEMENTS, tolerance, turned
-from tests.grid.random_networks import _nearest_values, _operating_point, random_study
+from tests.grid.random_networks import nearest_values, operating_point, random_study
 
 SAMPLES, COMPARED = 40, 5
 
 
 def _truths(net, inputs, points, options):
     """Return the solved net for each of the points at which runpp finds an operating point."""
-    values = {label: _nearest_values(inputs, dict(point)) for label, point in points.iterrows()}
-    return {label: truth for label in values if (truth := _operating_point(net, values[label], options))}
+    values = {label: nearest_values(inputs, dict(point)) for label, point in points.iterrows()}
+    return {label: truth for label in values if (truth := operating_point(net, values[label], options))}
 
 
 def _outside(name, low, high, truths):

@@ -139,6 +139,14 @@ def test_the_lost_load_and_its_witness_keep_to_the_set(within, most_mw):
     assert af.n_minus_1(net, inputs, max_lost_load_mw=most_mw + 0.01, **study).verdict == "safe"
 
 
+def test_a_witness_keeps_the_symbols_that_an_outage_cuts_off_in_a_correlated_set():
+    net, correlation = feeder(), 0.9 + 0.1 * np.eye(3)
+    inputs, names = af.uncertain_loads(net, 0.5), [f"load {load}.load" for load in range(3)]
+    study = {"within": af.Ellipsoid(0.8, pd.DataFrame(correlation, names, names)), **LIMITS, "min_vm_pu": 1.0, **WORK}
+    point = pd.Series(af.n_minus_1(net, inputs, outages=[("line", 3)], **study).outages["witness"][1])[names]
+    assert np.sqrt(point @ np.linalg.solve(correlation, point)) == pytest.approx(0.8, rel=0.02)
+
+
 def test_a_hosting_capacity_keeps_the_inputs_to_the_set_and_the_farm_to_none():
     (net, inputs), farm = two_sgens(), af.fujian_farm("new").scaled(2)
     limits = LOADING_ONLY | {"max_loading_percent": loading_at(16, net), "max_vm_change_pu": np.inf}

@@ -70,7 +70,8 @@ def _verdict_at(problem: Problem, effort: Effort, limits: Limits, scale: float) 
     """Return the verdict at a scale, or why its inputs are refused."""
     ball = problem.inputs.ball if scale else None
     try:
-        inputs = UncertainCells(problem.model, problem.inputs.values, _scaled_forms(problem, scale), lambda _: ball)
+        forms, given = _scaled_forms(problem, scale), problem.inputs
+        inputs = UncertainCells(problem.model, given.values, forms, lambda _: ball, given.keeps_ignored)
         scaled = Problem(problem.circuit, inputs, problem.farms)
         proof = prove_and_refine(scaled, *effort, seeks_scale=False)
     except (InputError, UnsupportedError) as error:

@@ -97,7 +97,10 @@ def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm
 
 
 class UncertainCells:
-    """All cells of a net as functions of the symbols. `ball_of` gives the ball, if any, in which these lie."""
+    """All cells of a net as functions of the symbols. `ball_of` gives the ball, if any, in which these lie.
+
+    With `keeps_ignored`, the symbols of dead elements stay, as a correlation ties them to the others.
+    """
 
     def __init__(
         self,
@@ -105,8 +108,9 @@ class UncertainCells:
         values: Floats,
         forms: Mapping[Cell, AffineForm],
         ball_of: Callable[[list[str]], Ball | None] = lambda symbols: None,
+        keeps_ignored: bool = False,
     ) -> None:
-        self.forms = forms
+        self.forms, self.keeps_ignored = forms, keeps_ignored
         cells, is_live = model.cells, model.is_live_cell
         self.values = nominal_values(cells, values, forms)
         if len(unknown := np.flatnonzero(is_live & ~np.isfinite(self.values))):
@@ -116,7 +120,7 @@ class UncertainCells:
         live = {cell: form for cell, form in forms.items() if is_live[cells.position(cell)]}
         self._positions = np.array([cells.position(cell) for cell in live], np.intp)
 
-        order = symbols_of(live.values())
+        order = symbols_of((forms if keeps_ignored else live).values())
         if len(live) * len(order) > MAX_INPUT_COEFFICIENTS:
             raise InputError(
                 f"{len(live)} inputs times {len(order)} symbols is past the limit of {MAX_INPUT_COEFFICIENTS:,}: "

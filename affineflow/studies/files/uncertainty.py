@@ -59,7 +59,7 @@ def _distribution(settings: dict[str, Any]) -> Any:
 
 def _by_name(written: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """TOML reads the key north.forecast as a table within a table."""
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for name, settings in written.items():
         is_nested = bool(settings) and all(isinstance(value, dict) for value in settings.values())
         found |= {f"{name}.{cause}": own for cause, own in settings.items()} if is_nested else {name: settings}
