@@ -1,8 +1,9 @@
 """Hold the ranges of many random networks against runpp, and count the outcomes.
 
-python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets]
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets | --samples]
 
-With --sets, each study is within a random budget or ellipsoid.
+With --sets, each study is within a random budget or ellipsoid. With --samples, the brackets, the solved samples and
+the risks of a probabilistic power flow are checked.
 """
 
 import logging
@@ -10,17 +11,21 @@ import random
 import sys
 import warnings
 from collections import Counter
+from functools import partial
 
 from tests.grid.random_networks import check_random_study
+from tests.grid.random_samples import check_random_samples
+
+CHECKS = {"--sets": partial(check_random_study, with_set=True), "--samples": check_random_samples}
 
 
-def main(count=2000, first_seed=0, with_set=False):
+def main(count=2000, first_seed=0, check=check_random_study):
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
     counts = Counter(escaped=0, crashed=0)
     for seed in range(first_seed, first_seed + count):
         try:
-            outcome, faults = check_random_study(random.Random(seed), with_set)
+            outcome, faults = check(random.Random(seed))
         except Exception as error:
             outcome, faults = "crashed", [repr(error)]
         counts[outcome] += 1
@@ -34,4 +39,5 @@ def main(count=2000, first_seed=0, with_set=False):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*(int(x) for x in sys.argv[1:] if x != "--sets"), with_set="--sets" in sys.argv))
+    chosen = next((CHECKS[flag] for flag in sys.argv if flag in CHECKS), check_random_study)
+    sys.exit(main(*(int(x) for x in sys.argv[1:] if x not in CHECKS), check=chosen))
