@@ -18,3 +18,7 @@ def test_no_result_of_a_random_network_leaves_its_range(rng):
 @pytest.mark.parametrize("seed", range(3))
 def test_no_point_of_a_random_set_leaves_its_range(seed):
     assert check_random_study(random.Random(seed), with_set=True) == ("verified", [])
+
+
+def test_bands_that_overflow_within_a_set_end_in_a_verdict():
+    assert check_random_study(random.Random(413), with_set=True) == ("not verified", [])

@@ -118,6 +118,8 @@ def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Gro
     # With very many coordinates, the linear terms take most of the time and memory that there is.
     count = affordable if linear.shape[1] < 8 * affordable else max(1, 2 * affordable // 3)
     effects = across[heavy] * weight[heavy, None]
+    if not np.isfinite(np.vdot(effects, effects)):
+        raise NotProvenError("the first-order terms overflow")
     if domain and domain.linear_bounds(effects).sum() < LEAST_GROUPED_SHARE * np.abs(effects).sum():
         return NO_GROUPS
     return alike(effects, count) if len(heavy) else NO_GROUPS
