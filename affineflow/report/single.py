@@ -152,6 +152,11 @@ def _reasons(
         )
     if not result.symbols:
         reasons.append("Nothing is uncertain here, so the ranges are those of one plain power flow.")
+    if (bound := result.exceedance_bound) and bound < 1:
+        reasons.append(
+            "If the set's symbols are independent and of mean zero, one linearised result passes one end of its range "
+            f"with a probability of at most {bound:.3g}."
+        )
     if result.ignored_inputs:
         reasons.append(f"Without effect, as their elements are dead: {counted(len(result.ignored_inputs), 'input')}.")
     return reasons

@@ -46,7 +46,8 @@ def test_the_sections_are_the_arguments_of_their_functions(tmp_path):
     pd.testing.assert_frame_equal(odds.points, af.run_probabilistic_pf(study.net, study.inputs, **settings).points)
     assert ranges.within == af.Ellipsoid(0.5, symbols=["load"])
 
-    assert findings_of(study.net, ranges).verdict.word == "Safe within the set"
+    verdict = findings_of(study.net, ranges).verdict
+    assert verdict.word == "Safe within the set" and "probability of at most 0.882." in " ".join(verdict.reasons)
     findings = findings_of(study.net, odds)
     assert findings.verdict.word == "Statistical" and findings.files["risk"]["probability"].is_monotonic_decreasing
     assert findings.files["risk"]["probability"].tolist() == odds.risk()["probability"].tolist() != []
