@@ -37,6 +37,17 @@ def checked_copy(net: Net, options: Mapping[str, Any], own: tuple[str, ...] = _O
     return working_copy(net)
 
 
+def converted(
+    working: Net, inputs: Inputs | None, options: dict[str, Any]
+) -> tuple[Circuit, Floats, dict[Cell, AffineForm], dict[str, Placement]]:
+    """Write the inputs' nominal values into a working copy. Return its circuit, those values, the forms and farms."""
+    cells, farms = Cells(working), placements(working)
+    forms = gathered(cells, inputs, farms.values())
+    values = nominal_values(cells, cells.read(working), forms)
+    cells.write(working, values)
+    return Circuit.of(working, cells, options), values, forms, farms
+
+
 def _result(
     circuit: Circuit,
     values: Floats,
@@ -80,12 +91,7 @@ def run_interval_pf(
         **options: Those of `runpp`.
     """
     check_effort(refine, max_excess, max_boxes)
-    working = checked_copy(net, options)
-    cells, farms = Cells(working), placements(working)
-    forms = gathered(cells, inputs, farms.values(), None)
-    values = nominal_values(cells, cells.read(working), forms)
-    cells.write(working, values)
-    circuit = Circuit.of(working, cells, options)
+    circuit, values, forms, farms = converted(checked_copy(net, options), inputs, options)
     return _result(circuit, values, forms, farms, only, within, Effort(refine, max_excess, max_boxes))
 
 
@@ -148,7 +154,7 @@ class PreparedNetwork:
         given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
         placed |= with_forecasts(placed, given, direction_degree, at, further_forecasts)
         cells = self._circuit.model.cells
-        forms = gathered(cells, inputs, placed.values(), None)
+        forms = gathered(cells, inputs, placed.values())
         changed = cells.with_columns(self._values, {} if values is None else values)
         return _result(self._circuit, changed, forms, placed, only, within, Effort(refine, max_excess, max_boxes))
 

@@ -201,6 +201,11 @@ class Ellipsoid(UncertaintySet):
         return math.exp(-(self.radius**2) / 2)
 
 
+def check_set(within: object) -> None:
+    if not isinstance(within, UncertaintySet):
+        raise InputError(f"within must be a Budget or an Ellipsoid, not {within!r}")
+
+
 def is_correlated(within: object) -> bool:
     return isinstance(within, Ellipsoid) and within._correlation is not None
 
@@ -209,8 +214,7 @@ def ball_of(within: UncertaintySet | None, symbols: Sequence[str], known: Sequen
     """Return a set in a run's `symbols`, or None if it holds their whole box. Its names are checked against `known`."""
     if within is None:
         return None
-    if not isinstance(within, UncertaintySet):
-        raise InputError(f"within must be a Budget or an Ellipsoid, not {within!r}")
+    check_set(within)
     if not within._is_lenient:
         within._check(known)
     return within._ball(symbols, within._members(symbols))

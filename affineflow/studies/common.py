@@ -23,7 +23,7 @@ _FLOWS = "p_{}_mw", "q_{}_mvar"
 def studied_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], study: Any) -> Net:
     """Return a copy of the net, after refusing what would fail every run of a study and warning of its scope."""
     working = checked_copy(net, options, tuple(study.__kwdefaults__), stacklevel=5)
-    gathered(Cells(working), inputs, placements(working).values(), None)
+    gathered(Cells(working), inputs, placements(working).values())
     check_values(at_nominal(working, inputs), options)
     # SimBench keeps a year of profiles in the net, which no run needs.
     for key in ("profiles", "_ppc"):
@@ -35,7 +35,7 @@ def studied_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], st
 def at_nominal(net: Net, inputs: Inputs | None) -> Net:
     """Return a copy with the inputs' nominal values in their cells, from where a prepared network starts."""
     working, cells = working_copy(net), Cells(net)
-    cells.write(working, nominal_values(cells, cells.read(net), gathered(cells, inputs, (), None)))
+    cells.write(working, nominal_values(cells, cells.read(net), gathered(cells, inputs, ())))
     return working
 
 

@@ -14,7 +14,7 @@ from affineflow.grid.probability.samples import Uncertain
 from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.probability.sources import Sources
 from affineflow.grid.run.inputs import gathered, named_symbols, symbols_of
-from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet, ball_of
+from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet, ball_of, check_set
 from affineflow.plants.spans import OUTPUT
 from affineflow.solver.sets import EmptyBoxError, RestrictedCoordinates
 from affineflow.solver.taylor import Domain, TaylorModel
@@ -29,8 +29,7 @@ def own_symbols(inputs: Inputs) -> list[str]:
 def set_for(within: UncertaintySet | None, net: Net | None, inputs: Inputs) -> UncertaintySet | None:
     if within is None:
         return None
-    if not isinstance(within, UncertaintySet):
-        raise InputError(f"within must be a Budget or an Ellipsoid, not {within!r}")
+    check_set(within)
     farms = [] if net is None else placements(net).values()
     of_farms = symbols_of(farm.power for farm in farms)
     return within.for_study([*own_symbols(inputs), *map(label_of, of_farms)])
@@ -80,7 +79,6 @@ def sampling_for(sampling: Sampling, net: Net, inputs: Inputs) -> tuple[Sampling
     if sampling.correlation is not None and not all(isinstance(name, str) for name in sampling.correlation):
         raise InputError("In a study, correlation needs names on its rows and columns.")
     farms = placements(net)
-    uncertain = Uncertain(gathered(Cells(net), inputs, farms.values(), None), farms)
-    return replace(sampling, lenient=True), Sources(
-        replace(sampling, samples=TRIAL_SAMPLES), uncertain
-    ).samples().origin
+    uncertain = Uncertain(gathered(Cells(net), inputs, farms.values()), farms)
+    trial = Sources(replace(sampling, samples=TRIAL_SAMPLES), uncertain).samples()
+    return replace(sampling, lenient=True), trial.origin

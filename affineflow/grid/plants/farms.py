@@ -10,7 +10,7 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import Net, check_net
-from affineflow.grid.plants.placement import Placement, checked_further, placements
+from affineflow.grid.plants.placement import Placement, by_column, checked_further, placements
 from affineflow.grid.plants.reactive import Reactive
 from affineflow.plants import Plant
 
@@ -213,13 +213,11 @@ def _further_by_farm(
     further: Further | None, farms: Mapping[str, Placement], candidates: list[str]
 ) -> dict[str, dict[str, float]]:
     """Return each farm's further forecasts. One number is for all candidates that were fitted with its column."""
-    if not isinstance(further, Mapping | None):
-        raise InputError(
-            f"further_forecasts must map columns, such as 'forecast_temperature_c', to values: {further!r}"
-        )
+    if further is None:
+        return {}
+    usable = {name: getattr(farm.plant, "further_forecasts", ()) for name, farm in farms.items()}
     by_farm: dict[str, dict[str, float]] = {}
-    for column, value in (further or {}).items():
-        usable = {name: getattr(farm.plant, "further_forecasts", ()) for name, farm in farms.items()}
+    for column, value in by_column(further).items():
         takers = [name for name in candidates if column in usable[name]]
         if not takers and pd.api.types.is_number(value):
             known = {name for columns in usable.values() for name in columns}

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -67,15 +68,19 @@ class Placement:
             net.sgen.at[self.sgen, "q_mvar"] = self.q_mvar
 
 
-def checked_further(plant: Plant, further: object) -> dict[str, float]:
-    """Return a plant's further forecasts by column, without the gaps."""
+def by_column(further: object) -> Mapping[str, Any]:
     if not isinstance(further, Mapping):
         raise InputError(
             f"further_forecasts must map columns, such as 'forecast_temperature_c', to values: {further!r}"
         )
+    return further
+
+
+def checked_further(plant: Plant, further: object) -> dict[str, float]:
+    """Return a plant's further forecasts by column, without the gaps."""
     return {
         column: validation.number(value, f"{column} of {plant.name!r}", -math.inf)
-        for column, value in further.items()
+        for column, value in by_column(further).items()
         if value is not None and not (isinstance(value, float | np.floating) and np.isnan(value))
     }
 

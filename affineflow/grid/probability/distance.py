@@ -39,26 +39,24 @@ def bus_positions(net: Net) -> Floats:
 
 def _positions_km(net: Net, buses: list[int], km_per_unit: float | None) -> Floats:
     """Return points in space, between which a straight line is the distance."""
-    x, y = bus_positions(net)[net.bus.index.get_indexer(buses)].T
+    positions = bus_positions(net)
+    x, y = positions[net.bus.index.get_indexer(buses)].T
     if lacking := sorted({bus for bus, is_known in zip(buses, np.isfinite(x + y), strict=True) if not is_known}):
         raise InputError(f"The buses {lacking[:10]} have no position in net.bus.geo, so no distance is known.")
     if km_per_unit is not None:
         return np.asarray(validation.positive(km_per_unit, "km_per_unit") * np.c_[x, y])
     if (np.abs(x) > 360).any() or (np.abs(y) > 90).any():
         raise InputError("The buses' positions are no longitudes and latitudes: give km_per_unit, 0.001 for metres.")
-    _check_against_lines(net)
+    _check_against_lines(net, positions)
     return _on_the_earth_km(x, y)
 
 
-def _check_against_lines(net: Net) -> None:
+def _check_against_lines(net: Net, positions: Floats) -> None:
     """A drawing's coordinates can look like degrees, and then put the buses far further apart than their lines."""
-    ends_km = [
-        _on_the_earth_km(*bus_positions(net)[net.bus.index.get_indexer(net.line[x])].T) for x in ("from_bus", "to_bus")
-    ]
+    ends_km = [_on_the_earth_km(*positions[net.bus.index.get_indexer(net.line[x])].T) for x in ("from_bus", "to_bus")]
     apart_km = np.linalg.norm(ends_km[0] - ends_km[1], axis=1)
-    if (is_known := np.isfinite(apart_km)).any() and np.median(
-        apart_km[is_known] / net.line["length_km"][is_known]
-    ) > FURTHEST:
+    is_known = np.isfinite(apart_km)
+    if is_known.any() and np.median(apart_km[is_known] / net.line["length_km"][is_known]) > FURTHEST:
         warnings.warn(
             "As longitudes and latitudes, the buses' positions are far further apart than their lines are long. "
             "If they are on a plane or a drawing, give km_per_unit.",
@@ -96,7 +94,7 @@ def correlation_by_distance(
     """
     check_net(net)
     length_km, farms = validation.positive(length_km, "length_km"), placements(net)
-    forms = gathered(Cells(net), inputs, farms.values(), None)
+    forms = gathered(Cells(net), inputs, farms.values())
     # A farm's symbols count at any forecast, also where they move nothing.
     kinds = {symbol: farm.plant.FORECAST for farm in farms.values() for symbol in farm.power.coefficients}
     for farm in farms.values():

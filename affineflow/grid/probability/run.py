@@ -8,10 +8,10 @@ import numpy as np
 from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.grid.adapter import Cell, Cells, Inputs, Net
+from affineflow.grid.adapter import Cell, Inputs, Net
 from affineflow.grid.net_limits import by_name
-from affineflow.grid.plants.placement import Placement, placements
-from affineflow.grid.prepared import checked_copy
+from affineflow.grid.plants.placement import Placement
+from affineflow.grid.prepared import checked_copy, converted
 from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.probability.samples import Uncertain, given_samples
 from affineflow.grid.probability.sampling import Sampling
@@ -19,7 +19,7 @@ from affineflow.grid.probability.sources import Sources
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
-from affineflow.grid.run.inputs import UncertainCells, gathered, nominal_values
+from affineflow.grid.run.inputs import UncertainCells, gathered
 from affineflow.grid.run.problem import Problem
 from affineflow.solver import NotProvenError, affordable_boxes
 from affineflow.solver.sets import Box
@@ -57,7 +57,7 @@ def _sampled(
 def sampled_like(result: IntervalResult, inputs: Inputs, sampling: Sampling) -> ProbabilisticResult:
     """Return the probabilities for the net and the forecasts of an interval power flow that had these inputs."""
     problem = result._problem
-    forms = gathered(problem.model.cells, inputs, problem.farms, None)
+    forms = gathered(problem.model.cells, inputs, problem.farms)
     return _sampled(problem.circuit, problem.inputs.values, forms, problem.farms, sampling)
 
 
@@ -95,8 +95,5 @@ def run_probabilistic_pf(
         raise InputError(f"{name} is a limit: give it to the result's risk().")
     sampling = Sampling.of(samples, seed, distributions, correlation, points)
     working = checked_copy(net, options, ("inputs", "samples", "seed", "distributions", "correlation", "points"))
-    cells, farms = Cells(working), list(placements(working).values())
-    forms = gathered(cells, inputs, farms, None)
-    values = nominal_values(cells, cells.read(working), forms)
-    cells.write(working, values)
-    return _sampled(Circuit.of(working, cells, options), values, forms, farms, sampling)
+    circuit, values, forms, farms = converted(working, inputs, options)
+    return _sampled(circuit, values, forms, list(farms.values()), sampling)

@@ -58,9 +58,7 @@ def narrowed_to(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[
     return narrowed
 
 
-def gathered(
-    cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Placement], only: Iterable[str] | None
-) -> dict[Cell, AffineForm]:
+def gathered(cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Placement]) -> dict[Cell, AffineForm]:
     """Return the user's inputs and the farms', reporting every bad input at once."""
     if not isinstance(inputs, Mapping | None):
         raise InputError(f"inputs must map (element, index, column) to an AffineForm, not be a {type(inputs).__name__}")
@@ -84,7 +82,7 @@ def gathered(
     if problems:
         more = [f"... and {len(problems) - MAX_PROBLEMS_SHOWN} more."] * (len(problems) > MAX_PROBLEMS_SHOWN)
         raise InputError("\n".join(problems[:MAX_PROBLEMS_SHOWN] + more))
-    return forms if only is None else narrowed_to(forms, only)
+    return forms
 
 
 def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm]) -> Floats:

@@ -55,7 +55,7 @@ class Supply:
 
     def __init__(self, net: Net, inputs: Inputs, within: UncertaintySet | None) -> None:
         self._net, self._islands, farms = net, Islands(net), placements(net).values()
-        self._forms, self._within = gathered(Cells(net), inputs, farms, None), within
+        self._forms, self._within = gathered(Cells(net), inputs, farms), within
         self._uncertain = {cell[:2] for cell in self._forms}
         self._wind = {("sgen", farm.sgen) for farm in farms if not isinstance(farm.plant, PvPlant)}
         self._demands = [demand for demand in demands(net) if demand.bus in self._islands.supplied]

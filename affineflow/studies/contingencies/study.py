@@ -113,7 +113,7 @@ class ContingencyResult:
             point, reached_mw, bound_mw = rows.iloc[0][["witness", "reached", "bound"]]
             net, cells = runner.net(scenario), Cells(setup.net)
             values = cells.read(net)
-            for cell, form in gathered(cells, setup.inputs, placements(net).values(), None).items():
+            for cell, form in gathered(cells, setup.inputs, placements(net).values()).items():
                 values[cells.position(cell)] = np.clip(form.evaluate(point), *form.interval)
             return WorstCase(point, reached_mw, bound_mw, solved_with(net, cells, values, setup.options))
         with statuses_for_warnings():

@@ -14,7 +14,7 @@ from affineflow.grid.adapter.pandapower_run import refuse_unsupported
 from affineflow.grid.checks.tables import check_tables, check_values
 from affineflow.grid.net_limits import CHECKS, Limits
 from affineflow.grid.plants.placement import placements
-from affineflow.grid.run.inputs import gathered
+from affineflow.grid.run.inputs import gathered, narrowed_to
 from affineflow.storage import PathLike, read_text
 from affineflow.studies.common import at_nominal
 from affineflow.studies.contingencies.outage_limits import replace_limit
@@ -89,7 +89,9 @@ def read_study(path: PathLike) -> Study:
     decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
     _add_uncertainty(sections, kinds, arguments, inputs, context)
     with mistakes.under("refinement.only" if "only" in effort else "network"):
-        gathered(Cells(context.net), inputs, placements(context.net).values(), effort.get("only"))
+        forms = gathered(Cells(context.net), inputs, placements(context.net).values())
+        if (only := effort.get("only")) is not None:
+            narrowed_to(forms, only)  # raises for an unknown name
     mistakes.raise_any()
     with mistakes.under("network"):
         check_values(at_nominal(context.net, inputs), options)

@@ -12,6 +12,7 @@ from affineflow.arithmetic import AffineForm, label_of
 from affineflow.grid.adapter import Inputs
 from affineflow.plants import Plant
 from affineflow.studies.scenarios import Setup
+from affineflow.studies.uncertainty import own_symbols
 
 _WITHOUT_EFFECT = {"name", "geo", "coords", "std_type"}
 
@@ -49,8 +50,7 @@ def _digest(value: Any) -> str:
 
 def symbols_of(inputs: Inputs) -> list[str]:
     """A product's symbol has a new identity in each process, so a store knows symbols by their place in this list."""
-    forms = (form for _, form in sorted(inputs.items()) if isinstance(form, AffineForm))
-    return list(dict.fromkeys(symbol for form in forms for symbol in form.coefficients))
+    return own_symbols(dict(sorted(inputs.items())))
 
 
 def fingerprint_of(setup: Setup, studied: Mapping[str, Any]) -> dict[str, str]:
