@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,10 +21,22 @@ Unsigned = NDArray[np.uintp]
 
 
 @functools.cache
-def _solver_digest() -> bytes:
-    """Return a digest of all of the solver's sources."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"\0".join(source.read_bytes() for source in sources)).digest()
+def _imports(source: Path) -> list[Path]:
+    """Return the solver's files that a file imports from. Of a package, all files count."""
+    found = []
+    for name in re.findall(r"(?:from|import) affineflow\.solver([\w.]*)", source.read_text("utf-8")):
+        path = Path(__file__).parents[1].joinpath(*name.split("."))
+        found += sorted(path.rglob("*.py")) if path.is_dir() else [path.with_suffix(".py")]
+    return found
+
+
+@functools.cache
+def _digest(source: Path) -> bytes:
+    """Return a digest of a file and of all that it imports from the solver, directly or not."""
+    reached = [source]
+    for file in reached:
+        reached += [imported for imported in dict.fromkeys(_imports(file)) if imported not in reached]
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in reached)).digest()
 
 
 class _OptionalCache(FunctionCache):  # type: ignore[misc]
@@ -32,7 +45,7 @@ class _OptionalCache(FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # numba watches only a function's own file, but compiles into it the kernels and constants of other files.
-        self._cache_file._source_stamp = self._cache_file._source_stamp, _solver_digest()
+        self._cache_file._source_stamp = _digest(Path(function.__code__.co_filename))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
@@ -84,7 +97,7 @@ class _Kernel:
         self.compiled = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")(function)
         if numba.extending.is_jitted(self.compiled):
             self._numba_type_ = self.compiled._numba_type_  # lets other kernels call this one
-            with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
+            with suppress(RuntimeError, OSError):  # no cache can be written, or there is no source
                 self.compiled._cache = _OptionalCache(function)
 
     def __reduce__(self) -> str:
