@@ -33,7 +33,7 @@ if TYPE_CHECKING:
         fujian_farm,
         load_plant,
     )
-    from affineflow.studies import hosting_capacity, n_minus_1, remedy, sweep
+    from affineflow.studies import Contingency, hosting_capacity, n_minus_1, remedy, sweep
 
 __version__ = "0.1.0"
 
@@ -41,6 +41,7 @@ __all__ = [
     "AffineFlowError",
     "AffineForm",
     "Budget",
+    "Contingency",
     "Ellipsoid",
     "IntervalResult",
     "NotVerifiedWarning",

@@ -23,7 +23,7 @@ from affineflow.report.findings import (
     status_of,
 )
 from affineflow.studies import ContingencyResult
-from affineflow.studies.contingencies.job import EXTREMES
+from affineflow.studies.contingencies.findings import EXTREMES
 from affineflow.wording import capitalised, counted
 
 _SUMMARY_ROWS, _DRAWN, _NAMED = 10, 40, 5

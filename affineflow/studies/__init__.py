@@ -2,8 +2,10 @@
 
 from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.results.result import IntervalResult
-from affineflow.studies.contingencies.study import ContingencyResult, n_minus_1
+from affineflow.studies.contingencies.results.result import ContingencyResult
+from affineflow.studies.contingencies.study import n_minus_1
 from affineflow.studies.hosting.study import HostingResult, hosting_capacity
+from affineflow.studies.outages import Contingency
 from affineflow.studies.remedies.study import RemedyResult, remedy
 from affineflow.studies.sweeps.profiles import simbench_profiles
 from affineflow.studies.sweeps.result import SweepResult
@@ -13,6 +15,7 @@ from affineflow.tables import write_table
 Result = IntervalResult | ProbabilisticResult | SweepResult | ContingencyResult | HostingResult | RemedyResult
 
 __all__ = [
+    "Contingency",
     "ContingencyResult",
     "HostingResult",
     "RemedyResult",

@@ -12,20 +12,22 @@ from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError, InputError
 from affineflow.grid.adapter import Cell, Inputs, Net, Outage, with_edits, working_copy
 from affineflow.grid.plants.farms import POWER, Further, voltage_gens, with_forecasts
-from affineflow.grid.plants.placement import placements
+from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf, with_changes
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.sets import UncertaintySet
 from affineflow.plants.plant import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.islands import unsupplied_buses
-
-INTACT = ("none", -1)
+from affineflow.studies.outages import INTACT, Event, Trips
 
 
 @dataclass(frozen=True)
 class Moment:
-    """The forecasts and powers at one time. `values` holds whole columns, those of the loads times `load_scale`."""
+    """The forecasts and powers at one time. `values` holds whole columns, those of the loads times `load_scale`.
+
+    Where many scenarios share a time, `step` numbers it, so that what is worked out for it can be kept.
+    """
 
     label: object = None
     forecasts: Mapping[str, float] = field(default_factory=dict)
@@ -33,6 +35,7 @@ class Moment:
     values: Mapping[tuple[str, str], Floats] = field(default_factory=dict)
     load_scale: float = 1.0
     further: Further = field(default_factory=dict)
+    step: int | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Scenario:
 
     number: int = 0
     time: Moment = Moment()
-    outage: Outage = INTACT
+    outage: Event = INTACT
     controls: Controls = Controls()
 
 
@@ -72,6 +75,8 @@ class Runner:
 
     def __init__(self, setup: Setup) -> None:
         self._setup, self._farms = setup, placements(setup.net)
+        self.trips = Trips(setup.net, self._farms)
+        self._inputs_of_step: dict[int, Inputs] = {}
         self._converted = lru_cache(1)(self._convert)
         self._derived = lru_cache(1)(self._derive)
         self._plants = lru_cache(1)(self._resize)
@@ -85,11 +90,12 @@ class Runner:
                 raise InputError(f"Bus {bus} is out of service or not supplied, so the farm cannot feed in there.")
         return net
 
-    def _elements(self, outage: Outage) -> list[Outage]:
-        """A farm's sgen takes the gens with it through which it holds its voltage."""
-        farms = [name for name, farm in self._farms.items() if outage == ("sgen", farm.sgen)]
-        gens = [("gen", gen) for name in farms for gen in voltage_gens(self._setup.net, name)]
-        return [] if outage == INTACT else [outage, *gens]
+    def elements(self, outage: Event) -> list[Outage]:
+        """Return the (element, index) pairs that go out. One with `parallel` above 1 comes once for each lost circuit.
+
+        A bus is never among them, but the branches, slacks and couplers ("switch") that keep it alive.
+        """
+        return self.trips.elements(outage)
 
     def _convert(self, bus: int | None) -> PreparedNetwork | None:
         net = self._with_farm_at(bus)
@@ -98,8 +104,8 @@ class Runner:
         except AffineFlowError:
             return None  # a scenario's own changes may cure that
 
-    def _derive(self, bus: int | None, outage: Outage, setpoints: tuple[tuple[Cell, float], ...]) -> PreparedNetwork:
-        elements, cells, prepared = self._elements(outage), dict(setpoints), self._converted(bus)
+    def _derive(self, bus: int | None, outage: Event, setpoints: tuple[tuple[Cell, float], ...]) -> PreparedNetwork:
+        elements, cells, prepared = self.elements(outage), dict(setpoints), self._converted(bus)
         if prepared and (elements or cells):
             prepared = with_changes(prepared, elements, cells)
         return prepared or PreparedNetwork(with_edits(self._with_farm_at(bus), elements, cells), **self._setup.options)
@@ -135,6 +141,13 @@ class Runner:
 
     def inputs(self, time: Moment) -> Inputs:
         """An uncertain power keeps its share of the value at this time, and anything else its distance from it."""
+        if time.step is None:
+            return self._moved_inputs(time) if time.values else self._setup.inputs
+        if time.step not in self._inputs_of_step:
+            self._inputs_of_step = {time.step: self._moved_inputs(time)}
+        return self._inputs_of_step[time.step]
+
+    def _moved_inputs(self, time: Moment) -> Inputs:
         inputs: dict[Cell, Any] = dict(self._setup.inputs)
         for cell, form in self._setup.inputs.items():
             element, index, column = cell
@@ -149,16 +162,22 @@ class Runner:
                     inputs[cell] = form * (new / own) if is_power else form + (new - own)
         return inputs
 
+    def farms(self, scenario: Scenario) -> dict[str, Placement]:
+        """Return all farms, with a scenario's models and forecasts."""
+        changes = self._farm_changes(scenario)
+        farms = self._farms | {x: replace(self._farms[x], plant=plant) for x, plant in changes.pop("farms").items()}
+        others = [changes.pop(name) for name in ("direction_degree", "at", "further_forecasts")]
+        return farms | with_forecasts(farms, changes, *others)
+
     def net(self, scenario: Scenario) -> Net:
         """Return a plain copy of the net that is set to a scenario."""
-        controls, changes = scenario.controls, self._farm_changes(scenario)
-        net = with_edits(self._with_farm_at(controls.bus), self._elements(scenario.outage), controls.setpoints)
+        controls, farms = scenario.controls, self.farms(scenario)
+        net = with_edits(self._with_farm_at(controls.bus), self.elements(scenario.outage), controls.setpoints)
         for (element, column), values in scenario.time.values.items():
             net[element][column] = values
-        farms = {name: replace(self._farms[name], plant=plant) for name, plant in changes.pop("farms").items()}
-        others = [changes.pop(name) for name in ("direction_degree", "at", "further_forecasts")]
-        for farm in (farms | with_forecasts(self._farms | farms, changes, *others)).values():
-            farm.store(net)
+        for name, farm in farms.items():
+            if farm is not self._farms[name]:
+                farm.store(net)
         return net
 
     def run(self, scenario: Scenario, inputs: Inputs | None = None, **effort: Any) -> IntervalResult:

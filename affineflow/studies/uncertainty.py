@@ -1,14 +1,16 @@
 """A study's set and its sampling. Their names are checked once, since a scenario may lack some of the symbols."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from affineflow.arithmetic import AffineForm, label_of
-from affineflow.errors import InputError
+from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Cells, Inputs, Net
+from affineflow.grid.plants.outputs import joint_outputs
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.probability.samples import Uncertain
 from affineflow.grid.probability.sampling import Sampling
@@ -18,6 +20,7 @@ from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet, ball_of, che
 from affineflow.plants.spans import OUTPUT
 from affineflow.solver.sets import EmptyBoxError, RestrictedCoordinates
 from affineflow.solver.taylor import Domain, TaylorModel
+from affineflow.wording import joined
 
 TRIAL_SAMPLES = 16
 
@@ -82,3 +85,27 @@ def sampling_for(sampling: Sampling, net: Net, inputs: Inputs) -> tuple[Sampling
     uncertain = Uncertain(gathered(Cells(net), inputs, farms.values()), farms)
     trial = Sources(replace(sampling, samples=TRIAL_SAMPLES), uncertain).samples()
     return replace(sampling, lenient=True), trial.origin
+
+
+def _warn_of_stale_forecasts(net: Net, varied: set[str]) -> None:
+    for joint in joint_outputs(placements(net).values()):
+        if varied.intersection(joint.names) and (stale := [name for name in joint.names if name not in varied]):
+            warnings.warn(
+                f"The study keeps the net's forecast for {joined(stale)}, which also moves the distributions of the "
+                "rest of the fleet. Give each of its plants a forecast.",
+                ScopeWarning,
+                stacklevel=4,
+            )
+
+
+def requested_sampling(
+    net: Net, inputs: Inputs, varied: set[str], samples: int | None, seed: int, distributions: Any, correlation: Any
+) -> tuple[Sampling | None, list[str]]:
+    """Check a study's arguments for samples. `varied` are the farms whose forecasts it sets."""
+    if samples is None:
+        if distributions is not None or correlation is not None:
+            raise InputError("distributions and correlation have no effect without samples, such as samples=10_000")
+        return None, []
+    checked = sampling_for(Sampling.of(samples, seed, distributions, correlation), net, inputs)
+    _warn_of_stale_forecasts(net, varied)
+    return checked

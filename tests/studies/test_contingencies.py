@@ -43,8 +43,8 @@ def test_islands_are_the_buses_that_runpp_leaves_dead():
         after = copy.deepcopy(net)
         after[outage[0]].at[outage[1], "in_service"] = False
         pp.rundcpp(after, numba=False)
-        assert islands.cut_off(outage) == set(after.bus.index[after.res_bus.va_degree.isna()])
-        cutting += bool(islands.cut_off(outage))
+        assert set(islands.cut_off([outage])) == set(after.bus.index[after.res_bus.va_degree.isna()])
+        cutting += bool(islands.cut_off([outage]))
     assert cutting >= 2
 
 

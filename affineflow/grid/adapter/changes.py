@@ -1,5 +1,6 @@
 """Outages, taps and setpoints, applied to a net's tables and to what pandapower has converted them to."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -29,11 +30,14 @@ def circuits(net: Net, outage: Outage) -> int:
 
 
 def with_edits(net: Net, outages: Iterable[Outage], values: Mapping[Cell, float]) -> Net:
-    """Return a net with elements out and cells set. It shares the other tables with `net`, so copy it for runpp."""
+    """Return a net with elements out and cells set. It shares the other tables with `net`, so copy it for runpp.
+
+    Each mention of an element takes one of its circuits, and a switch opens.
+    """
     edits = dict(values)
-    for outage in outages:
-        count = circuits(net, outage)
-        edits |= {(*outage, "parallel"): count - 1} if count > 1 else {(*outage, "in_service"): False}
+    for outage, lost in Counter(outages).items():
+        left, state = circuits(net, outage) - lost, "closed" if outage[0] == "switch" else "in_service"
+        edits |= {(*outage, "parallel"): left} if left > 0 else {(*outage, state): False}
     edited = shallow_copy(net)
     for element in {"shunt", *(element for element, _, _ in edits)}:
         edited[element] = net[element].copy()
@@ -65,8 +69,8 @@ def update_conversion(edited: Net, before: Net, outages: Iterable[Outage], retap
     rebuilt = set(retapped)
     for element, index in outages:
         row = edited[element].index.get_loc(index)
-        if circuits(before, (element, index)) > 1:
-            rebuilt.add(element)  # one of its parallel circuits is out
+        if edited[element].at[index, "in_service"] and circuits(before, (element, index)) > 1:
+            rebuilt.add(element)  # some of its parallel circuits are left
         elif element in edited._pd2ppc_lookups["branch"]:
             windings = range(3 if element == "trafo3w" else 1)
             branch_is[[branch_rows(edited, element, winding)[row] for winding in windings]] = False

@@ -8,12 +8,13 @@ import numpy as np
 from affineflow import validation
 from affineflow.grid.adapter import Inputs
 from affineflow.grid.net_limits import CHECKS, limits_of
+from affineflow.studies.contingencies.listing import listed_outages
 from affineflow.studies.contingencies.outage_limits import limits_after_outage
-from affineflow.studies.contingencies.study import ELEMENTS, checked_element, listed_outages
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
 from affineflow.studies.hosting.study import with_new_farm
+from affineflow.studies.outages import ELEMENTS, checked_element
 from affineflow.studies.remedies.controls import controls_of
 
 

@@ -11,9 +11,6 @@ import pandas as pd
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name, tally
-from affineflow.grid.plants.outputs import joint_outputs
-from affineflow.grid.plants.placement import placements
-from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.run.columns import check_columns
 from affineflow.grid.sets import UncertaintySet
 from affineflow.storage import PathLike
@@ -25,9 +22,8 @@ from affineflow.studies.sweeps.job import SweepJob
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Profiles, Timeline
 from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
-from affineflow.studies.uncertainty import sampling_for, set_for
+from affineflow.studies.uncertainty import requested_sampling, set_for
 from affineflow.validation import check_effort, listed
-from affineflow.wording import joined
 
 Axis = float | Iterable[float]
 
@@ -44,17 +40,6 @@ def _columns(net: Net, given: Mapping[str, str | Iterable[str]] | None) -> dict[
     if not columns:
         raise InputError("columns names no element that the net has")
     return columns
-
-
-def _warn_of_stale_forecasts(net: Net, varied: set[str]) -> None:
-    for joint in joint_outputs(placements(net).values()):
-        if varied.intersection(joint.names) and (stale := [name for name in joint.names if name not in varied]):
-            warnings.warn(
-                f"The sweep keeps the net's forecast for {joined(stale)}, which also moves the distributions of the "
-                "rest of the fleet. Give each of its plants a forecast.",
-                ScopeWarning,
-                stacklevel=3,
-            )
 
 
 def _warn_of_missing_limits(net: Net, limits: Limits) -> list[str]:
@@ -141,12 +126,10 @@ def sweep(
     axes = {SPEED: forecast_speed_m_s, LOAD_SCALE: load_scale, "rated_mw": rated_mw, "bus": bus, "coverage": coverage}
     timeline = None if series is None and profiles is None else Timeline(working, series, profiles)
     scenarios = Scenarios(working, axes, farm, timeline)
-    forms, sampling, origin = dict(inputs or {}), None, list[str]()
-    if samples is not None:
-        sampling, origin = sampling_for(Sampling.of(samples, seed, distributions, correlation), working, forms)
-        _warn_of_stale_forecasts(working, scenarios.forecast_farms)
-    elif distributions is not None or correlation is not None:
-        raise InputError("distributions and correlation have no effect without samples, such as samples=10_000")
+    forms = dict(inputs or {})
+    sampling, origin = requested_sampling(
+        working, forms, scenarios.forecast_farms, samples, seed, distributions, correlation
+    )
     job = SweepJob(
         setup=Setup(working, forms, options, scenarios.farm, scenarios.models, set_for(within, working, forms)),
         effort={"refine": refine, "max_excess": max_excess, "max_boxes": max_boxes},

@@ -1,0 +1,1 @@
+"""From the findings in a store to what a user reads."""
