@@ -11,6 +11,7 @@ from affineflow.solver.equations.flows import FROM, TO
 from affineflow.solver.equations.network import Network, Start, VoltageCurve
 from affineflow.solver.errors import NoSolutionError, NotProvenError
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
+from affineflow.solver.linalg.threads import one_thread
 from affineflow.solver.operating import enclose, solve_within
 from affineflow.solver.proof.continuation import Anchor
 from affineflow.solver.proof.enclosure import Enclosure, may_switch
@@ -19,5 +20,5 @@ from affineflow.solver.proof.subdivision import affordable_boxes, cover
 __all__ = [
     "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Chord", "Dispatch", "Enclosure", "Network", "NoSolutionError",
     "NotProvenError", "SolvedBatch", "Start", "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose",
-    "may_switch", "solve", "solve_within",
+    "may_switch", "one_thread", "solve", "solve_within",
 ]  # fmt: skip

@@ -10,6 +10,7 @@ from affineflow.solver.equations.flows import FROM, Flows
 from affineflow.solver.equations.network import Network, Schedule, Start, Term
 from affineflow.solver.errors import NotProvenError
 from affineflow.solver.proof.expansion import prove
+from affineflow.solver.proof.fixed_point import FixedPoint
 from affineflow.solver.taylor import TaylorModel
 
 # A slack at bus 0 feeds a load at bus 2 through bus 1.
@@ -50,10 +51,14 @@ def exact_voltage(network, load):
 )
 @pytest.mark.parametrize("second_impedance", [0.03 + 0.1j, 1e-8j])
 @pytest.mark.parametrize("budget", [10**6, 1], ids=["each alone", "grouped"])
+@pytest.mark.parametrize("by_regions", [False, True], ids=["whole columns", "by regions"])
 def test_the_exact_solution_is_within_the_remainder(
-    first_impedance, second_impedance, load, spread, budget, monkeypatch
+    first_impedance, second_impedance, load, spread, budget, by_regions, monkeypatch
 ):
     monkeypatch.setattr("affineflow.solver.proof.expansion.QUADRATIC_BUDGET", budget)
+    if by_regions:
+        monkeypatch.setattr("affineflow.solver.linalg.factors.REGION_ROWS", 2)
+        monkeypatch.setattr(FixedPoint, "_light_columns", lambda _, sources, *__: np.ones(len(sources), bool))
     network = feeder(first_impedance, second_impedance)
     state = prove(network, schedule(load, spread), Start(np.zeros(7)))
     active, _ = Flows(state.point, state.variables).power(FROM)

@@ -16,7 +16,7 @@ import numpy as np
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.equations.balances import Balance, BranchTerms, exp_tail
 from affineflow.solver.equations.point import OperatingPoint
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.kernels import borrowing_kernel, kernel
 from affineflow.solver.linalg.rounding import ROUNDING
 from affineflow.solver.taylor import TaylorModel, stacked
 from affineflow.solver.taylor.groups import LinearModel
@@ -61,10 +61,9 @@ def _enter(columns: Columns, source: int, terms: Floats, sides: Floats) -> None:
 # Below, each variable is l + c + t as in LinearModel: its linear part, its offset and what is truncated.
 
 
-@kernel
-def _second_order(quadratic: Monomials, slopes: Floats, columns: Columns, sides: Floats) -> None:
-    """Of u v, keep l_u l_v."""
-    terms = np.empty(sides.shape[1])
+@borrowing_kernel
+def _second_order(quadratic: Monomials, slopes: Floats, columns: Columns, sides: Floats, terms: Floats) -> None:
+    """Of u v, keep l_u l_v. `terms` is scratch memory for one row."""
     for i in range(len(quadratic.source)):
         terms[:] = 0.0
         add_product(quadratic.coefficient[i], slopes[quadratic.u[i]], slopes[quadratic.v[i]], terms)
@@ -196,7 +195,7 @@ class Nonlinearity:
     def second_order(self, slopes: Floats) -> Floats:
         """Return each row's quadratic terms in the groups' sums, given the variables' linear ones."""
         sides = np.zeros((self._rows, slopes.shape[1] * (slopes.shape[1] + 1) // 2))
-        _second_order(self._quadratic, slopes, self.columns, sides)
+        _second_order(self._quadratic, slopes, self.columns, sides, np.empty(sides.shape[1]))
         return sides
 
     def economised(self, model: LinearModel) -> Floats:

@@ -1,6 +1,7 @@
 """Sparse LU factors, with a bound on their error and on the magnitudes of their inverse."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +10,33 @@ from scipy.sparse.linalg import splu
 
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.errors import NotProvenError
-from affineflow.solver.linalg.kernels import Unsigned, kernel
+from affineflow.solver.linalg.kernels import Compressed, kernel
 from affineflow.solver.linalg.lanes import LANES, add_scaled, load, store, weighted_size, zeros
+from affineflow.solver.linalg.regions import by_region, elimination_tree, regions_of, restricted, with_border
 from affineflow.solver.linalg.rounding import EPSILON
+from affineflow.solver.linalg.threads import in_threads
 
 # Tuning: the draws serve an estimate only, and the pivots' error is measured.
 PIVOT_THRESHOLD = 1e-3
 _CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
+# Tuning: the rows of the smallest regions, and by how much those of each further cut are larger.
+REGION_ROWS, REGION_GROWTH = 256, 8
+# Tuning: a thread's task has at least so many columns times rows, and one round has at most so many tasks.
+TASK_WORK, MAX_TASKS = 2_000_000, 16
 
-Compressed = tuple[Unsigned, Unsigned, Floats]  # starts, indices, values
+
+class _Sides(NamedTuple):
+    """Sparse right-hand sides, in the order and the scale of the factors, with two weights for each."""
+
+    rows: Indices
+    values: Floats
+    weights: Floats
+
+    def taken(self, columns: Indices) -> "_Sides":
+        return _Sides._make(part.take(columns, axis=0) for part in self)
+
+    def joined(self, other: "_Sides") -> "_Sides":
+        return _Sides._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 def _compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
@@ -85,7 +104,7 @@ def _spread(
         touched[:] = False
         lanes[:] = 0.0
         for lane in range(min(LANES, len(rows) - first)):
-            lanes[0, lane], lanes[1, lane] = weights[0, first + lane], weights[1, first + lane]
+            lanes[0, lane], lanes[1, lane] = weights[first + lane, 0], weights[first + lane, 1]
             for entry in range(rows.shape[1]):
                 row = rows[first + lane, entry]
                 if not touched[row]:
@@ -99,6 +118,21 @@ def _spread(
             sums[pair, 0] += weighted_size(difference, first_weights)
             sums[pair, 1] += weighted_size(difference, second_weights)
     return sums
+
+
+def _spread_in_region(
+    lower: Compressed, upper: Compressed, members: Indices, sides: _Sides, pairs: Indices
+) -> tuple[Floats, Indices, Floats]:
+    """Return the pairs' sums for the solutions within a region, its border, and the sums of what is left there."""
+    rows, place = with_border(lower, members, sides.rows.ravel())
+    inner, size = len(members), len(rows)
+    # The border's rows become those of the identity, so that the solution there is what the region leaves.
+    triangles = restricted(lower, members, place, size, size), restricted(upper, members, place, inner, size)
+    ends, border = place[pairs], np.full((size - inner, 2), size)
+    ends[(ends < 0) | (ends >= inner)] = size
+    border[:, 0] = np.arange(inner, size)
+    sums = _spread(*triangles, place[sides.rows], sides.values, sides.weights, np.concatenate([ends, border]))
+    return sums[: len(pairs)], rows[inner:], sums[len(pairs) :]
 
 
 @kernel
@@ -201,13 +235,14 @@ class Factors:
         """Return e such that every computed solution x of A x = b has |A x - b| <= e |L||U||x|.
 
         It is the measured residual of the factors, doubled for its own rounding. Its measurement and each of the two
-        substitutions add γₙ, with n the length of the longest row (Higham 2002, theorems 8.5 and 9.4).
+        substitutions add γₙ, with n the length of the longest row (Higham 2002, theorems 8.5 and 9.4), and so does
+        each cut into regions (see `spread`).
         """
         lower, upper = self._triangles
         row_at, order = self._lu.perm_r.astype(np.intp), np.argsort(self._lu.perm_c)
         measured = _relative_residual(_compressed(self._matrix), row_at, order, lower, _compressed(self._lu.U))
         longest = max(int(np.bincount(lower[1].astype(np.intp)).max()), int(np.diff(upper[0]).max()))
-        return 2 * measured + (3 * longest + 16) * EPSILON
+        return 2 * measured + ((3 + len(self._region_sizes)) * longest + 16) * EPSILON
 
     @property
     def determinant_sign(self) -> int:
@@ -244,14 +279,65 @@ class Factors:
     def _pairs_at(self, pairs: Indices) -> Indices:
         return np.append(self._column_at, len(self._column_at))[pairs]
 
-    def spread(self, rows: Indices, values: Floats, weights: Floats, pairs: Indices) -> Floats:
-        """Return the sums over sparse columns b of weight * |x[i] - x[j]|, x the computed solution for b.
+    def spread(
+        self, rows: Indices, values: Floats, weights: Floats, pairs: Indices, is_light: Mask | None = None
+    ) -> Floats:
+        """Bound the sums over sparse columns b of weight * |x[i] - x[j]|, x the computed solution for b.
 
         Column c has `values[c]` in `rows[c]`; `weights` has two rows, each with its own sums; each of `pairs`
         is (i, j), with j = -1 for x[i] alone. The inverse is streamed, so memory stays linear in the size.
+
+        A column costs a solve over all rows, unless it `is_light`. It is then solved within its region, which gives
+        some x₀ and leaves y on the border. Its solution is by definition x = x₀ + Σ y[k] x_k, with x_k that for the
+        unit column k, and is bounded term by term. So all light columns share the few x_k, which larger regions
+        split in the same way. That x does not depend on the weights.
+
+        `residual_bound` holds for it, given these sums. With m = |x₀| + Σ |y[k]| |x_k|, the terms' own residuals add
+        up to e |L||U| m as for any solves. Forming y adds γₙ |y|, and |y| is within |L||U| m as y ≈ Σ y[k] L U x_k.
         """
-        rows, values = self._row_at[rows], values * self._scale[rows]
-        order = np.argsort(rows[:, 0], kind="stable")  # neighbours share most of their forward substitution
-        pairs = self._pairs_at(pairs)
-        sums = _spread(*self._triangles, rows[order], values[order], weights.take(order, axis=1), pairs).T
-        return sums * (1 + (len(rows) + LANES) * EPSILON)
+        sides, pairs = _Sides(self._row_at[rows], values * self._scale[rows], weights.T), self._pairs_at(pairs)
+        sums = np.zeros((len(pairs), 2))
+        if is_light is not None and is_light.any():
+            light = sides.taken(np.flatnonzero(is_light))
+            for region_of in self._cuts:
+                light = self._spread_in_regions(light, region_of, pairs, sums)
+            sides = sides.taken(np.flatnonzero(~is_light)).joined(light)
+        order = np.argsort(sides.rows[:, 0], kind="stable")  # neighbours share most of their forward substitution
+        task_count = min(MAX_TASKS, 1 + len(order) * len(self._scale) // TASK_WORK)
+        tasks = np.split(order, LANES * (np.arange(1, task_count) * len(order) // (task_count * LANES)))
+        lower, upper = self._triangles
+        for part in in_threads(lambda columns: _spread(lower, upper, *sides.taken(columns), pairs), tasks):
+            sums += part
+        # A border's weights are sums too, so their rounding adds to that of the last ones, once for each cut.
+        return sums.T * (1 + (len(self._region_sizes) + 1) * (len(rows) + len(self._scale) + LANES) * EPSILON)
+
+    @property
+    def _region_sizes(self) -> list[int]:
+        sizes = [REGION_ROWS]
+        while 2 * sizes[-1] < len(self._scale):
+            sizes.append(REGION_GROWTH * sizes[-1])
+        return sizes[:-1]
+
+    @cached_property
+    def _cuts(self) -> list[Indices]:
+        """For each size of region, each row's region."""
+        parent = elimination_tree(_compressed(self._lu.L.tocsr()), _compressed(self._lu.U))
+        return [regions_of(parent, size) for size in self._region_sizes]
+
+    def _spread_in_regions(self, sides: _Sides, region_of: Indices, pairs: Indices, sums: Floats) -> _Sides:
+        """Add to `sums` what columns give within their regions. Return the other columns, and the borders' own."""
+        (lower, upper), count = self._triangles, int(region_of.max()) + 1
+        home, ends = region_of[sides.rows.min(axis=1)], region_of[pairs]
+        ends[ends[:, 0] == ends[:, 1], 1] = -1
+        passed_on = np.zeros((len(region_of), 2))
+        for members, columns, met in zip(*(by_region(x.ravel(), count) for x in (region_of, home, ends)), strict=True):
+            if len(columns):
+                chosen = met // 2  # the pairs with an end in this region
+                inside, border, left = _spread_in_region(lower, upper, members, sides.taken(columns), pairs[chosen])
+                sums[chosen] += inside
+                passed_on[border] += left
+        border = np.flatnonzero(passed_on.any(axis=1))
+        units = np.zeros((len(border), sides.rows.shape[1]))
+        units[:, 0] = 1.0
+        of_borders = _Sides(border[:, None].repeat(units.shape[1], axis=1), units, passed_on[border])
+        return sides.taken(np.flatnonzero(home < 0)).joined(of_borders)

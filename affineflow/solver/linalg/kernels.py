@@ -18,6 +18,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Array = np.ndarray[Any, Any]
 # Unsigned indices spare the compiled loops a test for negative ones.
 Unsigned = NDArray[np.uintp]
+Compressed = tuple[Unsigned, Unsigned, NDArray[np.float64]]  # a sparse matrix: starts, indices, values
 
 
 @functools.cache
@@ -73,6 +74,16 @@ def _warn_once(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
+def _has_strided(arguments: tuple[Any, ...]) -> bool:
+    for argument in arguments:
+        if isinstance(argument, np.ndarray):
+            if not argument.flags.c_contiguous:
+                return True
+        elif isinstance(argument, tuple) and _has_strided(argument):
+            return True
+    return False
+
+
 def _contiguous(argument: Any, copies: list[tuple[_Array, _Array]]) -> Any:
     """Return an argument with each strided array replaced by a copy, and add (array, copy) to `copies`."""
     if isinstance(argument, np.ndarray):
@@ -91,10 +102,11 @@ def _contiguous(argument: Any, copies: list[tuple[_Array, _Array]]) -> Any:
 class _Kernel:
     """A compiled function that Python hands only contiguous arrays, since numba 0.60 can misread a strided one."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], counts_references: bool) -> None:
         functools.update_wrapper(self, function)
         self._name = function.__qualname__
-        self.compiled = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")(function)
+        options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+        self.compiled = numba.njit(**options, _nrt=counts_references)(function)
         if numba.extending.is_jitted(self.compiled):
             self._numba_type_ = self.compiled._numba_type_  # lets other kernels call this one
             with suppress(RuntimeError, OSError):  # no cache can be written, or there is no source
@@ -104,6 +116,8 @@ class _Kernel:
         return self._name  # pickled by name, like any function
 
     def __call__(self, *arguments: Any) -> Any:
+        if not _has_strided(arguments):
+            return self.compiled(*arguments)
         copies: list[tuple[_Array, _Array]] = []
         result = self.compiled(*_contiguous(arguments, copies))
         for array, copy in copies:
@@ -114,4 +128,13 @@ class _Kernel:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function, with a cache on disk. Sums may be reordered; NaN and infinity keep their meaning."""
-    return cast(_Function, _Kernel(function))
+    return cast(_Function, _Kernel(function, counts_references=True))
+
+
+def borrowing_kernel(function: _Function) -> _Function:
+    """Compile a function that makes no array, and is returned none by the kernels that it calls.
+
+    It counts no references, and neither do those kernels for the arrays that it has from Python. In a loop that calls a
+    kernel for each short row, those atomic counts take several times as long as the arithmetic.
+    """
+    return cast(_Function, _Kernel(function, counts_references=False))

@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from affineflow.arrays import Floats, Indices
+from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.equations.nonlinearity import Nonlinearity
 from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.errors import NotProvenError
@@ -31,6 +31,11 @@ MAX_ROUNDS, ISOLATING_ROUNDS, INCLUSION_TRIALS = 16, 4, 8
 MAX_DEVIATION, MAX_ANGLE_RAD = 1.5, 1e3
 # The most that is spent on the columns of branch sources, as columns times rows.
 OWN_COLUMN_BUDGET = 1_500_000
+# The lightest columns, which make up this share of the summed widths, are solved by regions. That widens their part by
+# about a tenth. It pays from so many columns times rows on.
+LIGHT_WIDTH_SHARE, LEAST_LIGHT_WORK = 2e-3, 3_000_000
+# The least and the most columns that are solved over all rows. Each coordinate beyond that adds its own.
+LEAST_HEAVY_COLUMNS, MOST_HEAVY_COLUMNS, COLUMNS_PER_COORDINATE = 256, 4096, 8
 # A further round over the columns is made while it could take this share, and this much, off the summed widths.
 WORTH_A_ROUND, LEAST_GAIN = 2e-3, 1e-9
 # Every entry of a direction gets this share, so that none is zero: of the largest radius, and of its own source.
@@ -82,7 +87,7 @@ class FixedPoint:
         # The heaviest branch sources get their own columns of X. Each other one is lumped with its rows' own sources.
         self._lumped = np.abs(nonlinearity.columns.values[rows:])
         mass = nonlinearity.leftover(model, truncation)[rows:] * self._lumped.sum(axis=1)
-        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, 8 * coordinates)]
+        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, COLUMNS_PER_COORDINATE * coordinates)]
         covered = nonlinearity.balance.own_column_share * mass.sum()
         self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), covered) + 1])
         self._lumped[self._own] = 0.0
@@ -92,7 +97,25 @@ class FixedPoint:
         self._size = (model.linear_bound + np.abs(model.offset) + truncation)[: len(network.variables)]
         # Summed widths are judged separately for θ, ρ, λ, Δρ and Δθ.
         self._kinds = np.repeat(np.arange(5), [network.buses, network.buses, 1, branches, branches])
-        self.radius = self._search()
+        sources = self._sources(np.zeros(len(self._size)))
+        estimate = self._factors.estimated_spread(*self._columns, sources, network.variables)
+        # This choice is a part of X, so all rounds keep to it.
+        self._is_light = self._light_columns(sources, estimate, coordinates)
+        self.radius = self._search(sources, estimate + RADIUS_FLOOR * estimate.max())
+
+    def _light_columns(self, sources: Floats, radius: Floats, coordinates: int) -> Mask | None:
+        """Choose the columns that weigh so little in the widths that a rougher bound serves, given an estimate of r."""
+        rows, most = self._network.unknowns, max(MOST_HEAVY_COLUMNS, COLUMNS_PER_COORDINATE * coordinates)
+        if len(sources) * rows < LEAST_LIGHT_WORK:
+            return None
+        shares = np.bincount(self._kinds, radius) / (np.bincount(self._kinds, self._size + radius) + LEAST_GAIN)
+        mass = sources * np.abs(self._columns[1]).sum(axis=1)
+        order = np.argsort(mass)
+        count = int(np.searchsorted(np.cumsum(mass[order]) * shares.max(), LIGHT_WIDTH_SHARE * mass.sum()))
+        count = max(min(count, len(mass) - LEAST_HEAVY_COLUMNS), len(mass) - most)
+        is_light = np.zeros(len(mass), bool)
+        is_light[order[:count]] = True
+        return is_light if count * rows >= LEAST_LIGHT_WORK else None
 
     def _sources(self, radius: Floats) -> Floats:
         """Return N(radius)."""
@@ -111,8 +134,8 @@ class FixedPoint:
         return np.concatenate([own_rows * (1 + ROUNDING * (1 + self._network.row_degree)), leftover[rows:][self._own]])
 
     def _radius(self, first: Floats, second: Floats) -> Floats:
-        """Return |D X| n for two vectors n, in one round over the columns."""
-        return self._factors.spread(*self._columns, np.stack([first, second]), self._network.variables)
+        """Bound |D X| n for two vectors n, in one round over the columns."""
+        return self._factors.spread(*self._columns, np.stack([first, second]), self._network.variables, self._is_light)
 
     def _is_small(self, radius: Floats) -> bool:
         network, size = self._network, self._size + radius
@@ -147,16 +170,16 @@ class FixedPoint:
             share = (1 + OVERSHOOT) * (share + (needed - share) / (1 - slope)) + RADIUS_FLOOR
         return growth, None
 
-    def _search(self) -> Floats:
-        """Iterate r ← T(r) from zero until an inclusion holds, and on from there while that narrows it."""
-        estimate = np.zeros(len(self._size))
-        probe = self._factors.estimated_spread(*self._columns, self._sources(estimate), self._network.variables)
-        probe += RADIUS_FLOOR * probe.max()
-        proven = None
-        for _ in range(MAX_ROUNDS):
+    def _search(self, base: Floats, probe: Floats) -> Floats:
+        """Iterate r ← T(r) from zero until an inclusion holds, and on from there while that narrows it.
+
+        `base` is N(0), and `probe` an estimate of T(0).
+        """
+        estimate, proven = np.zeros(len(self._size)), None
+        for done in range(MAX_ROUNDS):
             if not self._is_small(estimate):
                 break
-            base = self._sources(estimate)
+            base = self._sources(estimate) if done else base
             widening = self._widening(base, estimate + probe)
             radius, growth = self._radius(base, widening)
             if proven is not None:
@@ -216,7 +239,9 @@ class FixedPoint:
         keeps an unknown below its polynomial plus its radius plus response * (Δθ² - u² + k); and likewise from below.
         """
         rows, branches = self._network.unknowns, self._network.branches
-        own = self._own[self._own < branches]
+        # A light column of X is not quite what `solve` gives, so nothing is taken back from it.
+        own = self._own if self._is_light is None else self._own[~self._is_light[rows:]]
+        own = own[own < branches]
         angles = rows + branches + own
         slopes, linear_bound, offset, estimated_truncation, dependency_gain = (part[angles] for part in self._model)
         truncation = self._truncation[angles] + self.radius[angles]

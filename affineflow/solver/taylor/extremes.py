@@ -3,13 +3,16 @@
 import numpy as np
 
 from affineflow.arrays import Floats
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.kernels import borrowing_kernel, kernel
 from affineflow.solver.linalg.rounding import EPSILON, TINY
+from affineflow.solver.linalg.threads import in_portions
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.sets.support import Ties, bent_support, support
 from affineflow.solver.taylor.domain import RANGE_GAP, Restriction, enveloped
 from affineflow.solver.taylor.groups import Groups
 from affineflow.solver.taylor.quadratics import CORNER_STEPS, add_gradient, maximum_given, parabola_peak, workspace
+
+Extremes = tuple[Floats, Floats, Points, Points]  # each row's lower and upper bound, and the points near them
 
 
 @kernel
@@ -160,22 +163,20 @@ def maximum_within(
     return _restricted_maximum(linear, packed, groups, condition, restriction, slack, point, work)
 
 
-@kernel
-def extremes(
+@borrowing_kernel
+def _extremes(
     linear: Floats,
     quadratic: Floats,
     groups: Groups,
     condition: SideCondition,
     restriction: Restriction | None,
     slack: Floats,
-) -> tuple[Floats, Floats, Points, Points]:
-    """Return each row's lower and upper bound, and the points near them."""
-    rows, count = linear.shape
-    low, high = np.empty(rows), np.empty(rows)
-    low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
-    negated_linear, negated_packed, work = np.empty(count), np.empty(quadratic.shape[1]), workspace(groups)
-    for row in range(rows):
-        for j in range(count):
+    found: Extremes,
+    scratch: tuple[Floats, Floats, Floats],
+) -> None:
+    (low, high, low_point, high_point), (negated_linear, negated_packed, work) = found, scratch
+    for row in range(len(linear)):
+        for j in range(len(negated_linear)):
             negated_linear[j] = -linear[row, j]
         for j in range(len(negated_packed)):
             negated_packed[j] = -quadratic[row, j]
@@ -185,4 +186,25 @@ def extremes(
         low[row] = -maximum_within(
             negated_linear, negated_packed, groups, condition, restriction, slack[row], low_point[row], work
         )
+
+
+def extremes(
+    linear: Floats,
+    quadratic: Floats,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction | None,
+    slack: Floats,
+) -> Extremes:
+    """Return each row's lower and upper bound, and the points near them."""
+    (rows, count), pairs = linear.shape, quadratic.shape[1]
+    low, high = np.empty(rows), np.empty(rows)
+    low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
+
+    def bound(part: slice) -> None:
+        found = low[part], high[part], low_point[part], high_point[part]
+        scratch = np.empty(count), np.empty(pairs), workspace(groups)
+        _extremes(linear[part], quadratic[part], groups, condition, restriction, slack[part], found, scratch)
+
+    in_portions(bound, rows, count + pairs)
     return low, high, low_point, high_point

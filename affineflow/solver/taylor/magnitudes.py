@@ -5,12 +5,13 @@ For each unit direction n, Re(w conj(n)) is a real polynomial, whose upper bound
 
 import numpy as np
 
-from affineflow.arrays import Floats
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.arrays import Complexes, Floats
+from affineflow.solver.linalg.kernels import borrowing_kernel, kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
+from affineflow.solver.linalg.threads import in_portions
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.domain import Restriction
-from affineflow.solver.taylor.extremes import maximum_within
+from affineflow.solver.taylor.extremes import Extremes, maximum_within
 from affineflow.solver.taylor.groups import Groups
 from affineflow.solver.taylor.quadratics import value_at, workspace
 
@@ -53,6 +54,12 @@ def _support(
 
 
 @kernel
+def _copy(point: Points, to: Points) -> None:
+    for j in range(len(point)):
+        to[j] = point[j]
+
+
+@kernel
 def _length(value: complex) -> float:
     return float(np.sqrt(value.real**2 + value.imag**2))
 
@@ -62,23 +69,22 @@ def _cross(left: complex, right: complex) -> float:
     return left.real * right.imag - left.imag * right.real
 
 
-@kernel
-def magnitude_extremes(
+@borrowing_kernel
+def _magnitude_extremes(
     real: Polynomials,
     imaginary: Polynomials,
     groups: Groups,
     condition: SideCondition,
     restriction: Restriction | None,
     size: Floats,
-) -> tuple[Floats, Floats, Points, Points]:
-    """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
-    rows, count = real[1].shape
-    low, high = np.empty(rows), np.empty(rows)
-    low_point, high_point = np.zeros((rows, count), np.float32), np.zeros((rows, count), np.float32)
-    point = np.empty(count, np.float32)
-    scratch = (np.empty(count), np.empty(real[2].shape[1]), point, workspace(groups))
-    normals, offsets = np.empty(MAX_SIDES, np.complex128), np.empty(MAX_SIDES)
-    for row in range(rows):
+    rows: tuple[int, int],
+    found: Extremes,
+    scratch: tuple[Floats, Floats, Points, Floats],
+    search: tuple[Complexes, Floats, Points],
+) -> None:
+    (low, high, low_point, high_point), (normals, offsets, between) = found, search
+    count, point = real[1].shape[1], scratch[2]
+    for row in range(*rows):
         center = complex(real[0][row], imaginary[0][row])
         radial = center / _length(center) if _length(center) > TINY else 1.0 + 0.0j
         along = across = 0.0
@@ -93,9 +99,9 @@ def magnitude_extremes(
 
         # The first polygon is a rectangle along the centre's direction; its long sides start as rough bounds.
         ahead, farthest = _support(real, imaginary, row, radial, groups, condition, restriction, slack, scratch)
-        high_point[row] = point
+        _copy(point, high_point[row])
         behind, nearest = _support(real, imaginary, row, -radial, groups, condition, restriction, slack, scratch)
-        low_point[row] = point
+        _copy(point, low_point[row])
         sides = 4
         normals[0], normals[1], normals[2], normals[3] = radial, 1j * radial, -radial, -1j * radial
         offsets[0], offsets[1], offsets[2], offsets[3] = ahead, across, behind, across
@@ -123,7 +129,7 @@ def magnitude_extremes(
                     )
                     if _length(value) > _length(farthest):
                         farthest = value
-                        high_point[row] = point
+                        _copy(point, high_point[row])
                 continue
             after = worst + 1 if worst + 1 < sides else 0
             normal = worst_corner * (1 / _length(worst_corner))
@@ -140,18 +146,18 @@ def magnitude_extremes(
             sides += 1
             if _length(value) > _length(farthest):
                 farthest = value
-                high_point[row] = point
+                _copy(point, high_point[row])
 
         # Every projection's minimum bounds the magnitude from below. The best direction is that of the
         # nearest value, which is approached along chords between the values met (Gilbert's method).
         lower, least = max(0.0, -behind), _length(nearest)
         # A restriction may leave out the centre.
-        value, between = center if restriction is None else farthest, np.zeros(0, np.float32)
-        for _ in range(MAX_NEAREST_STEPS):
+        value = center if restriction is None else farthest
+        for step in range(MAX_NEAREST_STEPS):
             if not least - lower > slack + remainder:
                 break
-            if len(between) == 0:
-                between = low_point[row].copy()
+            if step == 0:
+                _copy(low_point[row], between)
                 for j in range(count):
                     point[j] = 0.0 if restriction is None else high_point[row, j]
             chord = value - nearest
@@ -162,7 +168,7 @@ def magnitude_extremes(
                 between[j] += share * (point[j] - between[j])
             if _length(nearest) < least:
                 least = _length(nearest)
-                low_point[row] = between
+                _copy(between, low_point[row])
             if least < TINY:
                 break
             # Exactly across the chord, rounding would choose between its ends, and so between two bounds.
@@ -172,4 +178,25 @@ def magnitude_extremes(
 
         error = ROUNDING / MIN_SINE * (size[row] + remainder)
         low[row], high[row] = max(0.0, lower - error), least_upper + error
-    return low, high, low_point, high_point
+
+
+def magnitude_extremes(
+    real: Polynomials,
+    imaginary: Polynomials,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction | None,
+    size: Floats,
+) -> Extremes:
+    """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
+    (rows, count), pairs = real[1].shape, real[2].shape[1]
+    found = np.empty(rows), np.empty(rows), np.zeros((rows, count), np.float32), np.zeros((rows, count), np.float32)
+
+    def bound(part: slice) -> None:
+        scratch = np.empty(count), np.empty(pairs), np.empty(count, np.float32), workspace(groups)
+        search = np.empty(MAX_SIDES, complex), np.empty(MAX_SIDES), np.empty(count, np.float32)
+        span = part.start, part.stop
+        _magnitude_extremes(real, imaginary, groups, condition, restriction, size, span, found, scratch, search)
+
+    in_portions(bound, rows, 2 * (count + pairs))
+    return found

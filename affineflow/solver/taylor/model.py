@@ -17,7 +17,7 @@ from affineflow.solver.sets import NO_CONDITION, Points, SideCondition
 from affineflow.solver.taylor.domain import Domain, Restriction
 from affineflow.solver.taylor.extremes import extremes
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, linearised
-from affineflow.solver.taylor.quadratics import add_products, values_at
+from affineflow.solver.taylor.quadratics import add_products, add_values_at
 
 # Tuning: the share of a polynomial's size by which its bound may exceed its maximum before more work is spent.
 BOUND_SLACK = 1e-3
@@ -231,7 +231,8 @@ class TaylorModel:
         """
         if rows.ndim == 2:
             return self[rows[:, 0]]._at_every(np.asarray(points, float))
-        value = self.center[rows] + values_at(self.linear, self.quadratic, self.groups, rows, points)
+        value = self.center[rows]
+        add_values_at(self.linear, self.quadratic, self.groups, rows, points, value)
         return value, self._value_error[rows]
 
     @property

@@ -7,7 +7,7 @@ packed row by row from the upper triangle.
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.kernels import borrowing_kernel, kernel
 from affineflow.solver.linalg.rounding import EPSILON
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.groups import Groups, fitted_slope, gather
@@ -274,33 +274,41 @@ def maximum_given(
 
 
 @kernel
+def _quadratic_at(packed: Floats, sums: Points | Floats, count: int) -> float:
+    value, position = 0.0, 0
+    for j in range(count):
+        row = 0.0
+        for i in range(j, count):
+            row += packed[np.uintp(position + i - j)] * sums[np.uintp(i)]
+        value, position = value + row * sums[j], position + count - j
+    return value
+
+
+@kernel
 def value_at(linear: Floats, packed: Floats, groups: Groups, point: Points) -> float:
     """Return the polynomial's value at a point."""
     count, starts, members, share = groups
-    value, position, sums = 0.0, 0, np.empty(count)
+    value = 0.0
     for j in range(len(linear)):
         value += linear[j] * point[j]
+    if count == len(members):
+        return value + _quadratic_at(packed, point, count)
+    sums = np.empty(count)
     for group in range(count):
         total = 0.0
         for i in range(starts[group], starts[group + 1]):
             total += share[i] * point[members[i]]
         sums[group] = total
-    for j in range(count):
-        row = 0.0
-        for i in range(j, count):
-            row += packed[position] * sums[i]
-            position += 1
-        value += row * sums[j]
-    return value
+    return value + _quadratic_at(packed, sums, count)
 
 
-@kernel
-def values_at(linear: Floats, quadratic: Floats, groups: Groups, rows: Indices, points: Points | Floats) -> Floats:
-    """Return the value of each chosen row at a point of its own."""
-    values = np.empty(len(rows))
+@borrowing_kernel
+def add_values_at(
+    linear: Floats, quadratic: Floats, groups: Groups, rows: Indices, points: Points | Floats, values: Floats
+) -> None:
+    """Add the value of each chosen row at a point of its own."""
     for j in range(len(rows)):
-        values[j] = value_at(linear[rows[j]], quadratic[rows[j]], groups, points[j])
-    return values
+        values[j] += value_at(linear[rows[j]], quadratic[rows[j]], groups, points[j])
 
 
 @kernel
@@ -316,7 +324,7 @@ def add_product(weight: float, left: Floats, right: Floats, packed: Floats) -> N
         position += len(left)
 
 
-@kernel
+@borrowing_kernel
 def add_products(left: Floats, right: Floats, quadratic: Floats) -> None:
     """Add the product of two linear polynomials to each row."""
     for row in range(len(left)):

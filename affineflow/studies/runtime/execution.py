@@ -11,7 +11,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
 
+from threadpoolctl import threadpool_limits
+
 from affineflow.errors import AffineFlowError, InputError
+from affineflow.solver import one_thread
 from affineflow.storage import PathLike
 from affineflow.studies.common import reason_of, statuses_for_warnings
 from affineflow.studies.runtime import pools, workers
@@ -89,7 +92,8 @@ class Runtime:
             size = self.workers or getattr(self.executor, "_max_workers", None) or pools.cores()
             pool = nullcontext(Pool(self.executor, size, has_job=False))
         else:
-            count, seconds = self._start_here(job, remaining, count, receive)
+            with one_thread(), threadpool_limits(1):  # this process is one worker, like any other
+                count, seconds = self._start_here(job, remaining, count, receive)
             if count == 0:
                 return
             pool = pools.local_pool(key, job, min(self.workers or pools.cores(), count, pools.MAX_LOCAL_WORKERS))

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from affineflow.errors import InputError
 from affineflow.grid.limits import FAILED
+from affineflow.solver import one_thread
 from affineflow.studies.common import reason_of, statuses_for_warnings
 from affineflow.studies.runtime.outcomes import Outcome
 from affineflow.studies.scenarios import Scenario
@@ -73,6 +74,7 @@ def outcome_of(judge: Judge, scenario: Scenario) -> Outcome:
         return Outcome(scenario.number, FAILED, reason_of(error), None)
 
 
+@one_thread()
 def work(key: str, scenarios: Sequence[Scenario], job: Job | None) -> tuple[list[Outcome], float] | None:
     """Return the outcomes and the seconds that they took, or None to ask for the job."""
     if job is not None:
