@@ -5,7 +5,7 @@ A limit is safe if the proven range keeps it, violated if an admissible point is
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,28 +43,18 @@ def _is_in_use(ranges: Ranges, element: str, column: str) -> Mask:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """The arrays have an entry for each of the `limits`, with its sign: -inf if out of use, NaN if it has no rating."""
+class Standing:
+    """How bounds and solved points stand against the `limits`.
+
+    The arrays have an entry for each limit, with its sign: -inf if out of use, NaN if it has no rating.
+    """
 
     limits: Limits
     value: Floats  # at the forecast
-    least: Floats  # the proven end that is away from the limit
-    bound: Floats  # the proven end that faces it
+    bound: Floats  # the proven end that faces the limit
     reached: Floats  # the furthest value that an admissible point is known to give, or NaN
     unverified: str | None  # why no range is proven
-    witnesses: Witnesses
-    broken_row: int | None = None  # the check that was first found broken
-    witness: WorstCase | None = None  # the point that breaks it, unless that is the forecast
-
-    @classmethod
-    def of(cls, ranges: Ranges, witnesses: Witnesses, unverified: str | None, limits: Limits) -> "Verdict":
-        parts = []
-        for element, column, end in limits.kinds:
-            value, low, high = ranges.column(element, column)
-            signed = [value, low, high] if end == "max" else [-value, -high, -low]
-            parts.append(np.where(_is_in_use(ranges, element, column), signed, -np.inf))
-        value, least, bound = np.hstack(parts)
-        return cls(limits, value, least, bound, np.full(len(value), np.nan), unverified, witnesses)
+    broken_row: int | None = field(default=None, kw_only=True)  # the check that was first found broken
 
     @cached_property
     def passed(self) -> Indices:
@@ -95,6 +85,25 @@ class Verdict:
         if self.broken_row is None and self.unverified is None and len(self.passed):
             return int(self.passed[0])
         return self.broken_row
+
+
+@dataclass(frozen=True)
+class Verdict(Standing):
+    """The standing of a result, which can seek witnesses."""
+
+    least: Floats  # the proven end that is away from the limit
+    witnesses: Witnesses
+    witness: WorstCase | None = None  # the point that breaks `broken_row`, unless that is the forecast
+
+    @classmethod
+    def of(cls, ranges: Ranges, witnesses: Witnesses, unverified: str | None, limits: Limits) -> "Verdict":
+        parts = []
+        for element, column, end in limits.kinds:
+            value, low, high = ranges.column(element, column)
+            signed = [value, low, high] if end == "max" else [-value, -high, -low]
+            parts.append(np.where(_is_in_use(ranges, element, column), signed, -np.inf))
+        value, least, bound = np.hstack(parts)
+        return cls(limits, value, bound, np.full(len(value), np.nan), unverified, least, witnesses)
 
     def _worst_case(self, row: int) -> WorstCase | None:
         element, label, column, end = self.limits.checks[row]

@@ -48,19 +48,21 @@ def converted(
     return Circuit.of(working, cells, options), values, forms, farms
 
 
-def _result(
+def _problem(
     circuit: Circuit,
     values: Floats,
     forms: Mapping[Cell, AffineForm],
     farms: Mapping[str, Placement],
     only: Iterable[str] | None,
     within: UncertaintySet | None,
-    effort: Effort,
-) -> IntervalResult:
+) -> Problem:
     active = forms if only is None else narrowed_to(forms, only)
     ball = partial(ball_of, within, known=symbols_of(forms.values()))
     inputs = UncertainCells(circuit.model, values, active, ball, keeps_ignored=is_correlated(within))
-    problem = Problem(circuit, inputs, list(farms.values()))
+    return Problem(circuit, inputs, list(farms.values()))
+
+
+def _result(problem: Problem, within: UncertaintySet | None, effort: Effort) -> IntervalResult:
     result = IntervalResult(problem, prove_and_refine(problem, *effort), within, effort)
     if not result.verified:
         warnings.warn(f"The ranges are infinite, as none was proven. {result.reason}", NotVerifiedWarning, stacklevel=3)
@@ -91,8 +93,8 @@ def run_interval_pf(
         **options: Those of `runpp`.
     """
     check_effort(refine, max_excess, max_boxes)
-    circuit, values, forms, farms = converted(checked_copy(net, options), inputs, options)
-    return _result(circuit, values, forms, farms, only, within, Effort(refine, max_excess, max_boxes))
+    problem = _problem(*converted(checked_copy(net, options), inputs, options), only, within)
+    return _result(problem, within, Effort(refine, max_excess, max_boxes))
 
 
 class PreparedNetwork:
@@ -153,10 +155,22 @@ class PreparedNetwork:
             placed[name] = replace(placed[name], plant=plant if plant.name == name else plant.renamed(name))
         given = {SPEED: forecast_speed_m_s, IRRADIANCE: forecast_irradiance_w_m2, POWER: forecast_p_mw}
         placed |= with_forecasts(placed, given, direction_degree, at, further_forecasts)
-        cells = self._circuit.model.cells
-        forms = gathered(cells, inputs, placed.values())
-        changed = cells.with_columns(self._values, {} if values is None else values)
-        return _result(self._circuit, changed, forms, placed, only, within, Effort(refine, max_excess, max_boxes))
+        problem = problem_of(self, inputs, {} if values is None else values, placed, within, only)
+        return _result(problem, within, Effort(refine, max_excess, max_boxes))
+
+
+def problem_of(
+    prepared: PreparedNetwork,
+    inputs: Inputs | None,
+    values: Mapping[tuple[str, str], Any],
+    farms: Mapping[str, Placement],
+    within: UncertaintySet | None,
+    only: Iterable[str] | None = None,
+) -> Problem:
+    """Return a run's problem, solved at the forecast and not yet proven."""
+    cells = prepared._circuit.model.cells
+    forms = gathered(cells, inputs, farms.values())
+    return _problem(prepared._circuit, cells.with_columns(prepared._values, values), forms, farms, only, within)
 
 
 def with_changes(

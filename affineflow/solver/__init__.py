@@ -13,12 +13,17 @@ from affineflow.solver.errors import NoSolutionError, NotProvenError
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
 from affineflow.solver.linalg.threads import one_thread
 from affineflow.solver.operating import enclose, solve_within
+from affineflow.solver.outages.inputs import Change, Changed, Injections
+from affineflow.solver.outages.linear import LinearEnclosure
+from affineflow.solver.outages.ranges import Terminals, loading_slopes, loadings, voltage_ranges
+from affineflow.solver.outages.screen import Screen
 from affineflow.solver.proof.continuation import Anchor
 from affineflow.solver.proof.enclosure import Enclosure, may_switch
 from affineflow.solver.proof.subdivision import affordable_boxes, cover
 
 __all__ = [
-    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Chord", "Dispatch", "Enclosure", "Network", "NoSolutionError",
-    "NotProvenError", "SolvedBatch", "Start", "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose",
-    "may_switch", "one_thread", "solve", "solve_within",
+    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Change", "Changed", "Chord", "Dispatch", "Enclosure", "Injections",
+    "LinearEnclosure", "Network", "NoSolutionError", "NotProvenError", "Screen", "SolvedBatch", "Start", "Terminals",
+    "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose", "loading_slopes", "loadings", "may_switch",
+    "one_thread", "solve", "solve_within", "voltage_ranges",
 ]  # fmt: skip

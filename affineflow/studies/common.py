@@ -1,6 +1,7 @@
 """What every study does before it starts, and around each run."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from affineflow.arithmetic.form import AffineForm
+from affineflow.arithmetic.symbols import label_of
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
 from affineflow.grid.adapter import Cells, Inputs, Net, working_copy
 from affineflow.grid.checks.tables import check_values
@@ -18,6 +20,8 @@ from affineflow.grid.results.result import NONLINEAR, IntervalResult
 from affineflow.grid.run.inputs import farm_and_cause, gathered, nominal_values
 
 _FLOWS = "p_{}_mw", "q_{}_mvar"
+# A value that moves by less than this share has no cause.
+LEAST_MOVE = 1e-8
 
 
 def studied_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], study: Any) -> Net:
@@ -64,9 +68,21 @@ def name_of(net: Net, element: str, index: int) -> str:
     return "" if pd.isna(name) else str(name)
 
 
+def _cause(symbol: str) -> str:
+    """The loads' symbols count as one cause."""
+    return "load" if farm_and_cause(symbol)[1] == "load" else label_of(symbol)
+
+
 def _strongest(sizes: pd.DataFrame) -> "pd.Series[Any]":
-    labels = ["load" if farm_and_cause(label)[1] == "load" else label for label in sizes.columns]
-    return sizes.T.groupby(labels, sort=False).sum().T.idxmax(axis=1)
+    return sizes.T.groupby(list(map(_cause, sizes.columns)), sort=False).sum().T.idxmax(axis=1)
+
+
+def main_cause(slopes: Mapping[str, float], value: float) -> str:
+    """Return the cause that moves a value most, given its slopes by the symbols, or nothing if none moves it."""
+    sizes: dict[str, float] = defaultdict(float)
+    for symbol, slope in slopes.items():
+        sizes[_cause(symbol)] += abs(slope)
+    return max(sizes, key=sizes.__getitem__) if sum(sizes.values()) > LEAST_MOVE * (1 + abs(value)) else ""
 
 
 def main_causes(result: IntervalResult, element: str, column: str) -> list[str]:
@@ -77,5 +93,5 @@ def main_causes(result: IntervalResult, element: str, column: str) -> list[str]:
         p_mw, q_mvar = (result.impacts(element, flow.format(TERMINALS[element][0])) for flow in _FLOWS)
         causes = causes.mask(is_curved, _strongest((p_mw**2 + q_mvar**2) ** 0.5))
     _, low, high = result.table(element, column).to_numpy().T
-    moves = (high - low > 1e-8 * (1 + abs(high))) & (len(result.symbols) > 0)
+    moves = (high - low > LEAST_MOVE * (1 + abs(high))) & (len(result.symbols) > 0)
     return [str(cause) if it_moves else "" for cause, it_moves in zip(causes, moves, strict=True)]

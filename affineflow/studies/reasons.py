@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from affineflow.arrays import Indices
-from affineflow.grid.limits import Verdict
+from affineflow.grid.limits import Standing, Verdict
 from affineflow.wording import counted
 
 # A reason names this many further limits, so that it fits a spreadsheet's cell.
@@ -13,7 +13,7 @@ MOST_NAMED = 50
 _DECIMALS = {"vm_pu": 4, "loading_percent": 2}
 
 
-def _bound_text(verdict: Verdict, row: int) -> str:
+def _bound_text(verdict: Standing, row: int) -> str:
     """Return a proven end, rounded outward as in the tables."""
     bound, sign, decimals = verdict.bound[row], verdict.limits.sign[row], _DECIMALS[verdict.limits.checks[row].column]
     if math.isinf(bound):
@@ -22,7 +22,7 @@ def _bound_text(verdict: Verdict, row: int) -> str:
     return f"{sign * outward:.{decimals}f}"
 
 
-def _sentence(verdict: Verdict, row: int, predicate: str | None = None) -> str:
+def _sentence(verdict: Standing, row: int, predicate: str | None = None) -> str:
     """Say how a check passes its limit: by `predicate`, or else by its proven end."""
     check, sign = verdict.limits.checks[row], verdict.limits.sign[row]
     subject, limit = f"{check.column} of {check.element} {check.label}", f"{sign * verdict.limits.limit[row]:.5g}"
@@ -33,7 +33,7 @@ def _sentence(verdict: Verdict, row: int, predicate: str | None = None) -> str:
     return f"{subject} {predicate}, {'above' if sign > 0 else 'below'} its limit of {limit}."
 
 
-def lacking_reason(verdict: Verdict) -> str:
+def lacking_reason(verdict: Standing) -> str:
     first, *others = verdict.lacking
     more = f", nor for {len(others)} more" if others else ""
     return (
@@ -61,7 +61,7 @@ def worst_reason(verdict: Verdict) -> str:
     return " ".join(sentences)
 
 
-def full_reason(verdict: Verdict, rows: Indices) -> str:
+def full_reason(verdict: Standing, rows: Indices) -> str:
     """Name each of these passed limits, with its proven end. `rows` has the worst first."""
     broken, open_rows = rows[verdict.is_broken[rows]], rows[~verdict.is_broken[rows]]
     first = broken[0] if len(broken) else open_rows[0]
@@ -72,7 +72,7 @@ def full_reason(verdict: Verdict, rows: Indices) -> str:
     return " ".join(sentences)
 
 
-def _listed(verdict: Verdict, rows: Indices) -> str:
+def _listed(verdict: Standing, rows: Indices) -> str:
     by_column: dict[str, list[str]] = {}
     for row in rows[:MOST_NAMED]:
         check = verdict.limits.checks[row]

@@ -13,10 +13,12 @@ from affineflow.errors import AffineFlowError, ConvergenceError, InputError
 from affineflow.grid.adapter import Cell, Inputs, Net, Outage, with_edits, working_copy
 from affineflow.grid.plants.farms import POWER, Further, voltage_gens, with_forecasts
 from affineflow.grid.plants.placement import Placement, placements
-from affineflow.grid.prepared import PreparedNetwork, run_interval_pf, with_changes
+from affineflow.grid.prepared import PreparedNetwork, problem_of, run_interval_pf, with_changes
 from affineflow.grid.results.result import IntervalResult
+from affineflow.grid.run.problem import Problem
 from affineflow.grid.sets import UncertaintySet
 from affineflow.plants.plant import Plant
+from affineflow.studies.common import at_nominal
 from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.islands import unsupplied_buses
 from affineflow.studies.outages import INTACT, Event, Trips
@@ -189,3 +191,12 @@ class Runner:
                 return self.prepared(scenario).run(inputs, values=scenario.time.values, **changes, **effort)
         # The net as given, or the neighbour, may be too far away to start from. A separate call has the last word.
         return run_interval_pf(self.net(scenario), inputs, **effort, **self._setup.options)
+
+    def problem(self, scenario: Scenario) -> Problem:
+        """Return what `run` would prove."""
+        setup, inputs, farms = self._setup, self.inputs(scenario.time), self.farms(scenario)
+        if self._converted(scenario.controls.bus):
+            with suppress(ConvergenceError):
+                return problem_of(self.prepared(scenario), inputs, scenario.time.values, farms, setup.within)
+        prepared = PreparedNetwork(at_nominal(self.net(scenario), inputs), **setup.options)
+        return problem_of(prepared, inputs, {}, farms, setup.within)

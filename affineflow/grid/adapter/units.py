@@ -46,7 +46,7 @@ class Units:
         self.per_bus = summing(self.position, len(self.controlled))
         self.is_slack_unit: Mask = np.isin(live, ppc["internal"]["ref_gens"])
         self.is_slack: Mask = self.per_bus @ self.is_slack_unit.astype(float) > 0
-        self._weight = np.nan_to_num(table[:, idx_gen.SL_FAC])
+        self.weight = np.nan_to_num(table[:, idx_gen.SL_FAC])
 
         # A value comes from a cell where there is one. The last unit on a bus sets its voltage.
         self.p_cell, self.vm_cell, angle_cell = np.full((3, self.count), -1)
@@ -75,16 +75,20 @@ class Units:
         self.q_max_mvar: Floats = table[:, idx_gen.QMAX]
         self.capability = capability_of(net, "gen", gens)
         self.capable = self.of["gen"][self.capability.rows]
-        self.limited = np.zeros(0, np.intp)
-        if options["enforce_q_lims"] and solves:
-            has_limit = np.fmin(self.per_bus @ self.q_max_mvar, -(self.per_bus @ self.q_min_mvar)) < NO_LIMIT_MVAR
-            self.limited = np.flatnonzero(has_limit & (self.per_bus @ (~self.is_slack_unit).astype(float) > 0))
-            if len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
-                raise InputError(f"min_q_mvar is above max_q_mvar at {self.names(crossed)}.")
+        self._enforces_limits = bool(options["enforce_q_lims"] and solves)
+        self.limited = self.limited_among(np.ones(self.count))
+        if self._enforces_limits and len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
+            raise InputError(f"min_q_mvar is above max_q_mvar at {self.names(crossed)}.")
         is_fixed = np.isin(nodes, ppc["internal"].get("pq", []))
         is_upper = self.per_bus @ (2 * table[:, idx_gen.QG] - self.q_min_mvar - self.q_max_mvar) >= 0
         # The controlled buses that runpp fixed at their upper limit, and at their lower.
         self.solved_at_limits: tuple[Mask, Mask] = is_fixed & is_upper, is_fixed & ~is_upper
+
+    def limited_among(self, running: Floats) -> Indices:
+        """Return the controlled buses whose reactive limits are enforced, with 1 for each unit that runs."""
+        upper, lower = (self.per_bus @ (running * limit) for limit in (self.q_max_mvar, self.q_min_mvar))
+        can_switch = self.per_bus @ (running * ~self.is_slack_unit) > 0
+        return np.flatnonzero((np.fmin(upper, -lower) < NO_LIMIT_MVAR) & can_switch & self._enforces_limits)
 
     def names(self, units: Indices) -> str:
         found = []
@@ -108,15 +112,15 @@ class Units:
     @cached_property
     def balancing(self) -> Mask:
         """The units whose active power is a result."""
-        return np.where(self._net._options["distributed_slack"] & (self._weight != 0), True, self.is_slack_unit)
+        return np.where(self._net._options["distributed_slack"] & (self.weight != 0), True, self.is_slack_unit)
 
     @cached_property
     def active_shares(self) -> tuple[Floats, Mask]:
         """Each unit's share of what its bus gives beyond the units' own setpoints, and whether its own counts."""
-        count, total = (self.per_bus @ (x * self.balancing) for x in (1.0, self._weight))
+        count, total = (self.per_bus @ (x * self.balancing) for x in (1.0, self.weight))
         count, total = count[self.position], total[self.position]
         by_weight = (total > 0) & self.shares_bus
-        share = np.where(by_weight, self._weight / np.where(by_weight, total, 1.0), 1 / np.maximum(count, 1))
+        share = np.where(by_weight, self.weight / np.where(by_weight, total, 1.0), 1 / np.maximum(count, 1))
         return share * self.balancing, by_weight | ~self.balancing
 
     @cached_property

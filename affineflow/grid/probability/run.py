@@ -17,7 +17,6 @@ from affineflow.grid.probability.samples import Uncertain, given_samples
 from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.probability.sources import Sources
 from affineflow.grid.results.ranges import Ranges
-from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.run.circuit import Circuit
 from affineflow.grid.run.inputs import UncertainCells, gathered
 from affineflow.grid.run.problem import Problem
@@ -54,9 +53,8 @@ def _sampled(
     return ProbabilisticResult(samples, symbols, Ranges(problem, sub_boxes), None)
 
 
-def sampled_like(result: IntervalResult, inputs: Inputs, sampling: Sampling) -> ProbabilisticResult:
+def sampled_like(problem: Problem, inputs: Inputs, sampling: Sampling) -> ProbabilisticResult:
     """Return the probabilities for the net and the forecasts of an interval power flow that had these inputs."""
-    problem = result._problem
     forms = gathered(problem.model.cells, inputs, problem.farms)
     return _sampled(problem.circuit, problem.inputs.values, forms, problem.farms, sampling)
 

@@ -104,6 +104,10 @@ class Witnesses:
         total = sum(net[f"res_{branch}"][loss].sum() for branch in ("line", "trafo", "trafo3w", "impedance"))
         return float(total + np.nansum(net.res_switch[ends].to_numpy(float)))
 
+    def net_at(self, point: Mapping[str, float]) -> Net:
+        """Return a net that runpp has solved at these values of the symbols."""
+        return self._solved_net(np.array([point.get(symbol, 0.0) for symbol in self._problem.inputs.symbols]))
+
     def worst_case(self, element: str, row: int, column: str, end: End) -> WorstCase:
         _, low, high = self._ranges.column(element, column)
         (symbols,), _ = self.search(element, column, end, np.array([row]))

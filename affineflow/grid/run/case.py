@@ -1,6 +1,7 @@
 """From the values of a net's cells, over one box, to what its buses are told to do."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -145,6 +146,30 @@ class Case:
             q_max=q_max,
             curves=self._curves(),
             at_ties=units.solved_at_limits,
+        )
+
+    def dispatch_without(self, lost_units: Sequence[int], lost_sgens: Sequence[int]) -> Dispatch:
+        """Return the dispatch without some units that are no slacks, and some rows of the sgen table.
+
+        A bus that has no unit left stays among the controlled ones, with the reactive limits zero.
+        """
+        model, units, dispatch = self.model, self.model.units, self.dispatch
+        if lost_sgens:
+            stays = np.ones(model.cells.count)
+            stays[[model.cells.block("sgen", x)[row] for x in ("p_mw", "q_mvar") for row in lost_sgens]] = 0.0
+            p_demand, q_demand = (model.demand(self.cells * stays, part) for part in (0, 1))
+            dispatch = replace(dispatch, p_demand=p_demand, q_demand=q_demand)
+        if not lost_units:
+            return dispatch
+        running, last = np.ones(units.count), units.last.copy()
+        running[list(lost_units)] = 0.0
+        last[units.position[running > 0]] = np.flatnonzero(running)
+        if model.options["enforce_q_lims"]:
+            q_min, q_max = ((limit * running).mapped(units.per_bus) for limit in self.unit_q_limits_pu)
+            dispatch = replace(dispatch, q_min=q_min, q_max=q_max, limited=units.limited_among(running))
+        generation = (self.unit_p_pu * running).mapped(units.per_bus)
+        return replace(
+            dispatch, generation=generation, vm_setpoint=_taken(self.cells, units.vm_cell, units.vm_pu)[last]
         )
 
     def _curves(self) -> tuple[VoltageCurve, ...]:

@@ -68,6 +68,7 @@ class Finding:
     witness: dict[str, float] | None = None
     records: list[tuple[int, float]] | None = None
     risk: Risk | None = None
+    screened: bool = False  # whether the bounds are the screen's
 
     def stored(self, number: int, symbols: list[str]) -> Outcome:
         """The witness names the inputs' `symbols` by their place."""
@@ -81,6 +82,8 @@ class Finding:
             details["records"] = self.records
         if self.risk:
             details["risk"] = self.risk
+        if self.screened:
+            details["screened"] = True
         return Outcome.with_details(number, self.status, self.reason, details)
 
     @classmethod

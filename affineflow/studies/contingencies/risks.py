@@ -3,19 +3,18 @@
 import numpy as np
 
 from affineflow.errors import AffineFlowError
-from affineflow.grid.adapter import Inputs
 from affineflow.grid.net_limits import Limits
 from affineflow.grid.probability.result import risks_of
 from affineflow.grid.probability.run import sampled_like
 from affineflow.grid.probability.sampling import Sampling
-from affineflow.grid.results.result import IntervalResult
 from affineflow.studies.contingencies.findings import Finding, Risk
+from affineflow.studies.scenarios import Runner, Scenario
 
 
-def add_risk(finding: Finding, result: IntervalResult, inputs: Inputs, limits: Limits, sampling: Sampling) -> None:
-    """Count the samples that break a limit in the net of this result, or add to the reason why that fails."""
+def add_risk(finding: Finding, runner: Runner, scenario: Scenario, limits: Limits, sampling: Sampling) -> None:
+    """Count the samples that break a limit in this scenario, or add to the reason why that fails."""
     try:
-        risks = risks_of(sampled_like(result, inputs, sampling), limits)
+        risks = risks_of(sampled_like(runner.problem(scenario), runner.inputs(scenario.time), sampling), limits)
     except AffineFlowError as error:
         finding.reason = f"{finding.reason} No risk is known. {error}".strip()
         return

@@ -69,6 +69,7 @@ def n_minus_1(
     seed: int = 0,
     distributions: Mapping[str, Any] | None = None,
     correlation: pd.DataFrame | None = None,
+    screen: bool = True,
     refine: bool = True,
     store: PathLike | None = None,
     executor: Executor | None = None,
@@ -101,6 +102,7 @@ def n_minus_1(
         seed: As in `sweep`.
         distributions: As in `sweep`.
         correlation: As in `sweep`.
+        screen: Decide what can be decided on the intact net's factors. False is much slower, with tighter bounds.
         refine: Refine an outage that stays open.
         store: An SQLite file that gets each outage as it is done, and from which the same call resumes.
         executor: As in `sweep`.
@@ -129,14 +131,17 @@ def n_minus_1(
     for_outages["max_loading_percent_nminus1"] = max_loading_percent_nminus1
     setup = Setup(working, forms, _options_for(working, "pf_options", options), within=set_for(within, working, forms))
     intact = Rules(setup, Limits(working, normal))
-    setup = replace(setup, options=_options_for(working, "pf_options_nminus1", options))
-    job = OutageJob(intact, Rules(setup, limits_after_outage(working, normal | for_outages)), refine, sampling)
+    if any(working.get("user_pf_options", {}).get(key) for key in ("pf_options", "pf_options_nminus1")):
+        setup = replace(setup, options=_options_for(working, "pf_options_nminus1", options))
+    job = OutageJob(intact, Rules(setup, limits_after_outage(working, normal | for_outages)), refine, sampling, screen)
 
     studied: dict[str, Any] = {
         "outages": [event.elements if isinstance(event, Contingency) else event for event in cases.events],
         "limits": [intact.limits.limit, job.after_outage.limits.limit],
         "options": [intact.setup.options, setup.options, refine, *([sampling.content()] if sampling else [])],
     }
+    if not screen:
+        studied["options"].append("no screen")
     if hours:  # within a part that every store has, so that a study without times refuses this one's store
         studied["outages"] = [studied["outages"], hours.content()]
     kept = runtime.run("n_minus_1", job, cases, setup, studied)

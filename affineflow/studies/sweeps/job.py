@@ -46,7 +46,7 @@ class SweepJob:
         ranges = np.concatenate([table.reshape(-1, 3) for table in tables])
         if self.sampling:
             try:
-                risks = risks_of(sampled_like(result, inputs, self.sampling), self.limits)
+                risks = risks_of(sampled_like(result._problem, inputs, self.sampling), self.limits)
                 ranges = np.concatenate([ranges, packed(risks)])
             except AffineFlowError as error:
                 reason = f"{reason} No risk is known. {error}".strip()

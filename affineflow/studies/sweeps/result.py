@@ -180,7 +180,7 @@ class SweepResult:
         chosen, sampling = self._scenario(scenario), self._sampling
         inputs = self._runner.inputs(chosen.time)
         with statuses_for_warnings():
-            return sampled_like(self._runner.run(chosen, inputs, refine=False), inputs, sampling)
+            return sampled_like(self._runner.problem(chosen), inputs, sampling)
 
     @cached_property
     def _risks(self) -> SweepRisks:

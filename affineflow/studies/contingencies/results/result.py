@@ -12,7 +12,8 @@ from affineflow.grid import IntervalResult, run_interval_pf
 from affineflow.grid.adapter import Cells, Net
 from affineflow.grid.limits import VIOLATED, overall
 from affineflow.grid.plants.placement import placements
-from affineflow.grid.results.witness import WorstCase, solved_with
+from affineflow.grid.results.ranges import Ranges
+from affineflow.grid.results.witness import Witnesses, WorstCase, solved_with
 from affineflow.grid.run.inputs import gathered
 from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import statuses_for_warnings
@@ -177,6 +178,10 @@ class ContingencyResult:
                 values[cells.position(cell)] = np.clip(form.evaluate(row["witness"]), *form.interval)
             solved = solved_with(net, cells, values, setup.options)
             return WorstCase(row["witness"], row["reached"], row["bound"], solved)
+        if scenario.number >= 0 and row["status"] == VIOLATED:
+            solved = Witnesses(Ranges(runner.problem(scenario), [])).net_at(row["witness"])
+            value = solved[f"res_{row['limit_element']}"].at[row["limit_index"], row["limit_column"]]
+            return WorstCase(row["witness"], float(value), row["bound"], solved)
         with statuses_for_warnings():
             _, verdict = self._job.decide(runner, scenario)
         if verdict.witness is None:

@@ -1,0 +1,1 @@
+"""Judging outages on the intact net's factors."""

@@ -1,0 +1,61 @@
+"""A net's limits, held against the screen's enclosures."""
+
+from typing import Any
+
+import numpy as np
+
+from affineflow import solver
+from affineflow.arrays import Floats, Indices
+from affineflow.grid.adapter import NetworkModel
+from affineflow.grid.net_limits import Limits
+from affineflow.grid.run.columns import has_dead_terminal
+from affineflow.grid.run.terminals import terminals_of
+from affineflow.grid.screening.changes import shunt_admittances
+from affineflow.solver import LinearEnclosure, NotProvenError, Terminals
+
+
+class Checks:
+    """The voltages come first among the checks, the lower limits before the upper."""
+
+    def __init__(self, model: NetworkModel, limits: Limits) -> None:
+        self._count, admittances = len(limits.checks), shunt_admittances(model)
+        self._nodes: Indices = np.where(model.net.bus["in_service"].to_numpy(bool), model.nodes_of("bus"), -1)
+        first = 2 * len(self._nodes)
+        parts: list[tuple[Any, ...]] = [(np.zeros(0, np.intp),) * 3 + (np.zeros(0),) * 3]
+        for element, column, _ in limits.kinds[2:]:
+            rows = first + np.arange(len(model.net[element]))
+            first += len(rows)
+            shown = np.where(has_dead_terminal(model, element, column), np.nan, model.solved(element, column))
+            for branches, end, is_current, percent, shunts in terminals_of(model, element):
+                used = branches >= 0
+                if (used & np.isinf(shown) & (limits.limit[rows] < np.inf)).any():
+                    raise NotProvenError("a branch has the rating zero")
+                shunt = np.zeros(len(rows)) if shunts is None else 1j * admittances[shunts].imag
+                ends, exponents = np.full(len(rows), end), np.full(len(rows), 1.0 if is_current else 2.0)
+                scale = np.where(np.isfinite(shown), np.abs(percent), np.nan)
+                parts.append(tuple(x[used] for x in (rows, branches, ends, exponents, shunt, scale)))
+        self._rows, branch, ends, exponents, shunt, scale = map(np.concatenate, zip(*parts, strict=True))
+        limit = np.where(np.isnan(limits.limit), np.inf, limits.limit)[self._rows]
+        self._terminals = Terminals(branch, ends, exponents, shunt.astype(complex), scale, limit)
+
+    def values(self, enclosure: LinearEnclosure) -> tuple[Floats, Floats]:
+        """Return each check's value at the centre and its bound, as a `Verdict` has them."""
+        value, bound, buses = np.full(self._count, -np.inf), np.full(self._count, -np.inf), len(self._nodes)
+        is_live = enclosure.equations.is_live[self._nodes] & (self._nodes >= 0)
+        vm_pu, low, high = solver.voltage_ranges(enclosure).take(self._nodes, axis=1)
+        for signed, lower, upper in ((value, vm_pu, vm_pu), (bound, low, high)):
+            np.negative(lower, out=signed[:buses], where=is_live)
+            np.copyto(signed[buses : 2 * buses], upper, where=is_live)
+        loadings = solver.loadings(enclosure, self._terminals)
+        with np.errstate(invalid="ignore"):  # NaN stands for no rating
+            np.maximum.at(value, self._rows, loadings.value)
+            np.maximum.at(bound, self._rows, loadings.bound)
+        return value, bound
+
+    def slopes(self, enclosure: LinearEnclosure, row: int, coordinates: int) -> Floats:
+        """Return a check's derivatives by the box's coordinates, at the corner where it is highest."""
+        if row < 2 * len(self._nodes):
+            is_upper, bus = divmod(row, len(self._nodes))
+            rho = (len(enclosure.slopes) - len(enclosure.equations.fixed)) // 2 + self._nodes[bus]
+            return np.asarray(enclosure.slopes[rho, :coordinates] * (1 if is_upper else -1))
+        return solver.loading_slopes(enclosure, self._terminals, np.flatnonzero(self._rows == row), coordinates)

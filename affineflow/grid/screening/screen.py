@@ -1,0 +1,103 @@
+"""The verdict on an outage from the screen: proven bounds, and solved points for the limits that they pass."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from affineflow.arrays import Floats
+from affineflow.grid.adapter import Outage
+from affineflow.grid.limits import FORECAST_ERROR, MAX_WITNESSES, Standing
+from affineflow.grid.net_limits import Limits
+from affineflow.grid.run.case import Case
+from affineflow.grid.run.problem import Problem
+from affineflow.grid.screening.changes import Effect, Effects
+from affineflow.grid.screening.checks import Checks
+from affineflow.solver import Anchor, Changed, Injections, LinearEnclosure, NotProvenError, Screen
+from affineflow.solver.taylor import TaylorModel
+
+KEPT_POINTS = 64
+
+
+class SolvedPoint(NamedTuple):
+    """Each symbol's value at a point that breaks a limit, and the result's value and its slopes by the symbols."""
+
+    point: dict[str, float]
+    value: float
+    slopes: dict[str, float]
+
+
+class Screened(NamedTuple):
+    """A verdict that is within all limits, or violated with a witness."""
+
+    verdict: Standing
+    witness: SolvedPoint | None = None
+
+
+class OutageScreen:
+    """The intact net at one time. It raises NotProvenError if the net has what the screen does not follow."""
+
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        if problem.circuit.initial:
+            raise NotProvenError("the screen follows no tap controller")
+        self._problem, self._limits, self._model = problem, limits, problem.model
+        self._box = box = problem.coordinates.box
+        self._case = Case(self._model, problem.inputs.over(box), problem.farms)
+        self._effects, self._checks = Effects(self._model), Checks(self._model, limits)
+        with np.errstate(all="ignore"):
+            self._screen = Screen(self._case.dispatch, len(box.low), Anchor.of(problem.nominal.enclosure))
+        self._at = lru_cache(KEPT_POINTS)(self._case_at)
+
+    def _case_at(self, symbols: tuple[float, ...]) -> tuple[Case, Injections]:
+        values = np.where(self._model.is_live_cell, self._problem.inputs.values_at(np.array(symbols)), 0.0)
+        case = Case(self._model, TaylorModel.of(values), self._problem.farms)
+        return case, Injections(case.dispatch, 0)
+
+    def _changed(self, effect: Effect, case: Case, injections: Injections) -> Changed:
+        if effect.units or effect.sgens:
+            injections = Injections(case.dispatch_without(effect.units, effect.sgens), injections.coordinates)
+        changed = Changed(injections, effect.change)
+        if not self._model.options["check_connectivity"] and not changed.is_live_bus.all():
+            raise NotProvenError("runpp keeps the buses that are cut off")
+        return changed
+
+    def _values_at(self, effect: Effect, symbols: Floats) -> Floats:
+        return self._checks.values(self._screen.solve(self._changed(effect, *self._at(tuple(symbols.tolist())))))[0]
+
+    def judge(self, elements: Sequence[Outage]) -> Screened | None:
+        """Return the verdict with these elements out of service, or None if the screen leaves it open."""
+        with suppress(NotProvenError), np.errstate(all="ignore"):
+            effect = self._effects.of(elements)
+            enclosure = self._screen.enclose(self._changed(effect, self._case, self._screen.injections))
+            value, bound = self._checks.values(enclosure)
+            verdict = Standing(self._limits, value, bound, np.full(len(value), np.nan), None)
+            return self._with_witnesses(effect, enclosure, verdict) if len(verdict.passed) else Screened(verdict)
+        return None
+
+    def _with_witnesses(self, effect: Effect, enclosure: LinearEnclosure, verdict: Standing) -> Screened | None:
+        """Solve the worst corner of each passed limit that the points so far leave whole."""
+        problem, box, limits = self._problem, self._box, self._limits
+        reached, misses, witness = verdict.reached, 0, None
+        for row in verdict.passed.tolist():
+            if misses == MAX_WITNESSES or (witness and reached[row] > limits.limit[row]):
+                continue
+            slopes = self._checks.slopes(enclosure, row, len(box.low))
+            symbols = problem.admissible(np.where(slopes > 0, box.high, box.low), np.abs(slopes))
+            values = self._values_at(effect, symbols)
+            # runpp has to break the limit there too, so the solver's error must not decide.
+            values[np.abs(values - limits.limit) < FORECAST_ERROR * limits.unit] = np.nan
+            reached, misses = np.fmax(reached, values), misses + (not values[row] > limits.limit[row])
+            if witness is None and values[row] > limits.limit[row]:
+                by_symbol = problem.coordinates.by_symbols(slopes[None] / np.where(box.half > 0, box.half, 1.0))[0]
+                witness = SolvedPoint(self._named(symbols), limits.sign[row] * values[row], self._named(by_symbol))
+                verdict = replace(verdict, broken_row=row)
+        if witness is None:
+            return None
+        value = self._values_at(effect, np.zeros(len(problem.inputs.symbols)))
+        return Screened(replace(verdict, value=value, reached=reached), witness)
+
+    def _named(self, values: Floats) -> dict[str, float]:
+        return dict(zip(self._problem.inputs.symbols, values.tolist(), strict=True))
