@@ -74,7 +74,10 @@ class OutageScreen:
             enclosure = self._screen.enclose(self._changed(effect, self._case, self._screen.injections))
             value, bound = self._checks.values(enclosure)
             verdict = Standing(self._limits, value, bound, np.full(len(value), np.nan), None)
-            return self._with_witnesses(effect, enclosure, verdict) if len(verdict.passed) else Screened(verdict)
+            if len(verdict.passed) == 0:
+                return Screened(verdict)
+            if self._problem.inputs.ball is None:  # the screen knows a set only by the box around it
+                return self._with_witnesses(effect, enclosure, verdict)
         return None
 
     def _with_witnesses(self, effect: Effect, enclosure: LinearEnclosure, verdict: Standing) -> Screened | None:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
-from affineflow.solver.linalg.factors import Compressed, _block, _substitute
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.factors import _block, _substitute
+from affineflow.solver.linalg.kernels import Compressed, kernel
 from affineflow.solver.linalg.lanes import LANES, add_scaled, load, store, weighted_size, zeros
 from affineflow.solver.linalg.rounding import EPSILON
 

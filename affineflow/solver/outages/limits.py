@@ -34,7 +34,7 @@ WIDENING, MAX_ROUNDS, MAX_SWEEPS = 1.03, 6, 60
 MAX_MULTIPLIER = 1e3
 
 
-class Excess(NamedTuple):
+class LinearExcess(NamedTuple):
     """The excesses over the upper limits and then under the lower: center + slopes @ z ± remainder."""
 
     center: Floats
@@ -64,7 +64,9 @@ def _least_given(center: float, slopes: Floats, given_center: float, given_slope
 
 
 @kernel
-def _add_history(now: Excess, before: Excess, rows: Indices, limited_low: Floats, free_high: Floats) -> None:
+def _add_history(
+    now: LinearExcess, before: LinearExcess, rows: Indices, limited_low: Floats, free_high: Floats
+) -> None:
     """Lower the least excess of a limited unit, and the most of a free one, by what an earlier pass may have seen."""
     for i in range(len(rows)):
         row = rows[i]
@@ -145,7 +147,7 @@ class LimitedPass:
     """A pass in which the units at `changed.limited` may have the types `may_be`, after the passes in `history`."""
 
     def __init__(
-        self, linear: LinearPass, changed: Changed, types: Indices, may_be: BusTypes, history: Sequence[Excess]
+        self, linear: LinearPass, changed: Changed, types: Indices, may_be: BusTypes, history: Sequence[LinearExcess]
     ) -> None:
         limited, n, count = changed.limited, len(changed.is_live_bus), linear.coordinates
         self._linear, self._banded = linear, np.flatnonzero(may_be.sum(axis=0) > 1)
@@ -164,7 +166,7 @@ class LimitedPass:
         center = x[self._q_rows] - stiffness * (x[self._rho_rows] - setpoint.center)
         error = stiffness * (setpoint.remainder + ROUNDING * (setpoint.size + np.abs(x[self._rho_rows])))
         error += ROUNDING * np.abs(x[self._q_rows])
-        self._excess = excess = Excess(
+        self._excess = excess = LinearExcess(
             np.concatenate([center - q_max.center, q_min.center - center]),
             np.concatenate([held - q_max.slopes, q_min.slopes - held]),
             np.concatenate([error + limit.remainder + ROUNDING * limit.size for limit in (q_max, q_min)]),
@@ -208,7 +210,7 @@ class LimitedPass:
                 return
         raise NotProvenError("the reactive power of units near their limits could not be bounded")
 
-    def excess(self) -> tuple[Excess, Floats, Floats]:
+    def excess(self) -> tuple[LinearExcess, Floats, Floats]:
         """Return what the proven pass decides by, and its lower and upper bounds."""
         middle, half = (
             self._coupling @ self._bands.mean(axis=0),
@@ -216,7 +218,11 @@ class LimitedPass:
         )
         center, slack = self._excess.center + np.r_[middle, -middle], np.tile(half + self._rest + TIE_PU, 2)
         radius = self._radius + slack
-        return Excess(center, self._excess.slopes, self._excess.remainder + slack), center - radius, center + radius
+        return (
+            LinearExcess(center, self._excess.slopes, self._excess.remainder + slack),
+            center - radius,
+            center + radius,
+        )
 
     def last(self) -> LinearEnclosure:
         """Return the enclosure of a pass that limits no further unit."""

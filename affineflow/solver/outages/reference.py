@@ -9,7 +9,7 @@ from affineflow.solver.linalg.factors import Factors, _compressed
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
 from affineflow.solver.outages.equations import Equations, Point, point_at
 from affineflow.solver.outages.inputs import Changed, Demands
-from affineflow.solver.outages.inverse import Triangles, add_spread
+from affineflow.solver.outages.inverse import Triangles
 from affineflow.solver.outages.sources import (
     LINEAR,
     PER_BRANCH,
@@ -72,9 +72,8 @@ class Reference:
         self.row_share: Floats = ROW_ERRORS * (degree + 32) * EPSILON
 
         self.slopes = -self.solve(demand_slopes(demands, self.point, network.row_bus[:-1]))
-        self.sources, self.spread = np.zeros(len(self.columns.places)), np.zeros(len(self.pairs))
-        self.solve_error = self._solve_error()
-        self._cover_own_sources(demands)
+        self.sources, self.floor = self._generous_sources(demands)
+        self.spread, self.solve_error = self._spread()
 
     def _jacobian(self) -> sparse.csr_array:
         equations, n, rows = self.equations, self.network.buses, len(self.point.x)
@@ -114,41 +113,31 @@ class Reference:
         size[controls] = self.unit[np.where(equations.is_live[controls], equations.fixed, self.equations.fixed)]
         return RowErrors(self.row_share, size, demands.remainder, demands.radius)
 
-    def _cover_own_sources(self, demands: Demands) -> None:
-        equations, rows, errors = self.equations, len(self.point.x), self.row_errors(self.equations, demands)
+    def _generous_sources(self, demands: Demands) -> tuple[Floats, Floats]:
+        """Return sources that cover those of most outages, and the floor within them."""
+        equations, errors = self.equations, self.row_errors(self.equations, demands)
         expansion = expansion_at(equations, self.point, self.point, errors)
         linear = variable_sizes(equations, self.slopes, np.ones(self.slopes.shape[1]))
-        sources = np.empty(len(self.columns.places))
-        bound_sources(equations, expansion, linear, self.spread, sources)
-        power = np.abs(self.columns.values).max(axis=1)
-        floor = FLOOR_SHARE * (sources * power).mean() + FLOOR_ROUNDINGS * (errors.share * errors.size).mean()
+        (places, values), sources = self.columns, np.empty(len(self.columns.places))
+        bound_sources(equations, expansion, linear, np.zeros(len(linear)), sources)
+        power = np.abs(values).max(axis=1)
+        least_power = FLOOR_SHARE * (sources * power).mean() + FLOOR_ROUNDINGS * (errors.share * errors.size).mean()
         # A row that fixes a voltage or an angle is no power. It moves about as much as its output's unit.
-        controls = np.arange(rows - len(equations.fixed), rows)
-        power[controls - rows] = self.unit[controls] / self.unit[equations.fixed]
-        with np.errstate(divide="ignore"):
-            self.floor: Floats = np.minimum(floor / power, 1.0)
-        # The sources grow with the remainder, which is first estimated.
-        columns, generous = self.columns, GENEROSITY * sources + self.floor
-        for _ in range(2):
-            estimate = self._factors.estimated_spread(
-                self._row_order[columns.places], columns.values, generous, self.pairs
-            )
-            bound_sources(equations, expansion, linear, np.minimum(np.nan_to_num(estimate), LARGEST_ESTIMATE), sources)
-            generous = GENEROSITY * sources + self.floor
-        self.sources, self.spread = generous, self._spread(np.arange(len(generous)), generous)
+        controls = np.arange(-len(equations.fixed), 0)
+        power[controls] = self.unit[controls] / self.unit[equations.fixed]
+        floor = least_power / np.maximum(power, least_power)
+        for _ in range(2):  # the sources grow with the remainder
+            generous = GENEROSITY * sources + floor
+            estimate = self._factors.estimated_spread(self._row_order[places], values, generous, self.pairs)
+            bound_sources(equations, expansion, linear, np.fmin(estimate, LARGEST_ESTIMATE), sources)
+        return GENEROSITY * sources + floor, floor
 
-    def _spread(self, chosen: Indices, weights: Floats) -> Floats:
-        # Neighbours share most of their forward substitution.
-        order = np.argsort(self.triangles.row_at[self.columns.places[chosen, 0]], kind="stable")
-        sums = np.zeros(len(self.pairs))
-        add_spread(self.triangles, self.columns, chosen[order], weights[order], self.pair_places, sums)
-        return sums
-
-    def _solve_error(self) -> Floats:
+    def _spread(self) -> tuple[Floats, Floats]:
         """With ρ the residual of a solution of size `unit`, and X the computed inverse, |G| ρ ≤ |X| ρ + κ |G| ρ."""
-        rows, count = len(self.unit), len(self.sources)
-        residual = self._factors.residual_bound(self.unit)[self._row_order]
-        spread = self._spread(np.arange(count - rows, count), residual)
-        if not (kappa := (spread[:rows] / self.unit).max()) < LARGEST_SOLVE_ERROR:
+        rows, weights = len(self.unit), np.stack([self.sources, np.zeros(len(self.sources))])
+        weights[1, -rows:] = self._factors.residual_bound(self.unit)[self._row_order]
+        places, values = self.columns
+        spread, of_residual = self._factors.spread(self._row_order[places], values, weights, self.pairs)
+        if not (kappa := (of_residual[:rows] / self.unit).max()) < LARGEST_SOLVE_ERROR:
             raise NotProvenError("the Jacobian is too near to singular")
-        return np.asarray(spread / (1 - kappa) * (1 + ROUNDING))
+        return spread.copy(), of_residual / (1 - kappa) * (1 + ROUNDING)

@@ -14,8 +14,7 @@ import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.errors import NotProvenError
-from affineflow.solver.linalg.factors import Compressed
-from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.kernels import Compressed, kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
 from affineflow.solver.outages.equations import Equations
 from affineflow.solver.outages.inverse import Sparse, Triangles, add_spread

@@ -8,7 +8,7 @@ from affineflow.solver.equations.network import Start
 from affineflow.solver.errors import NotProvenError
 from affineflow.solver.outages.equations import point_at
 from affineflow.solver.outages.inputs import Change, Changed, Injections
-from affineflow.solver.outages.limits import LATER, THIS, Excess, LimitedPass
+from affineflow.solver.outages.limits import LATER, THIS, LinearExcess, LimitedPass
 from affineflow.solver.outages.linear import LinearEnclosure, LinearPass, check_near
 from affineflow.solver.outages.reference import Reference
 from affineflow.solver.outages.update import solution, updated
@@ -87,7 +87,7 @@ class Screen:
         """Return an enclosure that holds the end of the passes at each point of the box."""
         limited, types, x = changed.limited, changed.first_types, self._references[0].point.x
         may_be, band_sizes = types[limited] == _TYPES, np.zeros(len(limited))
-        history: list[Excess] = []
+        history: list[LinearExcess] = []
         for _ in range(MAX_PASSES):
             reference, is_banded = self._nearest(types), may_be.sum(axis=0) > 1
             linear = LinearPass(reference, changed, types, x, limited[is_banded], band_sizes[is_banded])
