@@ -18,7 +18,7 @@ _TABLE_SUFFIXES = ".csv", ".parquet", ".xlsx"
 # These studies can take hours, so a file in the way of their tables is found before they start.
 _TABLES_OF_LONG_STUDIES = {
     "sweep": ("scenarios", "worst", "ranges"),
-    "n_minus_1": ("outages", "outage_violations", "outage_witnesses"),
+    "n_minus_1": ("outages", "outage_violations", "outage_witnesses", "outage_worst"),
     "hosting_capacity": ("hosting_capacity", "existing_violations"),
     "remedy": ("remedy",),
     "probability": ("risk", "quantiles"),

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from affineflow.report.diagnostics import plot_errors, plot_losses
     from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
     from affineflow.report.network import plot_network
+    from affineflow.report.outage_map import plot_outage_map
     from affineflow.report.reliability import plot_reliability
     from affineflow.report.reports import write_report
     from affineflow.report.sweeps import plot_bands_over_time
@@ -28,6 +29,7 @@ _HOME = {
     "plot_impacts": "grid",
     "plot_losses": "diagnostics",
     "plot_network": "network",
+    "plot_outage_map": "outage_map",
     "plot_paper_figures": "bands",
     "plot_reliability": "reliability",
     "plot_voltage_bands": "grid",
@@ -46,6 +48,7 @@ __all__ = [
     "plot_impacts",
     "plot_losses",
     "plot_network",
+    "plot_outage_map",
     "plot_paper_figures",
     "plot_reliability",
     "plot_voltage_bands",

@@ -1,6 +1,7 @@
 """The findings of an N-1 study."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from affineflow.grid.adapter import Net
+from affineflow.grid.net_limits import Limits
 from affineflow.report.drawing import BLUE, ORANGE, SERIES, finish, name_ticks, new_figure
 from affineflow.report.elements import describe
 from affineflow.report.findings import (
@@ -18,15 +20,22 @@ from affineflow.report.findings import (
     Picture,
     Table,
     amount,
+    as_text,
+    chance,
     first_of,
     mainly_from,
     status_of,
 )
+from affineflow.report.outage_map import has_proven_range, outage_names, plot_outage_map
 from affineflow.studies import ContingencyResult
 from affineflow.studies.contingencies.findings import EXTREMES
-from affineflow.wording import capitalised, counted
+from affineflow.studies.contingencies.listing import CONTINGENCY
+from affineflow.studies.contingencies.outage_limits import limits_after_outage
+from affineflow.studies.contingencies.results.causes import FORECAST, OUTAGE
+from affineflow.wording import capitalised, counted, joined
 
-_SUMMARY_ROWS, _DRAWN, _NAMED = 10, 40, 5
+_SUMMARY_ROWS, _DRAWN, _NAMED, _MOST_ROWS = 10, 40, 5, 1000
+_LOST = ["lost_load_mw", "lost_load_mw_max", "lost_generation_mw", "lost_wind_mw", "islanded_buses"]
 # The most urgent first.
 _COLOURS = {"violated": ORANGE, "undecided": SERIES[1], "safe": BLUE}
 _EXTREME_NAMES = dict(zip(EXTREMES, ["Lowest voltage", "Highest voltage", "Highest loading"], strict=True))
@@ -34,62 +43,167 @@ _PASSED_NOTE = (
     "The bound is proven, and the value is that at the forecast. A limit is violated if a plain power flow has "
     "reached past it."
 )
+_DUE_NOTE = (
+    "A violation is due to the outage if a limit breaks at the forecast itself, to the forecast if the intact network "
+    "breaks that limit too, and else to the uncertainty."
+)
+_PROBABILITY_NOTE = "The probability is the share of the samples that break a limit once the outage has happened."
+_WORST_NOTE = f"The furthest proven bound after any outage, for up to {_MOST_ROWS:,} limits, the worst first."
 
 
 def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
-    rows, passed = _worst_first(result.outages), _worst_first(result.violations)
-    is_proven = rows["vm_pu_max"].astype(float) < np.inf
-    ranking = ["outage", "name", "status", "broken_limits", "excess_percent", *EXTREMES]
-    lost = ["lost_load_mw", "lost_load_mw_max", "lost_generation_mw", "lost_wind_mw", "islanded_buses"]
-    cutting = rows[(rows[lost] > 0).any(axis=1)].sort_values(lost[1:], ascending=False)
-    limits = passed.drop(columns=["element", "index"]).rename(columns=lambda name: name.removeprefix("limit_"))
-    witnesses = [
-        (row["element"], row["index"], symbol, value)
-        for _, row in result.outages.iterrows()
-        for symbol, value in (row["witness"].items() if isinstance(row["witness"], dict) else ())
+    cases, is_timed = _worst_first(result.outages), result.times is not None
+    rows, is_proven = _worst_time_of_each(cases) if is_timed else cases, has_proven_range(cases)
+    heading = ["outage", "name", *["time"] * is_timed]
+    ranking = [*heading, "status", "due_to", *["open_times"] * is_timed, *["probability"] * bool(result.samples)]
+    ranking += ["broken_limits", "excess_percent", *EXTREMES]
+    passed = _worst_first(result.violations)
+    limits = passed[[*heading, *passed.columns.drop([*heading, "element", "index"])]]
+    at_its_worst = ", each at its worst time" * is_timed
+    tables = [
+        Table(f"Outages, the worst first{at_its_worst}", rows[ranking], _outages_note(result)),
+        Table("Their reasons", rows.loc[rows["reason"] != "", [*heading, "status", "cause", "reason"]]),
+        Table("The worst case of each element", _worst_of_elements(result.worst, heading), _WORST_NOTE),
+        Table("Limits that a range passes, the worst first", _without_prefix(limits), _PASSED_NOTE),
+        Table(f"Outages that cut off load or generation{at_its_worst}", _cutting(cases)[[*heading, "status", *_LOST]]),
     ]
+    if is_timed:
+        tables = [_shortened(table) for table in [*tables, Table("Times", _times(cases))]]
+    pictures = [Picture("Each outage at each time", partial(plot_outage_map, result))] * is_timed
+    pictures += [Picture("Proven extremes of the worst outages", partial(_plot, rows, passed))] * bool(is_proven.any())
+    reasons = _reasons(net, rows) + _extremes(net, cases, is_proven) + _likeliest(net, cases, result)
     return Findings(
         "N-1",
-        Conclusion(status_of(result.verdict), _headline(result), _reasons(net, rows, is_proven)),
+        Conclusion(status_of(result.verdict), _headline(result), reasons),
         bool(is_proven.all()),
         [Table("Worst outages", rows[[*ranking, "lost_load_mw"]].head(_SUMMARY_ROWS))],
-        [
-            Table("Outages, the worst first", rows[[*ranking, "cause", "reason"]], EXCESS_NOTE),
-            Table("Limits that a range passes, the worst first", limits, _PASSED_NOTE),
-            Table("Outages that cut off load or generation", cutting[["outage", "name", "status", *lost]]),
-        ],
+        [*tables, Table("Limits before and after an outage", _limits(net))],
         {
             "outages": result.outages.drop(columns="witness"),
             "outage_violations": result.violations,
-            "outage_witnesses": pd.DataFrame(witnesses, columns=["element", "index", "symbol", "value"]),
+            "outage_witnesses": _witnesses(result.outages),
+            "outage_worst": result.worst,
         },
-        [Picture("Proven extremes of the worst outages", partial(_plot, rows, passed))] if is_proven.any() else [],
+        pictures,
     )
 
 
+def _with_outage(rows: pd.DataFrame) -> pd.DataFrame:
+    """Put the outage in words as the first column. A contingency's name then need not come twice."""
+    rows = rows.copy()
+    rows.insert(0, "outage", pd.Series(outage_names(rows), rows.index, dtype=object))
+    return rows.assign(name=rows["name"].mask(rows["element"] == CONTINGENCY, ""))
+
+
 def _worst_first(rows: pd.DataFrame) -> pd.DataFrame:
-    """Order by status and then by excess, and put the outage in words as the first column."""
+    """Order by status and then by excess."""
     urgency = rows["status"].map(list(_COLOURS).index)
-    rows = rows.iloc[np.lexsort((-rows["excess_percent"].to_numpy(float), urgency.to_numpy(int)))].copy()
-    names = ["none" if x == "none" else f"{x} {index}" for x, index in rows[["element", "index"]].to_numpy()]
-    rows.insert(0, "outage", pd.Series(names, rows.index, dtype=object))
-    return rows
+    return _with_outage(rows.iloc[np.lexsort((-rows["excess_percent"].to_numpy(float), urgency.to_numpy(int)))])
+
+
+def _worst_time_of_each(cases: pd.DataFrame) -> pd.DataFrame:
+    open_times = (cases["status"] != "safe").groupby([cases["element"], cases["index"]]).transform("sum")
+    return cases.assign(open_times=open_times).drop_duplicates(["element", "index"])
+
+
+def _outages_note(result: ContingencyResult) -> str:
+    notes = [EXCESS_NOTE, _DUE_NOTE, *["The open times are those that are not safe."] * (result.times is not None)]
+    return " ".join(notes + [_PROBABILITY_NOTE, *result.origin] * bool(result.samples))
+
+
+def _without_prefix(table: pd.DataFrame) -> pd.DataFrame:
+    return table.rename(columns=lambda name: name.removeprefix("limit_"))
+
+
+def _worst_of_elements(worst: pd.DataFrame, heading: list[str]) -> pd.DataFrame:
+    key = [column for column in worst.columns if column.startswith("limit_")]
+    columns = [*key, "limit", "bound", "excess_percent", "status", "violated_cases", "outage", *heading[2:]]
+    return _without_prefix(_with_outage(worst.head(_MOST_ROWS))[columns])
+
+
+def _cutting(cases: pd.DataFrame) -> pd.DataFrame:
+    cutting = cases[(cases[_LOST] > 0).any(axis=1)].sort_values(_LOST[1:], ascending=False, kind="stable")
+    return cutting.drop_duplicates(["element", "index"])
+
+
+def _times(cases: pd.DataFrame) -> pd.DataFrame:
+    """A case's index is its place in the study, where the times are the outer loop."""
+    is_intact = (cases["element"] == "none").to_numpy()
+    steps = cases.index // (len(cases) // is_intact.sum())
+    outages = cases[~is_intact].set_axis(steps[~is_intact])
+    intact = cases[is_intact].set_axis(steps[is_intact]).sort_index()
+    counts = pd.DataFrame({status: outages["status"] == status for status in _COLOURS}).groupby(level=0).sum()
+    worst = outages[~outages.index.duplicated()][["outage", "excess_percent"]]
+    table = intact[["time", "status"]].join([counts, worst])
+    return table.rename(columns={"status": "intact network", "outage": "worst outage"})
+
+
+def _shortened(table: Table) -> Table:
+    """With times, the page would grow with the study. The table files have all rows."""
+    if len(table.frame) <= _MOST_ROWS:
+        return table
+    note = f"{table.note} The first {_MOST_ROWS:,} of {len(table.frame):,} rows.".strip()
+    return replace(table, frame=table.frame.head(_MOST_ROWS), note=note)
+
+
+def _witnesses(outages: pd.DataFrame) -> pd.DataFrame:
+    rows = outages[[isinstance(witness, dict) for witness in outages["witness"]]]
+    cases = rows.loc[rows.index.repeat([len(witness) for witness in rows["witness"]])]
+    items = pd.DataFrame([item for witness in rows["witness"] for item in witness.items()], columns=["symbol", "value"])
+    return cases.filter(["time", "element", "index"]).reset_index(drop=True).join(items)
+
+
+def _limits(net: Net) -> pd.DataFrame:
+    """Return the span of each kind of limit over the elements in service."""
+    both, rows = {"intact network": Limits(net), "after an outage": limits_after_outage(net, {})}, []
+    kinds = np.array([f"{check.element} {check.end}_{check.column}" for check in both["intact network"].checks])
+    for element, column, end in both["intact network"].kinds:
+        row = {"element": element, "limit": f"{end}_{column}"}
+        for state, limits in both.items():
+            values = (limits.sign * limits.limit)[limits.checked[kinds[limits.checked] == f"{element} {end}_{column}"]]
+            ends = [amount(value, column) for value in np.unique([values.min(), values.max()] if len(values) else [])]
+            row[state] = " to ".join(ends) or "not checked"
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _tally(statuses: "pd.Series[str]") -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in statuses.value_counts().items())
 
 
 def _headline(result: ContingencyResult) -> str:
-    is_intact = result.outages["element"] == "none"
-    statuses, intact = result.outages["status"][~is_intact], result.outages["status"][is_intact].iloc[0]
-    tally = ", ".join(f"{count:,} {status}" for status, count in statuses.value_counts().items())
+    is_intact, steps = result.outages["element"] == "none", 1 if result.times is None else len(result.times)
+    statuses, intact = result.outages["status"][~is_intact], result.outages["status"][is_intact]
+    cases = counted(len(statuses) // steps, "outage")
+    cases += "" if result.times is None else f" at {counted(steps, 'time')}"
+    states = [f"{status} at {counted(count, 'time')}" for status, count in intact.value_counts().items()]
+    state = intact.iloc[0] if len(states) == 1 else joined(states)
     lost = f" {result.lost}." if result.lost else ""
-    return f"Of {counted(len(statuses), 'outage')}: {tally}. The intact network is {intact}.{lost}"
+    return f"Of {cases}: {_tally(statuses)}. The intact network is {state}.{lost}"
 
 
-def _reasons(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list[str]:
+def _reasons(net: Net, rows: pd.DataFrame) -> list[str]:
     unsafe = rows[rows["status"] != "safe"]
-    reasons = first_of((_sentence(net, row) for _, row in unsafe.iterrows()), len(unsafe))
+    return first_of((_sentence(net, row) for _, row in unsafe.iterrows()), len(unsafe))
+
+
+def _likeliest(net: Net, cases: pd.DataFrame, result: ContingencyResult) -> list[str]:
+    """Name the highest risk that is not there at the forecast already."""
+    if not result.samples:
+        return []
+    risky = cases[~cases["due_to"].isin([OUTAGE, FORECAST]) & (cases["probability"] > 0)]
+    if risky.empty:
+        return []
+    row = risky.iloc[int(risky["probability"].argmax())]
+    return [f"Likeliest violation by the uncertainty: {chance(row['probability'])} of the samples, {_state(net, row)}."]
+
+
+def _extremes(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list[str]:
+    reasons = []
     # A collapse has no range to rank it by, and may well be the worst case.
     if unproven := rows.loc[~is_proven, "outage"].tolist():
-        names = ", ".join(unproven[:_NAMED]) + (", …" if len(unproven) > _NAMED else "")
+        distinct = list(dict.fromkeys(unproven))
+        names = ", ".join(distinct[:_NAMED]) + (", …" if len(distinct) > _NAMED else "")
         reasons.append(f"No range is proven for {counted(len(unproven), 'case')}, which may be the worst: {names}.")
     for column, name in _EXTREME_NAMES.items():
         ends, is_lower = rows.loc[is_proven, column].dropna().astype(float), column.endswith("_min")
@@ -104,14 +218,18 @@ def _reasons(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list
 def _sentence(net: Net, row: Any) -> str:
     """The cause is that of the first limit named, so it follows the reason's first sentence."""
     reason = row["reason"]
-    if cause := mainly_from(row["cause"]):
+    if row["due_to"] not in (OUTAGE, FORECAST) and (cause := mainly_from(row["cause"])):
         first, _, rest = reason.partition(". ")
         reason = f"{first.removesuffix('.')}.{cause} {rest}".strip()
     return f"{capitalised(_state(net, row))}: {reason}"
 
 
 def _state(net: Net, row: Any) -> str:
-    return "with nothing out" if row["element"] == "none" else f"without {describe(net, row['element'], row['index'])}"
+    when = f" at {as_text(row['time'])}" if "time" in row else ""
+    if row["element"] == CONTINGENCY:
+        return f"after the contingency {row['outage']}{when}"
+    what = "with nothing out" if row["element"] == "none" else f"without {describe(net, row['element'], row['index'])}"
+    return what + when
 
 
 def _plot(rows: pd.DataFrame, passed: pd.DataFrame) -> Figure:
@@ -133,6 +251,7 @@ def _plot(rows: pd.DataFrame, passed: pd.DataFrame) -> Figure:
     below.margins(y=0.08)
     name_ticks(below, shown["outage"].tolist())
     which = f"the worst {len(shown)} of {len(rows):,} cases" if len(shown) < len(rows) else "each outage"
+    which += ", each at its worst time" * ("time" in rows)
     finish(above, f"Highest proven loading in {which}", "", "Loading (%)")
     finish(below, "Range of all voltages; dashes are limits that are passed", "Element out of service", "Voltage (pu)")
     return figure

@@ -11,7 +11,7 @@ import pandas as pd
 from affineflow.arithmetic.form import AffineForm
 from affineflow.arithmetic.symbols import label_of
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
-from affineflow.grid.adapter import Cells, Inputs, Net, working_copy
+from affineflow.grid.adapter import COLUMNS, Cells, Inputs, Net, with_own_tables
 from affineflow.grid.checks.tables import check_values
 from affineflow.grid.limits import TERMINALS
 from affineflow.grid.plants.placement import placements
@@ -37,8 +37,11 @@ def studied_copy(net: Net, inputs: Inputs | None, options: Mapping[str, Any], st
 
 
 def at_nominal(net: Net, inputs: Inputs | None) -> Net:
-    """Return a copy with the inputs' nominal values in their cells, from where a prepared network starts."""
-    working, cells = working_copy(net), Cells(net)
+    """Return the net with the inputs' nominal values in their cells, from where a prepared network starts.
+
+    It shares its other tables with `net`.
+    """
+    working, cells = with_own_tables(net, (x for x in COLUMNS if len(net[x]))), Cells(net)
     cells.write(working, nominal_values(cells, cells.read(net), gathered(cells, inputs, ())))
     return working
 

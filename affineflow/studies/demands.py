@@ -46,11 +46,11 @@ def _factors(net: Net, element: str) -> Floats:
 def demands(net: Net) -> list[ElementPower]:
     found = []
     for element, columns in POWER_COLUMNS.items():
-        table, factors = net[element], _factors(net, element)
-        powers_mw = factors * np.sum([column_or(table, column, 0.0) for column in columns], axis=0)
-        for row in np.flatnonzero(table["in_service"].to_numpy(bool)):
-            label, bus = int(table.index[row]), int(table["bus"].iat[row])
-            found.append(ElementPower(element, label, bus, float(factors[row]), float(powers_mw[row])))
+        if len(table := net[element]):
+            factors, is_live = _factors(net, element), table["in_service"].to_numpy(bool)
+            powers_mw = factors * np.sum([column_or(table, column, 0.0) for column in columns], axis=0)
+            fields = table.index.to_numpy(), table["bus"].to_numpy(int), factors, powers_mw
+            found += [ElementPower(element, *row) for row in zip(*(x[is_live].tolist() for x in fields), strict=True)]
     return found
 
 

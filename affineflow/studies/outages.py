@@ -1,5 +1,6 @@
 """A contingency, and the elements that an outage trips."""
 
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -32,6 +33,11 @@ BREAKER = "CB"
 def checked_element(element: Any) -> str:
     validation.choice(element, "An outage's kind", ELEMENTS + OTHER_ELEMENTS)
     return str(element)
+
+
+def as_read(name: str) -> str:
+    """Return a name without the differences that a reader cannot see, such as a no-break space."""
+    return " ".join(unicodedata.normalize("NFKC", name).split())
 
 
 @dataclass(frozen=True, init=False)

@@ -33,6 +33,7 @@ VERDICTS = {
     "pegase.toml": "safe",
     "remedy.toml": "safe",
     "risk.toml": "violated",
+    "security.toml": "violated",
 }
 
 
@@ -59,6 +60,8 @@ def test_every_case_runs(run, case):
     # Fewer candidate buses, outages and controls keep the test quick.
     trimmed = path.read_text("utf-8").replace("[3, 7, 11, 14]", "[14]").replace('["line", "gen"]', '["gen"]')
     path.write_text(trimmed.replace("q_mvar.north", "#").replace("samples = 10000", "samples = 200"), "utf-8")
+    if case == "security.toml":
+        pd.read_csv("cases/day-ahead.csv").iloc[[4, 18]].to_csv("cases/day-ahead.csv", index=False)
     result = run(path, "--workers", "1")
     assert result.exit_code == 0, result.output
     assert pd.read_csv("out/verdict.csv")[["verdict", "verified"]].to_numpy().tolist() == [[VERDICTS[case], True]]

@@ -29,6 +29,14 @@ def circuits(net: Net, outage: Outage) -> int:
     return int(net[outage[0]].at[outage[1], "parallel"]) if outage[0] in ("line", "trafo") else 1
 
 
+def with_own_tables(net: Net, elements: Iterable[str]) -> Net:
+    """Return a net in which these tables may be changed. It shares all others with `net`."""
+    edited = shallow_copy(net)
+    for element in elements:
+        edited[element] = net[element].copy()
+    return edited
+
+
 def with_edits(net: Net, outages: Iterable[Outage], values: Mapping[Cell, float]) -> Net:
     """Return a net with elements out and cells set. It shares the other tables with `net`, so copy it for runpp.
 
@@ -38,9 +46,7 @@ def with_edits(net: Net, outages: Iterable[Outage], values: Mapping[Cell, float]
     for outage, lost in Counter(outages).items():
         left, state = circuits(net, outage) - lost, "closed" if outage[0] == "switch" else "in_service"
         edits |= {(*outage, "parallel"): left} if left > 0 else {(*outage, state): False}
-    edited = shallow_copy(net)
-    for element in {"shunt", *(element for element, _, _ in edits)}:
-        edited[element] = net[element].copy()
+    edited = with_own_tables(net, {"shunt", *(element for element, _, _ in edits)})
     for (element, index, column), value in edits.items():
         edited[element].at[index, column] = value
     charging.switch_with_trafos(edited)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import Net, Outage
-from affineflow.studies.outages import INTACT, Contingency, Event, checked_element
+from affineflow.studies.outages import INTACT, Contingency, Event, as_read, checked_element
 
 #: The `element` of a contingency's rows. Their `index` counts the contingencies.
 CONTINGENCY = "contingency"
@@ -42,8 +42,8 @@ class Catalogue:
         if element not in self._named:
             self._named[element] = {}
             for index, own in self.names(element).items():
-                self._named[element].setdefault(own.strip(), []).append(index)
-        found = self._named[element].get(name.strip(), []) if name.strip() else []
+                self._named[element].setdefault(as_read(own), []).append(index)
+        found = self._named[element].get(as_read(name), []) if name.strip() else []
         if not found:
             raise InputError(f"The net has no {element} named {name!r}.{suggestion(name, self._named[element])}")
         if len(found) > 1:

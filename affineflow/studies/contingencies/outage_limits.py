@@ -4,7 +4,7 @@ import numpy as np
 
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
-from affineflow.grid.adapter import Net, working_copy
+from affineflow.grid.adapter import Net, with_own_tables
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, own_limits, with_given
 
 #: For each normal limit, the columns that replace it after an outage. The first is also the argument's name.
@@ -27,8 +27,9 @@ def limits_after_outage(net: Net, given: dict[str, Limit]) -> Limits:
 
     `given` holds the arguments by name.
     """
-    limited = working_copy(net)
-    for element, column, end in CHECKS:
+    kinds = [kind for kind in CHECKS if len(net[kind[0]])]
+    limited = with_own_tables(net, {element for element, _, _ in kinds})
+    for element, column, end in kinds:
         name = f"{end}_{column}"
         limits = _own_after_outage(net, element, name)
         for argument in (name, AFTER_OUTAGE[name][0]):

@@ -8,32 +8,50 @@ import numpy as np
 from affineflow import validation
 from affineflow.grid.adapter import Inputs
 from affineflow.grid.net_limits import CHECKS, limits_of
-from affineflow.studies.contingencies.listing import listed_outages
-from affineflow.studies.contingencies.outage_limits import limits_after_outage
+from affineflow.studies.contingencies.listing import Catalogue, listed_outages
+from affineflow.studies.contingencies.outage_limits import AFTER_OUTAGE, limits_after_outage
 from affineflow.studies.files.context import Context
+from affineflow.studies.files.contingencies import contingencies_in
 from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
+from affineflow.studies.files.sweeps import time_arguments
 from affineflow.studies.hosting.study import with_new_farm
-from affineflow.studies.outages import ELEMENTS, checked_element
+from affineflow.studies.outages import ELEMENTS, Contingency, Event, checked_element
 from affineflow.studies.remedies.controls import controls_of
+
+
+def _outages(key: str, written: Any, context: Context) -> list[object]:
+    if isinstance(written, str):
+        return [checked_element(written)]
+    if isinstance(written, dict):
+        pairs: list[Any] = [pair for element in written["elements"] for pair in _outages(key, element, context)]
+        return [Contingency(written["name"], pairs)] if len(pairs) == len(written["elements"]) else []
+    return [(written[0], index) for index in context.indices(key, checked_element(written[0]), [written[1]])]
+
+
+def _listed_in(written: str, context: Context) -> list[Event]:
+    contingencies, checked = contingencies_in(context.file(written), context.notes), []
+    catalogue = Catalogue(context.net)
+    for contingency in contingencies if context.net is not None else ():
+        with context.mistakes.under("n_minus_1.contingency_file"):
+            checked.append(catalogue.checked(contingency))
+    return checked
 
 
 def contingency_arguments(section: Contingencies, context: Context) -> dict[str, Any]:
     outages: list[object] = []
     for at, outage in enumerate(section.outages or ()):
         with context.mistakes.under(key := f"n_minus_1.outages[{at}]"):
-            checked_element(outage if isinstance(outage, str) else outage[0])
-            if isinstance(outage, str):
-                outages.append(outage)
-            else:
-                outages += [(outage[0], index) for index in context.indices(key, outage[0], [outage[1]])]
-    arguments = section.given()
-    if section.outages is not None:
+            outages += _outages(key, outage, context)
+    if section.contingency_file:
+        with context.mistakes.under("n_minus_1.contingency_file"):
+            outages += _listed_in(section.contingency_file, context)
+    arguments = time_arguments("n_minus_1", section, context)
+    if section.given("outages", "contingency_file"):
         arguments["outages"] = outages
     # In a file, inf waives a limit whatever its sign.
-    for key, limit in section.given().items():
-        if limit in (math.inf, -math.inf):
-            arguments[key] = -math.inf if key.startswith("min") else math.inf
+    for key, limit in section.given(*(names[0] for names in AFTER_OUTAGE.values()), "max_lost_load_mw").items():
+        arguments[key] = limit if math.isfinite(limit) else -math.inf if key.startswith("min") else math.inf
     return arguments
 
 

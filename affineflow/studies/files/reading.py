@@ -35,6 +35,7 @@ _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
     "hosting_capacity": decisions.hosting_arguments,
     "remedy": decisions.remedy_arguments,
 }
+_TIMED = ("sweep", "n_minus_1")
 # The keys of [refinement] that each study takes.
 _EFFORT = {SINGLE: ("refine", "max_excess", "max_boxes", "only"), "sweep": ("refine", "max_excess", "max_boxes")}
 _EFFORT["n_minus_1"] = ("refine",)
@@ -68,7 +69,7 @@ def read_study(path: PathLike) -> Study:
         if name != "farms" and (name in document or name not in (*_STUDIES, "within", PROBABILITY))
     }
     kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
-    if PROBABILITY in sections and "sweep" not in kinds:
+    if PROBABILITY in sections and "sweep" not in kinds and not _has_times(document.get("n_minus_1")):
         kinds.append(PROBABILITY)
     context.net = _network(sections["network"], context) if sections["network"] else None
     # pandapower would compile its own solver at every start, which takes longer than it saves.
@@ -79,13 +80,13 @@ def read_study(path: PathLike) -> Study:
     if sections["limits"]:
         _set_limits(sections["limits"], context)
     arguments = {kind: _STUDIES[kind](sections[kind], context) if sections.get(kind) else {} for kind in _STUDIES}
-    _require_forecasts(unforecast, kinds, document.get("sweep"), arguments["sweep"], mistakes)
+    _require_forecasts(unforecast, kinds, document, arguments, mistakes)
     effort = _effort(sections["refinement"], kinds, mistakes) if sections["refinement"] else {}
     mistakes.raise_any()
 
-    if "sweep" in kinds:
-        arguments["sweep"] |= _profiled_loads(sections["loads"], sections["sweep"], arguments["sweep"], context)
-        sweeps.check_scenarios(arguments["sweep"], context)
+    for kind in (kind for kind in _TIMED if kind in kinds):
+        arguments[kind] |= _profiled_loads(sections["loads"], sections[kind], arguments[kind], context)
+        sweeps.check_scenarios(kind, arguments[kind], context)
     decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
     _add_uncertainty(sections, kinds, arguments, inputs, context)
     with mistakes.under("refinement.only" if "only" in effort else "network"):
@@ -113,10 +114,14 @@ def read_study(path: PathLike) -> Study:
     )
 
 
+def _has_times(written: Any) -> bool:
+    return isinstance(written, dict) and any(map(written.get, ("series", "profiles", "simbench_profiles")))
+
+
 def _add_uncertainty(
     sections: dict[str, Any], kinds: list[str], arguments: dict[str, dict[str, Any]], inputs: Inputs, context: Context
 ) -> None:
-    """Give the set to each study that proves, and the sampling to the sweep, or else to a study of its own."""
+    """Give the set to each study that proves, and the sampling to each that counts risks."""
     for kind in kinds:
         own = arguments.setdefault(kind, {})
         own_inputs = own.get("inputs", inputs)
@@ -124,7 +129,7 @@ def _add_uncertainty(
             # In a hosting capacity, the farms take every output.
             symbols = own_symbols(inputs) if kind == "hosting_capacity" else None
             own |= uncertainty.within_arguments(sections["within"], own_inputs, symbols, context)
-        if PROBABILITY in sections and kind in ("sweep", PROBABILITY):
+        if PROBABILITY in sections and kind in (*_TIMED, PROBABILITY):
             own |= uncertainty.probability_arguments(sections[PROBABILITY], own_inputs, context)
 
 
@@ -214,15 +219,20 @@ def _place_farms(listed: Any, context: Context) -> dict[str, tuple[str, str]]:
 
 
 def _require_forecasts(
-    unforecast: dict[str, tuple[str, str]], kinds: list[str], written: Any, sweep: dict[str, Any], mistakes: Mistakes
+    unforecast: dict[str, tuple[str, str]],
+    kinds: list[str],
+    document: dict[str, Any],
+    arguments: dict[str, dict[str, Any]],
+    mistakes: Mistakes,
 ) -> None:
-    """A farm needs no forecast of its own where a sweep gives it one. Hosting capacity covers every output."""
+    """A farm needs no forecast of its own where each study gives it one. Hosting capacity covers every output."""
     for key, (name, kind) in unforecast.items():
         needing = set(kinds) - {"hosting_capacity"}
-        if isinstance(written, dict):
-            is_unread = "series" in written and "series" not in sweep
-            if is_unread or kind in written or {name, kind} & set(sweep.get("series", ())):
-                needing.remove("sweep")
+        for study in _TIMED:
+            if isinstance(written := document.get(study), dict):
+                is_unread = "series" in written and "series" not in arguments[study]
+                if is_unread or kind in written or {name, kind} & set(arguments[study].get("series", ())):
+                    needing.remove(study)
         if needing:
             mistakes.add(key, "Missing. Give the forecast for which the ranges are wanted.")
 
@@ -245,10 +255,10 @@ def _uncertain(net: Net, loads: schema.Loads, context: Context) -> dict[Cell, Af
 
 
 def _profiled_loads(
-    loads: schema.Loads, sweep: schema.Sweep, arguments: dict[str, Any], context: Context
+    loads: schema.Loads, section: schema.Timed, arguments: dict[str, Any], context: Context
 ) -> dict[str, Any]:
-    """Return the sweep's arguments with the scale and the share of [loads] also on the loads' profile files."""
-    keys = [(element, column) for element in LOAD_COLUMNS for column in sorted(sweep.profiles.get(element, {}))]
+    """Return a study's arguments with the scale and the share of [loads] also on the loads' profile files."""
+    keys = [(element, column) for element in LOAD_COLUMNS for column in sorted(section.profiles.get(element, {}))]
     if not keys:
         return {}
     net, profiles = working_copy(context.net), dict(arguments["profiles"])

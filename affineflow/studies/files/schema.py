@@ -65,8 +65,17 @@ def _farms_or_all(value: object) -> bool | list[str]:
     return value
 
 
-def _outage(value: object) -> str | tuple[str, int | str]:
-    if isinstance(value, list) and len(value) == 2 and isinstance(value[0], str):
+def _is_pair(value: object) -> bool:
+    return isinstance(value, list) and len(value) == 2 and isinstance(value[0], str)
+
+
+def _outage(value: object) -> str | tuple[str, int | str] | dict[str, Any]:
+    if isinstance(value, dict):
+        elements = value.get("elements")
+        if value.keys() != {"name", "elements"} or not isinstance(elements, list) or not all(map(_is_pair, elements)):
+            raise ValueError('Expected a contingency such as { name = "tower", elements = [["line", 0], ["line", 1]] }')
+        return {**value, "elements": [_outage(element) for element in elements]}
+    if isinstance(value, list) and _is_pair(value):
         return value[0], _index_or_name(value[1])
     if not isinstance(value, str):
         raise ValueError(f'Expected a kind such as "line", or one element such as ["line", 3], found {value!r}')
@@ -185,13 +194,9 @@ class RefinementSection(Section):
     only: Texts | None = None
 
 
-class Sweep(Section):
-    forecast_speed_m_s: Annotated[list[Speed], Field(min_length=1), BeforeValidator(_stepped)] | None = None
-    load_scale: Annotated[list[Size], Field(min_length=1), BeforeValidator(_stepped)] | None = None
-    rated_mw: Annotated[list[Positive], Field(min_length=1), BeforeValidator(_stepped)] | None = None
-    bus: Elements | None = None
-    farm: Text | None = None
-    coverage: dict[str, Texts] | None = None
+class Timed(Section):
+    """The keys that give a study its times."""
+
     series: Text | None = None
     profiles: dict[str, dict[str, Text]] = Field({}, description='a file for each column: load.p_mw = "loads.csv"')
     simbench_profiles: bool = False
@@ -200,10 +205,20 @@ class Sweep(Section):
     time_format: Text | None = None
     day_first: bool | None = None
     decimal: Literal[".", ","] | None = None
+
+
+class Sweep(Timed):
+    forecast_speed_m_s: Annotated[list[Speed], Field(min_length=1), BeforeValidator(_stepped)] | None = None
+    load_scale: Annotated[list[Size], Field(min_length=1), BeforeValidator(_stepped)] | None = None
+    rated_mw: Annotated[list[Positive], Field(min_length=1), BeforeValidator(_stepped)] | None = None
+    bus: Elements | None = None
+    farm: Text | None = None
+    coverage: dict[str, Texts] | None = None
     columns: dict[str, Texts] | None = None
 
 
-class Contingencies(Section):
+class Contingencies(Timed):
+    contingency_file: Text | None = None
     outages: Annotated[list[Annotated[Any, PlainValidator(_outage)]], BeforeValidator(_listed)] | None = None
     min_vm_nminus1_pu: Annotated[float, _limit(0.1, 1.5, "0.9")] | None = None
     max_vm_nminus1_pu: Annotated[float, _limit(0.5, 1.9, "1.1")] | None = None

@@ -56,7 +56,7 @@ class Study:
     def kinds(self) -> list[str]:
         """Those of "sweep", "n_minus_1", "hosting_capacity" and "remedy" that the file has, or else "power_flow".
 
-        Then "probability", if the file has that section and no sweep.
+        Then "probability", if the file has that section, and neither a sweep nor an N-1 with times.
         """
         return list(self._arguments)
 

@@ -1,4 +1,4 @@
-"""The [sweep] section, as the arguments of `sweep`."""
+"""The [sweep] section, as the arguments of `sweep`, and the times that it shares with [n_minus_1]."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -18,7 +18,7 @@ from affineflow.measurements.series import Namer, folded, read_series
 from affineflow.measurements.times import Clock, zone_named
 from affineflow.plants import Plant, load_plant
 from affineflow.studies.files.context import Context
-from affineflow.studies.files.schema import Sweep
+from affineflow.studies.files.schema import Sweep, Timed
 from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
 
@@ -43,15 +43,20 @@ def sweep_arguments(sweep: Sweep, context: Context) -> dict[str, Any]:
         for column in columns:
             with mistakes.under(f"sweep.columns.{element}"):
                 _require_column(element, column, TABLES)
-    with mistakes.under("sweep.timezone"):
-        zone_named(sweep.timezone or "UTC")
-        arguments |= _over_time(sweep, context)
-    return arguments
+    return arguments | time_arguments("sweep", sweep, context)
 
 
-def check_scenarios(arguments: dict[str, Any], context: Context) -> None:
-    """Make the sweep's own checks now, so that none waits until another study of the file has run."""
-    with context.mistakes.under("sweep"):
+def time_arguments(key: str, section: Timed, context: Context) -> dict[str, Any]:
+    """Return the `series` and the `profiles` of the section with this key."""
+    with context.mistakes.under(f"{key}.timezone"):
+        zone_named(section.timezone or "UTC")
+        return _over_time(key, section, context)
+    return {}
+
+
+def check_scenarios(key: str, arguments: dict[str, Any], context: Context) -> None:
+    """Make the study's own checks now, so that none waits until another study of the file has run."""
+    with context.mistakes.under(key):
         series, profiles = arguments.get("series"), arguments.get("profiles")
         if series is not None and series.columns.empty and profiles is None:
             raise InputError("The series has times, but no column with a forecast or a load_scale.")
@@ -83,35 +88,37 @@ def _coverage(files: dict[str, list[str]], context: Context) -> dict[float, dict
     return dict(sorted(levels.items()))
 
 
-def _series(path: Path, sweep: Sweep, expected: Iterable[str], namer: Namer, context: Context) -> pd.DataFrame:
-    clock = Clock(sweep.day_first, sweep.timezone, sweep.ignore_offsets, sweep.time_format)
+def _series(
+    path: Path, key: str, section: Timed, expected: Iterable[str], namer: Namer, context: Context
+) -> pd.DataFrame:
+    clock = Clock(section.day_first, section.timezone, section.ignore_offsets, section.time_format)
     try:
-        return read_series(path, clock, sweep.decimal, list(expected), namer, context.notes)
+        return read_series(path, clock, section.decimal, list(expected), namer, context.notes)
     except InputError as error:
         # The readers name the options of `affineflow fit`, which are keys here.
         message = str(error).replace("add it to missing_values (--missing)", "leave the cell empty")
-        raise InputError(re.sub(r" \(--[^)]*\)", " under [sweep]", message)) from error
+        raise InputError(re.sub(r" \(--[^)]*\)", f" under [{key}]", message)) from error
 
 
-def _over_time(sweep: Sweep, context: Context) -> dict[str, Any]:
+def _over_time(key: str, section: Timed, context: Context) -> dict[str, Any]:
     mistakes, arguments = context.mistakes, {}
-    if sweep.series:
-        with mistakes.under("sweep.series"):
+    if section.series:
+        with mistakes.under(f"{key}.series"):
             units = _series_units(context)
             namer: Namer = partial(_series_column, units)
-            arguments["series"] = _series(context.file(sweep.series), sweep, units, namer, context)
+            arguments["series"] = _series(context.file(section.series), key, section, units, namer, context)
     profiles: dict[tuple[str, str], pd.DataFrame] = {}
-    for element, columns in sweep.profiles.items():
+    for element, columns in section.profiles.items():
         for column, written in columns.items():
-            with mistakes.under(f"sweep.profiles.{element}.{column}"):
+            with mistakes.under(f"{key}.profiles.{element}.{column}"):
                 _require_column(element, column, COLUMNS)
                 path = context.file(written)
                 if context.net is not None:
                     names = context.net[element]["name"].dropna().astype(str).tolist()[:200]
                     namer = partial(_profile_column, context, element, column)
-                    profiles[element, column] = _series(path, sweep, names, namer, context)
-    if sweep.simbench_profiles and context.net is not None and bool(sweep.series) == bool(arguments):
-        with mistakes.under("sweep.simbench_profiles"):
+                    profiles[element, column] = _series(path, key, section, names, namer, context)
+    if section.simbench_profiles and context.net is not None and bool(section.series) == bool(arguments):
+        with mistakes.under(f"{key}.simbench_profiles"):
             timed = [*arguments.values(), *profiles.values()]
             profiles = simbench_profiles(context.net, timed[0].index if timed else None) | profiles
     return arguments | ({"profiles": profiles} if profiles else {})

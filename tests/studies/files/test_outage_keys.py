@@ -1,11 +1,13 @@
 """A study file's limits for outages."""
 
+import re
 from pathlib import Path
 
 import pandapower as pp
 import pytest
 
 from affineflow.errors import InputError
+from affineflow.report import plot_outage_map, write_report
 from affineflow.studies.files import read_study
 from tests.studies.nets import feeder
 
@@ -55,3 +57,39 @@ def test_a_matpower_case_takes_the_outage_rating_that_is_named(tmp_path, study_o
     assert read_study(tmp_path / "case.toml").net.line.max_loading_percent_nminus1[0] == pytest.approx(130)
     with pytest.raises(InputError, match="Only a MATPOWER file"):
         study_of('network.outage_rating = "C"')
+
+
+def test_times_lists_and_both_limits_reach_the_study_and_its_page(study_of, tmp_path):
+    (tmp_path / "day.csv").write_text("time,load_scale\n2026-01-01 00:00,0.5\n2026-01-01 01:00,1.0")
+    (tmp_path / "list.csv").write_text("contingency;element;element_name\n<i>$a$;bus;spur")
+    keys = (
+        'series = "day.csv"\ncontingency_file = "list.csv"\nmin_vm_nminus1_pu = 0.99\nmax_loading_percent_nminus1 = 50'
+    )
+    inline = 'outages = [{ name = "one", elements = [["line", 0]] }]'
+    study = study_of(f"probability.samples = 64\n[n_minus_1]\n{keys}\n{inline}")
+    result = study.run(workers=1)
+    assert study.kinds == ["n_minus_1"] and result.outages.name.tolist() == ["", "one", "<i>$a$"] * 2
+    assert result.outages.status.tolist() == ["safe"] * 4 + ["violated", "safe"]
+    assert result.outages.loc[4, ["limit", "due_to", "probability"]].tolist() == [0.99, "outage", 1.0]
+    write_report(tmp_path / "report.html", study.net, result)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "After the contingency one at 2026-01-01 01:00" in page and "The outage is the cause" in page
+    assert "<i>" not in page and re.search("min_vm_pu<.{1,30}>0.9000 pu<.{1,30}>0.9900 pu", page)
+    colours = plot_outage_map(result).axes[1].images[0].get_array()
+    assert colours.tolist() == [[0, 0], [0, 3], [0, 0]]
+
+
+def test_the_mistakes_of_a_list_come_together(study_of, tmp_path):
+    (tmp_path / "list.csv").write_text("contingency,element,index\na,line,9\nb,bus,8")
+    with pytest.raises(InputError, match=r"(?s)3 mistakes.*no line 7.*'a': The net has no line 9.*'b'"):
+        study_of('[n_minus_1]\ncontingency_file = "list.csv"\noutages = [{ name = "c", elements = [["line", 7]] }]')
+
+
+def test_a_lost_gen_is_shared_by_the_networks_weights(study_of):
+    net = feeder()
+    pp.create_gens(net, [1, 3], [2.0, 0.5], vm_pu=1.01, slack_weight=[1.0, 3.0])
+    result = study_of('power_flow.distributed_slack = true\nn_minus_1.outages = [["gen", 0]]', net).run(workers=1)
+    net.gen.at[0, "in_service"] = False
+    pp.runpp(net, distributed_slack=True, lightsim2grid=False, numba=False)
+    assert result.outages.loading_percent_max[1] == pytest.approx(net.res_line.loading_percent.max(), abs=1e-4)
+    assert net.res_gen.p_mw[1] > 3

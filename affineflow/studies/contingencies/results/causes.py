@@ -9,7 +9,7 @@ from affineflow.studies.contingencies.results.lost_power import ROUNDING_MW
 
 OUTAGE, FORECAST, UNCERTAINTY = "outage", "forecast", "uncertainty"
 _SENTENCES = {
-    OUTAGE: "The outage is the cause, not the uncertainty: it breaks a limit at the forecast itself.",
+    OUTAGE: "The outage is the cause: a limit breaks at the forecast itself.",
     FORECAST: "The intact net breaks a limit at the forecast itself.",
 }
 

@@ -15,6 +15,9 @@ from affineflow.errors import InputError
 from affineflow.grid.adapter import Cell, Cells, Outage
 from affineflow.grid.limits import UNDECIDED, VIOLATED
 from affineflow.grid.plants.placement import Placement
+from affineflow.grid.probability.samples import Samples, Uncertain
+from affineflow.grid.probability.sampling import Sampling
+from affineflow.grid.probability.sources import Sources
 from affineflow.grid.run.inputs import gathered
 from affineflow.plants import PvPlant
 from affineflow.studies.contingencies.findings import LOST_LOAD, Finding, Passed
@@ -91,6 +94,7 @@ class Supply:
         self._net, self._within, self._runner, self._time, self._cuts = setup.net, setup.within, runner, time, cuts
         self._columns: dict[tuple[str, str], dict[int, float]] = {}
         self._powers: dict[ElementPower, tuple[float, AffineForm]] = {}
+        self._samples: Samples | None = None
 
     @cached_property
     def farms(self) -> dict[str, Placement]:
@@ -162,6 +166,18 @@ class Supply:
             lost_wind_mw_max=sum((-form.interval[0] for _, form in wind), 0.0),
             lost_generation_mw=sum((max(-p_mw, 0.0) for p_mw, _ in powers), 0.0),
         )
+
+    def probability(self, cut: Cut, limit_mw: float, sampling: Sampling) -> float:
+        """Return the share of the samples in which more load than this is lost."""
+        if self._samples is None:
+            self._samples = Sources(sampling, Uncertain(self.forms, self.farms)).samples()
+        samples, lost_mw = self._samples, np.zeros(sampling.samples)
+        column = {name: at for at, name in enumerate(samples.names)}
+        farms = {("sgen", farm.sgen) for farm in self.farms.values()}  # they draw nothing
+        for power in (self._power(x)[1] for x in cut.gone if (x.element, x.label) not in farms):
+            terms = (size * samples.values[:, column[symbol]] for symbol, size in power.coefficients.items())
+            lost_mw += np.maximum(sum(terms, np.full(len(lost_mw), power.center)), 0.0)
+        return float(np.mean(lost_mw > limit_mw + ROUNDING_MW))
 
     def worst_point(self, cut: Cut) -> tuple[dict[str, float], float] | None:
         """Return an admissible point of the symbols at which much load is lost, and that load in MW."""

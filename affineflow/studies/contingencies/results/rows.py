@@ -1,6 +1,7 @@
 """From the stored findings to a study's tables, with what each outage cuts off and what each violation is due to."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ import pandas as pd
 from affineflow.errors import AffineFlowError
 from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.probability.risk import ENDS, standard_error
+from affineflow.grid.probability.sampling import Sampling
+from affineflow.studies.common import statuses_for_warnings
 from affineflow.studies.contingencies.cases import Cases
-from affineflow.studies.contingencies.findings import EXTREMES, Finding, Passed
+from affineflow.studies.contingencies.findings import EXTREMES, LOST_LOAD, Finding, Passed, Risk
 from affineflow.studies.contingencies.job import OutageJob
 from affineflow.studies.contingencies.listing import Catalogue
 from affineflow.studies.contingencies.results.causes import Causes
@@ -27,6 +30,7 @@ _COLUMNS = [
     "status", "reason", *Lost._fields, *EXTREMES, *_DECIDING, "cause", "witness", "broken_limits", "excess_percent",
     "due_to",
 ]  # fmt: skip
+_UNKNOWN_RISK = Risk(math.nan, 0.0, 1.0, math.nan, [])
 _NONE_DECIDES = (math.nan,) * len(_DECIDING)
 
 
@@ -107,17 +111,27 @@ class _Rows:
             if finding is not findings[0]:
                 self._worst.add(number, finding)
             if self._job.sampling and finding.status != SAFE:
-                self._add_risk(number, finding)
+                self._add_risk(number, finding, self._lost_load_risk(finding, cut, supply, self._job.sampling))
             for passed in finding.passed:
                 self._violations.append((*passed, causes.of_limit(passed)))
                 self._violated_cases.append(number)
             self._outages.append(_row(finding, lost, causes.of_finding(finding) if finding.passed else ""))
 
-    def _add_risk(self, number: int, finding: Finding) -> None:
-        checks = self._job.intact.limits.checks
-        by_check: dict[Any, float] = {checks[row]: x for row, x in (finding.risk.by_check if finding.risk else ())}
-        self._risks[number] = finding.risk[:4] if finding.risk else (math.nan, 0.0, 1.0, math.nan)
+    def _lost_load_risk(self, finding: Finding, cut: Cut, supply: Supply, sampling: Sampling) -> float:
+        if any(passed.limit_column == LOST_LOAD for passed in finding.passed):
+            with suppress(AffineFlowError), statuses_for_warnings():
+                return supply.probability(cut, self._limit_mw, sampling)
+        return math.nan
+
+    def _add_risk(self, number: int, finding: Finding, of_lost_load: float) -> None:
+        """The lost load is counted apart from the power flow, so that their union is only known between two ends."""
+        risk, checks = finding.risk or _UNKNOWN_RISK, self._job.intact.limits.checks
+        by_check: dict[Any, float] = {checks[row]: share for row, share in risk.by_check}
+        by_check["net", -1, LOST_LOAD, "max"] = of_lost_load
         self._limit_risks += [by_check.get(x[:4], 0.0 if finding.risk else math.nan) for x in finding.passed]
+        probability, least = np.fmax(risk[:2], of_lost_load)
+        most = min(risk.probability_max + np.nan_to_num(of_lost_load), 1.0)
+        self._risks[number] = probability, least, most, risk.unsolved
 
     def _headed(self, numbers: Any, table: pd.DataFrame) -> pd.DataFrame:
         steps, places = np.divmod(np.asarray(numbers, np.intp), len(self._cases.events))
