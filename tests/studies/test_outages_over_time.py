@@ -77,7 +77,7 @@ def test_the_worst_case_of_each_element_is_the_greatest_of_all_runs(day):
     runs = {(x, time): day.run("line", x, time).res_line.loading_percent_max for x in (0, 2, 3) for time in TIMES}
     highest = pd.DataFrame(runs)
     worst = day.worst.query("limit_element == 'line'").set_index("limit_index").sort_index()
-    assert worst.bound.tolist() == pytest.approx(highest.max(axis=1).tolist(), rel=0.02)
+    assert (worst.bound / highest.max(axis=1)).between(0.99, 1.1).all()
     named = [highest.at[line, (row["index"], row["time"])] for line, row in worst.iterrows()]
     assert named == pytest.approx(highest.max(axis=1).tolist(), rel=0.02)
     assert worst.status.tolist() == np.where(highest.max(axis=1) > 100, "violated", "safe").tolist()

@@ -82,7 +82,8 @@ def test_a_released_store_resumes(tmp_path, kind):
     result, _ = study(shutil.copy(SAMPLES / f"{kind}-v2.sqlite", tmp_path))
     rows = getattr(result, table).drop(columns="witness", errors="ignore")
     assert result.resumed == len(rows)
-    pd.testing.assert_frame_equal(rows, getattr(study(None)[0], table)[rows.columns], rtol=0.01)
+    fresh, _ = study(None, **({"screen": False} if kind == "n_minus_1" else {}))  # the store has the full enclosure's
+    pd.testing.assert_frame_equal(rows, getattr(fresh, table)[rows.columns], rtol=0.01)
 
 
 def test_a_stored_witness_speaks_of_the_symbols_of_the_run_that_reads_it(tmp_path):

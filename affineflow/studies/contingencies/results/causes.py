@@ -30,18 +30,20 @@ class Causes:
     def __init__(self, intact: Finding) -> None:
         self._before = {passed[:4]: _forecast_value(passed) for passed in intact.passed}
 
-    def of_limit(self, passed: Passed) -> str:
-        """Return what a limit's violation is due to, or "" if it is not known to be violated."""
-        if passed.status != VIOLATED:
-            return ""
+    def _at_the_forecast(self, passed: Passed) -> str | None:
         if not _breaks(_forecast_value(passed), passed):
-            return UNCERTAINTY
+            return None
         return FORECAST if _breaks(self._before.get(passed[:4], math.nan), passed) else OUTAGE
 
+    def of_limit(self, passed: Passed) -> str:
+        """Return what a limit's violation is due to, or "" if it is not known to be violated."""
+        return (self._at_the_forecast(passed) or UNCERTAINTY) if passed.status == VIOLATED else ""
+
     def of_finding(self, finding: Finding) -> str:
-        """Return the gravest of its limits' causes, and add that to its reason."""
-        found = {self.of_limit(passed) for passed in finding.passed}
-        cause = next((cause for cause in (OUTAGE, FORECAST, UNCERTAINTY) if cause in found), "")
-        if cause in _SENTENCES:
+        """Return the gravest of its limits' causes, and add that to its reason. Not each limit has a witness."""
+        if finding.status != VIOLATED:
+            return ""
+        found = {self._at_the_forecast(passed) for passed in finding.passed}
+        if (cause := next((x for x in (OUTAGE, FORECAST) if x in found), UNCERTAINTY)) != UNCERTAINTY:
             finding.reason += f" {_SENTENCES[cause]}"
         return cause

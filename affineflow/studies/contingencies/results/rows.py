@@ -115,7 +115,7 @@ class _Rows:
             for passed in finding.passed:
                 self._violations.append((*passed, causes.of_limit(passed)))
                 self._violated_cases.append(number)
-            self._outages.append(_row(finding, lost, causes.of_finding(finding) if finding.passed else ""))
+            self._outages.append(_row(finding, lost, causes.of_finding(finding)))
 
     def _lost_load_risk(self, finding: Finding, cut: Cut, supply: Supply, sampling: Sampling) -> float:
         if any(passed.limit_column == LOST_LOAD for passed in finding.passed):
