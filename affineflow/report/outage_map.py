@@ -27,6 +27,7 @@ _GRADES = {
     "Violated at the forecast": ORANGE,
     "No proven range": "#4a2a45",
 }
+_SAFE, _UNDECIDED, _BY_UNCERTAINTY, _AT_FORECAST, _UNPROVEN = range(len(_GRADES))
 
 
 def outage_names(rows: pd.DataFrame) -> list[str]:
@@ -42,7 +43,7 @@ def has_proven_range(rows: pd.DataFrame) -> "pd.Series[bool]":
 def _grades(rows: pd.DataFrame) -> Indices:
     is_violated, is_open = (rows["status"] == "violated").to_numpy(), (rows["status"] == "undecided").to_numpy()
     cases = [is_violated & (rows["due_to"] != "uncertainty"), is_violated, is_open & ~has_proven_range(rows), is_open]
-    return np.select(cases, [3, 2, 4, 1], 0)
+    return np.select(cases, [_AT_FORECAST, _BY_UNCERTAINTY, _UNPROVEN, _UNDECIDED], _SAFE)
 
 
 def _folded(values: Floats, shown: Indices, others: Indices, every: int) -> Floats:
@@ -68,7 +69,7 @@ def _write_percent(axes: Axes, probability: Floats, grades: Floats) -> None:
     for row, column in np.argwhere(~np.isnan(probability)):
         percent = 100 * probability[row, column]
         text = "<1" if percent < 1 else ">99" if 99 < percent < 100 else f"{percent:.0f}"
-        colour = "white" if grades[row, column] >= 3 else "black"
+        colour = "white" if grades[row, column] >= _AT_FORECAST else "black"
         axes.text(column, row, text, ha="center", va="center", fontsize=6.5, color=colour)
 
 
@@ -82,9 +83,11 @@ def plot_outage_map(result: ContingencyResult) -> Figure:
         raise InputError("The map needs the result of n_minus_1 with a series or profiles")
     rows, steps = result.outages, len(result.times)
     grades = _grades(rows).reshape(steps, -1)
-    excess = np.fmax.reduce(rows["excess_percent"].to_numpy(float).reshape(steps, -1))
-    ranked = 1 + np.lexsort((-excess[1:], -(grades > 0).sum(axis=0)[1:], -grades.max(axis=0)[1:]))
-    count = np.clip(grades[:, 1:].any(axis=0).sum(), LEAST_OUTAGES, MOST_OUTAGES)
+    # A time without a proven range for the intact net tells no outage from another.
+    telling = grades[:, 0] != _UNPROVEN
+    excess = np.fmax.reduce(rows["excess_percent"].to_numpy(float).reshape(steps, -1)[telling], initial=-np.inf)
+    ranked = 1 + np.lexsort((-excess[1:], -grades[telling].max(axis=0, initial=0)[1:]))
+    count = np.clip(grades[telling, 1:].any(axis=0).sum(), LEAST_OUTAGES, MOST_OUTAGES)
     shown, others, every = np.r_[0, ranked[:count]], ranked[count:], math.ceil(steps / MOST_TIMES)
     names = ["intact network", *outage_names(rows.iloc[shown[1:]])]
     names += [f"worst of {counted(len(others), 'other')}"] * bool(len(others))

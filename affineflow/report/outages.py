@@ -1,6 +1,7 @@
 """The findings of an N-1 study."""
 
 import math
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -36,6 +37,8 @@ from affineflow.wording import capitalised, counted, joined
 
 _SUMMARY_ROWS, _DRAWN, _NAMED, _MOST_ROWS = 10, 40, 5, 1000
 _LOST = ["lost_load_mw", "lost_load_mw_max", "lost_generation_mw", "lost_wind_mw", "islanded_buses"]
+# The further limits in a reason, past the first few. They have a table of their own.
+_LONG_LIST = re.compile(r"((?:Also broken|May also be passed): (?:(?!\. ).){100}(?:(?!\. ).)*?)[,;] .*?\.(?= |$)")
 # The most urgent first.
 _COLOURS = {"violated": ORANGE, "undecided": SERIES[1], "safe": BLUE}
 _EXTREME_NAMES = dict(zip(EXTREMES, ["Lowest voltage", "Highest voltage", "Highest loading"], strict=True))
@@ -54,6 +57,7 @@ _WORST_NOTE = f"The furthest proven bound after any outage, for up to {_MOST_ROW
 def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
     cases, is_timed = _worst_first(result.outages), result.times is not None
     rows, is_proven = _worst_time_of_each(cases) if is_timed else cases, has_proven_range(cases)
+    rows = rows.assign(reason=rows["reason"].str.replace(_LONG_LIST, r"\1, and more.", regex=True))
     heading = ["outage", "name", *["time"] * is_timed]
     ranking = [*heading, "status", "due_to", *["open_times"] * is_timed, *["probability"] * bool(result.samples)]
     ranking += ["broken_limits", "excess_percent", *EXTREMES]
@@ -68,7 +72,9 @@ def contingency_findings(net: Net, result: ContingencyResult) -> Findings:
         Table(f"Outages that cut off load or generation{at_its_worst}", _cutting(cases)[[*heading, "status", *_LOST]]),
     ]
     if is_timed:
-        tables = [_shortened(table) for table in [*tables, Table("Times", _times(cases))]]
+        unproven = cases.loc[~is_proven, [*heading, "status", "reason"]].sort_index()
+        tables += [Table("Times", _times(cases)), Table("Cases without a proven range", unproven)]
+        tables = [_shortened(table) for table in tables]
     pictures = [Picture("Each outage at each time", partial(plot_outage_map, result))] * is_timed
     pictures += [Picture("Proven extremes of the worst outages", partial(_plot, rows, passed))] * bool(is_proven.any())
     reasons = _reasons(net, rows) + _extremes(net, cases, is_proven) + _likeliest(net, cases, result)
@@ -205,6 +211,10 @@ def _extremes(net: Net, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> lis
         distinct = list(dict.fromkeys(unproven))
         names = ", ".join(distinct[:_NAMED]) + (", …" if len(distinct) > _NAMED else "")
         reasons.append(f"No range is proven for {counted(len(unproven), 'case')}, which may be the worst: {names}.")
+    if "time" in rows and len(failed := rows[~is_proven & (rows["element"] == "none")].sort_index()):
+        first = failed.iloc[0]
+        when = f"{counted(len(failed), 'time')}, first at {as_text(first['time'])}"
+        reasons.append(f"The intact network has no proven range at {when}: {first['reason']}")
     for column, name in _EXTREME_NAMES.items():
         ends, is_lower = rows.loc[is_proven, column].dropna().astype(float), column.endswith("_min")
         if len(ends):

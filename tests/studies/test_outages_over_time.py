@@ -12,6 +12,7 @@ import pytest
 import affineflow as af
 from affineflow.arithmetic import label_of
 from affineflow.errors import InputError
+from affineflow.report import write_report
 from tests.studies.nets import LIMITS, QUICK, WORK, feeder, windy_feeder
 from tests.studies.truth import extremes, forms_of, keeps, points, solve_at
 
@@ -97,13 +98,15 @@ def test_the_witness_of_a_lost_load_is_at_its_time():
     assert result.witness("line", 3, TIMES[0]).net.load.p_mw[2] == pytest.approx(1.1)
 
 
-def test_a_time_that_fails_is_never_safe_and_stops_nothing(day):
+def test_a_time_that_fails_is_never_safe_and_stops_nothing(day, tmp_path):
     result = study(SERIES.assign(north=[5.0, np.nan, 14.0]))
     failed = result.outages.time == TIMES[1]
     assert set(result.outages.status[failed]) == {"undecided"}
     assert result.outages.reason[failed].str.count("no forecast for 'north'").tolist() == [1] * 4
     assert result.outages.status[~failed].equals(day.outages.status[~failed])
     assert "safe" not in set(result.worst.status) and set(result.worst.unproven) == {3}
+    write_report(tmp_path / "day.html", result.net, result)
+    assert "first at 2026-01-01 01:00+01:00: The series has no forecast" in (tmp_path / "day.html").read_text("utf-8")
 
 
 def test_a_gap_in_a_load_that_is_cut_off_is_not_safe():
