@@ -44,6 +44,7 @@ class Store:
     def __init__(self, path: Path, kind: str, fingerprint: Mapping[str, str]) -> None:
         self.path, self._kind, self._fingerprint = path.absolute(), kind, dict(fingerprint)
         self._count = self.resumed = 0
+        self._is_temporary = False
 
     @classmethod
     def temporary(cls, kind: str) -> "Store":
@@ -51,6 +52,7 @@ class Store:
         with writing_to("a temporary folder"):
             folder = tempfile.mkdtemp(prefix="affineflow-")
         store = cls(Path(folder, f"{kind}.sqlite"), kind, {})
+        store._is_temporary = True
         weakref.finalize(store, shutil.rmtree, folder, ignore_errors=True)
         return store
 
@@ -66,19 +68,22 @@ class Store:
         with _connected(self.path) as connection:
             # One run at a time, and no shared memory, which network drives lack.
             connection.execute("PRAGMA locking_mode = EXCLUSIVE")
+            if self._is_temporary:
+                connection.execute("PRAGMA synchronous = OFF")
             connection.execute("BEGIN EXCLUSIVE")
             seal = self._prepare(connection)
             done = {row.scenario for row in self._checked_rows(connection, seal, 0, count)}
             self.resumed = len(done)
-            connection.execute("COMMIT")
-            connection.execute("PRAGMA journal_mode = WAL")
-            connection.execute("PRAGMA synchronous = NORMAL")
+            if not self._is_temporary:  # nothing resumes from a temporary store, so one transaction takes all rows
+                connection.execute("COMMIT")
+                connection.execute("PRAGMA journal_mode = WAL")
+                connection.execute("PRAGMA synchronous = NORMAL")
 
             def add(outcome: Outcome) -> None:
                 connection.execute("INSERT INTO outcomes VALUES (?, ?, ?, ?, ?)", (*outcome, outcome.checksum(seal)))
 
             yield done, add
-            connection.execute("PRAGMA journal_mode = DELETE")
+            connection.execute("COMMIT" if self._is_temporary else "PRAGMA journal_mode = DELETE")
 
     def ranges(self, first: int, count: int, rows: int, has_more: bool = False) -> Floats:
         """Return scenario × row × (value, low, high). Where a scenario failed, nothing is known.

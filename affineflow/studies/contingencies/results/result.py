@@ -86,7 +86,7 @@ class ContingencyResult:
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self.outages["status"].value_counts().items())
         lost = f"; {self.lost}" if self.lost else ""
-        study = f"ContingencyResult of the net and {len(self._cases.events) - 1} outages"
+        study = f"ContingencyResult of the net and {counted(len(self._cases.events) - 1, 'outage')}"
         study += "" if self.times is None else f" at {counted(len(self.times), 'time')}"
         return f"<{study}: {counts}{conditions_of(self.caveats)}{lost}>"
 
