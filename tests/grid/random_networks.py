@@ -251,7 +251,7 @@ def nearest_values(inputs, point):
     return {cell: float(np.clip(form.evaluate(point), *form.interval)) for cell, form in inputs.items()}
 
 
-def _admissible_points(points, inputs):
+def admissible_points(points, inputs):
     """Bounds often rule out a corner, which is then drawn in until it is admissible."""
     for point in points:
         for share in (1.0, 0.8, 0.5, 0.2):
@@ -346,7 +346,7 @@ def check_random_study(rng, with_set=False):
     probed = [
         (x, rng.choice(result.table(x, column).dropna().index.tolist()), column) for x, column in rng.sample(columns, 2)
     ]
-    for point, values in _admissible_points(chosen.points() if chosen else _points(rng, symbols_of(inputs)), inputs):
+    for point, values in admissible_points(chosen.points() if chosen else _points(rng, symbols_of(inputs)), inputs):
         if (truth := operating_point(net, values, options)) is None:
             outcome = RUNPP_FAILED
             continue

@@ -20,6 +20,8 @@ from affineflow.solver import Anchor, Changed, Injections, LinearEnclosure, NotP
 from affineflow.solver.taylor import TaylorModel
 
 KEPT_POINTS = 64
+# A violation's worst bound lies within this share of `Limits.unit` of what is reached: 0.01 pu, or 10 % of a rating.
+LOOSEST_BOUND = 0.1
 
 
 class SolvedPoint(NamedTuple):
@@ -46,7 +48,7 @@ class OutageScreen:
         self._problem, self._limits, self._model = problem, limits, problem.model
         self._box = box = problem.coordinates.box
         self._case = Case(self._model, problem.inputs.over(box), problem.farms)
-        self._effects, self._checks = Effects(self._model), Checks(self._model, limits)
+        self.effects, self._checks = Effects(self._model), Checks(self._model, limits)
         with np.errstate(all="ignore"):
             self._screen = Screen(self._case.dispatch, len(box.low), Anchor.of(problem.nominal.enclosure))
         self._at = lru_cache(KEPT_POINTS)(self._case_at)
@@ -67,17 +69,24 @@ class OutageScreen:
     def _values_at(self, effect: Effect, symbols: Floats) -> Floats:
         return self._checks.values(self._screen.solve(self._changed(effect, *self._at(tuple(symbols.tolist())))))[0]
 
+    def enclose(self, effect: Effect, afresh: bool) -> tuple[LinearEnclosure, Standing]:
+        """Return the enclosure after an outage, and how its bounds stand against the limits."""
+        enclosure = self._screen.enclose(self._changed(effect, self._case, self._screen.injections), afresh=afresh)
+        value, bound = self._checks.values(enclosure)
+        return enclosure, Standing(self._limits, value, bound, np.full(len(value), np.nan), None)
+
     def judge(self, elements: Sequence[Outage]) -> Screened | None:
         """Return the verdict with these elements out of service, or None if the screen leaves it open."""
-        with suppress(NotProvenError), np.errstate(all="ignore"):
-            effect = self._effects.of(elements)
-            enclosure = self._screen.enclose(self._changed(effect, self._case, self._screen.injections))
-            value, bound = self._checks.values(enclosure)
-            verdict = Standing(self._limits, value, bound, np.full(len(value), np.nan), None)
-            if len(verdict.passed) == 0:
-                return Screened(verdict)
-            if self._problem.inputs.ball is None:  # the screen knows a set only by the box around it
-                return self._with_witnesses(effect, enclosure, verdict)
+        for afresh in (False, True):
+            with suppress(NotProvenError), np.errstate(all="ignore"):
+                effect = self.effects.of(elements)
+                enclosure, verdict = self.enclose(effect, afresh)
+                if len(verdict.passed) == 0:
+                    return Screened(verdict)
+                if self._problem.inputs.ball is not None:
+                    return None  # the screen knows a set only by the box around it
+                if screened := self._with_witnesses(effect, enclosure, verdict):
+                    return screened
         return None
 
     def _with_witnesses(self, effect: Effect, enclosure: LinearEnclosure, verdict: Standing) -> Screened | None:
@@ -93,6 +102,8 @@ class OutageScreen:
             # runpp has to break the limit there too, so the solver's error must not decide.
             values[np.abs(values - limits.limit) < FORECAST_ERROR * limits.unit] = np.nan
             reached, misses = np.fmax(reached, values), misses + (not values[row] > limits.limit[row])
+            if witness is None and verdict.bound[row] - values[row] > LOOSEST_BOUND * limits.unit[row]:
+                return None
             if witness is None and values[row] > limits.limit[row]:
                 by_symbol = problem.coordinates.by_symbols(slopes[None] / np.where(box.half > 0, box.half, 1.0))[0]
                 witness = SolvedPoint(self._named(symbols), limits.sign[row] * values[row], self._named(by_symbol))

@@ -53,7 +53,7 @@ class LinearPass:
     ) -> None:
         self.equations, demands = equations, _ = changed.with_types(types)
         self.coordinates, rows = changed.injections.coordinates, len(start)
-        update = updated(reference, equations, changed.change.branches)
+        update = updated(reference, equations)
         tolerance = MISMATCH_SHARE * reference.floor[-rows:]
         self.point = point = solution(reference, equations, update, start, tolerance)
         check_near(equations, start, point.x)

@@ -1,4 +1,4 @@
-"""The intact network at one operating point: its factors, and what they make of generous sources."""
+"""A network at one operating point: its factors, and what they make of generous sources."""
 
 import numpy as np
 from scipy import sparse
@@ -48,12 +48,15 @@ class Reference:
     at most s times the `unit` of each unknown, then that of the exact ones is larger by at most s * `solve_error`.
     """
 
-    def __init__(self, intact: Changed, types: Indices, x: Floats) -> None:
-        self.network = network = intact.injections.dispatch.network
-        self.types, (equations, demands) = types, intact.with_types(types)
+    def __init__(self, changed: Changed, types: Indices, x: Floats) -> None:
+        self.network = network = changed.injections.dispatch.network
+        self.types, (equations, demands) = types, changed.with_types(types)
         self.equations, self.point = equations, point_at(equations, x)
         n, rows = network.buses, len(x)
         self.columns = columns_of(network.branch_rows, self.point.parts, rows)
+        # Each control's row is paired with the unknown that it fixes, and the row of that with the control's output.
+        controls, self._row_order = np.arange(2 * n, rows), np.arange(rows)
+        self._row_order[controls], self._row_order[equations.fixed] = equations.fixed, controls
         jacobian = self._jacobian()
         self.jacobian = _compressed(jacobian)
         self._factor(jacobian)
@@ -78,22 +81,25 @@ class Reference:
     def _jacobian(self) -> sparse.csr_array:
         equations, n, rows = self.equations, self.network.buses, len(self.point.x)
         f, t, balances = equations.from_bus, equations.to_bus, np.arange(2 * n)
-        by_m, by_a, by_b = (self.columns.values[source : PER_BRANCH * len(f) : PER_BRANCH] for source in LINEAR)
+        whole = (self.columns.values[source : PER_BRANCH * len(f) : PER_BRANCH] for source in LINEAR)
+        by_m, by_a, by_b = (column * equations.kept[:, None] for column in whole)
         by_unknown = ((n + f, by_m - by_a), (n + t, by_m + by_a), (f, -by_b), (t, by_b))
         entries = [(self.network.branch_rows.ravel(), np.repeat(x, 4), by.ravel()) for x, by in by_unknown]
         entries.append((balances, n + balances % n, self.point.by_rho[: 2 * n]))
         entries.append((equations.output_rows, equations.output_unknowns, -equations.output_weights))
         entries.append((np.arange(2 * n, rows), equations.fixed, np.ones(rows - 2 * n)))
         row, column, value = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((value, (row, column)), shape=(rows, rows))
+        # A dead row only fixes the unknown that it is paired with.
+        dead = np.flatnonzero(~equations.is_live)
+        value = np.r_[value * equations.is_live[row], np.ones(len(dead))]
+        jacobian = sparse.csr_array((value, (np.r_[row, dead], np.r_[column, self._row_order[dead]])), (rows, rows))
+        jacobian.eliminate_zeros()
+        return jacobian
 
     def _factor(self, jacobian: sparse.csr_array) -> None:
-        """Pair each control's row with the unknown that it fixes, and take the outputs first: that adds no fill."""
-        network, fixed, rows = self.network, self.equations.fixed, len(self.point.x)
-        n, controls = network.buses, np.arange(2 * network.buses, rows)
-        self._row_order = np.arange(rows)
-        self._row_order[controls], self._row_order[fixed] = fixed, controls
-        rank = np.r_[network._pattern.position[:-1], -controls]
+        """The outputs come first, where they add no fill."""
+        network, n = self.network, self.network.buses
+        rank = np.r_[network._pattern.position[:-1], -np.arange(2 * n, len(self.point.x))]
         if len(network.slack_buses):
             # The shared output is in many rows, so it comes last, with the reference bus's P balance.
             rank[-1] = 2 * n

@@ -6,7 +6,7 @@ from affineflow.arrays import Floats, Indices
 from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, Dispatch
 from affineflow.solver.equations.network import Start
 from affineflow.solver.errors import NotProvenError
-from affineflow.solver.outages.equations import point_at
+from affineflow.solver.outages.equations import Equations, Point, point_at
 from affineflow.solver.outages.inputs import Change, Changed, Injections
 from affineflow.solver.outages.limits import LATER, THIS, LinearExcess, LimitedPass
 from affineflow.solver.outages.linear import LinearEnclosure, LinearPass, check_near
@@ -48,7 +48,7 @@ class Screen:
             point, _ = newton.solve(dispatch.network, dispatch.schedule(types == _TYPES), start)
             start = Start(point.unknowns)
             after = Reference(intact, types, self._unknowns(intact, types, start))
-            updated(before, after.equations, Change().branches)  # for its test of the nose
+            updated(before, after.equations)  # for its test of the nose
             check_near(after.equations, before.point.x, after.point.x)
             self._references.append(after)
         self._types = np.array([reference.types for reference in self._references])
@@ -67,29 +67,38 @@ class Screen:
             return self._references[0]
         return self._references[int(((self._types == FREE) != (types == FREE)).sum(axis=1).argmin())]
 
+    def _solved_pass(self, changed: Changed, types: Indices, start: Floats) -> tuple[Equations, Point]:
+        reference, (equations, _) = self._nearest(types), changed.with_types(types)
+        point = solution(reference, equations, updated(reference, equations), start, np.zeros(len(start)))
+        check_near(equations, start, point.x)
+        return equations, point
+
     def solve(self, changed: Changed) -> LinearEnclosure:
         """Return the solution at the centre of the inputs, unproven, with no slopes and no remainder."""
         types, x = changed.first_types, self._references[0].point.x
         while True:
-            reference, (equations, _) = self._nearest(types), changed.with_types(types)
-            update = updated(reference, equations, changed.change.branches)
-            point = solution(reference, equations, update, x, np.zeros(len(x)))
-            check_near(equations, x, point.x)
+            equations, point = self._solved_pass(changed, types, x)
             following, is_tie = _types_after(changed, types, x := point.x)
             if is_tie:
                 raise NotProvenError("a unit is right at a reactive limit")
             if (following == types).all():
-                ends, nothing = np.zeros(0), np.zeros(len(reference.pairs))
+                ends, nothing = np.zeros(0), np.zeros(len(self._references[0].pairs))
                 return LinearEnclosure(equations, point, np.zeros((len(x), 0)), ends, ends, nothing, nothing)
             types = following
 
-    def enclose(self, changed: Changed) -> LinearEnclosure:
-        """Return an enclosure that holds the end of the passes at each point of the box."""
+    def enclose(self, changed: Changed, *, afresh: bool = False) -> LinearEnclosure:
+        """Return an enclosure that holds the end of the passes at each point of the box.
+
+        With `afresh`, the changed network is its own reference. That is much slower, and tighter after a large change.
+        """
         limited, types, x = changed.limited, changed.first_types, self._references[0].point.x
         may_be, band_sizes = types[limited] == _TYPES, np.zeros(len(limited))
         history: list[LinearExcess] = []
         for _ in range(MAX_PASSES):
             reference, is_banded = self._nearest(types), may_be.sum(axis=0) > 1
+            if afresh:
+                x = self._solved_pass(changed, types, x)[1].x
+                reference = Reference(changed, types, x)
             linear = LinearPass(reference, changed, types, x, limited[is_banded], band_sizes[is_banded])
             if len(limited) == 0:
                 return linear.proven(*np.zeros((2, 0)))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from affineflow.arrays import Floats, Indices
+from affineflow.arrays import Floats
 from affineflow.solver.errors import NoSolutionError, NotProvenError
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.outages.equations import Equations, Point, bus_count, evaluate, point_at
@@ -32,13 +32,14 @@ class Update(NamedTuple):
     adjoints: Floats
 
 
-def _terms(reference: Reference, equations: Equations, branches: Indices) -> tuple[Sparse, Sparse]:
+def _terms(reference: Reference, equations: Equations) -> tuple[Sparse, Sparse]:
     """Return U and E. The rows of dead buses stay as they are in L, so that these buses follow their neighbours."""
     before, n = reference.equations, reference.network.buses
+    branches = np.flatnonzero(equations.kept != before.kept)
     f, t = before.from_bus[branches], before.to_bus[branches]
     sources = (PER_BRANCH * branches[:, None] + LINEAR).ravel()
     rows = reference.columns.places[sources]
-    values = reference.columns.values[sources] * np.repeat(equations.kept[branches] - 1, 3)[:, None]
+    values = reference.columns.values[sources] * np.repeat(equations.kept[branches] - before.kept[branches], 3)[:, None]
     unknowns = np.stack([n + t, n + f, n + t, n + f, t, f], axis=1).reshape(-1, 2)
     picks = np.tile(_PICKS, (len(branches), 1))
     controls = np.flatnonzero(equations.fixed != before.fixed)
@@ -61,9 +62,9 @@ def picked(picks: Sparse, vectors: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ijk->ik", picks.values, vectors[picks.places]))
 
 
-def updated(reference: Reference, equations: Equations, branches: Indices) -> Update:
-    """Return the update for equations in which these branches have changed, and any controls and slack weights."""
-    columns, picks = _terms(reference, equations, branches)
+def updated(reference: Reference, equations: Equations) -> Update:
+    """Return the update for equations in which branches, controls or slack weights have changed."""
+    columns, picks = _terms(reference, equations)
     responses = solved_sparse(reference.triangles, columns, False)
     small = np.eye(len(responses)) + picked(picks, responses.T)
     # Test: this is det(L + U E) / det(L), whose sign a nose flips. It is also each switched unit's dQ / dρ or dρ / dQ.
