@@ -66,8 +66,12 @@ class OutageScreen:
             raise NotProvenError("runpp keeps the buses that are cut off")
         return changed
 
-    def _values_at(self, effect: Effect, symbols: Floats) -> Floats:
-        return self._checks.values(self._screen.solve(self._changed(effect, *self._at(tuple(symbols.tolist())))))[0]
+    def _values_at(self, effect: Effect, enclosure: LinearEnclosure, symbols: Floats) -> Floats:
+        """Return each check's value at a point, solved from where the enclosure has it."""
+        local = self._box.local(self._problem.coordinates.of_symbols(symbols[None])[0][0])
+        start = enclosure.point.x + enclosure.slopes[:, : len(local)] @ local
+        solved = self._screen.solve(self._changed(effect, *self._at(tuple(symbols.tolist()))), start)
+        return self._checks.values(solved)[0]
 
     def enclose(self, effect: Effect, afresh: bool) -> tuple[LinearEnclosure, Standing]:
         """Return the enclosure after an outage, and how its bounds stand against the limits."""
@@ -98,7 +102,7 @@ class OutageScreen:
                 continue
             slopes = self._checks.slopes(enclosure, row, len(box.low))
             symbols = problem.admissible(np.where(slopes > 0, box.high, box.low), np.abs(slopes))
-            values = self._values_at(effect, symbols)
+            values = self._values_at(effect, enclosure, symbols)
             # runpp has to break the limit there too, so the solver's error must not decide.
             values[np.abs(values - limits.limit) < FORECAST_ERROR * limits.unit] = np.nan
             reached, misses = np.fmax(reached, values), misses + (not values[row] > limits.limit[row])
@@ -110,7 +114,7 @@ class OutageScreen:
                 verdict = replace(verdict, broken_row=row)
         if witness is None:
             return None
-        value = self._values_at(effect, np.zeros(len(problem.inputs.symbols)))
+        value = self._values_at(effect, enclosure, np.zeros(len(problem.inputs.symbols)))
         return Screened(replace(verdict, value=value, reached=reached), witness)
 
     def _named(self, values: Floats) -> dict[str, float]:

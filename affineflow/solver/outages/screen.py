@@ -73,9 +73,9 @@ class Screen:
         check_near(equations, start, point.x)
         return equations, point
 
-    def solve(self, changed: Changed) -> LinearEnclosure:
-        """Return the solution at the centre of the inputs, unproven, with no slopes and no remainder."""
-        types, x = changed.first_types, self._references[0].point.x
+    def solve(self, changed: Changed, start: Floats) -> LinearEnclosure:
+        """Return the solution near `start` at the centre of the inputs, unproven, with no slopes and no remainder."""
+        types, x = changed.first_types, start
         while True:
             equations, point = self._solved_pass(changed, types, x)
             following, is_tie = _types_after(changed, types, x := point.x)
