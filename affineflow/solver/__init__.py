@@ -15,7 +15,7 @@ from affineflow.solver.linalg.threads import one_thread
 from affineflow.solver.operating import enclose, solve_within
 from affineflow.solver.outages.inputs import Change, Changed, Injections
 from affineflow.solver.outages.linear import LinearEnclosure
-from affineflow.solver.outages.ranges import Terminals, loading_slopes, loadings, voltage_ranges
+from affineflow.solver.outages.ranges import Terminals, loading_slopes, raise_to_loadings, voltage_ranges
 from affineflow.solver.outages.screen import Screen
 from affineflow.solver.proof.continuation import Anchor
 from affineflow.solver.proof.enclosure import Enclosure, may_switch
@@ -24,6 +24,6 @@ from affineflow.solver.proof.subdivision import affordable_boxes, cover
 __all__ = [
     "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Change", "Changed", "Chord", "Dispatch", "Enclosure", "Injections",
     "LinearEnclosure", "Network", "NoSolutionError", "NotProvenError", "Screen", "SolvedBatch", "Start", "Terminals",
-    "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose", "loading_slopes", "loadings", "may_switch",
-    "one_thread", "solve", "solve_within", "voltage_ranges",
+    "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose", "loading_slopes", "may_switch",
+    "one_thread", "raise_to_loadings", "solve", "solve_within", "voltage_ranges",
 ]  # fmt: skip

@@ -34,9 +34,9 @@ class Checks:
                 ends, exponents = np.full(len(rows), end), np.full(len(rows), 1.0 if is_current else 2.0)
                 scale = np.where(np.isfinite(shown), np.abs(percent), np.nan)
                 parts.append(tuple(x[used] for x in (rows, branches, ends, exponents, shunt, scale)))
-        self._rows, branch, ends, exponents, shunt, scale = map(np.concatenate, zip(*parts, strict=True))
-        limit = np.where(np.isnan(limits.limit), np.inf, limits.limit)[self._rows]
-        self._terminals = Terminals(branch, ends, exponents, shunt.astype(complex), scale, limit)
+        checks, branch, ends, exponents, shunt, scale = map(np.concatenate, zip(*parts, strict=True))
+        limit = np.where(np.isnan(limits.limit), np.inf, limits.limit)[checks]
+        self._terminals = Terminals(checks, branch, ends, exponents, shunt.astype(complex), scale, limit)
 
     def values(self, enclosure: LinearEnclosure) -> tuple[Floats, Floats]:
         """Return each check's value at the centre and its bound, as a `Verdict` has them."""
@@ -46,10 +46,7 @@ class Checks:
         for signed, lower, upper in ((value, vm_pu, vm_pu), (bound, low, high)):
             np.negative(lower, out=signed[:buses], where=is_live)
             np.copyto(signed[buses : 2 * buses], upper, where=is_live)
-        loadings = solver.loadings(enclosure, self._terminals)
-        with np.errstate(invalid="ignore"):  # NaN stands for no rating
-            np.maximum.at(value, self._rows, loadings.value)
-            np.maximum.at(bound, self._rows, loadings.bound)
+        solver.raise_to_loadings(enclosure, self._terminals, value, bound)
         return value, bound
 
     def slopes(self, enclosure: LinearEnclosure, row: int, coordinates: int) -> Floats:
@@ -58,4 +55,4 @@ class Checks:
             is_upper, bus = divmod(row, len(self._nodes))
             rho = (len(enclosure.slopes) - len(enclosure.equations.fixed)) // 2 + self._nodes[bus]
             return np.asarray(enclosure.slopes[rho, :coordinates] * (1 if is_upper else -1))
-        return solver.loading_slopes(enclosure, self._terminals, np.flatnonzero(self._rows == row), coordinates)
+        return solver.loading_slopes(enclosure, self._terminals, row, coordinates)

@@ -16,9 +16,9 @@ from affineflow.solver.outages.update import solution, updated
 from affineflow.solver.proof.continuation import NEAR_MOVE
 
 # Tuning: a mismatch within this share of its row's floor needs no column of its own.
-MISMATCH_SHARE = 0.3
+MISMATCH_SHARE = 0.6
 # Tuning: the slopes are corrected this often at most, and until so few rows are past that share.
-MAX_CORRECTIONS, FEW_ROWS = 5, 8
+MAX_CORRECTIONS, FEW_ROWS = 5, 16
 
 
 class LinearEnclosure(NamedTuple):

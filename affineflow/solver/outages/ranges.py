@@ -12,25 +12,19 @@ from affineflow.solver.outages.linear import LinearEnclosure
 
 
 class Terminals(NamedTuple):
-    """Branches' ends. Each is loaded by scale * |S| / |V|^(2 - exponent), and `limit` is what that is held against.
+    """Branches' ends. Each is loaded by scale * |S| / |V|^(2 - exponent), which its `check` holds against `limit`.
 
     S is that of the whole branch, with the admittance `shunt` added at this end. A branch that keeps a share of its
     circuits keeps that share of its rating too.
     """
 
+    check: Indices
     branch: Indices
     end: Indices
     exponent: Floats  # 1 for a current, 2 for a power
     shunt: Complexes
     scale: Floats
     limit: Floats
-
-
-class Loadings(NamedTuple):
-    """For each terminal: the value at the centre and a proven upper bound, both -inf for a branch that is out."""
-
-    value: Floats
-    bound: Floats
 
 
 @kernel
@@ -112,8 +106,10 @@ def farthest_corner(center: complex, generators: Complexes) -> complex:
 
 
 @kernel
-def loadings(enclosure: LinearEnclosure, terminals: Terminals) -> Loadings:
-    """Bound each terminal's loading: closely where it may be the highest, the nearest to its limit, or past it.
+def raise_to_loadings(enclosure: LinearEnclosure, terminals: Terminals, values: Floats, bounds: Floats) -> None:
+    """Raise each check's value at the centre and its bound to those of its live terminals, or to NaN without a scale.
+
+    A bound is close where it may be the highest, the nearest to its limit, or past it.
 
     With x = exponent * (the change of ρ at this end), and d the change of Δρ - jΔθ towards the other, the loading is
     exp(x) * |loading + transfer * (exp(d) - 1)|.
@@ -121,12 +117,12 @@ def loadings(enclosure: LinearEnclosure, terminals: Terminals) -> Loadings:
     equations, remainder, centres = enclosure.equations, enclosure.remainder, centres_of(enclosure, terminals)
     n, rows, branches, count = bus_count(equations), len(enclosure.slopes), len(equations.kept), len(enclosure.low)
     linear, rounding = enclosure.linear, 8 * ROUNDING + 16 * count * EPSILON
-    value, bound, beyond = np.empty(len(centres.bus)), np.empty(len(centres.bus)), np.empty(len(centres.bus))
+    bound, beyond = np.empty(len(centres.bus)), np.empty(len(centres.bus))
     highest = nearest = -np.inf
-    for i in range(len(value)):
+    for i in range(len(bound)):
         branch, bus, loading, transfer = terminals.branch[i], centres.bus[i], centres.loading[i], centres.transfer[i]
         if equations.kept[branch] == 0:
-            value[i] = bound[i] = -np.inf
+            bound[i] = -np.inf
             continue
         a = linear[rows + branch] + remainder[rows + branch]
         b = linear[rows + branches + branch] + remainder[rows + branches + branch]
@@ -134,11 +130,16 @@ def loadings(enclosure: LinearEnclosure, terminals: Terminals) -> Loadings:
         size, gain = np.sqrt(loading.real**2 + loading.imag**2), np.sqrt(transfer.real**2 + transfer.imag**2)
         second_order = size * x * x / 2 + gain * d * (x + d / 2 * (1 + a * (1 + a)))
         beyond[i] = (1 + x / 2 * (1 + x / 2)) ** 2 * (second_order + rounding * (size + 2 * gain))
-        value[i], bound[i] = size, size * (1 + x) + gain * d + beyond[i]
+        # The farthest corner of loading + transfer * (±a ± jb), by the law of cosines.
+        turned = loading.conjugate() * transfer
+        corner = np.sqrt(size * size + (gain * d) ** 2 + 2 * (abs(turned.real) * a + abs(turned.imag) * b))
+        bound[i] = corner + size * x + beyond[i]
+        if np.isnan(size) or size > values[terminals.check[i]]:
+            values[terminals.check[i]] = size
         highest = size if size > highest else highest
         nearest = size - terminals.limit[i] if size - terminals.limit[i] > nearest else nearest
     generators = np.empty(count + 3, np.complex128)
-    for i in range(len(value)):
+    for i in range(len(bound)):
         if bound[i] > highest or bound[i] - terminals.limit[i] > min(nearest, 0.0):
             slopes, center = terminal_slopes(enclosure.slopes, n, centres, terminals.exponent[i], i), centres.loading[i]
             for k in range(count):
@@ -149,14 +150,15 @@ def loadings(enclosure: LinearEnclosure, terminals: Terminals) -> Loadings:
             generators[count + 2] = centres.transfer[i] * 1j * remainder[rows + branches + terminals.branch[i]]
             bound[i] = min(bound[i], abs(farthest_corner(center, generators)) + beyond[i])
             highest, nearest = max(highest, bound[i]), max(nearest, bound[i] - terminals.limit[i])
-    return Loadings(value, bound)
+        if np.isnan(bound[i]) or bound[i] > bounds[terminals.check[i]]:
+            bounds[terminals.check[i]] = bound[i]
 
 
-def loading_slopes(enclosure: LinearEnclosure, terminals: Terminals, chosen: Indices, coordinates: int) -> Floats:
-    """Return the derivatives of the highest of some terminals' loadings, at the corner of the box where that is."""
+def loading_slopes(enclosure: LinearEnclosure, terminals: Terminals, check: int, coordinates: int) -> Floats:
+    """Return the derivatives of the highest of a check's loadings, at the corner of the box where that is."""
     centres, buses = centres_of(enclosure, terminals), bus_count(enclosure.equations)
     best, highest = np.zeros(coordinates), 0.0
-    for i in chosen.tolist():
+    for i in np.flatnonzero(terminals.check == check).tolist():
         slopes = terminal_slopes(enclosure.slopes, buses, centres, terminals.exponent[i], i)[:coordinates]
         if abs(corner := farthest_corner(centres.loading[i], slopes)) > highest:
             best, highest = (slopes * corner.conjugate()).real / abs(corner), abs(corner)
