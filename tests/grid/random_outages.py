@@ -58,7 +58,9 @@ def _faults(screen, limits, net, inputs, options, elements, points):
         for bound in bounds:
             # runpp shows no loading on a branch that is out, and the screen has no bound for it.
             outside = reached > np.where((bound == -np.inf) & (limits.unit > 1), 0.0, bound) + error
-            faults += [f"{limits.checks[i]} is {reached[i]} past {bound[i]} at {point}" for i in np.flatnonzero(outside)]
+            faults += [
+                f"{limits.checks[i]} is {reached[i]} past {bound[i]} at {point}" for i in np.flatnonzero(outside)
+            ]
     if screened and screened.witness:
         point = {symbol: 0.0 for form in inputs.values() for symbol in form.coefficients} | screened.witness.point
         truth, row = operating_point(after, nearest_values(inputs, point), options), screened.verdict.row

@@ -8,7 +8,7 @@ from affineflow.solver.equations.network import Start
 from affineflow.solver.errors import NotProvenError
 from affineflow.solver.outages.equations import Equations, Point, point_at
 from affineflow.solver.outages.inputs import Change, Changed, Injections
-from affineflow.solver.outages.limits import LATER, THIS, LinearExcess, LimitedPass
+from affineflow.solver.outages.limits import LATER, THIS, LimitedPass, LinearExcess
 from affineflow.solver.outages.linear import LinearEnclosure, LinearPass, check_near
 from affineflow.solver.outages.reference import Reference
 from affineflow.solver.outages.update import solution, updated
@@ -52,6 +52,7 @@ class Screen:
             check_near(after.equations, before.point.x, after.point.x)
             self._references.append(after)
         self._types = np.array([reference.types for reference in self._references])
+        self.enclose(intact)  # if this box is too wide for the screen, no outage need be tried
 
     def _unknowns(self, intact: Changed, types: Indices, solved: Start) -> Floats:
         """Add the outputs to a solution of the network's own equations."""

@@ -39,7 +39,8 @@ class ContingencyResult:
             MW; the proven extremes; the limit that decides, with its proven `bound` and main `cause`; for a violation
             the `witness`, at which `runpp` has `reached` past the limit, and what it is `due_to` ("outage",
             "uncertainty" or "forecast"); the count of `broken_limits`; and the largest `excess_percent` over any
-            limit. With samples, a row that is not safe has the `probability` that any limit breaks.
+            limit. `screened` says that the bounds are the screen's, which are wider than those of `run`.
+            With samples, a row that is not safe has the `probability` that any limit breaks.
         violations: A row for each case and each limit that its range passes, with the `bound` and the forecast
             `value`. Its `status` is "violated" if `runpp` has `reached` past the limit, and else "undecided".
         verdict: "safe" if every row is, "violated" if one is, and else "undecided".

@@ -28,7 +28,7 @@ HEADING = ["element", "index", "name"]
 _DECIDING = ["limit_element", "limit_index", "limit_column", "limit_end", "limit", "bound", "reached"]
 _COLUMNS = [
     "status", "reason", *Lost._fields, *EXTREMES, *_DECIDING, "cause", "witness", "broken_limits", "excess_percent",
-    "due_to",
+    "due_to", "screened",
 ]  # fmt: skip
 _UNKNOWN_RISK = Risk(math.nan, 0.0, 1.0, math.nan, [])
 _NONE_DECIDES = (math.nan,) * len(_DECIDING)
@@ -83,6 +83,7 @@ def _row(finding: Finding, lost: Lost, due_to: str) -> tuple[Any, ...]:
         sum(limit.status == VIOLATED for limit in finding.passed) if finding.passed else 0,
         finding.excess_percent,
         due_to,
+        finding.screened,
     )
 
 
