@@ -207,3 +207,13 @@ def test_a_controller_with_no_initial_run_takes_its_first_step_on_the_stored_res
 def test_controllers_that_leave_runpp_without_a_power_flow_are_refused(stored_vm_pu):
     with pytest.raises(UnsupportedError, match="initial_run = True"):
         af.run_interval_pf(without_initial_run(stored_vm_pu), run_control=True)
+
+
+def test_the_conversion_starts_from_the_voltage_that_runpp_chooses():
+    net = pn.case14()
+    net.gen.loc[1, "in_service"] = False
+    working = pandapower_run.working_copy(net)
+    pandapower_run.run(working, {}, "as given")
+    pp.runpp(net, lightsim2grid=False)
+    assert working._options == net._options
+    assert working.res_bus.equals(net.res_bus)

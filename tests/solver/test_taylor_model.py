@@ -13,8 +13,10 @@ from scipy.optimize import linprog
 
 from affineflow.grid.plants.reactive import Reactive, tan_phi
 from affineflow.solver.sets import NO_CONDITION, SideCondition
-from affineflow.solver.taylor import Largest, Magnitude, TaylorModel, clipped, interpolated, times_curve
+from affineflow.solver.taylor import Largest, Magnitude, TaylorModel, clipped, combination, interpolated, times_curve
+from affineflow.solver.taylor.corners import corner_range, separated_range
 from affineflow.solver.taylor.groups import Groups, add_slopes, alike
+from affineflow.solver.taylor.quadratics import workspace
 from affineflow.solver.taylor.quantities import Smooth
 from affineflow.solver.taylor.relaxations import least_given
 
@@ -102,6 +104,28 @@ def test_bounds_hold_a_dense_grid_and_their_own_points(rng, groups):
             <= bounds.high[row]
         )
     assert (bounds.high - bounds.low).sum() < 1.25 * np.ptp(values, axis=1).sum()
+
+
+@given(rngs, st.sampled_from([1e-9, 0.01, 0.3, 3.0]))
+def test_the_bounds_from_one_pass_hold_exactly(rng, curvature):
+    x = TaylorModel.of(np.zeros(1), rng.normal(size=(1, COUNT)), None, curvature * rng.normal(size=(1, 6)), SINGLE)
+    curved = TaylorModel.of(np.zeros(1), np.zeros((1, COUNT)), None, x.quadratic, SINGLE)
+    low, high = corner_range(x.linear[0], x.quadratic[0], SUMS, np.inf, workspace(SINGLE))
+    (least,), (most,) = separated_range(x.quadratic, SUMS)
+    grid = list(itertools.product([-1, 0, 1], repeat=COUNT))
+    values = [exact(x, point) for point in grid]
+    assert low <= min(values) and max(values) <= high
+    assert all(least <= exact(curved, point) <= most for point in grid[1::3])
+    if curvature < 1e-6:  # the corners are then the extremes
+        assert high - low < float(max(values) - min(values)) + 1e-12
+
+
+def test_models_of_different_shapes_combine():
+    narrow, locked = TaylorModel.of(np.ones(1), np.array([[2]])), random_expansion(np.random.default_rng(0))
+    locked.linear.flags.writeable = False  # as in a model that came from another process
+    total = combination([(3.0, narrow), (0.5, TaylorModel.of(np.array([4.0]))), (-1.0, locked), (2.0, locked * 1.0)])
+    for point in points(np.random.default_rng(1)):
+        assert_holds(total, point, 3 * (1 + 2 * Fraction(point[0])) + 2 + exact(locked, point))
 
 
 def test_a_concave_square_is_bounded_at_its_peak():

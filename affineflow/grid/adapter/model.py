@@ -142,7 +142,7 @@ class NetworkModel:
     def branches(self, element: str, winding: int = 0) -> tuple[Indices, Indices, Floats]:
         """Return a table's branches, the buses at their two ends (each -1 if dead), and those buses' base in kV."""
         rows = branch_rows(self.net, element, winding)
-        return self._live_row[rows], self._ends[rows], self._end_base_kv[rows]
+        return self._live_row[rows], self._ends.take(rows, axis=0), self._end_base_kv.take(rows, axis=0)
 
     @cached_property
     def switch_is_branch(self) -> Mask:

@@ -9,17 +9,18 @@ from pandapower import pandapowerNet, topology
 
 START_VM, START_VA = "start_vm_pu", "start_va_degree"
 
-_OWN_START: dict[str, Any] = {}
-
 
 def starts_to_try(net: pandapowerNet, options: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return runpp's options for each start, the best first. A start that the user chose is the only one."""
-    if START_VM not in net.bus or START_VA not in net.bus or not _is_left_open(net, options):
-        return [_OWN_START]
+    if not _is_left_open(net, options):
+        return [{}]
+    own = {} if options.get("run_control") else _own_start(net)
+    if START_VM not in net.bus or START_VA not in net.bus:
+        return [own]
     voltages = net.bus[[START_VM, START_VA]].astype(float)
     known = voltages.dropna()
     if known.empty:
-        return [_OWN_START]
+        return [own]
     if len(known) < len(voltages):
         voltages = _spread_to_new_buses(net, known)
     va_degree = voltages[START_VA] + _turn_of_the_slack_degree(net, voltages[START_VA])
@@ -27,7 +28,19 @@ def starts_to_try(net: pandapowerNet, options: Mapping[str, Any]) -> list[dict[s
     stored = {"init_vm_pu": voltages[START_VM].tolist(), "init_va_degree": va_degree.tolist()}
     if _has_bare_resistance(net):
         return [stored]
-    return [_OWN_START, stored] if _is_flat(net, known[START_VA]) else [stored, _OWN_START]
+    return [own, stored] if _is_flat(net, known[START_VA]) else [stored, own]
+
+
+def _own_start(net: pandapowerNet) -> dict[str, Any]:
+    """Return the mean setpoint that runpp starts from. Its own way to that number takes a quarter of a small run."""
+    setpoints = []
+    for table in (net.ext_grid, net.gen):
+        in_service, vm_pu = table["in_service"].to_numpy(), table["vm_pu"].to_numpy()
+        if in_service.dtype != bool or vm_pu.dtype != float:
+            return {}
+        setpoints.append(vm_pu[in_service])
+    count = sum(map(len, setpoints))
+    return {"init_vm_pu": sum(x.sum() for x in setpoints) / count} if count and len(net.vsc.index) == 0 else {}
 
 
 def _has_bare_resistance(net: pandapowerNet) -> bool:

@@ -22,7 +22,9 @@ def summing(rows: Indices, count: int, weights: Floats | None = None) -> sparse.
     """Return the matrix that adds entry i, times its weight, to row rows[i]."""
     values = np.ones(len(rows)) if weights is None else weights
     kept = np.flatnonzero(values)
-    return sparse.csr_array((values[kept], (rows[kept], kept)), shape=(count, len(rows)))
+    kept = kept[np.argsort(rows[kept], kind="stable")]
+    starts = np.concatenate([[0], np.cumsum(np.bincount(rows[kept], minlength=count))])
+    return sparse.csr_array((values[kept], kept, starts), shape=(count, len(rows)))
 
 
 class Units:

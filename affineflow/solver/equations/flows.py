@@ -8,7 +8,7 @@ from scipy import sparse
 from affineflow.arrays import Complexes, Floats, Indices
 from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.linalg.rounding import ROUNDING
-from affineflow.solver.taylor import TaylorModel, combination
+from affineflow.solver.taylor import TaylorModel, combination, stacked
 
 FROM, TO = 0, 1
 
@@ -30,6 +30,7 @@ class Flows:
         self._own, self._transfer = network.admittance[chosen][:, [0, 3]], point.transfer[chosen]
         self._a, self._b = (variables[rows][chosen] for rows in network.across_rows)
         self._bus_voltages: dict[int, TaylorModel] = {}
+        self._admittances: dict[int, Complex] = {}
         # An exponential's argument is rounded in proportion to its size.
         self._rounding = ROUNDING * (2 + float(np.abs(point.unknowns[:-1]).max()))
 
@@ -42,9 +43,9 @@ class Flows:
     def _sizes(self) -> tuple[Floats, Floats]:
         return np.abs(self._a.center) + self._a.radius, np.abs(self._b.center) + self._b.radius
 
-    def _voltage(self, end: int, exponent: int) -> TaylorModel:
-        """Return a power of the voltage at an end."""
-        rho, vm_pu, buses = self._rho, self._point.vm_pu, self._buses[end]
+    def _voltage(self, buses: Indices, exponent: int) -> TaylorModel:
+        """Return a power of some buses' voltages."""
+        rho, vm_pu = self._rho, self._point.vm_pu
         if self._is_point:
             return TaylorModel.of(vm_pu[buses] ** exponent)
         if len(buses) < len(rho):
@@ -78,18 +79,21 @@ class Flows:
 
     def _apparent_admittance(self, end: int) -> Complex:
         """Return S / |V|² at an end."""
-        sign = 1 - 2 * end
-        return self._exponentials(self._own[:, end].conj(), [(self._transfer[:, end].conj(), sign, -1j * sign)])
+        if end in self._admittances:  # the power and the current have now both had it
+            return self._admittances.pop(end)
+        sign, own, transfer = 1 - 2 * end, self._own[:, end].conj(), self._transfer[:, end].conj()
+        self._admittances[end] = self._exponentials(own, [(transfer, sign, -1j * sign)])
+        return self._admittances[end]
 
     def power(self, end: int) -> Complex:
         """Return P and Q into the branches at an end."""
-        scale = self._voltage(end, 2)
+        scale = self._voltage(self._buses[end], 2)
         real, imaginary = self._apparent_admittance(end)
         return real * scale, imaginary * scale
 
     def current(self, end: int) -> Complex:
         """Return a complex number of the current's magnitude at an end."""
-        scale = self._voltage(end, 1)
+        scale = self._voltage(self._buses[end], 1)
         real, imaginary = self._apparent_admittance(end)
         return real * scale, imaginary * scale
 
@@ -100,20 +104,19 @@ class Flows:
         own, transfer = self._own.conj(), self._transfer.conj()
         terms = [(ratio * own[:, TO], 2.0, 0j), (transfer[:, FROM], 1.0, -1j), (ratio * transfer[:, TO], 1.0, 1j)]
         real, imaginary = self._exponentials(own[:, FROM], terms)
-        scale = self._voltage(FROM, 2)
+        scale = self._voltage(self._buses[FROM], 2)
         return real * scale, imaginary * scale
 
     def _injections(self, buses: Indices) -> Complex:
         row = np.full(self._point.network.buses, -1)
         row[buses] = np.arange(len(buses))
-        shunt, ends = self._point.network.shunt[buses].conj(), []
-        for end in (FROM, TO):
-            met = np.flatnonzero(row[self._buses[end]] >= 0)
-            entries = np.ones(len(met)), (row[self._buses[end][met]], met)
-            adding = sparse.csr_array(entries, shape=(len(buses), len(self._own)))
-            ends.append([part.mapped(adding) for part in self._apparent_admittance(end)])
-        scale = (self._rho[buses] * 2.0).exp() * self._point.vm_pu[buses] ** 2
-        return (ends[FROM][0] + ends[TO][0] + shunt.real) * scale, (ends[FROM][1] + ends[TO][1] + shunt.imag) * scale
+        row_of_end = row[np.concatenate(self._buses)]
+        met = np.flatnonzero(row_of_end >= 0)
+        adding = sparse.csr_array((np.ones(len(met)), (row_of_end[met], met)), shape=(len(buses), len(row_of_end)))
+        ends = zip(self._apparent_admittance(FROM), self._apparent_admittance(TO), strict=True)
+        real, imaginary = (stacked(parts).mapped(adding) for parts in ends)
+        shunt, scale = self._point.network.shunt[buses].conj(), self._voltage(buses, 2)
+        return (real + shunt.real) * scale, (imaginary + shunt.imag) * scale
 
 
 def injections(point: OperatingPoint, variables: TaylorModel, buses: Indices) -> Complex:

@@ -160,9 +160,12 @@ class Network:
     def _pattern(self) -> _Pattern:
         """Order the unknowns for little fill and lay out the Jacobian, once for all operating points."""
         n, last = self.buses, self.unknowns - 1
-        links = sparse.coo_array((np.ones(self.branches), (self.from_bus, self.to_bus)), shape=(n, n))
-        dominant = (links + links.T + sparse.diags_array(2.0 * self.row_degree[:n] + 1)).tocsc()
-        bus_position = splu(dominant, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c.astype(np.intp)
+        # Only the pattern of this matrix and its transpose counts. It is dominant so that it has factors.
+        ends = np.concatenate([self.from_bus, np.arange(n)]), np.concatenate([self.to_bus, np.arange(n)])
+        values = np.concatenate([np.ones(self.branches), 2.0 * self.row_degree[:n] + 1])
+        links = sparse.csc_array((values, ends), shape=(n, n))
+        ordered = splu(links, "MMD_AT_PLUS_A", relax=1, panel_size=1, options={"SymmetricMode": True})
+        bus_position = ordered.perm_c.astype(np.intp)
         position = np.r_[2 * bus_position, 2 * bus_position + 1, last]
 
         branch_columns = np.stack([self.to_bus, self.from_bus, self.to_bus + n, self.from_bus + n])

@@ -24,6 +24,7 @@ from affineflow.solver.proof import newton
 from affineflow.solver.proof.fixed_point import FixedPoint
 from affineflow.solver.sets import NO_CONDITION
 from affineflow.solver.taylor import Domain, TaylorModel
+from affineflow.solver.taylor.corners import separated_range
 from affineflow.solver.taylor.extremes import extremes
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, alike, linearised
 from affineflow.solver.taylor.model import shared_domain
@@ -34,8 +35,8 @@ QUADRATIC_BUDGET = 2_500_000
 HEAVY_DIFFERENCES = 384
 # Tuning: groups gain nothing in a ball that leaves those differences less than this share of their range in the box.
 LEAST_GROUPED_SHARE = 0.45
-# Tuning: the range of x₂ is sought to within this share of that of x₁.
-SECOND_ORDER_SLACK = 0.03
+# Tuning: the range of x₂ is sought to within this share of that of x₁, or of the second times the mean Δθ's.
+SECOND_ORDER_SLACK, LEAST_SLACK = 0.03, 0.0015
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +143,11 @@ def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups, do
 def _second_order_range(
     quadratic: Floats, groups: Groups, domain: Domain | None, slack: Floats
 ) -> tuple[Floats, Floats]:
-    linear, sums = np.zeros((len(quadratic), groups.size)), Groups.singletons(groups.size)
-    low, high, _, _ = extremes(linear, quadratic, sums, NO_CONDITION, None, slack)
+    low, high = separated_range(quadratic, groups.size)
+    # Zero is reached, so only a bound beyond the slack is worth a search.
+    wide = np.flatnonzero(np.maximum(high, -low) > slack)
+    linear, sums = np.zeros((len(wide), groups.size)), Groups.singletons(groups.size)
+    low[wide], high[wide], _, _ = extremes(linear, quadratic.take(wide, axis=0), sums, NO_CONDITION, None, slack[wide])
     if domain is None:
         return low, high
     bound = domain.quadratic_bounds(quadratic, groups)
@@ -158,7 +162,9 @@ def _proven(state: State, groups: Groups, balance: Balance) -> State:
 
     # x₂. For the higher orders, the middle of its range is an offset, and the half-width is truncated.
     quadratic = differences(pairs, point.factors.solve(-nonlinearity.second_order(model.slopes)))
-    low, high = _second_order_range(quadratic, groups, domain, SECOND_ORDER_SLACK * model.linear_bound[:count])
+    mean_angle = model.linear_bound[point.network.across_rows[1]].sum() / max(point.network.branches, 1)
+    slack = np.maximum(SECOND_ORDER_SLACK * model.linear_bound[:count], LEAST_SLACK * mean_angle)
+    low, high = _second_order_range(quadratic, groups, domain, slack)
     nonlinearity.add((low + high) / 2, to=model.offset)
     nonlinearity.add((high - low) / 2, to=model.truncation)
 

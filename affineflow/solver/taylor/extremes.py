@@ -8,6 +8,7 @@ from affineflow.solver.linalg.rounding import EPSILON, TINY
 from affineflow.solver.linalg.threads import in_portions
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.sets.support import Ties, bent_support, support
+from affineflow.solver.taylor.corners import corner_range, suits_corners, write_corner
 from affineflow.solver.taylor.domain import RANGE_GAP, Restriction, enveloped
 from affineflow.solver.taylor.groups import Groups
 from affineflow.solver.taylor.quadratics import CORNER_STEPS, add_gradient, maximum_given, parabola_peak, workspace
@@ -171,21 +172,29 @@ def _extremes(
     condition: SideCondition,
     restriction: Restriction | None,
     slack: Floats,
+    tries_corners: bool,
     found: Extremes,
     scratch: tuple[Floats, Floats, Floats],
 ) -> None:
     (low, high, low_point, high_point), (negated_linear, negated_packed, work) = found, scratch
     for row in range(len(linear)):
-        for j in range(len(negated_linear)):
-            negated_linear[j] = -linear[row, j]
-        for j in range(len(negated_packed)):
-            negated_packed[j] = -quadratic[row, j]
-        high[row] = maximum_within(
-            linear[row], quadratic[row], groups, condition, restriction, slack[row], high_point[row], work
-        )
-        low[row] = -maximum_within(
-            negated_linear, negated_packed, groups, condition, restriction, slack[row], low_point[row], work
-        )
+        low[row] = high[row] = np.nan
+        if tries_corners:
+            low[row], high[row] = corner_range(linear[row], quadratic[row], groups.size, slack[row], work)
+            write_corner(linear[row], -1.0, low_point[row])
+            write_corner(linear[row], 1.0, high_point[row])
+        if np.isnan(high[row]):
+            high[row] = maximum_within(
+                linear[row], quadratic[row], groups, condition, restriction, slack[row], high_point[row], work
+            )
+        if np.isnan(low[row]):
+            for j in range(len(negated_linear)):
+                negated_linear[j] = -linear[row, j]
+            for j in range(len(negated_packed)):
+                negated_packed[j] = -quadratic[row, j]
+            low[row] = -maximum_within(
+                negated_linear, negated_packed, groups, condition, restriction, slack[row], low_point[row], work
+            )
 
 
 def extremes(
@@ -200,11 +209,13 @@ def extremes(
     (rows, count), pairs = linear.shape, quadratic.shape[1]
     low, high = np.empty(rows), np.empty(rows)
     low_point, high_point = np.empty((rows, count), np.float32), np.empty((rows, count), np.float32)
+    tries_corners = suits_corners(groups, condition, restriction)
 
     def bound(part: slice) -> None:
         found = low[part], high[part], low_point[part], high_point[part]
         scratch = np.empty(count), np.empty(pairs), workspace(groups)
-        _extremes(linear[part], quadratic[part], groups, condition, restriction, slack[part], found, scratch)
+        polynomials = linear[part], quadratic[part], groups
+        _extremes(*polynomials, condition, restriction, slack[part], tries_corners, found, scratch)
 
     in_portions(bound, rows, count + pairs)
     return low, high, low_point, high_point

@@ -10,6 +10,7 @@ from affineflow.solver.linalg.kernels import borrowing_kernel, kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
 from affineflow.solver.linalg.threads import in_portions
 from affineflow.solver.sets import Points, SideCondition
+from affineflow.solver.taylor.corners import corner_range, suits_corners, write_corner
 from affineflow.solver.taylor.domain import Restriction
 from affineflow.solver.taylor.extremes import Extremes, maximum_within
 from affineflow.solver.taylor.groups import Groups
@@ -24,6 +25,8 @@ SLACK, REMAINDER_SHARE = 2e-3, 0.05
 MIN_SINE = 2e-3
 
 Polynomials = tuple[Floats, Floats, Floats, Floats]  # centre, linear, quadratic, remainder
+# A projection's linear and quadratic terms, its best point, the workspace, and whether to try corners first.
+_Scratch = tuple[Floats, Floats, Points, Floats, bool]
 
 
 @kernel
@@ -36,16 +39,20 @@ def _support(
     condition: SideCondition,
     restriction: Restriction | None,
     slack: float,
-    scratch: tuple[Floats, Floats, Points, Floats],
+    scratch: _Scratch,
 ) -> tuple[float, complex]:
     """Return a bound on the projection onto a direction, and the value at the point that comes nearest to it."""
-    linear, packed, point, work = scratch
+    linear, packed, point, work, tries_corners = scratch
     x, y = direction.real, direction.imag
     for j in range(len(linear)):
         linear[j] = x * real[1][row, j] + y * imaginary[1][row, j]
     for j in range(len(packed)):
         packed[j] = x * real[2][row, j] + y * imaginary[2][row, j]
-    bound = maximum_within(linear, packed, groups, condition, restriction, slack, point, work)
+    bound = corner_range(linear, packed, groups.size, slack, work)[1] if tries_corners else np.nan
+    if np.isnan(bound):
+        bound = maximum_within(linear, packed, groups, condition, restriction, slack, point, work)
+    else:
+        write_corner(linear, 1.0, point)
     bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
     return bound, complex(
         real[0][row] + value_at(real[1][row], real[2][row], groups, point),
@@ -79,7 +86,7 @@ def _magnitude_extremes(
     size: Floats,
     rows: tuple[int, int],
     found: Extremes,
-    scratch: tuple[Floats, Floats, Points, Floats],
+    scratch: _Scratch,
     search: tuple[Complexes, Floats, Points],
 ) -> None:
     (low, high, low_point, high_point), (normals, offsets, between) = found, search
@@ -191,9 +198,10 @@ def magnitude_extremes(
     """Return each row's lower and upper bound, and the points near them. `size` bounds the coefficients' sum."""
     (rows, count), pairs = real[1].shape, real[2].shape[1]
     found = np.empty(rows), np.empty(rows), np.zeros((rows, count), np.float32), np.zeros((rows, count), np.float32)
+    tries_corners = suits_corners(groups, condition, restriction)
 
     def bound(part: slice) -> None:
-        scratch = np.empty(count), np.empty(pairs), np.empty(count, np.float32), workspace(groups)
+        scratch = np.empty(count), np.empty(pairs), np.empty(count, np.float32), workspace(groups), tries_corners
         search = np.empty(MAX_SIDES, complex), np.empty(MAX_SIDES), np.empty(count, np.float32)
         span = part.start, part.stop
         _magnitude_extremes(real, imaginary, groups, condition, restriction, size, span, found, scratch, search)

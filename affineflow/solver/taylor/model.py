@@ -5,7 +5,7 @@ An affine form is the case without quadratic terms. See Berz and Hoffstätter (1
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -65,7 +65,7 @@ class TaylorModel:
         """Return the model with exactly these coefficients; what is left out is zero."""
         linear = np.zeros((len(center), 0)) if linear is None else np.ascontiguousarray(linear)
         quadratic = np.zeros((len(center), 0)) if quadratic is None else np.ascontiguousarray(quadratic)
-        size = np.abs(center) + absolute_sums(linear) + absolute_sums(quadratic)
+        size = sum((absolute_sums(terms) for terms in (linear, quadratic) if terms.size), np.abs(center))
         remainder = np.zeros(len(center)) if remainder is None else remainder
         return cls(center, linear, quadratic, groups, remainder, size, domain)
 
@@ -73,8 +73,12 @@ class TaylorModel:
         return len(self.center)
 
     def __getitem__(self, rows: Indices | slice) -> "TaylorModel":
-        parts = self.center[rows], self.linear[rows], self.quadratic[rows]
-        return TaylorModel(*parts, self.groups, self.remainder[rows], self.size[rows], self.domain)
+        if isinstance(rows, np.ndarray) and rows.dtype == np.intp:  # `take` is several times as quick as indexing
+            linear, quadratic = self.linear.take(rows, axis=0), self.quadratic.take(rows, axis=0)
+        else:
+            linear, quadratic = self.linear[rows], self.quadratic[rows]
+        remainder, size = self.remainder[rows], self.size[rows]
+        return TaylorModel(self.center[rows], linear, quadratic, self.groups, remainder, size, self.domain)
 
     def __neg__(self) -> "TaylorModel":
         parts = -self.center, -self.linear, -self.quadratic
@@ -153,8 +157,7 @@ class TaylorModel:
         coordinates, same = max(coordinates, len(groups.members)), groups.equals(self.groups)
         linear = self.linear
         if coordinates > linear.shape[1]:
-            linear = np.zeros((len(self), coordinates))
-            linear[:, : self.linear.shape[1]] = self.linear
+            linear = _padded(linear, coordinates)
         elif same:
             return self
         if same:
@@ -172,12 +175,24 @@ class TaylorModel:
 
     def mapped(self, matrix: sparse.csr_array | Floats) -> "TaylorModel":
         """Return matrix @ self."""
-        magnitude: Any = abs(matrix)
-        terms = len(self) if isinstance(matrix, np.ndarray) else np.diff(matrix.indptr)
-        size, error = magnitude @ self.size, ROUNDING + terms * EPSILON
-        remainder = (magnitude @ self.remainder + error * size) * (1 + error)
-        parts = matrix @ self.center, matrix @ self.linear, matrix @ self.quadratic
-        return TaylorModel(*parts, self.groups, remainder, size, self.domain)
+        if matrix.shape[1] != len(self):
+            raise ValueError(f"A matrix of shape {matrix.shape} cannot map {len(self)} rows")
+        error: Floats | float
+        if isinstance(matrix, np.ndarray):
+            magnitude, error = np.abs(matrix), ROUNDING + len(self) * EPSILON
+            center, linear, quadratic = matrix @ self.center, matrix @ self.linear, matrix @ self.quadratic
+            remainder, size = magnitude @ self.remainder, magnitude @ self.size
+        else:
+            starts, error = matrix.indptr.astype(np.intp), ROUNDING + np.diff(matrix.indptr) * EPSILON
+            total = tuple(np.zeros((len(starts) - 1, *array.shape[1:])) for array in self._arrays)
+            _add_mapped(starts, matrix.indices.astype(np.intp), matrix.data.astype(float), self._arrays, total)
+            center, linear, quadratic, remainder, size = total
+        remainder = (remainder + error * size) * (1 + error)
+        return TaylorModel(center, linear, quadratic, self.groups, remainder, size, self.domain)
+
+    @property
+    def _arrays(self) -> tuple[Floats, ...]:
+        return self.center, self.linear, self.quadratic, self.remainder, self.size
 
     def exp(self) -> "TaylorModel":
         """exp(c + v) = exp(c) (1 + v + v²/2 + R), with |R| ≤ |v|³/6 + |v|⁴/24 exp|v|."""
@@ -250,34 +265,86 @@ class TaylorModel:
 
 
 @kernel
-def _accumulate(weights: Floats, part: tuple[Floats, ...], total: tuple[Floats, ...]) -> None:
+def _weighted_sum(weights: Floats, matrices: tuple[Floats, ...]) -> Floats:
+    """Return the sum of matrices of one shape, each with a weight for each row, in one pass over the memory."""
+    total = np.empty_like(matrices[0])
+    for row in range(len(total)):
+        for j in range(total.shape[1]):
+            value = 0.0
+            for part in range(len(matrices)):
+                value += weights[part, row] * matrices[part][row, j]
+            total[row, j] = value
+    return total
+
+
+def _summed_terms(weights: Floats, matrices: list[Floats]) -> Floats:
+    """Return `_weighted_sum` for matrices of which some lack the last columns."""
+    width = max(matrix.shape[1] for matrix in matrices)
+    if width == 0:
+        return matrices[0]
+    if not all(matrix.shape[1] for matrix in matrices):
+        filled = [part for part, matrix in enumerate(matrices) if matrix.shape[1]]
+        weights, matrices = weights[filled], [matrices[part] for part in filled]
+    # A kernel can loop over a tuple only if its arrays are of one type, and being writeable is a part of that.
+    uniform = (
+        x if x.shape[1] == width and x.dtype == float and x.flags.writeable else _padded(x, width) for x in matrices
+    )
+    return _weighted_sum(weights, tuple(uniform))
+
+
+def _padded(matrix: Floats, width: int) -> Floats:
+    padded = np.zeros((len(matrix), width))
+    padded[:, : matrix.shape[1]] = matrix
+    return padded
+
+
+@kernel
+def _summed_vectors(vectors: Floats, center: Floats) -> tuple[Floats, Floats]:
+    """Add to `center`, and return the remainder and size. `vectors` holds weights, centres, remainders and sizes."""
+    remainder, size = np.empty(len(center)), np.empty(len(center))
+    for row in range(len(center)):
+        error, size[row] = 0.0, abs(center[row])
+        for part in range(vectors.shape[1]):
+            weight = vectors[0, part, row]
+            center[row] += weight * vectors[1, part, row]
+            error += abs(weight) * vectors[2, part, row]
+            size[row] += abs(weight) * vectors[3, part, row]
+        remainder[row] = (error + ROUNDING * size[row]) * (1 + ROUNDING)
+    return remainder, size
+
+
+@kernel
+def _add_mapped(
+    starts: Indices, sources: Indices, weights: Floats, part: tuple[Floats, ...], total: tuple[Floats, ...]
+) -> None:
+    """Add a sparse matrix, given by rows, times `part`."""
     center, linear, quadratic, remainder, size = part
     total_center, total_linear, total_quadratic, total_remainder, total_size = total
-    for row in range(len(center)):
-        weight = weights[row if len(weights) > 1 else 0]
-        total_center[row] += weight * center[row]
-        total_remainder[row] += abs(weight) * remainder[row]
-        total_size[row] += abs(weight) * size[row]
-        for j in range(linear.shape[1]):
-            total_linear[row, j] += weight * linear[row, j]
-        for j in range(quadratic.shape[1]):
-            total_quadratic[row, j] += weight * quadratic[row, j]
+    for row in range(len(total_center)):
+        for entry in range(starts[row], starts[row + 1]):
+            source, weight = sources[entry], weights[entry]
+            total_center[row] += weight * center[source]
+            total_remainder[row] += abs(weight) * remainder[source]
+            total_size[row] += abs(weight) * size[source]
+            for j in range(linear.shape[1]):
+                total_linear[row, j] += weight * linear[source, j]
+            for j in range(quadratic.shape[1]):
+                total_quadratic[row, j] += weight * quadratic[source, j]
 
 
 def combination(parts: Sequence[tuple[Floats | float, TaylorModel]], offset: Floats | float = 0.0) -> TaylorModel:
     """Return offset + the sum of a few weight * model. Weights may carry the error of a short formula."""
-    rows, coordinates, groups, domain = len(parts[0][1]), 0, NO_GROUPS, None
+    groups, domain = NO_GROUPS, None
     for _, part in parts:
-        coordinates = max(coordinates, part.linear.shape[1])
         groups, domain = groups if groups.size else part.groups, domain or part.domain
-    center, remainder = np.zeros(rows) + offset, np.zeros(rows)
-    linear, quadratic = np.zeros((rows, coordinates)), np.zeros((rows, groups.pairs))
-    size = np.abs(center)
-    for weight, given in parts:
-        part = given.on(groups) if given.groups.size else given
-        arrays = part.center, part.linear, part.quadratic, part.remainder, part.size
-        _accumulate(np.array(weight, float, ndmin=1), arrays, (center, linear, quadratic, remainder, size))
-    return TaylorModel(center, linear, quadratic, groups, (remainder + ROUNDING * size) * (1 + ROUNDING), size, domain)
+    models = [part.on(groups) if part.groups.size else part for _, part in parts]
+    center, vectors = np.zeros(len(models[0])) + offset, np.empty((4, len(models), len(models[0])))
+    for i, ((weight, _), model) in enumerate(zip(parts, models, strict=True)):
+        vectors[0, i], vectors[1, i], vectors[2, i], vectors[3, i] = weight, model.center, model.remainder, model.size
+    remainder, size = _summed_vectors(vectors, center)
+    linear = _summed_terms(vectors[0], [model.linear for model in models])
+    quadratic = _summed_terms(vectors[0], [model.quadratic for model in models])
+    return TaylorModel(center, linear, quadratic, groups, remainder, size, domain)
 
 
 def shared_domain(models: Iterable[TaylorModel]) -> Domain | None:

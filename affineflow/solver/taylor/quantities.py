@@ -113,7 +113,7 @@ class Picked(Quantity):
 
     @property
     def bounds(self) -> Bounds:
-        return _scaled_outward(Bounds._make(part[self._rows] for part in self._whole.bounds), self._scale)
+        return _scaled_outward(Bounds._make(part.take(self._rows, axis=0) for part in self._whole.bounds), self._scale)
 
     def at(self, rows: Indices, points: Points | Floats) -> tuple[Floats, Floats]:
         value, error = self._whole.at(self._rows[rows], points)
