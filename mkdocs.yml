@@ -72,6 +72,7 @@ nav:
       - diagnostics.md
   - Explanation:
       - method.md
+      - screen.md
       - wind-model.md
       - calibration.md
       - benchmarks.md

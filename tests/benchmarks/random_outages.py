@@ -25,8 +25,9 @@ def main(networks=500, first_seed=0):
         if faults:
             print(f"seed {seed}: {len(faults)} faults, such as {faults[0]}", flush=True)
         if counts["screened nets"] == networks:
-            print(f"up to seed {seed}: {dict(counts)}")
-            return counts["contradicted"] > 0
+            break
+    print(f"up to seed {seed}: {dict(counts)}")
+    return counts["contradicted"] > 0
 
 
 if __name__ == "__main__":

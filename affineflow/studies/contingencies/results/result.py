@@ -37,12 +37,12 @@ class ContingencyResult:
         outages: A row for the intact net (`element` "none") and for each outage, at each `time` if there are times:
             `element`, `index`, `name`, `status` ("safe", "violated" or "undecided") and `reason`; what is cut off, in
             MW; the proven extremes; the limit that decides, with its proven `bound` and main `cause`; for a violation
-            the `witness`, at which `runpp` has `reached` past the limit, and what it is `due_to` ("outage",
+            the `witness`, at which the power flow has `reached` past the limit, and what it is `due_to` ("outage",
             "uncertainty" or "forecast"); the count of `broken_limits`; and the largest `excess_percent` over any
             limit. `screened` says that the bounds are the screen's, which are wider than those of `run`.
             With samples, a row that is not safe has the `probability` that any limit breaks.
         violations: A row for each case and each limit that its range passes, with the `bound` and the forecast
-            `value`. Its `status` is "violated" if `runpp` has `reached` past the limit, and else "undecided".
+            `value`. Its `status` is "violated" if a solved point has `reached` past the limit, and else "undecided".
         verdict: "safe" if every row is, "violated" if one is, and else "undecided".
         times: The study's times, or None if it has none.
         contingencies: Each `Contingency`, at the `index` that its rows have.
