@@ -7,20 +7,16 @@ import numpy as np
 
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter import DEMANDS, NetworkModel, column_or, ratings
-from affineflow.grid.adapter.charging import charging_shunts
+from affineflow.grid.adapter import DEMANDS, NetworkModel, column_or
 from affineflow.grid.adapter.units import summing
 from affineflow.grid.run.solution import Solution
+from affineflow.grid.run.terminals import ENDS, SIDES, Terminal, terminals_of
 from affineflow.solver import FROM, TO
 from affineflow.solver.taylor import Largest, Magnitude, Quantity, TaylorModel, combination, stacked
 
 Column = Callable[[Solution], Quantity]
 P, Q = 0, 1
 POWERS = {P: "p_mw", Q: "q_mvar"}
-# For each side of an element: the winding, and the end of that winding's branch.
-_ENDS, _WINDINGS = {"from": (0, FROM), "to": (0, TO)}, {"hv": (0, FROM), "mv": (1, TO), "lv": (2, TO)}
-_SIDES = {"line": _ENDS, "trafo": {"hv": (0, FROM), "lv": (0, TO)}, "trafo3w": _WINDINGS, "impedance": _ENDS}
-_RATINGS = {"line": ["max_i_ka", "df", "parallel"], "trafo": ["sn_mva", "df", "parallel"]}
 
 
 def _rows(whole: TaylorModel, rows: Indices, scale: Floats | float = 1.0) -> TaylorModel:
@@ -41,9 +37,9 @@ def _end_power(element: str, winding: int, end: int, part: int, solution: Soluti
     return solution.picked(solution.enclosure.power(end)[part], model.branches(element, winding)[0], model.base_mva)
 
 
-def _end_current(element: str, winding: int, end: int, solution: Solution, scale: Floats | float = 1.0) -> Quantity:
+def _end_current(element: str, winding: int, end: int, solution: Solution) -> Quantity:
     model, (rows, _, base_kv) = solution.model, solution.model.branches(element, winding)
-    return solution.picked(solution.enclosure.current(end), rows, scale * model.base_mva / np.sqrt(3) / base_kv[:, end])
+    return solution.picked(solution.enclosure.current(end), rows, model.base_mva / np.sqrt(3) / base_kv[:, end])
 
 
 def _loss(element: str, part: int, solution: Solution) -> Quantity:
@@ -60,45 +56,22 @@ def _loss(element: str, part: int, solution: Solution) -> Quantity:
 
 def _loading(element: str, solution: Solution) -> Quantity:
     """The largest over an element's sides of its current or its power, as a share of its rating."""
-    model, table = solution.model, solution.model.net[element]
-    by_power = ratings.is_rated_by_power(model.net, element)
-    parts = _power_loadings(element, by_power, solution) if by_power.any() else []
-    if parts and by_power.all():
-        return Largest(parts)
-    for side, (winding, end) in _SIDES[element].items():
-        rating = _RATINGS.get(element, [f"sn_{side}_mva"])
-        percent = ~by_power * 100 / np.prod([table[column].to_numpy(float) for column in rating], axis=0)
-        if element == "line":
-            parts.append(_end_current(element, winding, end, solution, percent))
-        elif model.options["trafo_loading"] == "current":
-            rated_kv = table[f"vn_{side}_kv"].to_numpy(float)
-            parts.append(_end_current(element, winding, end, solution, np.sqrt(3) * rated_kv * percent))
-        else:
-            rows = model.branches(element, winding)[0]
-            parts.append(solution.picked(solution.enclosure.apparent_power(end), rows, model.base_mva * percent))
-    return Largest(parts)
+    return Largest([_terminal_loading(terminal, solution) for terminal in terminals_of(solution.model, element)])
 
 
-def _power_loadings(element: str, by_power: Mask, solution: Solution) -> list[Quantity]:
-    """Return the loading at each end of the branches that are rated in MVA, with zero for the others."""
-    model, enclosure, parts = solution.model, solution.enclosure, []
-    rows = np.where(by_power, model.branches(element)[0], -1)
-    percent = 100 * model.base_mva / ratings.rating_mva(model.net, element)
-    for end, side in zip((FROM, TO), ratings.SIDES[element], strict=True):
-        if element == "trafo" and ((shunts := charging_shunts(model.net, side)) >= 0).any():
-            p, q = (_rows(part.taylor_model(), rows) for part in solution.enclosure.power(end))
-            q += _rows(_element_power("shunt", Q, solution), shunts, 1 / model.base_mva)
-            p, q = enclosure.smooth(p).taylor_model(), enclosure.smooth(q).taylor_model()
-            magnitude = Magnitude(p, q, enclosure.condition)
-            parts.append(solution.picked(magnitude, np.where(rows >= 0, np.arange(len(rows)), -1), percent))
-        else:
-            parts.append(solution.picked(solution.enclosure.apparent_power(end), rows, percent))
-    return parts
+def _terminal_loading(terminal: Terminal, solution: Solution) -> Quantity:
+    enclosure, (rows, end, is_current, percent, shunts) = solution.enclosure, terminal
+    if shunts is None:
+        return solution.picked(enclosure.current(end) if is_current else enclosure.apparent_power(end), rows, percent)
+    p, q = (_rows(part.taylor_model(), rows) for part in enclosure.power(end))
+    q += _rows(_element_power("shunt", Q, solution), shunts, 1 / solution.model.base_mva)
+    magnitude = Magnitude(enclosure.smooth(p).taylor_model(), enclosure.smooth(q).taylor_model(), enclosure.condition)
+    return solution.picked(magnitude, np.where(rows >= 0, np.arange(len(rows)), -1), percent)
 
 
 def _branch_columns(element: str) -> dict[str, Column]:
     columns: dict[str, Column] = {}
-    sides = _SIDES[element]
+    sides = SIDES[element]
     for side, place in sides.items():
         columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"] = (partial(_end_power, element, *place, x) for x in (P, Q))
     columns["pl_mw"], columns["ql_mvar"] = partial(_loss, element, P), partial(_loss, element, Q)
@@ -222,7 +195,7 @@ TABLES: dict[str, dict[str, Column]] = {
         "va_degree": partial(_own_voltage, "bus", True),
         **{name: partial(_bus_power, part) for part, name in POWERS.items()},
     },
-    **{element: _branch_columns(element) for element in _SIDES},
+    **{element: _branch_columns(element) for element in SIDES},
     "gen": {
         **_power_columns("gen"),
         "va_degree": partial(_unit_voltage, "gen", True),
@@ -233,17 +206,17 @@ TABLES: dict[str, dict[str, Column]] = {
     **{x: _power_columns(x) | {"vm_pu": partial(_own_voltage, x, False)} for x in ("shunt", "ward")},
     "xward": _power_columns("xward") | {"vm_pu": partial(_own_voltage, "xward", False)} | _internal_voltage("xward"),
     "dcline": {
-        **{f"p_{side}_mw": partial(_dcline_power, (side,), P) for side in _ENDS},
-        **{f"q_{side}_mvar": partial(_dcline_power, (side,), Q) for side in _ENDS},
-        "pl_mw": partial(_dcline_power, tuple(_ENDS), P),
-        **{f"vm_{side}_pu": partial(_unit_voltage, f"dcline_{side}", False) for side in _ENDS},
-        **{f"va_{side}_degree": partial(_unit_voltage, f"dcline_{side}", True) for side in _ENDS},
+        **{f"p_{side}_mw": partial(_dcline_power, (side,), P) for side in ENDS},
+        **{f"q_{side}_mvar": partial(_dcline_power, (side,), Q) for side in ENDS},
+        "pl_mw": partial(_dcline_power, tuple(ENDS), P),
+        **{f"vm_{side}_pu": partial(_unit_voltage, f"dcline_{side}", False) for side in ENDS},
+        **{f"va_{side}_degree": partial(_unit_voltage, f"dcline_{side}", True) for side in ENDS},
     },
     "switch": {
         "i_ka": _switch_current,
         "loading_percent": partial(_switch_current, is_loading=True),
-        **{f"p_{side}_mw": partial(_switch_power, end, P) for side, (_, end) in _ENDS.items()},
-        **{f"q_{side}_mvar": partial(_switch_power, end, Q) for side, (_, end) in _ENDS.items()},
+        **{f"p_{side}_mw": partial(_switch_power, end, P) for side, (_, end) in ENDS.items()},
+        **{f"q_{side}_mvar": partial(_switch_power, end, Q) for side, (_, end) in ENDS.items()},
     },
     "losses": {name: partial(_total_loss, part) for part, name in POWERS.items()},
 }
@@ -263,7 +236,7 @@ def has_dead_terminal(model: NetworkModel, element: str, column: str) -> Mask:
     by_current = element == "line" or model.options["trafo_loading"] == "current"
     needs_all_sides = column == "i_ka" or (column == "loading_percent" and by_current)
     is_dead = np.zeros(len(model.net[element]), bool)
-    for side, (winding, end) in _SIDES.get(element, {}).items():
+    for side, (winding, end) in SIDES.get(element, {}).items():
         if needs_all_sides or column in (f"vm_{side}_pu", f"va_{side}_degree", f"i_{side}_ka"):
             is_dead |= model.branches(element, winding)[1][:, end] < 0
     if column in _internal_voltage(element):
