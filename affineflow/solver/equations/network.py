@@ -177,6 +177,11 @@ class Network:
         starts = np.searchsorted(entries, np.arange(self.unknowns + 1) * self.unknowns)
         return _Pattern(position, slots, entries % self.unknowns, starts)
 
+    @property
+    def position(self) -> Indices:
+        """Each unknown's place in the order for factoring."""
+        return self._pattern.position
+
     def jacobian(
         self, coupling: Complexes, by_rho: Floats, balanced: Mask, by_slack: Floats
     ) -> tuple[sparse.csc_array, Indices]:

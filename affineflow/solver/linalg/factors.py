@@ -15,6 +15,7 @@ from affineflow.solver.linalg.lanes import LANES, add_scaled, load, store, weigh
 from affineflow.solver.linalg.regions import by_region, elimination_tree, regions_of, restricted, with_border
 from affineflow.solver.linalg.rounding import EPSILON
 from affineflow.solver.linalg.threads import in_threads
+from affineflow.solver.linalg.triangles import Triangles
 
 # Tuning: the draws serve an estimate only, and the pivots' error is measured.
 PIVOT_THRESHOLD = 1e-3
@@ -39,7 +40,7 @@ class _Sides(NamedTuple):
         return _Sides._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
-def _compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
+def compressed(matrix: sparse.csc_array | sparse.csr_array) -> Compressed:
     return matrix.indptr.astype(np.uintp), matrix.indices.astype(np.uintp), matrix.data
 
 
@@ -94,9 +95,10 @@ def _solve(
 
 
 @kernel
-def _spread(
+def spread_columns(
     lower: Compressed, upper: Compressed, rows: Indices, values: Floats, weights: Floats, pairs: Indices
 ) -> Floats:
+    """Return `Factors.spread`'s sums, not rounded up. All is in the order and the scale of the factors."""
     size = len(lower[0]) - 1
     sums, touched, lanes = np.zeros((len(pairs), 2)), np.zeros(size, np.bool_), _block(2)
     block = _block(size + 1)  # the last row stays zero
@@ -131,7 +133,7 @@ def _spread_in_region(
     ends, border = place[pairs], np.full((size - inner, 2), size)
     ends[(ends < 0) | (ends >= inner)] = size
     border[:, 0] = np.arange(inner, size)
-    sums = _spread(*triangles, place[sides.rows], sides.values, sides.weights, np.concatenate([ends, border]))
+    sums = spread_columns(*triangles, place[sides.rows], sides.values, sides.weights, np.concatenate([ends, border]))
     return sums[: len(pairs)], rows[inner:], sums[len(pairs) :]
 
 
@@ -228,7 +230,7 @@ class Factors:
 
     @cached_property
     def _triangles(self) -> tuple[Compressed, Compressed]:
-        return _compressed(self._lu.L), _compressed(self._lu.U.tocsr())
+        return compressed(self._lu.L), compressed(self._lu.U.tocsr())
 
     @cached_property
     def _backward_error(self) -> float:
@@ -240,7 +242,7 @@ class Factors:
         """
         lower, upper = self._triangles
         row_at, order = self._lu.perm_r.astype(np.intp), np.argsort(self._lu.perm_c)
-        measured = _relative_residual(_compressed(self._matrix), row_at, order, lower, _compressed(self._lu.U))
+        measured = _relative_residual(compressed(self._matrix), row_at, order, lower, compressed(self._lu.U))
         longest = max(int(np.bincount(lower[1].astype(np.intp)).max()), int(np.diff(upper[0]).max()))
         return 2 * measured + ((3 + len(self._region_sizes)) * longest + 16) * EPSILON
 
@@ -252,6 +254,10 @@ class Factors:
         swaps = size - cycles
         negative_pivots = np.count_nonzero(self._lu.U.diagonal() < 0)
         return -1 if (swaps + negative_pivots) % 2 else 1
+
+    def triangles(self, rows: Indices) -> Triangles:
+        """Return the factors for compiled loops, of the matrix that has these rows of this one."""
+        return Triangles(*self._triangles, self._row_at[rows], self._column_at, self._scale[rows])
 
     def step(self, side: Floats) -> Floats:
         """Solve for one right-hand side."""
@@ -306,7 +312,7 @@ class Factors:
         task_count = min(MAX_TASKS, 1 + len(order) * len(self._scale) // TASK_WORK)
         tasks = np.split(order, LANES * (np.arange(1, task_count) * len(order) // (task_count * LANES)))
         lower, upper = self._triangles
-        for part in in_threads(lambda columns: _spread(lower, upper, *sides.taken(columns), pairs), tasks):
+        for part in in_threads(lambda columns: spread_columns(lower, upper, *sides.taken(columns), pairs), tasks):
             sums += part
         # A border's weights are sums too, so their rounding adds to that of the last ones, once for each cut.
         return sums.T * (1 + (len(self._region_sizes) + 1) * (len(rows) + len(self._scale) + LANES) * EPSILON)
@@ -321,7 +327,7 @@ class Factors:
     @cached_property
     def _cuts(self) -> list[Indices]:
         """For each size of region, each row's region."""
-        parent = elimination_tree(_compressed(self._lu.L.tocsr()), _compressed(self._lu.U))
+        parent = elimination_tree(compressed(self._lu.L.tocsr()), compressed(self._lu.U))
         return [regions_of(parent, size) for size in self._region_sizes]
 
     def _spread_in_regions(self, sides: _Sides, region_of: Indices, pairs: Indices, sums: Floats) -> _Sides:

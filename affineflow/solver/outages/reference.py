@@ -5,11 +5,10 @@ from scipy import sparse
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.errors import NotProvenError
-from affineflow.solver.linalg.factors import Factors, _compressed
+from affineflow.solver.linalg.factors import Factors, compressed
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
 from affineflow.solver.outages.equations import Equations, Point, point_at
 from affineflow.solver.outages.inputs import Changed, Demands
-from affineflow.solver.outages.inverse import Triangles
 from affineflow.solver.outages.sources import (
     LINEAR,
     PER_BRANCH,
@@ -58,7 +57,7 @@ class Reference:
         controls, self._row_order = np.arange(2 * n, rows), np.arange(rows)
         self._row_order[controls], self._row_order[equations.fixed] = equations.fixed, controls
         jacobian = self._jacobian()
-        self.jacobian = _compressed(jacobian)
+        self.jacobian = compressed(jacobian)
         self._factor(jacobian)
         alone = np.c_[np.arange(rows), np.full(rows, -1)]
         self.pairs = np.vstack([alone, network.variables[network.unknowns :]])
@@ -99,16 +98,14 @@ class Reference:
     def _factor(self, jacobian: sparse.csr_array) -> None:
         """The outputs come first, where they add no fill."""
         network, n = self.network, self.network.buses
-        rank = np.r_[network._pattern.position[:-1], -np.arange(2 * n, len(self.point.x))]
+        rank = np.r_[network.position[:-1], -np.arange(2 * n, len(self.point.x))]
         if len(network.slack_buses):
             # The shared output is in many rows, so it comes last, with the reference bus's P balance.
             rank[-1] = 2 * n
         order = np.argsort(rank)
         position = np.argsort(order)
         self._factors = Factors(jacobian[self._row_order[order]][:, order].tocsc(), position)
-        factors = self._factors
-        row_at, scale = factors._row_at[self._row_order], factors._scale[self._row_order]
-        self.triangles = Triangles(*factors._triangles, row_at, factors._column_at, scale)
+        self.triangles = self._factors.triangles(self._row_order)
 
     def solve(self, sides: Floats) -> Floats:
         """Return G @ sides."""

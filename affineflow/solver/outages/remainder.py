@@ -14,10 +14,12 @@ import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.errors import NotProvenError
+from affineflow.solver.linalg.factors import spread_columns
 from affineflow.solver.linalg.kernels import Compressed, kernel
+from affineflow.solver.linalg.lanes import LANES
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
+from affineflow.solver.linalg.triangles import Sparse, Triangles
 from affineflow.solver.outages.equations import Equations
-from affineflow.solver.outages.inverse import Sparse, Triangles, add_spread
 from affineflow.solver.outages.reference import Reference
 from affineflow.solver.outages.sources import Expansion, bound_sources
 from affineflow.solver.outages.update import Update
@@ -104,6 +106,22 @@ def _add_up(shared: _Shared, gains: _Gains, covered: _Covered) -> bool:
 
 
 @kernel
+def _add_spread(shared: _Shared, chosen: Indices, weights: Floats, spread: Floats) -> None:
+    """Add |D G C| weights, for the chosen columns."""
+    factors, count = shared.factors, len(chosen)
+    rows, values, both_weights = np.empty((count, 4), np.intp), np.empty((count, 4)), np.zeros((count, 2))
+    for i in range(count):
+        both_weights[i, 0] = weights[i]
+        for entry in range(4):
+            row = shared.columns.places[chosen[i], entry]
+            rows[i, entry] = factors.row_at[row]
+            values[i, entry] = shared.columns.values[chosen[i], entry] * factors.scale[row]
+    sums = spread_columns(factors.lower, factors.upper, rows, values, both_weights, shared.pair_places)
+    for variable in range(len(spread)):
+        spread[variable] = (spread[variable] + sums[variable, 0]) * (1 + (count + LANES) * EPSILON)
+
+
+@kernel
 def _prove(
     equations: Equations, shared: _Shared, gains: _Gains, expansion: Expansion, linear: Floats, covered: _Covered
 ) -> bool:
@@ -136,7 +154,7 @@ def _prove(
                 raised = factor * factor * sources[source]
                 chosen[count], weights[count] = source, (raised - covered.sources[source]) * (1 + ROUNDING)
                 covered.sources[source], count = raised, count + 1
-        add_spread(shared.factors, shared.columns, chosen[:count], weights, shared.pair_places, covered.spread)
+        _add_spread(shared, chosen[:count], weights, covered.spread)
         factor *= RAISE_GROWTH
     return False
 

@@ -16,6 +16,7 @@ import numpy as np
 from affineflow.arrays import Complexes, Floats, Indices
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
+from affineflow.solver.linalg.triangles import Sparse
 from affineflow.solver.outages.equations import (
     OWN_FROM,
     OWN_TO,
@@ -25,7 +26,6 @@ from affineflow.solver.outages.equations import (
     Point,
     bus_count,
 )
-from affineflow.solver.outages.inverse import Sparse
 
 COS, SIN, COSH, SINH, FLOW = range(5)
 PER_BRANCH = 5

@@ -11,8 +11,8 @@ import numpy as np
 from affineflow.arrays import Floats
 from affineflow.solver.errors import NoSolutionError, NotProvenError
 from affineflow.solver.linalg.kernels import kernel
+from affineflow.solver.linalg.triangles import Sparse, Triangles, solved, solved_sparse
 from affineflow.solver.outages.equations import Equations, Point, bus_count, evaluate, point_at
-from affineflow.solver.outages.inverse import Sparse, Triangles, solved, solved_sparse
 from affineflow.solver.outages.reference import Reference
 from affineflow.solver.outages.sources import LINEAR, PER_BRANCH
 

@@ -38,7 +38,7 @@ _STUDIES: dict[str, Callable[[Any, Context], dict[str, Any]]] = {
 _TIMED = ("sweep", "n_minus_1")
 # The keys of [refinement] that each study takes.
 _EFFORT = {SINGLE: ("refine", "max_excess", "max_boxes", "only"), "sweep": ("refine", "max_excess", "max_boxes")}
-_EFFORT["n_minus_1"] = ("refine",)
+_EFFORT["n_minus_1"] = ("refine", "screen")
 _SYNTAX_HINTS = {
     r"[\xa0\u2000-\u200b\u3000]": "Replace the no-break space in this line by a plain one.",
     r"[“”„‘’]": 'Use plain quotes, as in "north".',

@@ -192,6 +192,7 @@ class RefinementSection(Section):
     max_excess: Positive | None = None
     max_boxes: Annotated[int, Field(ge=1)] | None = None
     only: Texts | None = None
+    screen: bool = True
 
 
 class Timed(Section):

@@ -1,14 +1,11 @@
-"""Products with the inverse G of the intact network's Jacobian, and with its update of low rank."""
+"""Products of single vectors with the inverse G of a factored matrix, for use within compiled loops."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
-from affineflow.solver.linalg.factors import _block, _substitute
 from affineflow.solver.linalg.kernels import Compressed, kernel
-from affineflow.solver.linalg.lanes import LANES, add_scaled, load, store, weighted_size, zeros
-from affineflow.solver.linalg.rounding import EPSILON
 
 
 class Triangles(NamedTuple):
@@ -90,33 +87,3 @@ def solved_sparse(factors: Triangles, vectors: Sparse, is_transposed: bool) -> F
         for unknown in range(len(side)):
             solutions[i, unknown] = solution[unknown]
     return solutions
-
-
-@kernel
-def add_spread(
-    factors: Triangles, columns: Sparse, chosen: Indices, weights: Floats, pairs: Indices, sums: Floats
-) -> None:
-    """Add weight * |x[i] - x[j]| to the sum of each pair (i, j), with x the computed solution for each chosen column.
-
-    The pairs are places in the factors. The place after the last stands for zero.
-    """
-    size = len(factors.scale)
-    block, lanes, touched = _block(size + 1), _block(1), np.zeros(size, np.bool_)
-    for first in range(0, len(chosen), LANES):
-        touched[:] = False
-        store(lanes, 0, zeros())
-        for lane in range(min(LANES, len(chosen) - first)):
-            column = chosen[first + lane]
-            lanes[0, lane] = weights[first + lane]
-            for entry in range(columns.places.shape[1]):
-                row = columns.places[column, entry]
-                place = factors.row_at[row]
-                if not touched[place]:
-                    store(block, place, zeros())
-                    touched[place] = True
-                block[place, lane] += columns.values[column, entry] * factors.scale[row]
-        _substitute(factors.lower, factors.upper, block, touched)
-        lane_weights = load(lanes, 0)
-        for pair in range(len(pairs)):
-            difference = add_scaled(load(block, pairs[pair, 0]), -1.0, load(block, pairs[pair, 1]))
-            sums[pair] = (sums[pair] + weighted_size(difference, lane_weights)) * (1 + 2 * LANES * EPSILON)
