@@ -82,6 +82,8 @@ def read_study(path: PathLike) -> Study:
     arguments = {kind: _STUDIES[kind](sections[kind], context) if sections.get(kind) else {} for kind in _STUDIES}
     _require_forecasts(unforecast, kinds, document, arguments, mistakes)
     effort = _effort(sections["refinement"], kinds, mistakes) if sections["refinement"] else {}
+    if getattr(sections.get("n_minus_1"), PROBABILITY, None) and PROBABILITY not in sections:
+        mistakes.add("n_minus_1.probability", "It needs a section [probability], which may be empty.")
     mistakes.raise_any()
 
     for kind in (kind for kind in _TIMED if kind in kinds):
@@ -118,6 +120,13 @@ def _has_times(written: Any) -> bool:
     return isinstance(written, dict) and any(map(written.get, ("series", "profiles", "simbench_profiles")))
 
 
+def _counts_risks(section: object, arguments: dict[str, Any]) -> bool:
+    """An N-1 without times does so only on request, so that the store of such a file keeps its meaning."""
+    if not isinstance(section, schema.Contingencies):
+        return False
+    return bool({"series", "profiles"} & arguments.keys()) if section.probability is None else section.probability
+
+
 def _add_uncertainty(
     sections: dict[str, Any], kinds: list[str], arguments: dict[str, dict[str, Any]], inputs: Inputs, context: Context
 ) -> None:
@@ -129,7 +138,7 @@ def _add_uncertainty(
             # In a hosting capacity, the farms take every output.
             symbols = own_symbols(inputs) if kind == "hosting_capacity" else None
             own |= uncertainty.within_arguments(sections["within"], own_inputs, symbols, context)
-        if PROBABILITY in sections and kind in (*_TIMED, PROBABILITY):
+        if PROBABILITY in sections and (kind in ("sweep", PROBABILITY) or _counts_risks(sections.get(kind), own)):
             own |= uncertainty.probability_arguments(sections[PROBABILITY], own_inputs, context)
 
 

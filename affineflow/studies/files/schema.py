@@ -220,6 +220,7 @@ class Sweep(Timed):
 
 class Contingencies(Timed):
     contingency_file: Text | None = None
+    probability: bool | None = None
     outages: Annotated[list[Annotated[Any, PlainValidator(_outage)]], BeforeValidator(_listed)] | None = None
     min_vm_nminus1_pu: Annotated[float, _limit(0.1, 1.5, "0.9")] | None = None
     max_vm_nminus1_pu: Annotated[float, _limit(0.5, 1.9, "1.1")] | None = None

@@ -93,3 +93,14 @@ def test_a_lost_gen_is_shared_by_the_networks_weights(study_of):
     pp.runpp(net, distributed_slack=True, lightsim2grid=False, numba=False)
     assert result.outages.loading_percent_max[1] == pytest.approx(net.res_line.loading_percent.max(), abs=1e-4)
     assert net.res_gen.p_mw[1] > 3
+
+
+def test_without_times_the_outages_are_sampled_only_on_request(study_of, tmp_path):
+    outages, store = 'n_minus_1.outages = [["line", 0]]\n', tmp_path / "store.sqlite"
+    study_of(outages).run(store=store, workers=1)
+    assert study_of(f"{outages}probability.samples = 64").run("n_minus_1", store=store, workers=1).resumed == 2
+    asked = study_of(f"{outages}n_minus_1.probability = true\nprobability.samples = 64\nrefinement.screen = false")
+    table = asked.run("n_minus_1", workers=1).outages
+    assert table.probability[1] == 1.0 and not table.screened.any()
+    with pytest.raises(InputError, match=r"n_minus_1.probability: It needs a section \[probability\]"):
+        study_of(f"{outages}n_minus_1.probability = true")
