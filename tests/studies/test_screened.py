@@ -44,3 +44,10 @@ def test_what_the_screen_does_not_follow_goes_to_the_full_enclosure():
     arguments = {"outages": [("line", 5)], "workers": 1, **LIMITS, "min_vm_pu": 0.9}
     tables = [af.n_minus_1(net, run_control=x, **arguments).outages for x in (True, False)]
     assert [(x.status[1], x.screened[1]) for x in tables] == [("safe", False), ("safe", True)]
+
+
+def test_a_limit_that_equals_a_setpoint_is_kept():
+    net = pn.case30()
+    limits = LIMITS | {"max_vm_pu": dict.fromkeys(net.gen.bus, 1.0)}
+    table = af.n_minus_1(net, af.uncertain_loads(net, 0.01), outages=[("line", 0)], workers=1, **limits).outages
+    assert table.loc[1, ["status", "screened", "vm_pu_max"]].tolist() == ["safe", True, 1.0]

@@ -83,8 +83,8 @@ class Injections:
         self._add(0, 2 * n + len(controlled) + np.arange(len(self.angle_buses)), -dispatch.angle_setpoint[references])
 
         other = dispatch.slack_vm_setpoint - dispatch.vm_setpoint
-        either = (np.abs(other.center) + other.radius) * np.isin(np.arange(len(controlled)), dispatch.limited)
-        rho = _logarithm(dispatch.vm_setpoint.inflated(either * dispatch.is_slack))
+        self._has_two_setpoints = dispatch.is_slack & np.isin(np.arange(len(controlled)), dispatch.limited)
+        rho = _logarithm(dispatch.vm_setpoint.inflated((np.abs(other.center) + other.radius) * self._has_two_setpoints))
         #: For each bus type, what the control of each controlled bus fixes its unknown at.
         self.targets = [Affine.of(model, coordinates) for model in (rho, dispatch.q_max, dispatch.q_min)]
         self._add(0, 2 * n + np.arange(len(controlled)), -rho)
@@ -94,6 +94,14 @@ class Injections:
         self.center[power, rows] += center
         self.slopes[power, rows] += slopes
         self.remainder[power, rows] += remainder  # the rounding of these sums is part of the row's
+
+    @cached_property
+    def held_vm_pu(self) -> Floats:
+        """The ends of each controlled bus's voltage while it holds it. They are exact, as a limit may equal them."""
+        dispatch = self.dispatch
+        own, other = dispatch.vm_setpoint.bounds(), dispatch.slack_vm_setpoint.bounds()
+        either = np.fmin(own.low, other.low), np.fmax(own.high, other.high)
+        return np.where(self._has_two_setpoints, either, [own.low, own.high])
 
     @cached_property
     def radius(self) -> Floats:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
+from affineflow.solver.equations.dispatch import FREE
 from affineflow.solver.errors import NotProvenError
 from affineflow.solver.linalg.rounding import EPSILON
 from affineflow.solver.outages.equations import Equations, Point, slope_mismatch
@@ -25,7 +26,7 @@ class LinearEnclosure(NamedTuple):
     """The unknowns are within `remainder` of point.x + slopes @ z, for some z from `low` to `high`.
 
     The box's coordinates come first in z, and then those of any bands. `remainder` and `linear`, which bounds
-    slopes @ z, have an entry for each variable.
+    slopes @ z, have an entry for each variable. The `held` buses surely keep their voltage within `held_vm_pu`.
     """
 
     equations: Equations
@@ -35,6 +36,8 @@ class LinearEnclosure(NamedTuple):
     high: Floats
     linear: Floats
     remainder: Floats
+    held: Indices = np.zeros(0, np.intp)
+    held_vm_pu: Floats = np.zeros((2, 0))
 
 
 def check_near(equations: Equations, before: Floats, after: Floats) -> None:
@@ -72,7 +75,10 @@ class LinearPass:
                 break
             slopes -= reference.solve(mismatch) - update.responses.T @ (update.adjoints @ mismatch)
         self.slopes, self._banded_rows = slopes, 2 * reference.network.buses + banded
-        self._share = reference.row_share
+        self._share, is_held = reference.row_share, types == FREE
+        is_held[banded] = False
+        self._held = changed.injections.dispatch.controlled[is_held]
+        self._held_vm_pu = changed.injections.held_vm_pu.compress(is_held, axis=1)
         self._expansion = expansion_at(equations, point, reference.point, reference.row_errors(equations, demands))
         self.remainder = Remainder(reference, equations, update)
 
@@ -85,4 +91,5 @@ class LinearPass:
         left = self._mismatch @ reach * (1 + self._share + len(reach) * EPSILON) + self._expansion.left
         left[self._banded_rows] += self._share[self._banded_rows] * reach[self.coordinates :]
         self.remainder.prove(self._expansion._replace(left=left), linear)
-        return LinearEnclosure(self.equations, self.point, self.slopes, low, high, linear, self.remainder.bound)
+        sizes = low, high, linear, self.remainder.bound
+        return LinearEnclosure(self.equations, self.point, self.slopes, *sizes, self._held, self._held_vm_pu)

@@ -43,6 +43,8 @@ def voltage_ranges(enclosure: LinearEnclosure) -> Floats:
         rounding = (ROUNDING + count * EPSILON) * (1 + abs(rho) + fall + rise)
         ranges[0, bus], ranges[1, bus] = np.exp(rho), np.exp(rho - fall - rounding)
         ranges[2, bus] = np.exp(rho + rise + rounding)
+    for i, bus in enumerate(enclosure.held):
+        ranges[1, bus], ranges[2, bus] = enclosure.held_vm_pu[0, i], enclosure.held_vm_pu[1, i]
     return ranges
 
 
