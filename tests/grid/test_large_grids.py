@@ -39,7 +39,7 @@ def test_ranges_by_regions_hold_the_solutions_and_are_barely_wider(study, monkey
     whole = af.run_interval_pf(*study, refine=False).res_line
     monkeypatch.setattr(factors, "REGION_ROWS", 6)
     monkeypatch.setattr(fixed_point, "LEAST_LIGHT_WORK", 0)
-    monkeypatch.setattr(fixed_point, "LEAST_HEAVY_COLUMNS", 0)
+    monkeypatch.setattr(fixed_point, "HEAVY_COLUMNS_PER_TERM", 0)
     result = af.run_interval_pf(*study, refine=False)
     assert_encloses(result, *study)
     widths = [(table.p_from_mw_max - table.p_from_mw_min).sum() for table in (result.res_line, whole)]

@@ -1,1 +1,1 @@
-"""Sparse LU factors with a bound on their error, rounding constants, and the compiling of kernels."""
+"""Sparse LU factors with a bound on their error, rounding constants, and compiling and running kernels."""

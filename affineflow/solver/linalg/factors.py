@@ -21,7 +21,7 @@ from affineflow.solver.linalg.triangles import Triangles
 PIVOT_THRESHOLD = 1e-3
 _CAUCHY_DRAWS = np.random.default_rng(0).standard_cauchy((2048, LANES))
 # Tuning: the rows of the smallest regions, and by how much those of each further cut are larger.
-REGION_ROWS, REGION_GROWTH = 256, 8
+REGION_ROWS, REGION_GROWTH = 512, 6
 # Tuning: a thread's task has at least so many columns times rows, and one round has at most so many tasks.
 TASK_WORK, MAX_TASKS = 2_000_000, 16
 

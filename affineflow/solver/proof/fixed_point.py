@@ -8,6 +8,8 @@ minus what the polynomial leaves over in the sources, the residuals of X include
 
 If N(|D X| n) ≤ n, that map takes the box |τ| ≤ n into itself, and Brouwer's theorem gives such a τ (`_inclusion`).
 
+On a large grid, |D X| stands for a fixed matrix that bounds it entry by entry (see `Factors.spread`).
+
 That solution is the only one within r. T(r) = |D X| N(r) is increasing and convex, its derivative bounds the map's, and
 the factors for rounding make T(r) < r. So every solution within r lies within the limit s of T(r), T(T(r)), ..., and
 T'(s)(r - s) ≤ T(r) - T(s) < r - s shows that the map contracts there.
@@ -34,8 +36,9 @@ OWN_COLUMN_BUDGET = 1_500_000
 # The lightest columns, which make up this share of the summed widths, are solved by regions. That widens their part by
 # about a tenth. It pays from so many columns times rows on.
 LIGHT_WIDTH_SHARE, LEAST_LIGHT_WORK = 2e-3, 3_000_000
-# The least and the most columns that are solved over all rows. Each coordinate beyond that adds its own.
-LEAST_HEAVY_COLUMNS, MOST_HEAVY_COLUMNS, COLUMNS_PER_COORDINATE = 256, 4096, 8
+# At most so many other columns are solved over all rows. But for each term of the polynomial, which costs far more
+# than a column does, at least so many are.
+MOST_HEAVY_COLUMNS, HEAVY_COLUMNS_PER_TERM = 4096, 6
 # A further round over the columns is made while it could take this share, and this much, off the summed widths.
 WORTH_A_ROUND, LEAST_GAIN = 2e-3, 1e-9
 # Every entry of a direction gets this share, so that none is zero: of the largest radius, and of its own source.
@@ -87,7 +90,7 @@ class FixedPoint:
         # The heaviest branch sources get their own columns of X. Each other one is lumped with its rows' own sources.
         self._lumped = np.abs(nonlinearity.columns.values[rows:])
         mass = nonlinearity.leftover(model, truncation)[rows:] * self._lumped.sum(axis=1)
-        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, COLUMNS_PER_COORDINATE * coordinates)]
+        order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, 8 * coordinates)]
         covered = nonlinearity.balance.own_column_share * mass.sum()
         self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), covered) + 1])
         self._lumped[self._own] = 0.0
@@ -105,17 +108,20 @@ class FixedPoint:
 
     def _light_columns(self, sources: Floats, radius: Floats, coordinates: int) -> Mask | None:
         """Choose the columns that weigh so little in the widths that a rougher bound serves, given an estimate of r."""
-        rows, most = self._network.unknowns, max(MOST_HEAVY_COLUMNS, COLUMNS_PER_COORDINATE * coordinates)
+        rows, sums = self._network.unknowns, self._model.slopes.shape[1]
         if len(sources) * rows < LEAST_LIGHT_WORK:
             return None
         shares = np.bincount(self._kinds, radius) / (np.bincount(self._kinds, self._size + radius) + LEAST_GAIN)
         mass = sources * np.abs(self._columns[1]).sum(axis=1)
         order = np.argsort(mass)
         count = int(np.searchsorted(np.cumsum(mass[order]) * shares.max(), LIGHT_WIDTH_SHARE * mass.sum()))
-        count = max(min(count, len(mass) - LEAST_HEAVY_COLUMNS), len(mass) - most)
+        terms = coordinates + sums * (sums + 1) // 2
+        count = min(max(count, len(mass) - MOST_HEAVY_COLUMNS), len(mass) - HEAVY_COLUMNS_PER_TERM * terms)
+        if count * rows < LEAST_LIGHT_WORK:
+            return None
         is_light = np.zeros(len(mass), bool)
         is_light[order[:count]] = True
-        return is_light if count * rows >= LEAST_LIGHT_WORK else None
+        return is_light
 
     def _sources(self, radius: Floats) -> Floats:
         """Return N(radius)."""
