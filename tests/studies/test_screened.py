@@ -1,5 +1,7 @@
 """An N-1 with the screen gives the verdicts of one without it."""
 
+import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from pandapower.control import DiscreteTapControl
@@ -51,3 +53,64 @@ def test_a_limit_that_equals_a_setpoint_is_kept():
     limits = LIMITS | {"max_vm_pu": dict.fromkeys(net.gen.bus, 1.0)}
     table = af.n_minus_1(net, af.uncertain_loads(net, 0.01), outages=[("line", 0)], workers=1, **limits).outages
     assert table.loc[1, ["status", "screened", "vm_pu_max"]].tolist() == ["safe", True, 1.0]
+
+
+def ring():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 5, 110)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 1, 2, 3, 3], [1, 2, 3, 0, 4], 30, 0.1, 0.4, 10, 0.6)
+    pp.create_loads(net, [2, 1], [60, 30], [20, 10])
+    return net
+
+
+def lost_unlimited_gen(net):
+    pp.create_gens(net, [2, 2], 10, 1.0, min_q_mvar=[-np.inf, -5], max_q_mvar=[np.inf, 5])
+    pp.create_gen(net, 4, 0, 1.0, min_q_mvar=-1, max_q_mvar=1)
+    return {}, ("gen", 0), {"enforce_q_lims": True, "min_vm_pu": 0.99}
+
+
+def first_limit_beside_a_shared_zip_load(net):
+    pp.create_gen(net, 2, 10, 1.0)
+    pp.create_gen(net, 2, 10, 1.0, min_q_mvar=-5, max_q_mvar=5)
+    pp.create_gen(net, 3, 200, 0.95, slack_weight=1.0)
+    pp.create_load(net, 3, 200, 0, const_z_p_percent=100)
+    return {}, ("gen", 0), {"enforce_q_lims": True, "distributed_slack": True}
+
+
+def lost_bounds(net, outage=("sgen", 0)):
+    inputs = {("sgen", pp.create_sgen(net, 4, 10), "p_mw"): af.AffineForm(10, {"e": 5}, (9, 11))}
+    return inputs | {("load", 0, "p_mw"): af.AffineForm(60, {"e": 50})}, outage, {"max_loading_percent": 65}
+
+
+def cut_off_bounds(net):
+    return lost_bounds(net, ("line", 4))
+
+
+def fraction_of_a_circuit(net):
+    net.line["parallel"] = [2.5, 1.0, 1.0, 1.0, 1.0]
+    return {}, ("line", 0), {"max_loading_percent": 45}
+
+
+def lost_uncertain_sgen(net):
+    inputs = {("sgen", pp.create_sgen(net, 2, 10), "p_mw"): af.AffineForm(10, {"lost": 8})}
+    return inputs | {("load", 0, "p_mw"): af.AffineForm(60, {"load": 2})}, ("sgen", 0), {"max_loading_percent": 45}
+
+
+@pytest.mark.parametrize(
+    "odd_case",
+    [
+        lost_unlimited_gen,
+        first_limit_beside_a_shared_zip_load,
+        lost_bounds,
+        cut_off_bounds,
+        fraction_of_a_circuit,
+        lost_uncertain_sgen,
+    ],
+)
+def test_an_odd_outage_gets_the_full_enclosures_verdict(odd_case):
+    inputs, outage, settings = odd_case(net := ring())
+    arguments = {"outages": [outage], "workers": 1, **LIMITS, "min_vm_pu": 0.8, **settings}
+    screened, full = (af.n_minus_1(net, inputs, screen=x, **arguments).outages.iloc[1] for x in (True, False))
+    assert (screened.status, screened.cause) == (full.status, full.cause) and full.status != "safe"
+    assert screened.loading_percent_max == pytest.approx(full.loading_percent_max, abs=0.1, nan_ok=True)

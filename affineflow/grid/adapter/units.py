@@ -78,7 +78,7 @@ class Units:
         self.capability = capability_of(net, "gen", gens)
         self.capable = self.of["gen"][self.capability.rows]
         self._enforces_limits = bool(options["enforce_q_lims"] and solves)
-        self.limited = self.limited_among(np.ones(self.count))
+        self.limited = self.limited_among(np.ones(self.count, bool))
         if self._enforces_limits and len(crossed := np.flatnonzero(self.q_min_mvar > self.q_max_mvar)):
             raise InputError(f"min_q_mvar is above max_q_mvar at {self.names(crossed)}.")
         is_fixed = np.isin(nodes, ppc["internal"].get("pq", []))
@@ -86,10 +86,10 @@ class Units:
         # The controlled buses that runpp fixed at their upper limit, and at their lower.
         self.solved_at_limits: tuple[Mask, Mask] = is_fixed & is_upper, is_fixed & ~is_upper
 
-    def limited_among(self, running: Floats) -> Indices:
-        """Return the controlled buses whose reactive limits are enforced, with 1 for each unit that runs."""
-        upper, lower = (self.per_bus @ (running * limit) for limit in (self.q_max_mvar, self.q_min_mvar))
-        can_switch = self.per_bus @ (running * ~self.is_slack_unit) > 0
+    def limited_among(self, runs: Mask) -> Indices:
+        """Return the controlled buses whose reactive limits are enforced, if only these units run."""
+        upper, lower = (self.per_bus @ np.where(runs, limit, 0.0) for limit in (self.q_max_mvar, self.q_min_mvar))
+        can_switch = self.per_bus @ (runs & ~self.is_slack_unit).astype(float) > 0
         return np.flatnonzero((np.fmin(upper, -lower) < NO_LIMIT_MVAR) & can_switch & self._enforces_limits)
 
     def names(self, units: Indices) -> str:

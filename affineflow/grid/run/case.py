@@ -9,6 +9,7 @@ import numpy as np
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.adapter import NetworkModel, column_or
+from affineflow.grid.adapter.units import summing
 from affineflow.grid.plants.placement import Placement
 from affineflow.grid.plants.reactive import tan_phi
 from affineflow.solver import Dispatch, VoltageCurve
@@ -161,16 +162,14 @@ class Case:
             dispatch = replace(dispatch, p_demand=p_demand, q_demand=q_demand)
         if not lost_units:
             return dispatch
-        running, last = np.ones(units.count), units.last.copy()
-        running[list(lost_units)] = 0.0
-        last[units.position[running > 0]] = np.flatnonzero(running)
+        runs, last = ~np.isin(np.arange(units.count), lost_units), units.last.copy()
+        last[units.position[runs]] = np.flatnonzero(runs)
+        adding = summing(units.position, len(units.controlled), runs.astype(float))  # it skips an infinite limit too
         if model.options["enforce_q_lims"]:
-            q_min, q_max = ((limit * running).mapped(units.per_bus) for limit in self.unit_q_limits_pu)
-            dispatch = replace(dispatch, q_min=q_min, q_max=q_max, limited=units.limited_among(running))
-        generation = (self.unit_p_pu * running).mapped(units.per_bus)
-        return replace(
-            dispatch, generation=generation, vm_setpoint=_taken(self.cells, units.vm_cell, units.vm_pu)[last]
-        )
+            q_min, q_max = (limit.mapped(adding) for limit in self.unit_q_limits_pu)
+            dispatch = replace(dispatch, q_min=q_min, q_max=q_max, limited=units.limited_among(runs))
+        vm_setpoint = _taken(self.cells, units.vm_cell, units.vm_pu)[last]
+        return replace(dispatch, generation=self.unit_p_pu.mapped(adding), vm_setpoint=vm_setpoint)
 
     def _curves(self) -> tuple[VoltageCurve, ...]:
         """Return one curve per bus."""

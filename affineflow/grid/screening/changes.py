@@ -1,6 +1,6 @@
 """What the outage of some elements does to a converted network and to its dispatch."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from affineflow.arrays import Complexes, Indices
 from affineflow.grid.adapter import NetworkModel, Outage
 from affineflow.grid.adapter.charging import CHARGING_OF, charging_shunts
+from affineflow.grid.run.inputs import UncertainCells
 from affineflow.grid.run.terminals import SIDES
 from affineflow.solver import Change, NotProvenError
 
@@ -37,19 +38,19 @@ class Effects:
     def __init__(self, model: NetworkModel) -> None:
         self._model = model
         self._rows: dict[str, dict[int, int]] = {}
-        self._branches: dict[str, tuple[list[list[int]], list[int]]] = {}
+        self._branches: dict[str, tuple[list[list[int]], list[float]]] = {}
 
     def _row(self, element: str, index: int) -> int:
         if element not in self._rows:
             self._rows[element] = {label: row for row, label in enumerate(self._model.net[element].index.tolist())}
         return self._rows[element][index]
 
-    def _branches_of(self, element: str, row: int) -> tuple[list[int], int]:
+    def _branches_of(self, element: str, row: int) -> tuple[list[int], float]:
         """Return an element's live branches, and its count of parallel circuits."""
         if element not in self._branches:
             table, windings = self._model.net[element], {winding for winding, _ in SIDES[element].values()}
             branches = np.stack([self._model.branches(element, winding)[0] for winding in windings], axis=1)
-            circuits = table["parallel"].astype(int).tolist() if element in ("line", "trafo") else [1] * len(table)
+            circuits = table["parallel"].astype(float).tolist() if element in ("line", "trafo") else [1] * len(table)
             self._branches[element] = branches.tolist(), circuits
         branches_by_row, circuits = self._branches[element]
         return [branch for branch in branches_by_row[row] if branch >= 0], circuits[row]
@@ -71,8 +72,9 @@ class Effects:
             row = self._row(element, index)
             if element in SIDES:
                 branches, circuits = self._branches_of(element, row)
-                kept |= dict.fromkeys(branches, max(circuits - times, 0) / circuits)
-                if element == "trafo" and times >= circuits:
+                left = max(int(circuits) - times, 0)  # as in `with_edits`
+                kept |= dict.fromkeys(branches, left / circuits if left else 0.0)
+                if element == "trafo" and left == 0:
                     lost["shunt"] += [shunt for shunt in self._charging[row].tolist() if shunt >= 0]
                 elif element == "trafo" and (self._charging[row] >= 0).any():
                     raise NotProvenError("the charging of parallel transformers stays whole")
@@ -94,11 +96,28 @@ class Effects:
         units, network = self._model.units, self._model.network
         if units.is_slack_unit[lost].any():
             raise NotProvenError("the screen takes no slack out")
-        stays = np.ones(units.count)
-        stays[lost] = 0.0
+        runs = ~np.isin(np.arange(units.count), lost)
+        if len(units.limited) == 0 and len(units.limited_among(runs)):
+            raise NotProvenError("the model has not been checked for reactive limits")
+        stays = runs.astype(float)
         change = change._replace(unheld=np.flatnonzero(units.per_bus @ stays == 0))
         if len(network.slack_buses) == 0:
             return change
         whole, slack_weight = units.per_bus @ units.weight, network.slack_weight.copy()
         slack_weight[units.controlled] *= units.per_bus @ (units.weight * stays) / np.where(whole != 0, whole, 1.0)
         return change._replace(slack_weight=slack_weight)
+
+
+def constraining_elements(inputs: UncertainCells) -> set[Outage]:
+    """Return the elements whose bounds may restrict another's input. Such bounds end when their element goes dead."""
+    users: dict[str, set[Outage]] = defaultdict(set)
+    for cell, form in inputs.forms.items():
+        for symbol in form.coefficients:
+            users[symbol].add(cell[:2])
+    found = set()
+    for cell, form in inputs.forms.items():
+        radius, (low, high) = sum(map(abs, form.coefficients.values())), form.bounds or (-np.inf, np.inf)
+        is_cut = form.center - radius < low or form.center + radius > high
+        if is_cut and (inputs.ball or any(len(users[symbol]) > 1 for symbol in form.coefficients)):
+            found.add(cell[:2])
+    return found

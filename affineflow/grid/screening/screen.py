@@ -14,7 +14,7 @@ from affineflow.grid.limits import FORECAST_ERROR, MAX_WITNESSES, Standing
 from affineflow.grid.net_limits import Limits
 from affineflow.grid.run.case import Case
 from affineflow.grid.run.problem import Problem
-from affineflow.grid.screening.changes import Effect, Effects
+from affineflow.grid.screening.changes import Effect, Effects, constraining_elements
 from affineflow.grid.screening.checks import Checks
 from affineflow.solver import Anchor, Changed, Injections, LinearEnclosure, NotProvenError, Screen
 from affineflow.solver.taylor import TaylorModel
@@ -51,6 +51,10 @@ class OutageScreen:
         self.effects, self._checks = Effects(self._model), Checks(self._model, limits)
         with np.errstate(all="ignore"):
             self._screen = Screen(self._case.dispatch, len(box.low), Anchor.of(problem.nominal.enclosure))
+        self._constraining = constraining_elements(problem.inputs)
+        buses = [self._model.net[element].at[index, "bus"] for element, index in self._constraining]
+        nodes = self._model.nodes(np.array(buses, np.intp))
+        self._constraining_nodes = nodes[nodes >= 0]
         self._at = lru_cache(KEPT_POINTS)(self._case_at)
 
     def _case_at(self, symbols: tuple[float, ...]) -> tuple[Case, Injections]:
@@ -64,6 +68,8 @@ class OutageScreen:
         changed = Changed(injections, effect.change)
         if not self._model.options["check_connectivity"] and not changed.is_live_bus.all():
             raise NotProvenError("runpp keeps the buses that are cut off")
+        if not changed.is_live_bus[self._constraining_nodes].all():
+            raise NotProvenError("the box grows without the bounds of an input that is cut off")
         return changed
 
     def _values_at(self, effect: Effect, enclosure: LinearEnclosure, symbols: Floats) -> Floats:
@@ -81,6 +87,8 @@ class OutageScreen:
 
     def judge(self, elements: Sequence[Outage]) -> Screened | None:
         """Return the verdict with these elements out of service, or None if the screen leaves it open."""
+        if not self._constraining.isdisjoint(elements):
+            return None
         for afresh in (False, True):
             with suppress(NotProvenError), np.errstate(all="ignore"):
                 effect = self.effects.of(elements)

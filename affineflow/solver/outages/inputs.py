@@ -88,6 +88,8 @@ class Injections:
         #: For each bus type, what the control of each controlled bus fixes its unknown at.
         self.targets = [Affine.of(model, coordinates) for model in (rho, dispatch.q_max, dispatch.q_min)]
         self._add(0, 2 * n + np.arange(len(controlled)), -rho)
+        if not all(np.isfinite(target.size[self.limited]).all() for target in self.targets):
+            raise NotProvenError("a unit has a reactive limit that is not finite")
 
     def _add(self, power: int, rows: Indices, model: TaylorModel) -> None:
         center, slopes, remainder = Affine.of(model, self.coordinates)

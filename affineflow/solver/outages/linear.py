@@ -61,11 +61,11 @@ class LinearPass:
         self.point = point = solution(reference, equations, update, start, tolerance)
         check_near(equations, start, point.x)
 
-        moved, slopes = demand_slopes(demands, point, reference.network.row_bus[:-1]), reference.slopes
+        moved = demand_slopes(demands, point, reference.network.row_bus[:-1])
         if len(banded):
             moved = np.hstack([moved, np.zeros((rows, len(banded)))])
             moved[2 * reference.network.buses + banded, self.coordinates + np.arange(len(banded))] = -1.0
-            slopes = -reference.solve(moved)
+        slopes = reference.slopes if np.array_equal(moved, reference.demand_slopes) else -reference.solve(moved)
         slopes = slopes + update.responses.T @ (update.adjoints @ moved)
         reach = np.concatenate([np.ones(self.coordinates), band_sizes])
         for correction in range(MAX_CORRECTIONS + 1):

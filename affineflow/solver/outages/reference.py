@@ -73,7 +73,8 @@ class Reference:
         degree = np.r_[network.row_degree[:-1], np.zeros(rows - 2 * n)]
         self.row_share: Floats = ROW_ERRORS * (degree + 32) * EPSILON
 
-        self.slopes = -self.solve(demand_slopes(demands, self.point, network.row_bus[:-1]))
+        self.demand_slopes = demand_slopes(demands, self.point, network.row_bus[:-1])
+        self.slopes = -self.solve(self.demand_slopes)
         self.sources, self.floor = self._generous_sources(demands)
         self.spread, self.solve_error = self._spread()
 
