@@ -114,3 +114,10 @@ def test_an_odd_outage_gets_the_full_enclosures_verdict(odd_case):
     screened, full = (af.n_minus_1(net, inputs, screen=x, **arguments).outages.iloc[1] for x in (True, False))
     assert (screened.status, screened.cause) == (full.status, full.cause) and full.status != "safe"
     assert screened.loading_percent_max == pytest.approx(full.loading_percent_max, abs=0.1, nan_ok=True)
+
+
+def test_a_violation_with_a_loose_bound_takes_that_of_the_full_enclosure():
+    inputs = af.uncertain_loads(net := pn.case30(), 0.2, by="all")
+    result = af.n_minus_1(net, inputs, outages=[("line", 9)], workers=1, **LIMITS | {"min_vm_pu": 0.7})
+    row = result.outages.iloc[1]
+    assert row.screened and row.reached <= row.bound < 1.02 * row.reached

@@ -20,7 +20,7 @@ from affineflow.solver import Anchor, Changed, Injections, LinearEnclosure, NotP
 from affineflow.solver.taylor import TaylorModel
 
 KEPT_POINTS = 64
-# A violation's worst bound lies within this share of `Limits.unit` of what is reached: 0.01 pu, or 10 % of a rating.
+# A broken limit's bound should lie within this share of `Limits.unit` of what is reached: 0.01 pu, or 10 % of a rating.
 LOOSEST_BOUND = 0.1
 
 
@@ -37,6 +37,12 @@ class Screened(NamedTuple):
 
     verdict: Standing
     witness: SolvedPoint | None = None
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the bound of a broken limit is far beyond what is reached."""
+        verdict, rows = self.verdict, self.verdict.is_broken if self.witness else []
+        return bool((verdict.bound[rows] - verdict.reached[rows] > LOOSEST_BOUND * verdict.limits.unit[rows]).any())
 
 
 class OutageScreen:
@@ -89,6 +95,7 @@ class OutageScreen:
         """Return the verdict with these elements out of service, or None if the screen leaves it open."""
         if not self._constraining.isdisjoint(elements):
             return None
+        found = None
         for afresh in (False, True):
             with suppress(NotProvenError), np.errstate(all="ignore"):
                 effect = self.effects.of(elements)
@@ -97,9 +104,10 @@ class OutageScreen:
                     return Screened(verdict)
                 if self._problem.inputs.ball is not None:
                     return None  # the screen knows a set only by the box around it
-                if screened := self._with_witnesses(effect, enclosure, verdict):
-                    return screened
-        return None
+                found = self._with_witnesses(effect, enclosure, verdict) or found
+                if found and not found.is_loose:
+                    break
+        return found
 
     def _with_witnesses(self, effect: Effect, enclosure: LinearEnclosure, verdict: Standing) -> Screened | None:
         """Solve the worst corner of each passed limit that the points so far leave whole."""
@@ -114,8 +122,6 @@ class OutageScreen:
             # runpp has to break the limit there too, so the solver's error must not decide.
             values[np.abs(values - limits.limit) < FORECAST_ERROR * limits.unit] = np.nan
             reached, misses = np.fmax(reached, values), misses + (not values[row] > limits.limit[row])
-            if witness is None and verdict.bound[row] - values[row] > LOOSEST_BOUND * limits.unit[row]:
-                return None
             if witness is None and values[row] > limits.limit[row]:
                 by_symbol = problem.coordinates.by_symbols(slopes[None] / np.where(box.half > 0, box.half, 1.0))[0]
                 witness = SolvedPoint(self._named(symbols), limits.sign[row] * values[row], self._named(by_symbol))

@@ -86,6 +86,7 @@ class _Judge:
         screen = self._screen(scenario.time) if job.screen and not is_intact else None
         verdict: Standing
         if screen and (screened := screen.judge(runner.elements(scenario.outage))):
+            screened = _tightened(screened, runner, scenario) if screened.is_loose else screened
             verdict, finding = screened.verdict, _screened_finding(screened)
         else:
             result, verdict = job.decide(runner, scenario)
@@ -95,6 +96,14 @@ class _Judge:
         if verdict.unverified is None and not is_intact:
             finding.records = self._records.broken_by(verdict.bound)
         return finding.stored(scenario.number, self._symbols)
+
+
+def _tightened(screened: Screened, runner: Runner, scenario: Scenario) -> Screened:
+    """Keep the screen's witness, and take each bound from the full enclosure where that is narrower."""
+    with suppress(AffineFlowError):
+        bound = judge(runner.run(scenario, refine=False), screened.verdict.limits).bound
+        return screened._replace(verdict=replace(screened.verdict, bound=np.minimum(screened.verdict.bound, bound)))
+    return screened
 
 
 def _finding(verdict: Standing) -> Finding:
