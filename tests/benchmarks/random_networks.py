@@ -1,9 +1,9 @@
 """Hold the ranges of many random networks against runpp, and count the outcomes.
 
-python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets | --samples]
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets | --samples | --limits]
 
 With --sets, each study is within a random budget or ellipsoid. With --samples, the brackets, the solved samples and
-the risks of a probabilistic power flow are checked.
+the risks of a probabilistic power flow are checked. With --limits, many units are near their reactive limits.
 """
 
 import logging
@@ -13,10 +13,15 @@ import warnings
 from collections import Counter
 from functools import partial
 
+from tests.grid.random_limits import check_random_limits
 from tests.grid.random_networks import check_random_study
 from tests.grid.random_samples import check_random_samples
 
-CHECKS = {"--sets": partial(check_random_study, with_set=True), "--samples": check_random_samples}
+CHECKS = {
+    "--sets": partial(check_random_study, with_set=True),
+    "--samples": check_random_samples,
+    "--limits": check_random_limits,
+}
 
 
 def main(count=2000, first_seed=0, check=check_random_study):

@@ -324,7 +324,9 @@ def check_random_study(rng, with_set=False):
         budget = mock.patch(
             "affineflow.solver.proof.expansion.QUADRATIC_BUDGET", rng.choice([1, 30, 10**6, 10**6, 10**6])
         )
-        with budget, warnings.catch_warnings(action="ignore", category=UserWarning):
+        # Units that are this few would seldom get bands otherwise.
+        few = mock.patch("affineflow.solver.controls.passes.FEW_LIMITED_BUSES", 6 * (len(net.line) % 2))
+        with budget, few, warnings.catch_warnings(action="ignore", category=UserWarning):
             if rng.random() < 0.3:
                 prepared = af.PreparedNetwork(net, **options)
                 faults = _jump_about(rng, prepared, net, inputs, options)

@@ -145,3 +145,22 @@ def test_a_limit_reached_at_the_nose_is_not_verified():
         assert not af.run_interval_pf(
             net, {("gen", 0, "p_mw"): af.AffineForm(165.0, {"x": 19.0})}, max_boxes=9, **LIMITS
         ).verified
+
+
+@pytest.mark.parametrize("few", [0, 6], ids=["bands", "cases"])
+def test_a_gen_near_one_limit_can_be_driven_to_the_other(monkeypatch, few):
+    monkeypatch.setattr("affineflow.solver.controls.passes.FEW_LIMITED_BUSES", few)
+    net = pp.create_empty_network()
+    slack, near, far = pp.create_buses(net, 3, 110.0)
+    pp.create_ext_grid(net, slack)
+    for ends in (slack, near), (near, far):
+        pp.create_line_from_parameters(net, *ends, 30.0, 0.1, 0.4, 0.0, 1.0)
+    pp.create_load(net, near, 10.0, 5.0)
+    pp.create_gen(net, near, 0.0, 1.0)
+    pp.create_gen(net, far, 0.0, 1.02, min_q_mvar=-5.0, max_q_mvar=5.0)
+    q_mvar = solved(net).res_gen.q_mvar[0]
+    net.gen.loc[0, ["min_q_mvar", "max_q_mvar"]] = q_mvar, q_mvar + 6
+    inputs = {("load", 0, "q_mvar"): af.AffineForm(5.0, {"x": 2.0})}
+    result = af.run_interval_pf(net, inputs, refine=False, **LIMITS)
+    nets = assert_encloses(result, net, inputs, steps=4, **LIMITS)
+    assert np.ptp([found.res_gen.q_mvar[0] for found in nets]) == pytest.approx(6)

@@ -1,12 +1,21 @@
-"""Reactive limits and Q(U) curves on a lossless line from a slack at 1 pu, whose solution has a closed form."""
+"""Reactive limits and Q(U) curves on a lossless line from a slack at 1 pu, whose solution has a closed form,
+and on linear networks, whose passes are solved directly.
+"""
+
+import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from affineflow.solver import Dispatch, Network, Start, VoltageCurve, enclose, may_switch, solve
-from affineflow.solver.controls.bands import prove_with_bands
-from affineflow.solver.controls.switching import Switching
+from affineflow.solver.controls import passes
+from affineflow.solver.controls.reduced import EarlierPasses, ReducedEquations
+from affineflow.solver.controls.segments import UnitLimits
+from affineflow.solver.proof.expansion import prove
 from affineflow.solver.taylor import TaylorModel
 
 X_PU, P_PU, LIMIT_PU = 0.1, 0.5, 0.3
@@ -73,7 +82,9 @@ def test_a_plain_solution_fixes_a_unit_at_the_limit_that_it_passes(q_pu, at_max,
     [(0.0, 0.2, False), (0.6, 0.2, False), (0.3, 0.2, True), (-0.3, 0.2, True), (0.0, 0.5, True)],
     ids=["free", "limited", "upper limit", "lower limit", "both limits"],
 )
-def test_the_range_holds_the_closed_form_whichever_limits_act(q_pu, spread_pu, switches):
+@pytest.mark.parametrize("few", [0, 1], ids=["band", "cases"])
+def test_the_range_holds_the_closed_form_whichever_limits_act(monkeypatch, few, q_pu, spread_pu, switches):
+    monkeypatch.setattr(passes, "FEW_LIMITED_BUSES", few)
     enclosures = enclosed(q_pu, spread_pu)
     low, high = voltage_range(enclosures)
     truth = limited_voltage_pu(np.linspace(q_pu - spread_pu, q_pu + spread_pu, 101))
@@ -86,19 +97,64 @@ def test_a_unit_right_on_its_limit_is_enclosed_both_ways():
     assert may_switch(enclosed(LIMIT_PU - HOLDING_PU, 0.0))[1]
 
 
-def test_finding_a_band_changes_nothing_that_the_side_condition_reads():
-    dispatch = dispatch_of(0.3, 0.2)
-    free = prove_with_bands(dispatch, dispatch.all_free, (), FLAT)
-    undecided = np.array([[True, True], [False, True], [False, False]])
-    switching = Switching(
-        dispatch, undecided, [Switching(dispatch, dispatch.all_free, (), "next").excess(free)], "next"
-    )
-    banded = prove_with_bands(dispatch, undecided, [switching], free.state.start)
-    before = switching.side_condition(banded)
-    switching.first_band()
-    banded.needed(keep_slope=False)
-    assert len(before.offset) == 2
-    np.testing.assert_equal(tuple(switching.side_condition(banded)), tuple(before))
+def passes_of(coupling, rest, limits):
+    """Yield q and u in each of pandapower's passes over the linear equations q = coupling @ u + rest."""
+    target, u = np.full(len(rest), np.nan), np.zeros(len(rest))
+    while True:
+        fixed = ~np.isnan(target)
+        u[fixed] = np.linalg.solve(coupling[fixed][:, fixed], (target - rest)[fixed])
+        q = coupling @ u + rest
+        yield q, u
+        if not (beyond := ~fixed & (np.abs(q) > limits)).any():
+            return
+        target[beyond] = (np.sign(q) * limits)[beyond]
+
+
+def reduced_segments(coupling, rest, limits, may_be):
+    count = len(limits)
+    units = UnitLimits(TaylorModel.of(limits), TaylorModel.of(-limits), may_be)
+    rest = rest - units.reference
+    excess = units.excess(rest)
+    first = EarlierPasses(rest, excess, excess.bounds().high[None] > 0, np.zeros((1, count)), np.zeros((1, 2, count)))
+    return ReducedEquations(coupling, rest, units, first).segments(), units.reference.center
+
+
+def random_coupling(rng, count, least):
+    links = rng.uniform(least, 1, (count, count)) * (1 - np.eye(count))
+    return np.diag(np.abs(links).sum(axis=1) + rng.uniform(0.2, 2, count)) - links
+
+
+@given(st.integers(0, 2**32).map(np.random.default_rng), st.integers(1, 5))
+def test_the_segments_hold_every_pass_of_a_linear_network(rng, count):
+    coupling, limits = random_coupling(rng, count, -0.3), rng.uniform(0.1, 2, count)
+    rest = TaylorModel.of(rng.normal(size=count), 0.5 * rng.normal(size=(count, 3)))
+    segments, reference = reduced_segments(coupling, rest, limits, np.ones((3, count), bool))
+    for point in np.clip(rng.uniform(-1.5, 1.5, (30, 3)), -1, 1):
+        for q, u in itertools.islice(passes_of(coupling, rest.center + rest.linear @ point, limits), 1, None):
+            ranges, values = np.array([segments.q, segments.u]), np.array([q - reference, u])[:, None]
+            is_on = ((ranges[:, 0] - 1e-9 <= values) & (values <= ranges[:, 1] + 1e-9)).all(axis=0)
+            assert (is_on & segments.exists).any(axis=0).all()
+
+
+def test_neighbours_at_the_same_kind_of_limit_do_not_jump():
+    rng, may_be = np.random.default_rng(0), np.array([[True], [True], [False]]).repeat(5, axis=1)
+    rest = TaylorModel.of(np.full(5, 10.0), rng.normal(size=(5, 3)))
+    segments, _ = reduced_segments(random_coupling(rng, 5, 0.0), rest, np.full(5, 10.0), may_be)
+    assert segments.jumps.max() < 1e-5 * segments.reach[0].min()
+
+
+def test_voltages_that_move_together_cancel_their_remainders():
+    """A third bus beyond a short line draws nothing, and so has the voltage of the second."""
+    admittance = np.array([[1, -1, -1, 1]]) / (1j * np.array([[X_PU], [X_PU / 100]]))
+    network = Network(np.array([0, 1]), np.array([1, 2]), admittance, np.zeros(3, complex), np.zeros(3), 0)
+    two, rows = dispatch_of(0.3, 0.8, has_gen=False), np.array([0, 1, 0])
+    demands = {"p_demand": two.p_demand[rows], "q_demand": two.q_demand[rows], "zip_shares": np.zeros((2, 2, 3))}
+    state = prove(network, replace(two, network=network, **demands).first_schedule, Start.at(np.ones(3), np.zeros(3)))
+    sums = state.vm_sums(np.array([[1.0, 0.0], [1.0, -1.0]]), np.array([1, 2]))
+    z = np.linspace(-1, 1, 41)
+    value, error = sums.at(np.arange(2)[:, None], z[:, None])
+    assert (np.abs(value - [voltage_pu(0.3 + 0.8 * z), 0 * z]) <= error).all()
+    assert sums.remainder[1] < state.vm_pu(np.array([1])).remainder[0]
 
 
 def test_a_q_of_u_curve_is_enclosed_across_its_kinks():

@@ -14,11 +14,11 @@ from scipy.optimize import linprog
 from affineflow.grid.plants.reactive import Reactive, tan_phi
 from affineflow.solver.sets import NO_CONDITION, SideCondition
 from affineflow.solver.taylor import Largest, Magnitude, TaylorModel, clipped, combination, interpolated, times_curve
+from affineflow.solver.taylor.conditions import cut_by, least_given, may_meet
 from affineflow.solver.taylor.corners import corner_range, separated_range
 from affineflow.solver.taylor.groups import Groups, add_slopes, alike
 from affineflow.solver.taylor.quadratics import workspace
 from affineflow.solver.taylor.quantities import Smooth
-from affineflow.solver.taylor.relaxations import least_given
 
 COUNT, SUMS = 4, 3
 PAIRS = list(itertools.combinations_with_replacement(range(SUMS), 2))
@@ -184,12 +184,27 @@ def test_a_link_never_cuts_below_the_linear_programme(rng):
 
 @given(rngs)
 def test_a_conditional_minimum_is_the_linear_programmes(rng):
-    value, condition = (
-        TaylorModel.of(rng.uniform(-0.5, 0.5, 1), rng.uniform(0.2, 1, (1, COUNT)) * rng.choice([-1, 1], COUNT))
-        for _ in range(2)
-    )
-    best = linprog(value.linear[0], -condition.linear, condition.center, bounds=(-1, 1))
-    assert least_given(value, condition)[0] == pytest.approx(value.center[0] + best.fun, abs=1e-7)
+    value = TaylorModel.of(rng.uniform(-0.5, 0.5, 1), rng.normal(size=(1, COUNT)))
+    cuts = TaylorModel.of(rng.uniform(0, 1, 6), rng.normal(size=(6, COUNT)))
+    best = value.center[0] + linprog(value.linear[0], -cuts.linear, cuts.center, bounds=(-1, 1)).fun
+    for least in least_given(value, cuts[:1], cuts[1:]), value.bounds(cut_by(NO_CONDITION, cuts)).low:
+        assert best - 0.01 * value.radius[0] <= least[0] <= best + 1e-7
+
+
+@given(rngs, groupings)
+def test_cuts_keep_every_point_that_meets_them(rng, groups):
+    values, cuts = random_expansion(rng, rows=8, groups=groups), random_expansion(rng, rows=3, groups=groups)
+    cuts = (cuts + (rng.uniform(0.01, 1, 3) - cuts.center)).inflated(0.1)
+    condition, meets = cut_by(NO_CONDITION, cuts), (dense_values(cuts) >= -0.1).all(axis=0)
+    reached = dense_values(values)[:, meets]
+    low, high, _, _ = values.bounds(condition)
+    assert (low <= reached.min(axis=1)).all() and (reached.max(axis=1) <= high).all()
+    assert (least_given(values[:1], cuts[:1], cuts[1:]) <= reached[0]).all()
+    low, high, _, _ = Magnitude(values[:4], values[4:], condition).bounds
+    sizes = np.hypot(reached[:4], reached[4:])
+    assert (low <= sizes.min(axis=1)).all() and (sizes.max(axis=1) <= high).all()
+    grid = np.array(list(itertools.product(np.linspace(-1, 1, 9), repeat=COUNT)))
+    assert (may_meet(condition, groups, COUNT, grid) == meets).all()
 
 
 @given(rngs)

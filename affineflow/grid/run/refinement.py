@@ -11,8 +11,11 @@ from affineflow.grid.run.sub_box import Ends, SubBox
 from affineflow.solver import NotProvenError
 
 PROBES_PER_ROUND, BOXES_PER_HALF = 8, 8
-# Past this many boxes, the expected excess that is put up with grows in step with the work spent.
-PATIENT_BOXES = 20
+# Work is counted in boxes on which no reactive limit acts. Past this much, the expected excess that is put up with
+# grows in step with the work spent.
+PATIENT_WORK = 20
+# With more excess than this, the splitting goes on past the budget for work, up to that for boxes.
+WIDE_EXCESS = 0.25
 # Sub-boxes keep what they have computed while they hold fewer coefficients than this, together.
 KEPT_COEFFICIENTS = 1_500_000
 # A column's summed width does not matter below this share of its summed values.
@@ -59,11 +62,17 @@ class Refiner:
         outer = np.max([ends.outer for ends in self._ends], axis=0)
         return self._widths(outer) / self._widths(self._inner if self._proves else self._expected()) - 1
 
-    def run(self, max_excess: float, max_boxes: int) -> bool:
+    def _is_good_enough(self, excess: float, max_excess: float, max_work: float) -> bool:
+        """Whether an expected excess is put up with, for the work that is spent."""
+        per_box = float(np.mean([sub_box.work for sub_box in self.sub_boxes]))
+        is_spent = self.tried > 1 and (self.tried + 2) * per_box > max_work
+        return excess < max(max_excess * self.tried * per_box / PATIENT_WORK, WIDE_EXCESS * is_spent)
+
+    def run(self, max_excess: float, max_boxes: int, max_work: float) -> bool:
         """Return whether the target was met within the budget."""
         probed = np.zeros(len(self._inner), bool)
         while (is_wide := (excess := self.excess()) > max_excess).any():
-            is_near = not self._proves and excess.max() < max_excess * self.tried / PATIENT_BOXES
+            is_near = not self._proves and self._is_good_enough(excess.max(), max_excess, max_work)
             if is_near or self.tried + 2 > max_boxes:
                 return False
             expected, outers = self._expected(), np.array([ends.outer for ends in self._ends])
@@ -107,6 +116,8 @@ class Refiner:
                 return
             children += sub_boxes
             self.tried += tried
+        for child in children:
+            child.inherit(parent)
         ends = [self._ends_of(child) for child in children]
         self.sub_boxes[index : index + 1], self._ends[index : index + 1] = children, ends
         self._inner = np.max([self._inner, *(child.inner for child in ends)], axis=0)

@@ -102,7 +102,8 @@ def prove_and_refine(
             return Proof(sub_boxes, Refinement("off", tried))
         proves = max_excess is not None
         refiner = Refiner(problem, sub_boxes, tried, ALL_COLUMNS if proves else MAIN_COLUMNS, proves)
-        is_met = refiner.run(max_excess or DEFAULT_EXCESS, budget if box.half.any() else 0)
+        max_work = np.inf if proves or max_boxes else budget
+        is_met = refiner.run(max_excess or DEFAULT_EXCESS, budget if box.half.any() else 0, max_work)
     except NotProvenError as error:
         return _not_verified(problem, error, refine, to_prove, seeks_scale)
     excess = dict(zip(refiner.names, np.maximum(refiner.excess(), 0).tolist(), strict=True))

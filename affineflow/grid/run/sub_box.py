@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from affineflow.arrays import Floats, Indices
+from affineflow.arrays import Floats, Indices, Mask
 from affineflow.grid.run.circuit import ByPositions
 from affineflow.grid.run.columns import quantity
 from affineflow.grid.run.solution import Solution
@@ -53,17 +53,29 @@ class SubBox:
         self.is_smooth = len(solutions) == 1 and not solutions[0].enclosure.has_bands
         self._attains_its_values = self.is_smooth and is_filled
         self.coefficients = sum(solution.enclosure.coefficients for solution in solutions)
+        self.work = max(solution.enclosure.work for solution in solutions)
         self._ranges: dict[tuple[str, str], Floats] = {}
+        self._known: dict[tuple[str, str], Floats] = {}
 
     def forget(self) -> None:
         """Free the memory of everything but the states and the ranges found."""
         self.solutions = [Solution(solution.case, solution.enclosure.fresh()) for solution in self.solutions]
 
+    def inherit(self, parent: "SubBox") -> None:
+        """Keep within the ranges that are known over a larger box. With bands, a half's own can be wider."""
+        self._known = parent._ranges
+
+    def _narrowed(self, element: str, column: str, low: Floats, high: Floats) -> Floats:
+        least, most = self._known.get((element, column), (low, high))
+        return np.clip([low, high], least, most)
+
     def range(self, element: str, column: str) -> Floats:
         """Return the lower and the upper ends."""
         if (element, column) not in self._ranges:
             ends = np.array([quantity(solution, element, column).bounds[:2] for solution in self.solutions])
-            self._ranges[element, column] = np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+            self._ranges[element, column] = self._narrowed(
+                element, column, ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+            )
         return self._ranges[element, column]
 
     def ends(self, element: str, column: str) -> Ends:
@@ -72,25 +84,37 @@ class SubBox:
             values = quantity(solution, element, column)
             low, high, *points = values.bounds
             if not self.is_smooth:
-                points = [point * (np.arange(point.shape[1]) < self._count) for point in points]
+                points = [solution.enclosure.likely(point) for point in points]
             (at_low, low_error), (at_high, high_error) = (values.at(np.arange(len(low)), point) for point in points)
             found.append([[-low, high], [-at_low, at_high], [low_error, high_error]])
         outer, value, error = np.array(found).swapaxes(0, 1)  # each is solution × end × row
-        self._ranges[element, column] = outer.max(axis=0) * [[-1], [1]]
+        self._ranges[element, column] = self._narrowed(element, column, *outer.max(axis=0) * [[-1], [1]])
+        outer = np.minimum(outer, self._ranges[element, column] * [[-1], [1]])
         inner = value[0] - error[0] if self._attains_its_values else np.full(value.shape[1:], -np.inf)
-        return Ends(outer.max(axis=0), np.minimum(value, outer - error).min(axis=0), inner)
+        # Each case of the reactive limits is met in its own region, but a tap position may never be taken.
+        expected, cases = np.minimum(value, outer - error), [solution.case for solution in self.solutions]
+        by_taps = [expected[[other is case for other in cases]].max(axis=0) for case in set(cases)]
+        return Ends(outer.max(axis=0), np.min(by_taps, axis=0), inner)
 
     def brackets(self, element: str, column: str, rows: Indices, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return an estimate, a lower and an upper bound for each chosen row at each point of this sub-box."""
-        local, lows, highs = np.clip(self.box.local(points), -1, 1), [], []
-        for solution in self.solutions:
+        local, lows, highs, estimate = np.clip(self.box.local(points), -1, 1), [], [], np.zeros(len(points))
+        for solution, holds in zip(self.solutions, self._holding(local), strict=True):
             value, error = quantity(solution, element, column).at(rows[:, None], local)
             error = error + ROUNDING * (np.abs(value) + error)
-            lows.append(value - error)
-            highs.append(value + error)
+            lows.append(value - error + np.where(holds, 0, np.inf))
+            highs.append(value + error - np.where(holds, 0, np.inf))
+            estimate = np.where(holds, value, estimate)
         least, most = self.range(element, column)[:, rows, None]
         low, high = np.fmax(reduce(np.minimum, lows), least), np.fmin(reduce(np.maximum, highs), most)
-        return np.clip(value, low, high), low, high
+        return np.clip(estimate, low, high), low, high
+
+    def _holding(self, local: Floats) -> Mask:
+        """Return the points at which each solution may be the one. If none is, the point is not admissible."""
+        if len(self.solutions) == 1:
+            return np.ones((1, len(local)), bool)
+        holds = np.array([solution.enclosure.may_hold_at(local) for solution in self.solutions])
+        return np.asarray(holds | ~holds.any(axis=0))
 
     def best_points(self, element: str, column: str, end: End) -> Iterator[tuple[Floats, Floats]]:
         """For each solution, yield every row's best point, and what each coordinate weighs there."""
@@ -113,5 +137,7 @@ class SubBox:
         return np.asarray(np.abs(distances).max(axis=(0, 1)))
 
     def split_weights(self) -> Floats:
-        weights = [x.enclosure.split_weights(not self.is_smooth) + x.case.kink_weights() for x in self.solutions]
+        cases = {solution.case for solution in self.solutions}
+        may_jump = len(cases) > 1 or any(case.voltage_farms for case in cases)
+        weights = [x.enclosure.split_weights(may_jump) + x.case.kink_weights() for x in self.solutions]
         return np.asarray(np.sum(weights, axis=0))

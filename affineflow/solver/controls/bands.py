@@ -18,10 +18,11 @@ from affineflow.solver.errors import NotProvenError
 from affineflow.solver.linalg.rounding import ROUNDING
 from affineflow.solver.proof.expansion import State, first_order, prove
 from affineflow.solver.taylor import TaylorModel, stacked
+from affineflow.solver.taylor.groups import Groups
 from affineflow.solver.taylor.relaxations import knots_within, secant_slope
 
-# Tuning: rounds of first order that estimate the bands, proofs that are tried, and the share that each adds to them.
-ESTIMATES, MAX_ATTEMPTS, INFLATION = 3, 6, 0.1
+# Tuning: the proofs that are tried, and the share that each adds to the bands.
+MAX_ATTEMPTS, INFLATION = 6, 0.1
 # Tuning: no band is narrower than this, and a curve's first one is for voltages this near to the centre's.
 LEAST_HALF_PU, FIRST_VM_RANGE_PU = 1e-14, 1e-7
 # Soundness, times 1 + |middle|: a band's end is a short formula, and this covers terms that cancel in it up to 10⁵ pu.
@@ -43,6 +44,12 @@ class Band:
         rounding = ROUNDING * (np.abs(self.low) + np.abs(self.high))
         return np.asarray((self.high - self.low) / 2 + rounding + LEAST_HALF_PU)
 
+    def place(self, coordinates: int) -> TaylorModel:
+        """Return middle + half * ζ, where the ζ are the last of so many coordinates."""
+        linear = np.zeros((len(self.slope), coordinates))
+        np.fill_diagonal(linear[:, -len(self.slope) :], self.half)
+        return TaylorModel.of(self.middle, linear)
+
     def inflated(self, share: float) -> Self:
         margin = share * self.half + END_ROUNDING_PU * (1 + np.abs(self.middle))
         return replace(self, low=self.low - margin, high=self.high + margin)
@@ -54,6 +61,8 @@ class Band:
 class Characteristic(Protocol):
     """Curves at some buses. Their bands are for Q + slope * |V| - origin(slope)."""
 
+    estimates: int  # tuning: the rounds of first order that it takes to find a band
+
     @property
     def buses(self) -> Indices: ...
 
@@ -61,12 +70,17 @@ class Characteristic(Protocol):
 
     def first_band(self) -> Band: ...
 
-    def band(self, state: State, first: int, used: Any, keep_slope: bool) -> Band:
-        """Return the band that the curves need in a state under the band `used`, whose ζ start at `first`."""
+    def estimate(self, state: State, used: Any) -> Band:
+        """Return a better guess than the band `used`, from a state under it that need not be proven."""
+
+    def band(self, state: State, used: Any) -> Band:
+        """Return the band of the same slope that the curves need in a proven state under the band `used`."""
 
 
 class VoltageCurves:
     """Reactive power that follows the bus's voltage, as grid codes ask."""
+
+    estimates = 3
 
     def __init__(self, curves: Sequence[VoltageCurve], vm_pu: Floats) -> None:
         self._curves, self.buses = curves, np.array([curve.bus for curve in curves], np.intp)
@@ -89,44 +103,44 @@ class VoltageCurves:
     def first_band(self) -> Band:
         return self._over(self._center - FIRST_VM_RANGE_PU, self._center + FIRST_VM_RANGE_PU, None)
 
-    def band(self, state: State, first: int, used: Band, keep_slope: bool) -> Band:
-        low, high, _, _ = state.vm_pu(self.buses).bounds()
-        return self._over(low, high, used.slope if keep_slope else None)
+    def estimate(self, state: State, used: Band) -> Band:
+        return self._over(*state.vm_pu(self.buses).bounds()[:2], None)
+
+    def band(self, state: State, used: Band) -> Band:
+        return self._over(*state.vm_pu(self.buses).bounds()[:2], used.slope)
 
 
 class Banded(NamedTuple):
-    """A state, and a band for each characteristic. Their ζ are its last coordinates."""
+    """A proven state, the band that it `used` for each characteristic, and the one within it that is `needed`."""
 
     state: State
-    kinds: Sequence[Characteristic]
-    bands: Sequence[Band]
+    used: Sequence[Any]
+    needed: Sequence[Any]
 
-    def needed(self, keep_slope: bool) -> list[Band]:
-        first, needed = self.state.variables.coordinates - sum(len(kind.buses) for kind in self.kinds), []
-        for kind, used in zip(self.kinds, self.bands, strict=True):
-            needed.append(kind.band(self.state, first, used, keep_slope))
-            first += len(kind.buses)
-        return needed
-
-    def narrowed(self, needed: Sequence[Band] | None = None) -> "Banded":
-        """Restrict a proven state to the values of ζ that the true solution can have."""
-        if not self.kinds:
+    def narrowed(self) -> "Banded":
+        """Restrict the state to the values of ζ that the true solution can have."""
+        if not self.used:
             return self
-        own = self.state.variables.coordinates - sum(len(kind.buses) for kind in self.kinds)
+        own = self.state.variables.coordinates - sum(len(band.slope) for band in self.used)
         middle, half, bands = [np.zeros(own)], [np.ones(own)], []
-        for used, band in zip(self.bands, needed or self.needed(keep_slope=True), strict=True):
+        for used, band in zip(self.used, self.needed, strict=True):
             low, high = np.clip([band.low, band.high], used.low, used.high)
             bands.append(replace(band, low=low, high=high))
             middle.append((bands[-1].middle - used.middle) / used.half)
             half.append(bands[-1].half / used.half)
-        return Banded(self.state.narrowed(np.concatenate(middle), np.concatenate(half)), self.kinds, bands)
+        return Banded(self.state.narrowed(np.concatenate(middle), np.concatenate(half)), bands, bands)
 
 
-def prove_with_bands(dispatch: Dispatch, bus_types: BusTypes, kinds: Sequence[Characteristic], start: Start) -> Banded:
-    """Return a proven state that holds the solution with the true curves, or raise NotProvenError."""
+def prove_with_bands(
+    dispatch: Dispatch, bus_types: BusTypes, kinds: Sequence[Characteristic], start: Start, groups: Groups | None = None
+) -> Banded:
+    """Return a proven state that holds the solution with the true curves, or raise NotProvenError.
+
+    The ζ follow the box's coordinates, in the order of the `kinds`.
+    """
     network, schedule = dispatch.network, dispatch.schedule(bus_types)
     if not kinds:
-        return Banded(prove(network, schedule, start), (), ())
+        return Banded(prove(network, schedule, start, groups), (), ())
     rows = network.buses + np.concatenate([kind.buses for kind in kinds])
 
     def under(bands: Sequence[Band]) -> Schedule:
@@ -137,16 +151,18 @@ def prove_with_bands(dispatch: Dispatch, bus_types: BusTypes, kinds: Sequence[Ch
         terms = Term(rows, 2, origin + noise), Term(rows, 1, TaylorModel.of(-slope))
         return schedule._replace(terms=schedule.terms + terms)
 
+    def estimated(state: State, bands: Sequence[Band]) -> list[Band]:
+        return [kind.estimate(state, band).inflated(INFLATION) for kind, band in zip(kinds, bands, strict=True)]
+
     bands = [kind.first_band() for kind in kinds]
-    for _ in range(ESTIMATES):
-        estimate = Banded(first_order(network, under(bands), start), kinds, bands)
-        start, bands = estimate.state.start, [band.inflated(INFLATION) for band in estimate.needed(keep_slope=False)]
+    for _ in range(max(kind.estimates for kind in kinds)):
+        state = first_order(network, under(bands), start)
+        start, bands = state.start, estimated(state, bands)
     for attempt in range(1, MAX_ATTEMPTS + 1):
-        trial = Banded(prove(network, under(bands), start), kinds, bands)
-        needed = trial.needed(keep_slope=True)
+        state = prove(network, under(bands), start, groups)
+        needed = [kind.band(state, band) for kind, band in zip(kinds, bands, strict=True)]
         if all(map(Band.holds, bands, needed)):  # the hypothesis of Brouwer's theorem
-            return trial.narrowed(needed).narrowed()
-        if attempt == 1:
-            needed = trial.needed(keep_slope=False)
-        start, bands = trial.state.start, [band.inflated(INFLATION * attempt) for band in needed]
+            return Banded(state, bands, needed)
+        start = state.start
+        bands = estimated(state, bands) if attempt == 1 else [band.inflated(INFLATION * attempt) for band in needed]
     raise NotProvenError("the reactive power of buses that may switch their control could not be bounded")

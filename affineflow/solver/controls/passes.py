@@ -3,15 +3,17 @@
 Each pass solves the power flow, fixes every unit that is beyond a limit at that limit, and never frees it.
 """
 
-import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from affineflow.arrays import Floats, Mask
-from affineflow.solver.controls.bands import Characteristic, VoltageCurves, prove_with_bands
-from affineflow.solver.controls.switching import Excess, HeldPasses, Switching, reactive_output, switching_band
+from affineflow.solver.controls.bands import Banded, Characteristic, VoltageCurves, prove_with_bands
+from affineflow.solver.controls.cases import Region, around, cases_after
+from affineflow.solver.controls.switching import Excess, PassRecord, Switching, reactive_output, record_of
 from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, BusTypes, Dispatch, is_undecided
 from affineflow.solver.equations.network import Start
 from affineflow.solver.equations.point import OperatingPoint, carrying
@@ -19,24 +21,31 @@ from affineflow.solver.errors import NoSolutionError, NotProvenError
 from affineflow.solver.proof import newton
 from affineflow.solver.proof.continuation import start_at
 from affineflow.solver.proof.enclosure import Enclosure
-from affineflow.solver.proof.expansion import State, first_order
+from affineflow.solver.proof.expansion import State, affordable_groups, first_order
 from affineflow.solver.sets import NO_CONDITION, SideCondition
+from affineflow.solver.taylor import stacked
+from affineflow.solver.taylor.conditions import cut_by
+from affineflow.solver.taylor.groups import Groups
 
-# Tuning: buses that no band suits are followed case by case. Past this many passes in one box, the box is split.
-MAX_PASSES_PER_BOX = 64
-# Tuning: with so few limited buses, all are followed case by case where bands fail or would span so large a jump.
-FEW_LIMITED_BUSES, LARGE_JUMP_PU = 6, 0.01
+# Tuning: past this many passes in one box, or this many ways to them, the box is split.
+MAX_PASSES_PER_BOX, MAX_WAYS_PER_BOX = 64, 256
+# Tuning: with so few limited buses, all are followed case by case, and get bands only where that fails.
+FEW_LIMITED_BUSES = 6
+# Tuning: what a pass with bands costs, in passes without.
+BANDED_WORK = 3
 # Test: runpp takes Newton's steps whole. On two buses it leaps to another solution only after a first one of 1 or more.
 LONGEST_FIRST_STEP = 0.75
 
 
-class _Pass(NamedTuple):
-    """A pass that is still to be enclosed, and the state of the one before it."""
+@dataclass(eq=False)
+class _Pass:
+    """The proof for some bus types, and the regions of the box in which the passes end with them."""
 
     bus_types: BusTypes
-    history: tuple[Excess, ...] = ()
-    covers: HeldPasses = "next"
-    before: State | None = None
+    banded: Banded
+    switching: Switching | None
+    history: tuple[PassRecord, ...]  # ends with its own
+    final_regions: list[Region] = field(default_factory=list)
 
 
 def solve(dispatch: Dispatch, start: Start) -> Enclosure:
@@ -54,39 +63,6 @@ def solve(dispatch: Dispatch, start: Start) -> Enclosure:
         schedule = dispatch.schedule(bus_types)._replace(curves=dispatch.curves)
         state = first_order(dispatch.network, schedule, state.start)
     return Enclosure(dispatch, state, bus_types, first_pass)
-
-
-def _only(types: Sequence[Any]) -> BusTypes:
-    return np.asarray(np.arange(3)[:, None] == np.array(types, int))
-
-
-def _types_after(dispatch: Dispatch, bus_types: BusTypes, excess: Excess) -> BusTypes:
-    following, limited = bus_types.copy(), dispatch.limited
-    may_pass, surely_passes = (excess.high > 0).reshape(2, -1), (excess.low > 0).reshape(2, -1)
-    following[AT_MAX:, limited] |= bus_types[FREE, limited] & may_pass
-    following[FREE, limited] &= ~surely_passes.any(axis=0)
-    # Once a unit whose limits are equal is surely fixed, it does not matter from which side.
-    is_fixed = dispatch.has_fixed_q[limited] & ~following[FREE, limited]
-    following[:, limited[is_fixed]] = _only([AT_MAX])
-    return following
-
-
-def _switching_sensitivity(excess: Excess) -> Floats:
-    """Weigh each coordinate's effect on the excesses by how evenly their ranges straddle zero."""
-    straddling = np.maximum(np.minimum(excess.high, -excess.low), 0) / np.maximum(excess.high - excess.low, 1e-300)
-    return straddling @ np.abs(excess.value.linear)
-
-
-def _cases(bus_types: BusTypes, by_case: Mask) -> list[BusTypes]:
-    """Return every way to decide those undecided buses that are followed case by case."""
-    positions = np.flatnonzero(is_undecided(bus_types) & by_case)
-    if 2 ** len(positions) > MAX_PASSES_PER_BOX:
-        raise NotProvenError("too many units may reach a reactive limit")
-    cases = []
-    for types in itertools.product(*(np.flatnonzero(bus_types[:, position]) for position in positions)):
-        cases.append(bus_types.copy())
-        cases[-1][:, positions] = _only(types)
-    return cases
 
 
 def _check_side(dispatch: Dispatch, before: State, excess: Excess, after: State, bus_types: BusTypes) -> None:
@@ -114,64 +90,104 @@ def _check_side(dispatch: Dispatch, before: State, excess: Excess, after: State,
             raise NotProvenError("a unit reaches its reactive limit near voltage collapse, where runpp can go two ways")
 
 
-def _enclose_passes(dispatch: Dispatch, start: Start, condition: SideCondition, by_case: Mask) -> list[Enclosure]:
-    curves: list[Characteristic] = []
-    if dispatch.curves:
-        center, _ = newton.solve(dispatch.network, dispatch.first_schedule, start)
-        curves.append(VoltageCurves(dispatch.curves, center.vm_pu))
-    pending, enclosures = [_Pass(dispatch.all_free)], []
-    followed: set[bytes] = set()
-    for _ in range(MAX_PASSES_PER_BOX):
-        bus_types, history, covers, before = pending.pop()
-        switching = Switching(dispatch, bus_types, history, covers) if len(dispatch.limited) else None
-        has_band = is_undecided(bus_types).any()
-        kinds = [*curves, switching] if switching and has_band else curves
+def _groups_after(first_pass: State, bands: int) -> Groups:
+    """Later passes keep the first one's quadratic terms, so that they can be compared. Some ζ may add theirs."""
+    groups, coordinates = first_pass.variables.groups, first_pass.variables.coordinates
+    count = min(coordinates + bands, affordable_groups(first_pass.network))
+    return Groups.singletons(count) if groups.size == coordinates else groups
+
+
+class _Passes:
+    """The passes over one box. The first is the same whichever way the others are followed."""
+
+    def __init__(self, dispatch: Dispatch, start: Start, condition: SideCondition) -> None:
+        self._dispatch, self._condition = dispatch, condition
+        self._curves: list[Characteristic] = []
+        if dispatch.curves:
+            center, _ = newton.solve(dispatch.network, dispatch.first_schedule, start)
+            self._curves.append(VoltageCurves(dispatch.curves, center.vm_pu))
+        self._all_free = self._prove(dispatch.all_free, self._curves, start, None)
+        self.first_pass = self._all_free.narrowed().state
+
+    def _prove(
+        self, bus_types: BusTypes, kinds: Sequence[Characteristic], start: Start, groups: Groups | None
+    ) -> Banded:
         try:
-            banded = prove_with_bands(dispatch, bus_types, kinds, before.start if before else start)
+            return prove_with_bands(self._dispatch, bus_types, kinds, start, groups)
         except NoSolutionError as error:
             # A band's middle, or a case that the centre is not in, need not have a solution.
-            raise NotProvenError(str(error)) if kinds or history else error from None
-        if before:
-            _check_side(dispatch, before, history[-1], banded.state, bus_types)
+            raise NotProvenError(str(error)) if kinds or groups else error from None
+
+    @cached_property
+    def _first_record(self) -> PassRecord:
+        return record_of(self._dispatch, self._dispatch.all_free, self._all_free, None, self._condition)
+
+    def _after(self, before: _Pass, history: tuple[PassRecord, ...], bus_types: BusTypes) -> _Pass:
+        dispatch, state = self._dispatch, before.banded.state
+        switching = Switching(dispatch, bus_types, history) if is_undecided(bus_types).any() else None
+        kinds = [*self._curves, switching] if switching else self._curves
+        groups = _groups_after(self.first_pass, switching.curved if switching else 0)
+        banded = self._prove(bus_types, kinds, state.start, groups)
+        _check_side(dispatch, state, history[-1].excess, banded.state, bus_types)
+        record = record_of(dispatch, bus_types, banded, switching, self._condition)
+        return _Pass(bus_types, banded, switching, (*history, record))
+
+    def _enclosure(self, last: _Pass, work: int) -> Enclosure:
+        dispatch, condition, regions = self._dispatch, self._condition, last.final_regions
+        offsets = kinks = None
+        if last.switching:
+            state, condition, segments, kinks = last.switching.last_pass(last.banded, condition)
+            offsets = last.switching.positions, *segments.range_of(0.0, 1.0)
         else:
-            first_pass = banded.state
-        if switching is None:
-            return [Enclosure(dispatch, banded.state, bus_types, first_pass, condition)]
-        history = (*history, switching.excess(banded))
-        for case in _cases(_types_after(dispatch, bus_types, history[-1]), by_case):
-            is_unchanged = np.array_equal(case, bus_types)
-            if is_unchanged and (covers == "later" or not has_band):
-                # No further pass can change a type. So the band need hold only the passes that limit no further unit.
-                switching = Switching(dispatch, bus_types, history, "last")
-                last = banded._replace(kinds=[*curves, switching] if has_band else curves).narrowed().narrowed()
-                own, band = switching.side_condition(last), switching_band(last)
-                known, jump_pu = own if len(own.offset) else condition, band.jump_pu if band else 0.0
-                sensitivity = sum(map(_switching_sensitivity, history))
-                enclosures.append(Enclosure(dispatch, last.state, bus_types, first_pass, known, sensitivity, jump_pu))
-            elif case.tobytes() not in followed:
-                if by_case.all():  # without bands, the way to these types does not matter
-                    followed.add(case.tobytes())
-                pending.append(_Pass(case, history, "later" if is_unchanged else "next", banded.state))
-        if not pending:
-            return enclosures
-    raise NotProvenError("too many units may reach a reactive limit")
+            state = last.banded.narrowed().state
+        if len(regions) > 1:
+            # What the regions do not share is kept as the range of the limited voltages over all of them.
+            fixed = np.flatnonzero(~last.bus_types[FREE] & ~dispatch.is_slack)
+            u = state.vm_pu(dispatch.controlled[fixed]) - dispatch.vm_setpoint[fixed]
+            lows, highs = zip(*(region.bounds(u, condition) for region in regions), strict=True)
+            offsets = fixed, np.min(lows, axis=0), np.max(highs, axis=0)
+            condition = cut_by(condition, stacked([u - offsets[1], -u + offsets[2]]))
+        condition = around(regions).cut(condition, state.variables)
+        return Enclosure(dispatch, state, last.bus_types, self.first_pass, condition, offsets, kinks, work)
+
+    def _follow(self, by_case: Mask) -> list[_Pass]:
+        """Prove each pass that some point may reach. The buses `by_case` go case by case, and the others get bands."""
+        first = _Pass(self._dispatch.all_free, self._all_free, None, (self._first_record,))
+        proven, pending = {first.bus_types.tobytes(): first}, [(first, first.history, Region())]
+        for way in range(MAX_WAYS_PER_BOX):
+            before, history, region = pending.pop()
+            cases = cases_after(self._dispatch, before.bus_types, history[-1].excess, by_case, region, self._condition)
+            for bus_types, part in cases:
+                if np.array_equal(bus_types, before.bus_types):
+                    before.final_regions.append(part)
+                    continue
+                # A band depends on the way to it, and nothing else does.
+                key = bus_types.tobytes() + (str(way).encode() if is_undecided(bus_types).any() else b"")
+                if len(proven) == MAX_PASSES_PER_BOX:
+                    raise NotProvenError("too many units may reach a reactive limit")
+                if key not in proven:
+                    proven[key] = self._after(before, history, bus_types)
+                pending.append((proven[key], (*history, proven[key].history[-1]), part))
+            if not pending:
+                return list(proven.values())
+        raise NotProvenError("too many units may reach a reactive limit")
+
+    def enclosures(self, by_case: Mask) -> list[Enclosure]:
+        """Return an enclosure for each way in which the passes can end."""
+        proven = self._follow(by_case)
+        if not (final := [last for last in proven if last.final_regions]):
+            raise NotProvenError("no admissible point was found")
+        work = sum(BANDED_WORK if done.switching else 1 for done in proven)
+        return [self._enclosure(last, work) for last in final]
 
 
 def enclose_passes(dispatch: Dispatch, start: Start, condition: SideCondition = NO_CONDITION) -> list[Enclosure]:
     """Return enclosures of which one holds the passes' end at each point of the box, or raise NotProvenError."""
-    by_case = dispatch.is_slack | dispatch.has_zip_load
-    are_few = 0 < (~by_case[dispatch.limited]).sum() <= FEW_LIMITED_BUSES
-    with_bands: list[Enclosure] = []
-    try:
-        with_bands = _enclose_passes(dispatch, start, condition, by_case)
-        if not are_few or max(enclosure.jump_pu for enclosure in with_bands) < LARGE_JUMP_PU:
-            return with_bands
-    except NotProvenError as error:
-        if isinstance(error, NoSolutionError) or not are_few:
-            raise
-    try:
-        return _enclose_passes(dispatch, start, condition, np.ones_like(by_case))
-    except NotProvenError:
-        if not with_bands:
-            raise
-        return with_bands
+    passes = _Passes(dispatch, start, condition)
+    if len(dispatch.limited) == 0:
+        return [Enclosure(dispatch, passes.first_pass, dispatch.all_free, passes.first_pass, condition)]
+    by_case = dispatch.is_slack | dispatch.has_zip_load  # no band suits these
+    if 0 < (~by_case[dispatch.limited]).sum() <= FEW_LIMITED_BUSES:
+        with suppress(NotProvenError):
+            return passes.enclosures(np.ones_like(by_case))
+    return passes.enclosures(by_case)

@@ -1,188 +1,210 @@
-"""The band of units that hold their voltage in one part of a box and are at a reactive limit in another.
+"""Units that hold their voltage in one part of a box and are at a reactive limit in another.
 
-For such a bus let w = Q - K (|V| - setpoint), with K the bus's own stiffness dQ/d|V|: the reactive power that
-holding the voltage would take. Its curve has three straight segments:
-
-    free:      Q = w,        |V| = setpoint
-    limited:   Q = limit,    |V| = setpoint - (w - limit) / K,    for the upper and for the lower limit.
-
-A unit is limited because w passed a limit in an earlier pass, and free because it never did. How far w can have moved
-since bounds each segment, also where results jump. Any K > 0 is sound. An *excess* is w - q_max or q_min - w, and an
-array of them has those over the upper limits first.
+A band around their segments holds the next pass, and all later ones as long as those keep to its bus types. A state
+under that band gives the `reduced` equations, and those give the segments that the band must hold.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.controls.bands import Band, Banded
-from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, BusTypes, Dispatch, is_undecided
+from affineflow.solver.controls.kinks import Kinks
+from affineflow.solver.controls.reduced import EarlierPasses, ReducedEquations, inverse_of
+from affineflow.solver.controls.segments import Segments, UnitLimits
+from affineflow.solver.equations.dispatch import FREE, TIE_PU, BusTypes, Dispatch, is_undecided
 from affineflow.solver.equations.flows import injections
-from affineflow.solver.errors import NotProvenError
-from affineflow.solver.linalg.rounding import ROUNDING, absolute_sums
+from affineflow.solver.linalg.rounding import ROUNDING
 from affineflow.solver.proof.expansion import State
-from affineflow.solver.sets import NO_CONDITION, SideCondition
-from affineflow.solver.sets.box import MAX_CONDITION_ENTRIES
+from affineflow.solver.sets import SideCondition
 from affineflow.solver.taylor import TaylorModel, combination, replaced, stacked
-from affineflow.solver.taylor.relaxations import least_given
+from affineflow.solver.taylor.conditions import cut_by
 
-# Tuning: the droop stays within this factor of the stiffness, which keeps the equations well conditioned.
-DROOP_RANGE, LEAST_EXCESS_PU = 50.0, 1e-12
-# Soundness: for a computed inverse with residual e < 1/2, a solve is off by at most e / (1 - e) < 2e of its size.
-MAX_INVERSE_RESIDUAL = 0.5
-# Soundness: products with that inverse have n < 142 terms (MAX_CONDITION_ENTRIES). Their rounding grows with its
-# condition number, and so does e, which covers it. This is for what is left, a few times n * EPSILON.
-PRODUCT_ROUNDING = 1e-9
-# Soundness: a band's end, limit + gain * excess, is off by at most ROUNDING * (2 |limit| + |middle| + half).
-# This covers the last of these, and END_ROUNDING_PU the others.
-WIDTH_ROUNDING = 1e-12
+# Tuning: how often segments are narrowed for the last pass.
+LAST_ROUNDS = 3
+# Tuning: a unit's ζ gets quadratic terms if it has this share of the largest one's effect.
+LEAST_CURVED_SHARE = 0.1
+# Tuning: an estimate's allowance for what it does not know of the rest, as shares of its remainder and of its range.
+REMAINDER_ALLOWANCE, RANGE_ALLOWANCE = 0.5, 0.02
 
-# Which passes a band must hold: the next, all later ones, or only those that limit no further unit.
-HeldPasses = Literal["next", "later", "last"]
+
+class Outputs(NamedTuple):
+    """The limited buses' reactive powers in a pass, as coupling @ offset + rest over the box's own coordinates.
+
+    `offset` is |V| - setpoint at the `banded` ones. Only rows of units that may reach a limit by then are filled.
+    """
+
+    banded: Indices
+    offset: TaylorModel
+    coupling: Floats
+    rest: TaylorModel
+    jumps: Floats  # as for `Segments`
 
 
 class Excess(NamedTuple):
-    """What one pass decides by, for all limited buses: the excess and its bounds."""
+    """What one pass decides by, for all limited buses. It is zero at those that are surely fixed."""
 
     value: TaylorModel
     low: Floats
     high: Floats
 
 
+class PassRecord(NamedTuple):
+    """What later passes need of a proven one."""
+
+    excess: Excess
+    outputs: Outputs
+
+
 @dataclass(frozen=True)
 class SwitchingBand(Band):
-    """A band, with the K that it was found for, and the range of |V| - setpoint on its segments."""
+    segments: Segments
 
-    stiffness: Floats
-    vm_low: Floats
-    vm_high: Floats
-    jump_pu: float  # how far a limited bus can be on the side of its setpoint that would release it
+    @classmethod
+    def around(cls, segments: Segments, slope: Floats | None = None) -> "SwitchingBand":
+        band = segments.band(slope)
+        return cls(band.slope, band.low, band.high, segments)
 
 
 def reactive_output(dispatch: Dispatch, state: State, positions: Indices) -> TaylorModel:
     """Return the reactive power of all units at some controlled buses."""
-    buses = dispatch.controlled[positions]
+    if len(buses := dispatch.controlled[positions]) == 0:
+        return state.variables[:0]
     return injections(state.point, state.variables, buses)[1] + dispatch.q_demand[buses]
 
 
-class Switching:
-    """The undecided buses of one pass, as a characteristic. `history` has the passes before it."""
+def _spread(part: TaylorModel, rows: Indices, count: int) -> TaylorModel:
+    """Return so many rows, of which the others are zero."""
+    return replaced(TaylorModel.of(np.zeros(count)), rows, part)
 
-    def __init__(self, dispatch: Dispatch, bus_types: BusTypes, history: Sequence[Excess], covers: HeldPasses) -> None:
-        self._dispatch, self._history, self._covers = dispatch, history, covers
-        self._rows = np.flatnonzero(is_undecided(bus_types)[dispatch.limited])
-        self._excess_rows = np.r_[self._rows, len(dispatch.limited) + self._rows]
-        self._positions = dispatch.limited[self._rows]
-        self.buses = dispatch.controlled[self._positions]
-        self._may_be = bus_types[:, self._positions]
-        self._setpoint = dispatch.vm_setpoint[self._positions]
-        self._q_max, self._q_min = dispatch.q_max[self._positions], dispatch.q_min[self._positions]
-        # Q is measured from a limit that the unit may reach, which can move with the box.
-        is_upper = self._may_be[AT_MAX].astype(float)
-        self._reference = combination([(is_upper, self._q_max), (1 - is_upper, self._q_min)])
-        self._upper, self._lower = ((limit - self._reference).bounds() for limit in (self._q_max, self._q_min))
+
+class Switching:
+    """The undecided buses of one pass, as a characteristic whose ζ come last. `history` has the passes before it."""
+
+    estimates = 1
+
+    def __init__(self, dispatch: Dispatch, bus_types: BusTypes, history: Sequence[PassRecord]) -> None:
+        self._dispatch, self._history = dispatch, history
+        rows = np.flatnonzero(is_undecided(bus_types)[dispatch.limited])
+        # Those that bend the equations most come first, and only `curved` of them need quadratic terms.
+        admittance = dispatch.network.own_admittance_size[dispatch.controlled[dispatch.limited[rows]]]
+        effect = history[-1].excess.high.reshape(2, -1)[:, rows].max(axis=0) / np.sqrt(admittance)
+        self.rows, self.curved = rows[np.argsort(-effect)], int((effect > LEAST_CURVED_SHARE * effect.max()).sum())
+        self.positions = positions = dispatch.limited[self.rows]
+        self.buses, self._setpoint = dispatch.controlled[positions], dispatch.vm_setpoint[positions]
+        self._limits = UnitLimits(dispatch.q_max[positions], dispatch.q_min[positions], bus_types[:, positions])
+        self._excess_rows = self._limits.sides * len(dispatch.limited) + self.rows[self._limits.units]
 
     def origin(self, slope: Floats) -> TaylorModel:
-        return combination([(1.0, self._reference), (slope, self._setpoint)])
-
-    def _held_output(self, state: State, output: TaylorModel, stiffness: Floats) -> TaylorModel:
-        """w = Q - K |V| + K setpoint"""
-        return combination([(1.0, output), (-stiffness, state.vm_pu(self.buses)), (stiffness, self._setpoint)])
-
-    def excess(self, banded: Banded) -> Excess:
-        """Return what this pass decides by, given its proven state. Without undecided buses, w is Q."""
-        dispatch, state, limited = self._dispatch, banded.state, self._dispatch.limited
-        held = reactive_output(dispatch, state, limited)
-        if band := switching_band(banded):
-            held = replaced(held, self._rows, self._held_output(state, held[self._rows], band.stiffness))
-        excess = stacked([held - dispatch.q_max[limited], dispatch.q_min[limited] - held]).inflated(TIE_PU)
-        low, high, _, _ = excess.bounds(self.side_condition(banded))
-        return Excess(excess.truncated(dispatch.coordinates), low, high)
-
-    def side_condition(self, banded: Banded) -> SideCondition:
-        """Return what the segments say of the voltages in a proven state, which cuts the corners of the bands.
-
-        vm_low ≤ |V| - setpoint = center + by_others @ z + by_own @ ζ ± error ≤ vm_high, which is solved for ζ.
-        """
-        band, count = switching_band(banded), len(self.buses)
-        if band is None or banded.state.variables.coordinates**2 > MAX_CONDITION_ENTRIES:
-            return NO_CONDITION
-        offset = banded.state.vm_pu(self.buses) - self._setpoint
-        by_others, by_own = np.split(offset.linear, [-count], axis=1)
-        inverse = np.linalg.pinv(by_own)
-        residual = np.abs(np.eye(count) - by_own @ inverse) + count * ROUNDING * np.abs(by_own) @ np.abs(inverse)
-        if not (error := residual.sum(axis=1).max()) < MAX_INVERSE_RESIDUAL:
-            return NO_CONDITION
-        half = (band.vm_high - band.vm_low) / 2 + absolute_sums(offset.quadratic) + offset.remainder
-        half += (2 * error + PRODUCT_ROUNDING) * np.abs(offset.linear).sum(axis=1).max()
-        others = by_others.shape[1]
-        matrix = np.block([[np.eye(others), np.zeros((others, count))], [-inverse @ by_others, inverse * half]])
-        middle = inverse @ ((band.vm_low + band.vm_high) / 2 - offset.center)
-        return SideCondition(np.arange(len(matrix)), np.r_[np.zeros(others), middle], matrix)
+        return combination([(1.0, self._limits.reference), (slope, self._setpoint)])
 
     def first_band(self) -> SwitchingBand:
-        low, high = self._history[-1].low[self._excess_rows], self._history[-1].high[self._excess_rows]
+        _, low, high = self._history[-1].excess
+        low, high = low[self._excess_rows], high[self._excess_rows]
         stiffness = self._dispatch.network.own_admittance_size[self.buses] / 2
-        return self._around_segments(low, high, np.maximum(low, 0), np.minimum(high, 0), stiffness, None)
+        return SwitchingBand.around(self._limits.segments(low, high, 0 * low, 0 * low, stiffness))
 
-    def band(self, state: State, first: int, used: SwitchingBand, keep_slope: bool) -> SwitchingBand:
-        # (K + slope) d|V| = half dζ
-        count = len(self.buses)
-        response = np.diag(state.vm_pu(self.buses).linear[:, first : first + count])
-        stiffness = used.half / response - used.slope
-        stiffness = np.where(stiffness > 0, stiffness, used.stiffness)
-        held = self._held_output(state, reactive_output(self._dispatch, state, self._positions), stiffness)
-        excess = stacked([held - self._q_max, self._q_min - held])
-        low, high, _, _ = excess.bounds()
-        excess = excess.truncated(self._dispatch.coordinates)
+    def _q_and_u(self, state: State, used: Band) -> tuple[TaylorModel, TaylorModel]:
+        u = state.vm_pu(self.buses) - self._setpoint
+        return combination([(1.0, used.place(u.coordinates)), (-used.slope, u)]), u
 
-        # A limited unit had an excess in some earlier pass, and a free one in none.
-        limited_low = np.full(2 * count, np.inf)
-        free_high = np.minimum(high, TIE_PU) if self._covers == "last" else high
-        for earlier in self._history:
-            before, is_possible = earlier.value[self._excess_rows], earlier.high[self._excess_rows] > 0
-            limited_low = np.minimum(limited_low, np.where(is_possible, least_given(excess, before), np.inf))
-            free_high = np.minimum(free_high, -least_given(-excess, -before))
-        if self._covers == "later":
-            limited_low = np.minimum(limited_low, least_given(excess, excess.inflated(TIE_PU)))
-        slope = used.slope if keep_slope else None
-        return self._around_segments(low, high, np.maximum(low, limited_low), free_high, stiffness, slope)
+    def _reduced(self, state: State, used: Band, others: TaylorModel | None = None) -> tuple[Floats, TaylorModel]:
+        """Return the coupling and the rest for these units' q, and after them for the reactive powers of `others`.
 
-    def _around_segments(
-        self, low: Floats, high: Floats, limited_low: Floats, free_high: Floats, stiffness: Floats, slope: Floats | None
-    ) -> SwitchingBand:
-        """Return the band for an excess within [limited_low, high] when limited, and [low, free_high] when free."""
-        over, under = 0, 1
-        low, high, limited_low, free_high = (ends.reshape(2, -1) for ends in (low, high, limited_low, free_high))
-        upper, lower, may_be = self._upper, self._lower, self._may_be
-        # Free: Q = q_max + excess[over] = q_min - excess[under].
-        q_low = np.maximum(lower.low - free_high[under], np.where(may_be[AT_MAX], upper.low + low[over], -np.inf))
-        q_high = np.minimum(upper.high + free_high[over], np.where(may_be[AT_MIN], lower.high - low[under], np.inf))
-        exists = may_be & np.stack([q_low <= q_high, *(limited_low <= high)])
-        limited_low, high = np.where(exists[[AT_MAX, AT_MIN]], [limited_low, high], 0.0)
-        if slope is None:
-            # The secant over the free and the limited segment.
-            beyond = np.maximum(high - np.minimum(limited_low, 0), LEAST_EXCESS_PU).max(axis=0)
-            within = exists[FREE] * (np.maximum(q_high, 0) - np.minimum(q_low, 0))
-            slope = stiffness * np.clip(within / beyond, 1 / DROOP_RANGE, DROOP_RANGE)
-        # Limited: |V| - setpoint = -excess[over] / K, or excess[under] / K.
-        vm_low = np.minimum(np.minimum(-high[over], limited_low[under]), 0) / stiffness * (1 + ROUNDING)
-        vm_high = np.maximum(np.maximum(high[under], -limited_low[over]), 0) / stiffness * (1 + ROUNDING)
-        gain = slope / stiffness
-        lows = np.stack([q_low, upper.low - gain * high[over], lower.low + gain * limited_low[under]])
-        highs = np.stack([q_high, upper.high - gain * limited_low[over], lower.high + gain * high[under]])
-        hull = np.where(exists, lows, np.inf).min(axis=0), np.where(exists, highs, -np.inf).max(axis=0)
-        # If no segment exists, then no point of the box has these bus types, and any band will do.
-        band_low, band_high = np.where(exists.any(axis=0), hull, 0.0)
-        if not np.isfinite([slope, band_low, band_high]).all():
-            raise NotProvenError("the reactive power of units near their limits could not be bounded")
-        jump_pu = float((-limited_low / stiffness).max())
-        return SwitchingBand(slope, band_low, band_high, stiffness, vm_low, vm_high, jump_pu).inflated(WIDTH_ROUNDING)
+        Any coupling is sound. This one leaves no linear term in ζ to the rest.
+        """
+        count, place = len(self.buses), used.place(state.variables.coordinates)
+        known = place if others is None else stacked([place, others])
+        response = state.rho.linear[self.buses, -count:] * state.point.vm_pu[self.buses, None]
+        weights = known.linear[:, -count:] / used.half @ inverse_of(response / used.half)
+        setpoints = self._setpoint.mapped(weights)
+        rest = combination([(1.0, known), (-1.0, state.vm_sums(weights, self.buses)), (1.0, setpoints)])
+        # The place is q + slope * u. Taking the slope off is rounded, and `parts` bounds |u|.
+        coupling, rho = weights - np.eye(len(known), count) * used.slope, state.rho[self.buses]
+        parts = state.point.vm_pu[self.buses] * np.exp(rho.size + rho.remainder) + self._setpoint.size
+        return coupling, rest.inflated(ROUNDING * np.abs(coupling) @ parts).truncated(self._dispatch.coordinates)
+
+    def _earlier(self, coupling: Floats) -> EarlierPasses:
+        rests, offsets, (excesses, outputs) = [], [], zip(*self._history, strict=True)
+        for earlier in outputs:
+            chosen = (self.rows[:, None] == earlier.banded).astype(float)
+            change = earlier.offset.mapped(earlier.coupling[self.rows] - coupling @ chosen)
+            rests.append(combination([(1.0, earlier.rest[self.rows]), (1.0, change), (-1.0, self._limits.reference)]))
+            offsets.append(chosen @ (earlier.offset.size + earlier.offset.remainder))
+        return EarlierPasses(
+            stacked(rests),
+            stacked([excess.value[self._excess_rows] for excess in excesses]),
+            np.array([excess.high[self._excess_rows] > 0 for excess in excesses]),
+            np.array(offsets),
+            np.array([earlier.jumps[:, self.rows] for earlier in outputs]),
+        )
+
+    def estimate(self, state: State, used: Band) -> SwitchingBand:
+        coupling, rest = self._reduced(state, used)
+        earlier = self._earlier(coupling)
+        if state.proof is None:  # what the first order lacks is about the same as in the pass before
+            curved = earlier.rest[-len(rest) :]
+            terms = rest.center, rest.linear, curved.remainder, curved.quadratic
+            rest = TaylorModel.of(*terms, curved.groups, rest.domain)
+        rest = rest.inflated(REMAINDER_ALLOWANCE * rest.remainder + RANGE_ALLOWANCE * rest.radius)
+        return SwitchingBand.around(ReducedEquations(coupling, rest, self._limits, earlier).segments())
+
+    def band(self, state: State, used: Band) -> SwitchingBand:
+        coupling, rest = self._reduced(state, used)
+        equations = ReducedEquations(coupling, rest, self._limits, self._earlier(coupling))
+        return SwitchingBand.around(equations.segments(), used.slope)
+
+    def held(self, banded: Banded, condition: SideCondition) -> tuple[TaylorModel, SideCondition]:
+        """Return the units' w, and the condition with the polygons around their segments as cuts."""
+        (q, u), segments = self._q_and_u(banded.state, banded.used[-1]), banded.needed[-1].segments
+        return segments.held(q, u) + self._limits.reference, cut_by(condition, *segments.hull(q, u))
+
+    def outputs(self, banded: Banded, others: TaylorModel, rows: Indices) -> Outputs:
+        """Return the reactive powers of these units, and of `others` that are free, in a form for later passes."""
+        count, rows = len(self._dispatch.limited), np.r_[self.rows, rows]
+        coupling, jumps = np.zeros((count, len(self.rows))), np.zeros((2, count))
+        coupling[rows], rest = self._reduced(banded.state, banded.used[-1], others)
+        jumps[:, self.rows] = banded.needed[-1].segments.jumps
+        rest = _spread(rest, rows, count) + _spread(self._limits.reference, self.rows, count)
+        offset = self._q_and_u(banded.state, banded.used[-1])[1].truncated(self._dispatch.coordinates)
+        return Outputs(self.rows, offset, coupling, rest, jumps)
+
+    def last_pass(self, banded: Banded, condition: SideCondition) -> tuple[State, SideCondition, Segments, Kinks]:
+        """Narrow a state to the pass in which no free unit has an excess, and add the cuts that hold there."""
+        (q, u), segments = self._q_and_u(banded.state, banded.used[-1]), banded.needed[-1].segments
+        excess = self._limits.excess(segments.held(q, u))
+        for done in range(LAST_ROUNDS):
+            low, high, _, _ = excess.bounds(cut_by(condition, *segments.hull(q, u)) if done else condition)
+            last = self._limits.segments(low, high, low, np.full(len(low), TIE_PU), segments.stiffness)
+            segments = last.within(segments)
+        narrowed = banded._replace(needed=[*banded.needed[:-1], segments.band(banded.used[-1].slope)]).narrowed()
+        state, band = narrowed.state, narrowed.used[-1]
+        q, u = self._q_and_u(state, band)
+        q = q.inflated(ROUNDING * banded.used[-1].half)  # the narrowed ζ is rounded
+        kinks = Kinks(segments.held(q, u), self._dispatch.coordinates, segments, band)
+        return state, cut_by(condition, *segments.hull(q, u)), segments, kinks
 
 
-def switching_band(banded: Banded) -> SwitchingBand | None:
-    """Return the band of the undecided buses, if there are any."""
-    return next((band for band in banded.bands if isinstance(band, SwitchingBand)), None)
+def record_of(
+    dispatch: Dispatch, bus_types: BusTypes, banded: Banded, switching: Switching | None, condition: SideCondition
+) -> PassRecord:
+    """Return what a pass decides by, and what later ones are compared with."""
+    limited, own, count = dispatch.limited, dispatch.coordinates, len(dispatch.limited)
+    free = np.flatnonzero((bus_types[FREE] & ~is_undecided(bus_types))[limited])
+    output = reactive_output(dispatch, banded.state, limited[free])
+    held, units = output, free
+    if switching:
+        banded_held, condition = switching.held(banded, condition)
+        held, units = stacked([output, banded_held]), np.r_[free, switching.rows]
+    value = stacked([held - dispatch.q_max[limited[units]], dispatch.q_min[limited[units]] - held]).inflated(TIE_PU)
+    rows, (low, high) = np.r_[units, count + units], np.zeros((2, 2 * count))
+    low[rows], high[rows], _, _ = value.bounds(condition)
+    excess = Excess(_spread(value.truncated(own), rows, 2 * count), low, high)
+    if switching:
+        near = np.flatnonzero(np.maximum(high[free], high[count + free]) > 0)
+        return PassRecord(excess, switching.outputs(banded, output[near], free[near]))
+    rest = _spread(output.truncated(own), free, count)
+    return PassRecord(excess, Outputs(free[:0], rest[:0], np.zeros((count, 0)), rest, np.zeros((2, count))))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -11,17 +11,28 @@ from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, BusTypes, Dispatch, is_undecided
 from affineflow.solver.equations.flows import Complex, Flows, injections
 from affineflow.solver.equations.network import Start
-from affineflow.solver.linalg.rounding import ROUNDING
+from affineflow.solver.linalg.rounding import ROUNDING, TINY
 from affineflow.solver.proof.expansion import State
 from affineflow.solver.proof.tangents import rho_range
-from affineflow.solver.sets import NO_CONDITION, SideCondition
+from affineflow.solver.sets import NO_CONDITION, Points, SideCondition
 from affineflow.solver.taylor import Clipped, Magnitude, Quantity, TaylorModel, stacked
+from affineflow.solver.taylor.conditions import may_meet
 from affineflow.solver.taylor.quantities import Exponential, Smooth
 
 # Tuning: with more coefficients than this in one branch quantity, only the last two are remembered.
 LARGE = 1_500_000
 
 T = TypeVar("T")
+
+
+class KinkEstimates(Protocol):
+    """What steers the refinement where units have bands. Nothing that is proven depends on it."""
+
+    def placed(self, points: Points) -> Points:
+        """Return points whose ζ are zero with those at which the units are about on their segments."""
+
+    def shares(self, state: State) -> Floats:
+        """Return each of the box's coordinates' share in what the bands add to the voltages."""
 
 
 @dataclass(eq=False)
@@ -33,8 +44,9 @@ class Enclosure:
     bus_types: BusTypes
     first_pass: State  # this is what ties it to the operating solution
     condition: SideCondition = NO_CONDITION
-    switching_sensitivity: Floats | float = 0.0  # how much each coordinate moves the units that may reach a limit
-    jump_pu: float = 0.0  # how far a limited bus can be on the side of its setpoint that would release it
+    vm_offsets: tuple[Indices, Floats, Floats] | None = None  # positions, and the range of |V| - setpoint
+    kinks: KinkEstimates | None = None
+    work: int = 1  # what its box has cost, in boxes on which no reactive limit acts
     _rho_range: tuple[Floats, Floats] | None = None
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
@@ -74,11 +86,23 @@ class Enclosure:
     def stressed_corners(self) -> list[Floats]:
         return self.state.stressed_corners()
 
+    def may_hold_at(self, points: Floats) -> Mask:
+        """Return the points of the box at which the passes may end in this enclosure."""
+        return may_meet(self.condition, self.state.variables.groups, self.state.variables.coordinates, points)
+
+    def likely(self, points: Points) -> Points:
+        """Return points with an estimate of the true solution's ζ in place of theirs."""
+        points = points * (np.arange(points.shape[1]) < self.dispatch.coordinates)
+        return self.kinks.placed(points) if self.kinks else points
+
     def split_weights(self, may_jump: bool) -> Floats:
         """Estimate how much halving each coordinate would narrow the ranges."""
         count = self.dispatch.coordinates
-        weights = self.state.third_order_weights()[:count] / 6 + self.switching_sensitivity
-        if may_jump and not np.any(self.switching_sensitivity):
+        weights = self.state.third_order_weights()[:count] / 6
+        if self.kinks:
+            # The remainder widens the bands too, so the two count alike.
+            weights += (weights.sum() + TINY) * self.kinks.shares(self.state)
+        if may_jump:
             weights += np.abs(self.state.rho.linear[:, :count]).max(axis=0)
         return weights
 
@@ -98,6 +122,14 @@ class Enclosure:
         held, setpoints = self.dispatch.held_vm(self.bus_types)
         buses = self.dispatch.controlled[held]
         low[buses], high[buses], _, _ = setpoints.bounds()
+        if self.vm_offsets:
+            positions, below, above = self.vm_offsets
+            buses, (least, most, _, _) = (
+                self.dispatch.controlled[positions],
+                self.dispatch.vm_setpoint[positions].bounds(),
+            )
+            low[buses] = np.maximum(low[buses], (least + below) * (1 - ROUNDING))
+            high[buses] = np.minimum(high[buses], (most + above) * (1 + ROUNDING))
         return Clipped(Exponential(self.central_vm_pu, self.state.rho, self.condition), low, high)
 
     def vm_at(self, buses: Indices) -> TaylorModel:

@@ -19,7 +19,7 @@ from affineflow.solver.equations.nonlinearity import Nonlinearity
 from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.errors import NotProvenError
 from affineflow.solver.linalg.kernels import kernel
-from affineflow.solver.linalg.rounding import ROUNDING, absolute_sums
+from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, absolute_sums
 from affineflow.solver.proof import newton
 from affineflow.solver.proof.fixed_point import FixedPoint
 from affineflow.solver.sets import NO_CONDITION
@@ -62,6 +62,18 @@ class State:
 
     def vm_pu(self, buses: Indices) -> TaylorModel:
         return self.rho[buses].exp() * self.point.vm_pu[buses]
+
+    def vm_sums(self, weights: Floats, buses: Indices) -> TaylorModel:
+        """Return weights @ |V| at distinct buses. With a proof, the remainders cancel as the voltages do."""
+        rho, scaled = self.rho[buses], weights * self.point.vm_pu[buses]
+        if self.proof is None:
+            return rho.exp().mapped(scaled)
+        by_unknown = np.zeros((self.network.unknowns, len(weights)))
+        by_unknown[self.network.buses + buses] = scaled.T
+        # exp(p + δ) = exp(p) + δ + δ (exp(ξ) - 1), for some ξ in the range of ρ.
+        curved = rho.remainder * (np.expm1(np.abs(rho.center) + rho.radius) + ROUNDING)
+        error = (self.proof.radius_of(by_unknown) + np.abs(scaled) @ curved) * (1 + ROUNDING + len(buses) * EPSILON)
+        return replace(rho, remainder=ROUNDING * rho.size).exp().mapped(scaled).inflated(error)
 
     def narrowed(self, middle: Floats, half: Floats) -> "State":
         return replace(self, variables=self.variables.narrowed(middle, half), proof=None)
@@ -107,9 +119,14 @@ def first_order(network: Network, schedule: Schedule, start: Start) -> State:
     return State(point, variables, Start(point.unknowns, factors, schedule.balanced))
 
 
+def affordable_groups(network: Network) -> int:
+    """Return how many coordinates, or groups of them, can have quadratic terms."""
+    return max(1, int(np.sqrt(2 * QUADRATIC_BUDGET / max(network.branches, network.buses))))
+
+
 def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Groups:
     network = point.network
-    affordable = max(1, int(np.sqrt(2 * QUADRATIC_BUDGET / max(network.branches, network.buses))))
+    affordable = affordable_groups(network)
     if linear.shape[1] <= affordable:
         return Groups.singletons(linear.shape[1])
     across = linear[network.unknowns :]
@@ -188,10 +205,10 @@ def _proven(state: State, groups: Groups, balance: Balance) -> State:
     return State(point, variables, Start(point.unknowns, point.factors, point.schedule.balanced), proof)
 
 
-def prove(network: Network, schedule: Schedule, start: Start) -> State:
+def prove(network: Network, schedule: Schedule, start: Start, groups: Groups | None = None) -> State:
     """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
     state = first_order(network, schedule, start)
-    groups = _groups(state.point, state.variables.linear, state.variables.domain)
+    groups = groups or _groups(state.point, state.variables.linear, state.variables.domain)
     if state.network.branches and groups.size < state.variables.coordinates:
         with suppress(NotProvenError):
             return _proven(state, groups, WHOLE)

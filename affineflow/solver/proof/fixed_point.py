@@ -23,6 +23,7 @@ from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.equations.nonlinearity import Nonlinearity
 from affineflow.solver.equations.point import OperatingPoint
 from affineflow.solver.errors import NotProvenError
+from affineflow.solver.linalg.factors import Factors
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, TINY
 from affineflow.solver.taylor import TaylorModel
 from affineflow.solver.taylor.groups import Groups, LinearModel
@@ -81,7 +82,7 @@ class FixedPoint:
         coordinates: int,
     ) -> None:
         """`truncation` bounds what the polynomial holds beyond its linear `model`."""
-        network, self._factors = point.network, point.factors
+        network, self._point, self._factors = point.network, point, point.factors
         self._network, self._nonlinearity, self._model, self._truncation = network, nonlinearity, model, truncation
         rows, branches = network.unknowns, network.branches
         self._residual, self._rounding = _row_errors(point, coefficient_sums[:rows])
@@ -204,6 +205,22 @@ class FixedPoint:
         if proven is None:
             raise NotProvenError("the remainder of the power flow's expansion could not be bounded")
         return proven
+
+    def radius_of(self, weights: Floats) -> Floats:
+        """Bound the distance δ from the polynomial in weighted sums of the unknowns, each a column of `weights`.
+
+        Much of it cancels there. J δ = C τ with |τ| ≤ N(radius), so w δ = (y C) τ + (w - y J) δ for any y.
+        """
+        (jacobian, position), (rows, values) = self._point.jacobian(), self._columns
+        adjoint, ordered = Factors(jacobian.T.tocsc(copy=True), position).solve(weights), np.empty_like(weights)
+        ordered[position] = adjoint
+        error = ROUNDING + (len(position) + len(rows)) * EPSILON  # no sum here is longer
+        missed = (
+            np.abs(weights - (jacobian.T @ ordered)[position]) + error * (abs(jacobian).T @ np.abs(ordered))[position]
+        )
+        terms = adjoint[rows] * values[:, :, None]
+        response = np.abs(terms.sum(axis=1)) + ROUNDING * np.abs(terms).sum(axis=1)
+        return np.asarray((self._sources(self.radius) @ response + self.radius[: len(position)] @ missed) * (1 + error))
 
     def isolates(self, distance: Floats) -> bool:
         """Whether the enclosed solution is proven to be the only one within this distance of the polynomial."""

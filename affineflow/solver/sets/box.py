@@ -16,11 +16,17 @@ MAX_CONDITION_ENTRIES = 20_000
 
 
 class SideCondition(NamedTuple):
-    """The admissible points z of a box have z[coordinates] = offset + matrix @ u, for some u in a unit box."""
+    """The admissible points z of a box have z[coordinates] = offset + matrix @ u, for some u in a unit box.
+
+    Each of the `cuts` is a polynomial that is not negative there: its constant, its linear and its packed quadratic
+    coefficients. They are in the coordinates and groups of one state, and serve for functions of that state only.
+    """
 
     coordinates: Indices
     offset: Floats
     matrix: Floats
+    cuts: Floats = np.zeros((0, 0))
+    cut_coordinates: Indices = np.zeros(0, np.intp)  # the one that each cut mainly restricts, or -1
 
 
 NO_CONDITION = SideCondition(np.zeros(0, np.intp), np.zeros(0), np.zeros((0, 0)))

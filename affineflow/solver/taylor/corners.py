@@ -17,8 +17,8 @@ SLACK_SHARE = 0.25
 
 
 def suits_corners(groups: Groups, condition: SideCondition, restriction: Restriction | None) -> bool:
-    """Whether the quadratic terms are in the coordinates themselves, and nothing takes a corner from the box."""
-    return groups.are_single and restriction is None and not any(np.size(part) for part in condition)
+    """Whether the quadratic terms are in the coordinates themselves, and only cuts may take a corner from the box."""
+    return groups.are_single and restriction is None and len(condition.offset) == 0
 
 
 @kernel

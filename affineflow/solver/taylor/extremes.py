@@ -9,9 +9,14 @@ from affineflow.solver.linalg.threads import in_portions
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.sets.support import Ties, bent_support, support
 from affineflow.solver.taylor.corners import corner_range, suits_corners, write_corner
+from affineflow.solver.taylor.cuts import add_cuts, search_multipliers
 from affineflow.solver.taylor.domain import RANGE_GAP, Restriction, enveloped
 from affineflow.solver.taylor.groups import Groups
 from affineflow.solver.taylor.quadratics import CORNER_STEPS, add_gradient, maximum_given, parabola_peak, workspace
+
+# Tuning: how often multipliers for the cuts are sought, each time from the point that the last search found,
+# and how many times the slack that search must have gained.
+CUT_ROUNDS, WORTH_ANOTHER_SEARCH = 2, 30
 
 Extremes = tuple[Floats, Floats, Points, Points]  # each row's lower and upper bound, and the points near them
 
@@ -164,6 +169,47 @@ def maximum_within(
     return _restricted_maximum(linear, packed, groups, condition, restriction, slack, point, work)
 
 
+@kernel
+def within_cuts(
+    bound: float,
+    linear: Floats,
+    packed: Floats,
+    groups: Groups,
+    condition: SideCondition,
+    restriction: Restriction | None,
+    slack: float,
+    point: Points,
+    work: Floats,
+) -> float:
+    """Lower an upper bound by the condition's cuts, and move the point that came near it along."""
+    cuts, count = condition.cuts, len(linear)
+    if cuts.shape[1] != 1 + count + len(packed):
+        return bound
+    kept, chosen = 0, np.empty(len(cuts), np.intp)
+    for cut, coordinate in enumerate(condition.cut_coordinates):
+        chosen[kept] = cut
+        kept += coordinate < 0 or abs(linear[coordinate]) > slack
+    if kept == 0:
+        return bound
+    used = chosen[:kept]
+    multipliers, total, at, unused = np.empty(kept), np.empty(cuts.shape[1]), point.copy(), point.copy()
+    slopes, curved = total[1 : 1 + count], total[1 + count :]
+    for done in range(CUT_ROUNDS):
+        gain = search_multipliers(linear, curved if done else packed, groups, cuts, used, at, multipliers)
+        if not gain > slack:
+            break
+        error = add_cuts(linear, packed, cuts, used, multipliers, total)
+        trial = maximum_within(slopes, curved, groups, condition, restriction, slack, unused, work)
+        trial += total[0] + error + 2 * EPSILON * abs(trial)
+        bound = trial if trial < bound else bound
+        # The search knows nothing of a ball, so its point may lie outside one.
+        for j in range(count if restriction is None else 0):
+            point[j] = at[j]
+        if gain < WORTH_ANOTHER_SEARCH * slack:
+            break
+    return bound
+
+
 @borrowing_kernel
 def _extremes(
     linear: Floats,
@@ -187,14 +233,19 @@ def _extremes(
             high[row] = maximum_within(
                 linear[row], quadratic[row], groups, condition, restriction, slack[row], high_point[row], work
             )
-        if np.isnan(low[row]):
+        if np.isnan(low[row]) or len(condition.cuts):
             for j in range(len(negated_linear)):
                 negated_linear[j] = -linear[row, j]
             for j in range(len(negated_packed)):
                 negated_packed[j] = -quadratic[row, j]
+        if np.isnan(low[row]):
             low[row] = -maximum_within(
                 negated_linear, negated_packed, groups, condition, restriction, slack[row], low_point[row], work
             )
+        if len(condition.cuts):
+            where = groups, condition, restriction, slack[row]
+            high[row] = within_cuts(high[row], linear[row], quadratic[row], *where, high_point[row], work)
+            low[row] = -within_cuts(-low[row], negated_linear, negated_packed, *where, low_point[row], work)
 
 
 def extremes(

@@ -12,7 +12,7 @@ from affineflow.solver.linalg.threads import in_portions
 from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor.corners import corner_range, suits_corners, write_corner
 from affineflow.solver.taylor.domain import Restriction
-from affineflow.solver.taylor.extremes import Extremes, maximum_within
+from affineflow.solver.taylor.extremes import Extremes, maximum_within, within_cuts
 from affineflow.solver.taylor.groups import Groups
 from affineflow.solver.taylor.quadratics import value_at, workspace
 
@@ -53,6 +53,8 @@ def _support(
         bound = maximum_within(linear, packed, groups, condition, restriction, slack, point, work)
     else:
         write_corner(linear, 1.0, point)
+    if len(condition.cuts):
+        bound = within_cuts(bound, linear, packed, groups, condition, restriction, slack, point, work)
     bound += x * real[0][row] + y * imaginary[0][row] + abs(x) * real[3][row] + abs(y) * imaginary[3][row]
     return bound, complex(
         real[0][row] + value_at(real[1][row], real[2][row], groups, point),

@@ -221,8 +221,10 @@ class TaylorModel:
 
     def truncated(self, coordinates: int) -> "TaylorModel":
         """Return the model with all terms in later coordinates moved to the remainder."""
-        groups = Groups.singletons(min(coordinates, self.groups.size) if self.groups.are_single else 0)
-        kept = np.triu_indices(self.groups.size)[1] < groups.size
+        groups = self.groups
+        if len(groups.members) > coordinates:
+            groups = Groups.singletons(coordinates if groups.are_single else 0)
+        kept = np.nonzero(~np.tri(self.groups.size, k=-1, dtype=bool))[1] < groups.size
         dropped = np.concatenate([self.linear[:, coordinates:], self.quadratic.compress(~kept, axis=1)], axis=1)
         linear, quadratic = self.linear[:, :coordinates].copy(), self.quadratic.compress(kept, axis=1)
         remainder = (self.remainder + absolute_sums(dropped)) * (1 + ROUNDING)

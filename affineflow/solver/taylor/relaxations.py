@@ -8,8 +8,8 @@ from affineflow.arrays import Floats
 from affineflow.solver.linalg.rounding import ROUNDING
 from affineflow.solver.taylor.model import TaylorModel, combination
 
-# Tuning: the cells on which x * factor(x) is bounded, and the largest Lagrange multiplier that is tried.
-PRODUCT_CELLS, MAX_MULTIPLIER = 1024, 1e3
+# Tuning: the cells on which x * factor(x) is bounded.
+PRODUCT_CELLS = 1024
 # Soundness: the relative error of a computed factor, such as tan φ. That magnifies the relative error of its argument
 # up to 1 / |cos φ| ≤ 100 times, which gives 100 * ROUNDING = 4e-13.
 FACTOR_ERROR = 1e-12
@@ -72,20 +72,3 @@ def times_curve(x: TaylorModel, knots: Floats, values: Floats, factor: Callable[
     least, most = factor(np.clip([heights - height_error, heights + height_error], values.min(), values.max()))
     error = np.abs(points).max() * (most - least + FACTOR_ERROR * np.abs(factors)).max()
     return _banded(x, slope, offsets.min(), offsets.max()).inflated(error)
-
-
-def least_given(value: TaylorModel, condition: TaylorModel) -> Floats:
-    """Return a lower bound on each row of `value` over the points at which that row of `condition` is >= 0.
-
-    value - μ * condition is such a bound for any μ >= 0. The best μ for the linear terms is a weighted median.
-    """
-    count = condition.linear.shape[1]
-    weights = np.abs(condition.linear)
-    ratios = value.on(value.groups, count).linear[:, :count] / np.where(weights > 0, condition.linear, 1.0)
-    order = np.argsort(ratios, axis=1)
-    ratios, weights = np.take_along_axis(ratios, order, 1), np.take_along_axis(weights, order, 1)
-    slack = weights.sum(axis=1) - condition.center - condition.remainder
-    passed = (2 * np.cumsum(weights, axis=1) < slack[:, None]).sum(axis=1)
-    candidates = np.c_[ratios, np.full(len(ratios), MAX_MULTIPLIER)]
-    multiplier = candidates[np.arange(len(ratios)), passed] * (slack > 0)
-    return combination([(1.0, value), (-np.clip(multiplier, 0.0, MAX_MULTIPLIER), condition)]).bounds().low
