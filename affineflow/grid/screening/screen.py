@@ -20,6 +20,8 @@ from affineflow.solver import Anchor, Changed, Injections, LinearEnclosure, NotP
 from affineflow.solver.taylor import TaylorModel
 
 KEPT_POINTS = 64
+# Tuning: a reference's cost is quadratic in the buses. With more, the full enclosure is quicker than a new one.
+MOST_BUSES_AFRESH = 4000
 # A broken limit's bound should lie within this share of `Limits.unit` of what is reached: 0.01 pu, or 10 % of a rating.
 LOOSEST_BOUND = 0.1
 
@@ -41,7 +43,9 @@ class Screened(NamedTuple):
     @property
     def is_loose(self) -> bool:
         """Whether the bound of a broken limit is far beyond what is reached."""
-        verdict, rows = self.verdict, self.verdict.is_broken if self.witness else []
+        if self.witness is None:
+            return False
+        verdict, rows = self.verdict, self.verdict.is_broken
         return bool((verdict.bound[rows] - verdict.reached[rows] > LOOSEST_BOUND * verdict.limits.unit[rows]).any())
 
 
@@ -96,7 +100,7 @@ class OutageScreen:
         if not self._constraining.isdisjoint(elements):
             return None
         found = None
-        for afresh in (False, True):
+        for afresh in (False, True) if self._model.buses <= MOST_BUSES_AFRESH else (False,):
             with suppress(NotProvenError), np.errstate(all="ignore"):
                 effect = self.effects.of(elements)
                 enclosure, verdict = self.enclose(effect, afresh)
