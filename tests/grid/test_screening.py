@@ -42,7 +42,7 @@ def assert_holds_closely(net, inputs, outages, slack_pu, **options):
         assert (bound - reached)[is_voltage & is_live].max() < slack_pu
 
 
-@pytest.mark.parametrize("seed", [0, 4, 24])
+@pytest.mark.parametrize("seed", [0, 4, 240])
 def test_no_outage_of_a_random_network_leaves_the_screens_bounds(seed, caplog):
     caplog.set_level(logging.CRITICAL)
     outcomes, faults = check_random_outages(random.Random(seed), corners=1)

@@ -17,6 +17,8 @@ from affineflow.solver.proof.continuation import Anchor
 
 # Tuning: past this many passes, the full enclosure takes over.
 MAX_PASSES = 20
+# Test: a smaller gap between a bus's two setpoints is rounding.
+LEAST_SETPOINT_GAP_PU = 1e-12
 _TYPES = np.arange(3)[:, None]
 
 
@@ -76,6 +78,8 @@ class Screen:
 
     def solve(self, changed: Changed, start: Floats) -> LinearEnclosure:
         """Return the solution near `start` at the centre of the inputs, unproven, with no slopes and no remainder."""
+        if np.ptp(changed.injections.held_vm_pu, axis=0).max() > LEAST_SETPOINT_GAP_PU:
+            raise NotProvenError("a slack bus has another setpoint once its other units are limited")
         types, x = changed.first_types, start
         while True:
             equations, point = self._solved_pass(changed, types, x)
