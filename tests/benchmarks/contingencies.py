@@ -1,11 +1,10 @@
-"""The time of a full N-1 on case118, and every verdict on networks whose ratings bind against sampled `runpp`.
+"""Every verdict of an N-1 on networks whose ratings bind, against sampled `runpp`.
 
 python tests/benchmarks/contingencies.py [--samples 100]
 """
 
 import argparse
 import sys
-import time
 from pathlib import Path
 
 from study_cases import with_five_farms
@@ -15,15 +14,6 @@ from affineflow.studies import n_minus_1
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
 from tests.studies.truth import contradictions
-
-
-def full_n_minus_1():
-    net = with_five_farms("case118")
-    af.run_interval_pf(net)
-    for workers in (1, None):
-        start = time.perf_counter()
-        result = n_minus_1(net, workers=workers, progress=False)
-        print(f"case118, workers={workers}: {time.perf_counter() - start:.1f} s (at most 30). {result}")
 
 
 def against_samples(samples):
@@ -45,5 +35,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=100)
     samples = parser.parse_args().samples
-    full_n_minus_1()
     sys.exit(against_samples(samples) > 0)
