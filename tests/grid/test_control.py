@@ -133,6 +133,19 @@ def test_q_limits_that_exclude_zero_leave_a_q_of_u_curve_alone():
     )
 
 
+def test_q_of_u_beside_several_switching_units_is_not_verified():
+    """The farm's Q, once the first gen is limited, takes the second past its limit in runpp's first pass."""
+    net = pp.create_empty_network(sn_mva=100)
+    pp.create_buses(net, 4, 110)
+    pp.create_ext_grid(net, 0)
+    pp.create_lines_from_parameters(net, [0, 1, 2, 0], [1, 2, 3, 3], 1, 0.01, [30, 10, 10, 30], 0, 1)
+    pp.create_load(net, 1, 10, 30)
+    pp.create_gens(net, [1, 3], 0, 1.0, min_q_mvar=[-100, -0.5], max_q_mvar=[5, 100])
+    af.create_wind_farm(net, 2, af.fujian_farm("north").scaled(100), 3.0, q_of_u=[(0.97, 0.6), (1.03, -0.6)])
+    with pytest.warns(NotVerifiedWarning, match="follows Q.U. while one of several units"):
+        assert not af.run_interval_pf(net, refine=False, **LIMITS).verified
+
+
 def test_a_limit_reached_at_the_nose_is_not_verified():
     net = pp.create_empty_network(sn_mva=100)
     pp.create_buses(net, 2, 110)

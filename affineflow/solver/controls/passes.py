@@ -128,7 +128,6 @@ class _Passes:
         kinds = [*self._curves, switching] if switching else self._curves
         groups = _groups_after(self.first_pass, switching.curved if switching else 0)
         banded = self._prove(bus_types, kinds, state.start, groups)
-        _check_side(dispatch, state, history[-1].excess, banded.state, bus_types)
         record = record_of(dispatch, bus_types, banded, switching, self._condition)
         return _Pass(bus_types, banded, switching, (*history, record))
 
@@ -152,6 +151,9 @@ class _Passes:
 
     def _follow(self, by_case: Mask) -> list[_Pass]:
         """Prove each pass that some point may reach. The buses `by_case` go case by case, and the others get bands."""
+        if self._curves and len(self._dispatch.limited) > 1 and (self._first_record.excess.high > 0).any():
+            # Each pass here has the farm on its curve. runpp keeps its last Q in all passes, which can fix other units.
+            raise NotProvenError("a farm follows Q(U) while one of several units may reach a reactive limit")
         first = _Pass(self._dispatch.all_free, self._all_free, None, (self._first_record,))
         proven, pending = {first.bus_types.tobytes(): first}, [(first, first.history, Region())]
         for way in range(MAX_WAYS_PER_BOX):
@@ -161,12 +163,15 @@ class _Passes:
                 if np.array_equal(bus_types, before.bus_types):
                     before.final_regions.append(part)
                     continue
-                # A band depends on the way to it, and nothing else does.
+                # Of the proof, only a band depends on the way to it.
                 key = bus_types.tobytes() + (str(way).encode() if is_undecided(bus_types).any() else b"")
                 if len(proven) == MAX_PASSES_PER_BOX:
                     raise NotProvenError("too many units may reach a reactive limit")
                 if key not in proven:
                     proven[key] = self._after(before, history, bus_types)
+                _check_side(
+                    self._dispatch, before.banded.state, history[-1].excess, proven[key].banded.state, bus_types
+                )
                 pending.append((proven[key], (*history, proven[key].history[-1]), part))
             if not pending:
                 return list(proven.values())
