@@ -32,7 +32,7 @@ MAX_PASSES_PER_BOX, MAX_WAYS_PER_BOX = 64, 256
 # Tuning: with so few limited buses, all are followed case by case, and get bands only where that fails.
 FEW_LIMITED_BUSES = 6
 # Tuning: what a pass with bands costs, in passes without.
-BANDED_WORK = 3
+BANDED_WORK = 4
 # Test: runpp takes Newton's steps whole. On two buses it leaps to another solution only after a first one of 1 or more.
 LONGEST_FIRST_STEP = 0.75
 
