@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,12 @@ class Screened(NamedTuple):
         return bool((verdict.bound[rows] - verdict.reached[rows] > LOOSEST_BOUND * verdict.limits.unit[rows]).any())
 
 
+def _case_at(problem: Problem, symbols: tuple[float, ...]) -> tuple[Case, Injections]:
+    values = np.where(problem.model.is_live_cell, problem.inputs.values_at(np.array(symbols)), 0.0)
+    case = Case(problem.model, TaylorModel.of(values), problem.farms)
+    return case, Injections(case.dispatch, 0)
+
+
 class OutageScreen:
     """The intact net at one time. It raises NotProvenError if the net has what the screen does not follow."""
 
@@ -65,12 +71,7 @@ class OutageScreen:
         buses = [self._model.net[element].at[index, "bus"] for element, index in self._constraining]
         nodes = self._model.nodes(np.array(buses, np.intp))
         self._constraining_nodes = nodes[nodes >= 0]
-        self._at = lru_cache(KEPT_POINTS)(self._case_at)
-
-    def _case_at(self, symbols: tuple[float, ...]) -> tuple[Case, Injections]:
-        values = np.where(self._model.is_live_cell, self._problem.inputs.values_at(np.array(symbols)), 0.0)
-        case = Case(self._model, TaylorModel.of(values), self._problem.farms)
-        return case, Injections(case.dispatch, 0)
+        self._at = lru_cache(KEPT_POINTS)(partial(_case_at, problem))
 
     def _changed(self, effect: Effect, case: Case, injections: Injections) -> Changed:
         if effect.units or effect.sgens:
