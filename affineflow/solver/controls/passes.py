@@ -18,6 +18,7 @@ from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, B
 from affineflow.solver.equations.network import Start
 from affineflow.solver.equations.point import OperatingPoint, carrying
 from affineflow.solver.errors import NoSolutionError, NotProvenError
+from affineflow.solver.linalg.blas import one_blas_thread
 from affineflow.solver.proof import newton
 from affineflow.solver.proof.continuation import start_at
 from affineflow.solver.proof.enclosure import Enclosure
@@ -192,7 +193,8 @@ def enclose_passes(dispatch: Dispatch, start: Start, condition: SideCondition = 
     if len(dispatch.limited) == 0:
         return [Enclosure(dispatch, passes.first_pass, dispatch.all_free, passes.first_pass, condition)]
     by_case = dispatch.is_slack | dispatch.has_zip_load  # no band suits these
-    if 0 < (~by_case[dispatch.limited]).sum() <= FEW_LIMITED_BUSES:
-        with suppress(NotProvenError):
-            return passes.enclosures(np.ones_like(by_case))
-    return passes.enclosures(by_case)
+    with one_blas_thread():
+        if 0 < (~by_case[dispatch.limited]).sum() <= FEW_LIMITED_BUSES:
+            with suppress(NotProvenError):
+                return passes.enclosures(np.ones_like(by_case))
+        return passes.enclosures(by_case)
