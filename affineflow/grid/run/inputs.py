@@ -85,12 +85,17 @@ def gathered(cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Pla
     return forms
 
 
+def nominal_value(form: AffineForm) -> float:
+    """Return the form's centre, cut to its bounds."""
+    low, high = form.bounds or (form.center, form.center)
+    return min(max(form.center, low), high)
+
+
 def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm]) -> Floats:
     """Return the cells' values with each input at its centre, cut to its bounds."""
     nominal = values.copy()
     for cell, form in forms.items():
-        low, high = form.bounds or (form.center, form.center)
-        nominal[cells.position(cell)] = min(max(form.center, low), high)
+        nominal[cells.position(cell)] = nominal_value(form)
     return nominal
 
 

@@ -18,7 +18,7 @@ from affineflow.grid.plants.placement import Placement
 from affineflow.grid.probability.samples import Samples, Uncertain
 from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.probability.sources import Sources
-from affineflow.grid.run.inputs import gathered
+from affineflow.grid.run.inputs import gathered, nominal_value
 from affineflow.plants import PvPlant
 from affineflow.studies.contingencies.findings import LOST_LOAD, Finding, Passed
 from affineflow.studies.demands import POWER_COLUMNS, ElementPower, demands
@@ -125,7 +125,7 @@ class Supply:
         return terms
 
     def _nominal_mw(self, demand: ElementPower) -> float:
-        return demand.factor * sum(x if isinstance(x, float) else nominal(x) for x in self.terms(demand))
+        return demand.factor * sum(x if isinstance(x, float) else nominal_value(x) for x in self.terms(demand))
 
     def _power(self, demand: ElementPower) -> tuple[float, AffineForm]:
         """Return what the element draws in MW, at the forecast and as a form."""
@@ -205,11 +205,6 @@ def judge_lost_load(finding: Finding, cut: Cut, lost: Lost, supply: Supply, limi
     if finding.status != VIOLATED and (status == VIOLATED or finding.deciding is None):
         finding.status, finding.deciding, finding.cause = status, passed, ""
         finding.witness = point if status == VIOLATED else None
-
-
-def nominal(form: AffineForm) -> float:
-    low, high = form.bounds or (form.center, form.center)
-    return min(max(form.center, low), high)
 
 
 def _summed_slopes(forms: Iterable[AffineForm]) -> dict[str, float]:
