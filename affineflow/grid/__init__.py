@@ -9,6 +9,7 @@ from affineflow.grid.probability.run import run_probabilistic_pf
 from affineflow.grid.results.margin import Margin
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet
+from affineflow.grid.tap_control import create_tap_control
 
 __all__ = [
     "Budget",
@@ -21,6 +22,7 @@ __all__ = [
     "attach_wind_farm",
     "correlation_by_distance",
     "create_plant",
+    "create_tap_control",
     "create_wind_farm",
     "run_interval_pf",
     "run_probabilistic_pf",

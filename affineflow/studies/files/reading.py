@@ -19,11 +19,12 @@ from affineflow.storage import PathLike, read_text
 from affineflow.studies.common import at_nominal
 from affineflow.studies.contingencies.outage_limits import replace_limit
 from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
-from affineflow.studies.files import decisions, farms, schema, sweeps, uncertainty
+from affineflow.studies.files import schema
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
+from affineflow.studies.files.sections import decisions, farms, sweeps, tap_control, uncertainty
 from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
 from affineflow.studies.uncertainty import own_symbols
 from affineflow.validation import check_effort
@@ -66,7 +67,8 @@ def read_study(path: PathLike) -> Study:
     sections: dict[str, Any] = {
         name: mistakes.section(name, kind, document.get(name, {}), HOMES)
         for name, kind in SECTIONS.items()
-        if name != "farms" and (name in document or name not in (*_STUDIES, "within", PROBABILITY))
+        if name not in ("farms", tap_control.KEY)
+        and (name in document or name not in (*_STUDIES, "within", PROBABILITY))
     }
     kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
     if PROBABILITY in sections and "sweep" not in kinds and not _has_times(document.get("n_minus_1")):
@@ -75,6 +77,9 @@ def read_study(path: PathLike) -> Study:
     # pandapower would compile its own solver at every start, which takes longer than it saves.
     options = {"numba": False} | (sections["power_flow"].given() if sections["power_flow"] else {})
     _check_network(context, options)
+    if tap_control.KEY in document:
+        tap_control.control_taps(document[tap_control.KEY], options, context)
+        _check_network(context, options)
     unforecast = _place_farms(document.get("farms", []), context)
     inputs = _loads(sections["loads"], context) if sections["loads"] else {}
     if sections["limits"]:

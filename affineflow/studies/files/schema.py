@@ -1,7 +1,8 @@
 """The sections and keys of a study file, version 1."""
 
 import math
-from datetime import datetime
+import re
+from datetime import date, datetime, timedelta
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
@@ -65,6 +66,21 @@ def _farms_or_all(value: object) -> bool | list[str]:
     return value
 
 
+def _date_or_time(value: object) -> date:
+    if not isinstance(value, date):
+        raise ValueError(
+            f"Expected a date or a time without quotes, such as 2026-06-22 or 2026-06-22T06:00:00, found {value!r}"
+        )
+    return value
+
+
+def _duration(value: object) -> timedelta:
+    found = re.fullmatch(r"([1-9]\d{0,3}) ?(min|h|d)", value.strip().lower()) if isinstance(value, str) else None
+    if not found:
+        raise ValueError(f'Expected minutes, hours or days in quotes, such as "15min", "1h" or "7d", found {value!r}')
+    return timedelta(minutes=int(found[1]) * {"min": 1, "h": 60, "d": 1440}[found[2]])
+
+
 def _is_pair(value: object) -> bool:
     return isinstance(value, list) and len(value) == 2 and isinstance(value[0], str)
 
@@ -89,6 +105,8 @@ Texts = Annotated[list[Text], Field(min_length=1), BeforeValidator(_listed)]
 Positive = Annotated[float, Field(gt=0)]
 Size = Annotated[float, Field(ge=0)]
 Speed = Annotated[float, Field(ge=0, le=150)]
+Voltage = Annotated[float, Field(ge=0.5, le=1.5)]
+DateOrTime = Annotated[date, PlainValidator(_date_or_time)]
 Pair = Annotated[list[float], AfterValidator(_pair)]
 
 
@@ -129,7 +147,7 @@ class Design(Section):
     q_mvar: float | None = None
     cos_phi_of_p: list[Pair] | None = None
     q_of_u: list[Pair] | None = None
-    vm_pu: Annotated[float, Field(ge=0.5, le=1.5)] | None = None
+    vm_pu: Voltage | None = None
     min_q_mvar: float | None = None
     max_q_mvar: float | None = None
 
@@ -154,6 +172,15 @@ class Loads(Section):
     by: Text = "load"
     only: Elements | None = None
     scale: Size = 1.0
+
+
+class TapControlSection(Section):
+    trafos: Elements | None = None
+    element: Literal["trafo", "trafo3w"] = "trafo"
+    vm_set_pu: Voltage | None = None
+    vm_lower_pu: Voltage | None = None
+    vm_upper_pu: Voltage | None = None
+    side: Literal["hv", "mv", "lv"] | None = None
 
 
 class LimitsSection(Section):
@@ -201,6 +228,9 @@ class Timed(Section):
     series: Text | None = None
     profiles: dict[str, dict[str, Text]] = Field({}, description='a file for each column: load.p_mw = "loads.csv"')
     simbench_profiles: bool = False
+    start: DateOrTime | None = None
+    end: DateOrTime | None = None
+    step: Annotated[timedelta, PlainValidator(_duration)] | None = None
     timezone: Text | None = None
     ignore_offsets: bool = False
     time_format: Text | None = None
@@ -266,6 +296,7 @@ SECTIONS: dict[str, type[Section]] = {
     "network": NetworkSection,
     "farms": Farm,
     "loads": Loads,
+    "tap_control": TapControlSection,
     "limits": LimitsSection,
     "power_flow": PowerFlow,
     "refinement": RefinementSection,

@@ -140,3 +140,41 @@ def test_the_advice_on_times_can_be_followed(read):
         read(odd)
     scenarios = read(odd, 'time_format = "%j/%Y %H:%M"').run("sweep", workers=1).scenarios
     assert scenarios["time"].dt.strftime("%F %H").tolist() == ["2025-03-13 00", "2025-03-13 01"]
+
+
+TWO_DAYS = "time,north\n" + "".join(
+    f"{time},8\n" for time in pd.date_range("2025-03-29", periods=47, freq="h", tz="CET")
+)
+
+
+@pytest.mark.parametrize(
+    ("keys", "first", "last", "count"),
+    [
+        ("start = 2025-03-30", "03-30 00", "03-30 23", 23),
+        ("end = 2025-03-29", "03-29 00", "03-29 23", 24),
+        ("start = 2025-03-29T05:00:00Z\nend = 2025-03-29T09:00:00", "03-29 06", "03-29 09", 4),
+        ('start = 2025-03-29\nend = 2025-03-29\nstep = "6h"', "03-29 00", "03-29 18", 4),
+        ('start = 2025-03-29T12:00:00\nstep = "1d"', "03-29 12", "03-30 12", 2),
+    ],
+)
+def test_a_date_range_chooses_rows_on_the_studys_clock(read, keys, first, last, count):
+    times = read(TWO_DAYS, f'timezone = "Europe/Berlin"\n{keys}')._arguments["sweep"]["series"].index
+    assert (f"{times[0]:%m-%d %H}", f"{times[-1]:%m-%d %H}", len(times)) == (first, last, count)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ("start = 2025-03-28", "has rows only from 2025-03-29 00:00"),
+        ("end = 2025-03-31", "has rows only from .* to 2025-03-30 23:00"),
+        ("start = 2026-01-01\nend = 2026-01-02", "has no row"),
+        ("start = 2025-03-30\nend = 2025-03-29", "before they start"),
+        ('step = "15min"', "lacks 138 of the times"),
+        ('start = "30.03.2025"', "without quotes, such as 2026-06-22"),
+        ("step = 1", 'such as "15min"'),
+        ("end = 9999-12-31", "out of range"),
+    ],
+)
+def test_a_date_range_that_the_file_does_not_cover_is_refused(read, keys, message):
+    with pytest.raises(StudyFileError, match=message):
+        read(TWO_DAYS, f'timezone = "Europe/Berlin"\n{keys}')

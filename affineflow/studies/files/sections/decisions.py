@@ -12,9 +12,9 @@ from affineflow.studies.contingencies.listing import Catalogue, listed_outages
 from affineflow.studies.contingencies.outage_limits import AFTER_OUTAGE, limits_after_outage
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.contingencies import contingencies_in
-from affineflow.studies.files.farms import REACTIVE, plant_of
 from affineflow.studies.files.schema import HOMES, Contingencies, Design, Hosting, Remedy
-from affineflow.studies.files.sweeps import time_arguments
+from affineflow.studies.files.sections.farms import REACTIVE, plant_of
+from affineflow.studies.files.sections.sweeps import time_arguments
 from affineflow.studies.hosting.study import with_new_farm
 from affineflow.studies.outages import ELEMENTS, Contingency, Event, checked_element
 from affineflow.studies.remedies.controls import controls_of

@@ -19,6 +19,7 @@ from affineflow.measurements.times import Clock, zone_named
 from affineflow.plants import Plant, load_plant
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Sweep, Timed
+from affineflow.studies.files.sections.period import in_period, simbench_times
 from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
 
@@ -93,11 +94,12 @@ def _series(
 ) -> pd.DataFrame:
     clock = Clock(section.day_first, section.timezone, section.ignore_offsets, section.time_format)
     try:
-        return read_series(path, clock, section.decimal, list(expected), namer, context.notes)
+        frame = read_series(path, clock, section.decimal, list(expected), namer, context.notes)
     except InputError as error:
         # The readers name the options of `affineflow fit`, which are keys here.
         message = str(error).replace("add it to missing_values (--missing)", "leave the cell empty")
         raise InputError(re.sub(r" \(--[^)]*\)", f" under [{key}]", message)) from error
+    return in_period(frame, section, path.name)
 
 
 def _over_time(key: str, section: Timed, context: Context) -> dict[str, Any]:
@@ -120,7 +122,12 @@ def _over_time(key: str, section: Timed, context: Context) -> dict[str, Any]:
     if section.simbench_profiles and context.net is not None and bool(section.series) == bool(arguments):
         with mistakes.under(f"{key}.simbench_profiles"):
             timed = [*arguments.values(), *profiles.values()]
-            profiles = simbench_profiles(context.net, timed[0].index if timed else None) | profiles
+            zone = zone_named(section.timezone) if section.timezone else None
+            times = timed[0].index if timed else simbench_times(section, zone)
+            profiles = simbench_profiles(context.net, times) | profiles
+    if not (section.series or section.profiles or section.simbench_profiles):
+        for name in section.given("start", "end", "step"):
+            mistakes.add(f"{key}.{name}", "It has no effect without series, profiles or simbench_profiles.")
     return arguments | ({"profiles": profiles} if profiles else {})
 
 

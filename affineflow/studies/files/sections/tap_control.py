@@ -1,0 +1,36 @@
+"""The section [tap_control], as controllers on the net."""
+
+import warnings
+from typing import Any
+
+from affineflow.errors import ScopeWarning
+from affineflow.grid import create_tap_control
+from affineflow.studies.files.context import Context
+from affineflow.studies.files.schema import HOMES, TapControlSection
+
+KEY = "tap_control"
+
+
+def control_taps(written: Any, options: dict[str, Any], context: Context) -> None:
+    """Take one section, or several in double brackets, of which a later one overrules an earlier one."""
+    if options.setdefault("run_control", True) is False:
+        context.mistakes.add("power_flow.run_control", f"It switches [{KEY}] off. Leave one of the two out.")
+    sections = {f"{KEY}[{at}]": x for at, x in enumerate(written)} if isinstance(written, list) else {KEY: written}
+    for key, content in sections.items():
+        section = context.mistakes.section(key, TapControlSection, content, HOMES)
+        if section and context.net is not None:
+            _control(key, section, context)
+
+
+def _control(key: str, section: TapControlSection, context: Context) -> None:
+    if not section.given() and context.net.controller["in_service"].any():
+        return  # the net's own controllers act
+    settings = section.given()
+    if section.trafos:
+        settings["trafos"] = context.indices(f"{key}.trafos", section.element, section.trafos)
+        if not settings["trafos"]:
+            return
+    with context.mistakes.under(key), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ScopeWarning)
+        create_tap_control(context.net, **settings)
+        context.notes += [str(warning.message) for warning in caught if warning.category is ScopeWarning]
