@@ -15,6 +15,8 @@ from affineflow.errors import AffineFlowError
 
 EXIT_BAD_INPUT = 2
 EXIT_NOT_VERIFIED = 3
+EXIT_VIOLATED = 4
+EXIT_UNDECIDED = 5
 # Where one of these names a file and not a folder, the user has asked for that file to be written.
 _FOLDER_OPTIONS = ("output", "report")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from affineflow.cli import EXIT_NOT_VERIFIED, _ownership, _terminal
+from affineflow.cli import EXIT_NOT_VERIFIED, EXIT_UNDECIDED, EXIT_VIOLATED, _ownership, _terminal
 from affineflow.cli._results import OTHER_STORES, REPORT, ResultsFolder
 from affineflow.errors import InputError, NotVerifiedWarning
 
@@ -32,6 +32,11 @@ class Format(StrEnum):
     xlsx = "xlsx"
 
 
+class FailOn(StrEnum):
+    violated = "violated"
+    undecided = "undecided"
+
+
 def run(
     study: Annotated[Path, typer.Argument(help="The study file, in TOML.", show_default=False)],
     output: Annotated[
@@ -45,10 +50,17 @@ def run(
         bool, typer.Option("--restart", help="Drop the stored scenarios, outages and buses first.")
     ] = False,
     check: Annotated[bool, typer.Option("--check", help="Only look for mistakes in the study's files.")] = False,
+    fail_on: Annotated[
+        FailOn | None,
+        typer.Option(
+            help="Exit with 4 if a limit is broken. With 'undecided', also with 5 if one may be.", case_sensitive=False
+        ),
+    ] = None,
 ) -> None:
     """Run a study file and write its tables. A sweep, N-1 or hosting capacity that was stopped resumes.
 
     Exit codes: 0 if every range is proven, whether or not the limits hold; 2 for bad input; 3 if one is not verified.
+    Only --fail-on lets the verdict set the exit code.
     """
     if scheduler is not None and workers is not None:
         raise InputError("A Dask scheduler brings its own workers: give --scheduler or --workers, not both")
@@ -92,8 +104,18 @@ def run(
             scope = "" if plan.only else scope_of(plan.net)
             _terminal.say(f"\n{scope}".rstrip(), dim=True)
             folder.finish(sections, scope)
+    if code := _exit_code(sections, fail_on):
+        raise typer.Exit(code)
+
+
+def _exit_code(sections: list["Findings"], fail_on: FailOn | None) -> int:
+    """A known violation comes first, so that one failed hour cannot hide it."""
+    statuses = {section.verdict.status for section in sections}
+    if fail_on and "violated" in statuses:
+        return EXIT_VIOLATED
     if not all(section.verified for section in sections):
-        raise typer.Exit(EXIT_NOT_VERIFIED)
+        return EXIT_NOT_VERIFIED
+    return EXIT_UNDECIDED if fail_on == FailOn.undecided and "undecided" in statuses else 0
 
 
 def _presented(plan: "Study", result: "Result", folder: ResultsFolder) -> "Findings":

@@ -152,6 +152,22 @@ def test_what_is_not_verified_has_its_own_code_and_never_reads_as_safe(run):
     assert "not from this run: impacts_bus_vm_pu.csv" in result.stderr
 
 
+@pytest.mark.parametrize(
+    ("lines", "codes"),
+    [
+        ("", [0, 0, 0]),
+        ("limits.min_vm_pu = 1.05", [0, 4, 4]),
+        ("limits.max_loading_percent = 34\nlimits.confirm = false", [0, 0, 5]),
+        ("sweep.load_scale = [1, 50]", [3, 3, 3]),
+        ("sweep.load_scale = [1, 50]\nlimits.min_vm_pu = 1.05", [3, 4, 4]),
+    ],
+)
+def test_fail_on_lets_the_verdict_set_the_exit_code(run, lines, codes):
+    levels = [], ["--fail-on", "violated"], ["--fail-on", "undecided"]
+    assert [run(SMALL + lines, "--workers", "1", *level).exit_code for level in levels] == codes
+    assert Path("out/verdict.csv").exists()
+
+
 def test_one_failed_scenario_marks_the_sweep_as_not_verified(run):
     assert run(SMALL + "sweep.load_scale = [1, 50]", "--workers", "1").exit_code == EXIT_NOT_VERIFIED
     assert pd.read_csv("out/scenarios.csv")["status"].tolist() == ["safe", "failed"]
