@@ -17,6 +17,7 @@ from affineflow.plants import ForecastPlant, Plant, PvPlant, WindFarm
 from affineflow.plants.density import density_factor
 from affineflow.plants.envelopes import kde_envelope
 from affineflow.plants.records import Records, frame_of
+from affineflow.report.drawing import Panels, panels
 
 _POINTS = 20_000
 _HOURS = 140
@@ -28,15 +29,15 @@ _FORECASTS = {
 }
 
 
-def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
+def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning, *, ax: Panels = None) -> Figure:
     """The band that a plant gives a power flow, without a direction or a time, over its output against its forecast.
 
     Args:
         farm: A wind farm, a PV station or a plant that is forecast in MW.
         frame: Its measurements with the forecast, as a tidy frame or its `Cleaning`.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = panels(ax, (7, 4.5))
     if not isinstance(farm, PvPlant | ForecastPlant):
         data = _Data(farm, frame)
         if not data.is_measured:
@@ -51,7 +52,7 @@ def plot_band(farm: Plant, frame: pd.DataFrame | Cleaning) -> Figure:
     return figure
 
 
-def plot_paper_figures(farm: WindFarm, frame: pd.DataFrame | Cleaning) -> Figure:
+def plot_paper_figures(farm: WindFarm, frame: pd.DataFrame | Cleaning, *, ax: Panels = None) -> Figure:
     """Draw figures 3 to 7 of Shao, Liu and Zhang (2019) for this farm, and the band of `plot_band`, in six panels.
 
     The paper is doi:10.16081/j.issn.1006-6047.2019.06.014.
@@ -59,15 +60,16 @@ def plot_paper_figures(farm: WindFarm, frame: pd.DataFrame | Cleaning) -> Figure
     Args:
         farm: The wind farm.
         frame: Its measurements with `p_mw` and measured speeds, as a tidy frame or its `Cleaning`.
+        ax: Matplotlib Axes for the 6 panels, or one to divide. None makes a new figure.
     """
     data = _Data(farm, frame)
     if not data.is_measured:
         raise InputError("The figures need measured speeds, in the column 'wind_speed_m_s' or 'mast_speed_m_s'")
-    figure = Figure(figsize=(14, 8), layout="constrained")
-    panels: tuple[Callable[[Axes, _Data], None], ...]
-    panels = _speed_band, _centre_curve, _taylor_band, _envelopes, _single_causes, _planning_band
-    for panel, axes in zip(panels, figure.subplots(2, 3).flat, strict=True):
-        panel(axes, data)
+    figure, each = panels(ax, (14, 8), 2, 3)
+    drawings: tuple[Callable[[Axes, _Data], None], ...]
+    drawings = _speed_band, _centre_curve, _taylor_band, _envelopes, _single_causes, _planning_band
+    for draw, axes in zip(drawings, each, strict=True):
+        draw(axes, data)
     return figure
 
 

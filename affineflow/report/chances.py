@@ -14,7 +14,17 @@ from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Net
 from affineflow.grid.probability.result import ProbabilisticResult
-from affineflow.report.drawing import BLUE, GREY, ORANGE, axis_name, finish, label, name_ticks, new_figure
+from affineflow.report.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Panels,
+    axis_name,
+    finish,
+    label,
+    name_ticks,
+    panels,
+)
 from affineflow.report.elements import describe, limits_of
 from affineflow.report.findings import as_text, chance
 from affineflow.report.sweeps import are_names, draw_limits, main_axis, name_steps
@@ -36,7 +46,9 @@ def _limits(net: Net, element: str, column: str) -> pd.DataFrame:
     return limits.reindex(columns=["min", "max"]).replace([-np.inf, np.inf], np.nan)
 
 
-def plot_distribution(net: Net, result: ProbabilisticResult, element: str, column: str, index: Any) -> Figure:
+def plot_distribution(
+    net: Net, result: ProbabilisticResult, element: str, column: str, index: Any, *, ax: Panels = None
+) -> Figure:
     """Draw one element's samples as a histogram, against its limits and its proven range.
 
     Args:
@@ -45,6 +57,7 @@ def plot_distribution(net: Net, result: ProbabilisticResult, element: str, colum
         element: The kind of element, such as "bus" or "line".
         column: Its result column, such as "vm_pu" or "loading_percent".
         index: The element's index.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
     if not isinstance(result, ProbabilisticResult):
         raise InputError("A distribution needs what run_probabilistic_pf returns, or a sweep's run_probabilistic.")
@@ -58,8 +71,8 @@ def plot_distribution(net: Net, result: ProbabilisticResult, element: str, colum
     # A bin's edge lies on a limit, so that no bar has samples of both sides.
     origin, step = near[-1] if near else solved.min(), spread / BINS
     edges = origin + step * np.arange((solved.min() - origin) // step, (solved.max() - origin) // step + 2)
-    figure = new_figure(9, 3.6)
-    axes, is_past = figure.subplots(), (solved < lowest) | (solved > highest)
+    figure, (axes,) = panels(ax, (9, 3.6))
+    is_past = (solved < lowest) | (solved > highest)
     kinds = [
         (solved[~is_past], BLUE, "Samples"),
         (solved[is_past], ORANGE, f"Past the limit: {chance(is_past.sum() / len(values))}"),
@@ -86,6 +99,8 @@ def plot_fan(
     element: str = "line",
     column: str = "loading_percent",
     index: Any = None,
+    *,
+    ax: Panels = None,
 ) -> Figure:
     """Draw the median and the central 50, 90 and 99 % of the samples, against the limits and the proven range.
 
@@ -98,12 +113,13 @@ def plot_fan(
         element: The kind of element, such as "bus" or "line".
         column: Its result column, such as "vm_pu" or "loading_percent".
         index: The elements to draw, and for a sweep one. None takes those nearest to a limit.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
-    figure = new_figure()
+    figure, (axes,) = panels(ax)
     if isinstance(result, SweepResult):
-        _over_a_sweep(figure.subplots(), net, result, element, column, index)
+        _over_a_sweep(axes, net, result, element, column, index)
     elif isinstance(result, ProbabilisticResult):
-        _side_by_side(figure.subplots(), net, result, element, column, index)
+        _side_by_side(axes, net, result, element, column, index)
     else:
         raise InputError(f"A fan needs samples, and a {type(result).__name__} has none: use run_probabilistic_pf.")
     return figure

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from affineflow.measurements import Cleaning, clean
+from affineflow.report.drawing import Panels, panels
 
 _COLOURS = {
     "normal": "#9db7cc",
@@ -25,21 +26,25 @@ _RESOURCE_LABELS = {
 _POINTS_PER_REASON = 30_000
 
 
-def plot_cleaning(cleaning: Cleaning | pd.DataFrame) -> Figure:
+def plot_cleaning(cleaning: Cleaning | pd.DataFrame, *, ax: Panels = None) -> Figure:
     """Draw the power against the speed or irradiance by reason, beside each reason's share over time.
 
     Args:
         cleaning: What `clean` returned, or a tidy frame, which is then cleaned with the defaults.
+        ax: Matplotlib Axes for the 2 panels, or one to divide. None makes a new figure.
     """
     cleaning = cleaning if isinstance(cleaning, Cleaning) else clean(cleaning)
-    figure = Figure(figsize=(12, 5), layout="constrained")
-    points, shares = figure.subplots(1, 2)
+    figure, (points, shares) = panels(ax, (12, 5), 1, 2)
     _draw_points(points, cleaning)
     _draw_shares(shares, cleaning)
     counts = cleaning.counts
     labels = [f"{reason}: {counts[reason]:,}" for reason in _COLOURS]
     handles = [points.plot([], [], "s", color=colour)[0] for colour in _COLOURS.values()]
-    figure.legend(handles, labels, title=f"{counts.sum():,} rows", loc="outside right upper", frameon=False)
+    title = f"{counts.sum():,} rows"
+    if ax is None:
+        figure.legend(handles, labels, title=title, loc="outside right upper", frameon=False)
+    else:
+        shares.legend(handles, labels, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return figure
 
 

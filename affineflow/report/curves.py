@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from affineflow.report.drawing import Panels, legend_below, panels
 from affineflow.storage import PathLike, written_whole
 
 if TYPE_CHECKING:
@@ -18,15 +19,15 @@ _POINTS_DRAWN = 20_000
 _TABLE_STEP_M_S = 0.05
 
 
-def plot_comparison(comparison: "Comparison") -> Figure:
+def plot_comparison(comparison: "Comparison", *, ax: Panels = None) -> Figure:
     """Draw the best curves in MW over the held-out rows, and every method's RMSE in per cent of rated power.
 
     Args:
         comparison: What `compare_curves` returned.
+        ax: Matplotlib Axes for the 2 panels, or one to divide. None makes a new figure.
     """
     table, rows = comparison.table, comparison.held_out
-    figure = Figure(figsize=(11, max(4.5, 0.19 * len(table) + 1)), layout="constrained")
-    curves, ranking = figure.subplots(1, 2, width_ratios=[1.3, 1])
+    figure, (curves, ranking) = panels(ax, (11, max(4.5, 0.19 * len(table) + 1)), 1, 2, width_ratios=[1.3, 1])
     shown = rows.iloc[:: len(rows) // _POINTS_DRAWN + 1]
     curves.plot(shown["wind_speed_m_s"], shown["p_mw"], ".", color="0.8", markersize=2, label="held-out rows")
     speeds = np.linspace(0, max(rows["wind_speed_m_s"].max(), comparison.best.rated_speed_m_s or 0) + 1, 400)
@@ -49,7 +50,7 @@ def plot_comparison(comparison: "Comparison") -> Figure:
     ranking.set_yticks(range(len(table)), table.index, fontsize=8)
     ranking.set(xlabel="RMSE (% of rated)", ylim=(len(table) - 0.4, -0.6), title="Error on held-out time")
     ranking.margins(x=0.1)
-    figure.legend(*ranking.get_legend_handles_labels(), loc="outside lower right", ncols=2, frameon=False)
+    legend_below(ranking, *ranking.get_legend_handles_labels(), columns=2)
     return figure
 
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from affineflow.plants.diagnostics import Baselines, ErrorDecomposition, Losses
 from affineflow.report.curves import write_results
+from affineflow.report.drawing import Panels, panels
 from affineflow.storage import PathLike
 
 _MIN_ROWS_DRAWN = 20
@@ -25,14 +26,15 @@ _CONVERSION_LABELS = {
 _SPEED_LABEL = "Wind speed (m/s)"
 
 
-def plot_errors(errors: ErrorDecomposition) -> Figure:
+def plot_errors(errors: ErrorDecomposition, *, ax: Panels = None) -> Figure:
     """Draw the errors by speed, how they combine, dispersion over time, rising against falling wind, and farm size.
 
     Args:
         errors: What `decompose_errors` returned.
+        ax: Matplotlib Axes for the 6 panels, or one to divide. None makes a new figure.
     """
-    figure = Figure(figsize=(13, 7), layout="constrained")
-    spread, size, shares, dispersion, trend, farm_size = figure.subplots(2, 3).ravel()
+    figure, each = panels(ax, (13, 7), 2, 3)
+    spread, size, shares, dispersion, trend, farm_size = each
     bins = errors.by_speed[errors.by_speed["rows"] >= _MIN_ROWS_DRAWN]
     speed = bins.index.to_numpy() + _BIN_MIDDLE_M_S
     for name, colour in _ERROR_COLOURS.items():
@@ -69,20 +71,19 @@ def plot_errors(errors: ErrorDecomposition) -> Figure:
     for name, label in _CONVERSION_LABELS.items():
         farm_size.plot(errors.by_size[f"{name}_rmse_percent"], "o-", markersize=3, label=label)
     farm_size.set(title="RMSE against farm size", xlabel="Turbines", ylabel="% of rated", xticks=errors.by_size.index)
-    for axes in figure.axes:
+    for axes in each:
         axes.legend(fontsize=8)
     return figure
 
 
-def plot_losses(losses: Losses) -> Figure:
+def plot_losses(losses: Losses, *, ax: Panels = None) -> Figure:
     """Draw θ by turbine and day, lost energy by turbine, and the costliest episode of each kind.
 
     Args:
         losses: What `find_losses` returned.
+        ax: Matplotlib Axes for the 5 panels, or one to divide. None makes a new figure.
     """
-    figure = Figure(figsize=(13, 7), layout="constrained")
-    panels = figure.subplot_mosaic([["daily", "daily", "energy"], list(_STATE_COLOURS)])
-    daily, energy = panels["daily"], panels["energy"]
+    figure, (daily, energy, *episodes) = panels(ax, (13, 7), 2, 3, cells=[slice(0, 2), 2, 3, 4, 5])
     by_turbine = losses.energy.iloc[:-1]
     theta = losses.daily["mean_theta_percent"].unstack("turbine").asfreq("D").reindex(columns=by_turbine.index)
     days = pd.date_range(theta.index[0], periods=len(theta) + 1)
@@ -90,14 +91,14 @@ def plot_losses(losses: Losses) -> Figure:
     cells = daily.pcolormesh(
         days, np.arange(len(places) + 1) - 0.5, theta.T, cmap="YlOrRd", vmin=0, vmax=3 * losses.threshold_percent
     )
-    figure.colorbar(cells, ax=daily, label="% of rated", extend="max", pad=0.01)
+    daily.figure.colorbar(cells, ax=daily, label="% of rated", extend="max", pad=0.01)
     daily.set(title="Daily mean of θ")
     _date_axis(daily)
     stacked = np.zeros(len(places))
-    for state, colour in _STATE_COLOURS.items():
+    for (state, colour), episode in zip(_STATE_COLOURS.items(), episodes, strict=True):
         energy.barh(places, by_turbine[f"{state}_mwh"], left=stacked, color=colour, label=state)
         stacked += by_turbine[f"{state}_mwh"].to_numpy()
-        _draw_episode(panels[state], losses, state)
+        _draw_episode(episode, losses, state)
     energy.set(title="Lost energy", xlabel="MWh", xlim=(0, 1.45 * stacked.max() or 1))
     energy.legend(fontsize=8, loc="upper right")
     every = len(places) // _MAX_TURBINES_NAMED + 1

@@ -1,14 +1,19 @@
 """What the plots of grid results share: colours, labels that stay text, and saving."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
+from affineflow.errors import InputError
 from affineflow.storage import PathLike, written_whole
+
+Panels = Axes | Iterable[Axes] | None
 
 GREY, BLUE, ORANGE, GREEN = "#8a8a8a", "#0072b2", "#d55e00", "#009e73"
 # Okabe and Ito's colours, which colour-blind readers tell apart.
@@ -27,6 +32,38 @@ _UNITS = {"pu": "pu", "degree": "°", "percent": "%", "ka": "kA", "mw": "MW", "m
 
 def new_figure(width_in: float = 9.0, height_in: float = 4.2) -> Figure:
     return Figure(figsize=(width_in, height_in), layout="constrained")
+
+
+def panels(
+    ax: Panels,
+    size_in: tuple[float, float] = (9.0, 4.2),
+    rows: int = 1,
+    columns: int = 1,
+    cells: Sequence[int | slice] = (),
+    **grid: Any,
+) -> tuple[Figure, list[Axes]]:
+    """Return a plot's figure and its axes: new ones, the user's own, or parts of the user's one.
+
+    `cells` are the panels' places in the grid, row by row, unless each has one.
+    """
+    cells = cells or range(rows * columns)
+    count = len(cells)
+    if ax is None:
+        figure = new_figure(*size_in)
+        parts = figure.add_gridspec(rows, columns, **grid)
+        return figure, [figure.add_subplot(parts[cell]) for cell in cells]
+    given = list(np.ravel(np.array(ax, object)))
+    if not all(isinstance(axes, Axes) for axes in given) or len(given) not in (1, count):
+        wanted = "one matplotlib Axes" + f", or {count} for this plot's panels" * (count > 1)
+        raise InputError(f"ax must be {wanted}, not {ax!r}")
+    first = given[0]
+    if len(given) < count:
+        if (place := first.get_subplotspec()) is None:
+            raise InputError(f"ax is not a subplot, so it cannot be divided: give {count} Axes for this plot's panels")
+        divided = place.subgridspec(rows, columns, **grid)
+        first.set_subplotspec(divided[cells[0]])
+        given += [first.figure.add_subplot(divided[cell]) for cell in cells[1:]]
+    return first.figure.figure, given
 
 
 def label(text: object, longest: int = _LONGEST_LABEL) -> str:
@@ -62,6 +99,13 @@ def finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
     handles, texts = axes.get_legend_handles_labels()
     if handles:
         axes.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+
+
+def legend_below(axes: Axes, handles: Sequence[Any], texts: Sequence[str], columns: int, below_pt: float = 34) -> None:
+    """Put a legend under the axes' ticks and name. It belongs to the axes, as the figure may be the user's."""
+    lowered = axes.transAxes + ScaledTranslation(0, -below_pt / 72, axes.figure.dpi_scale_trans)
+    place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
+    axes.legend(handles, texts, ncols=columns, frameon=False, fontsize=9, **place)
 
 
 @contextmanager

@@ -12,7 +12,18 @@ from affineflow.errors import InputError
 from affineflow.grid.adapter import Net
 from affineflow.grid.net_limits import Limit
 from affineflow.grid.results.result import NONLINEAR, IntervalResult
-from affineflow.report.drawing import BLUE, GREY, ORANGE, SERIES, finish, label, name_ticks, new_figure, unit_of
+from affineflow.report.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    SERIES,
+    Panels,
+    finish,
+    label,
+    name_ticks,
+    panels,
+    unit_of,
+)
 from affineflow.report.elements import limits_of
 
 Grouping = Literal["symbol", "cause", "farm"]
@@ -21,7 +32,9 @@ NAMED_BUSES = 40
 _MAPPED_CAUSES = 16
 
 
-def plot_voltage_bands(net: Net, result: IntervalResult, *, min_vm_pu: Limit = None, max_vm_pu: Limit = None) -> Figure:
+def plot_voltage_bands(
+    net: Net, result: IntervalResult, *, min_vm_pu: Limit = None, max_vm_pu: Limit = None, ax: Panels = None
+) -> Figure:
     """Draw each bus's proven voltage range in pu against its limits.
 
     Args:
@@ -29,13 +42,20 @@ def plot_voltage_bands(net: Net, result: IntervalResult, *, min_vm_pu: Limit = N
         result: Its verified interval power flow.
         min_vm_pu: The lower limit in pu, for all buses or by bus index. None takes the net's own.
         max_vm_pu: The upper limit in pu, for all buses or by bus index. None takes the net's own.
+        ax: The matplotlib Axes to draw on, which a large net divides in two. None makes a new figure.
     """
     require_ranges(result)
-    return voltage_figure(voltage_bands(net, result.table("bus", "vm_pu"), min_vm_pu, max_vm_pu))
+    return voltage_figure(voltage_bands(net, result.table("bus", "vm_pu"), min_vm_pu, max_vm_pu), ax=ax)
 
 
 def plot_impacts(
-    result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "cause", count: int = 30
+    result: IntervalResult,
+    element: str = "bus",
+    column: str = "vm_pu",
+    *,
+    by: Grouping = "cause",
+    count: int = 30,
+    ax: Panels = None,
 ) -> Figure:
     """Draw the sizes of the impacts as stacked bars, in the column's unit, for the elements that they move most.
 
@@ -45,14 +65,21 @@ def plot_impacts(
         column: Its result column, such as "vm_pu" or "loading_percent".
         by: Whether a layer of the bars is a "symbol", a "cause" or a "farm".
         count: The most elements to show.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
-    figure = new_figure()
-    draw_impacts(figure.subplots(), result, element, column, by, count)
+    figure, (axes,) = panels(ax)
+    draw_impacts(axes, result, element, column, by, count)
     return figure
 
 
 def plot_impact_map(
-    result: IntervalResult, element: str = "bus", column: str = "vm_pu", *, by: Grouping = "symbol", count: int = 40
+    result: IntervalResult,
+    element: str = "bus",
+    column: str = "vm_pu",
+    *,
+    by: Grouping = "symbol",
+    count: int = 40,
+    ax: Panels = None,
 ) -> Figure:
     """Draw a heat map of the strongest causes against the elements that each moves most, in the column's unit.
 
@@ -62,6 +89,7 @@ def plot_impact_map(
         column: Its result column, such as "vm_pu" or "loading_percent".
         by: Whether a row of the map is a "symbol", a "cause" or a "farm". Only symbols have a sign.
         count: The most elements to show.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
     impacts, title = _impacts(result, element, column, by, count)
     causes = impacts.abs().max().nlargest(_MAPPED_CAUSES).index
@@ -71,12 +99,12 @@ def plot_impact_map(
         ranks = shown.abs().rank(ascending=False, method="first")
         ranks = ranks.loc[ranks.min(axis=1).nsmallest(count).index]
         shown = shown.loc[ranks.index[np.argsort(ranks.to_numpy().argmin(axis=1), kind="stable")]]
-    figure = new_figure(9, 1.9 + 0.26 * len(causes))
-    axes, top = figure.subplots(), float(shown.abs().to_numpy().max(initial=0.0)) or 1.0
+    figure, (axes,) = panels(ax, (9, 1.9 + 0.26 * len(causes)))
+    top = float(shown.abs().to_numpy().max(initial=0.0)) or 1.0
     colours, bottom = ("RdBu_r", -top) if (shown < 0).any(axis=None) else ("Reds", 0.0)
     edges = np.arange(len(shown) + 1) - 0.5, np.arange(len(causes) + 1) - 0.5
     cells = axes.pcolormesh(*edges, shown.to_numpy().T, cmap=colours, vmin=bottom, vmax=top, ec="white", lw=0.5)
-    figure.colorbar(cells, label=f"Impact ({unit_of(column)})")
+    axes.figure.colorbar(cells, ax=axes, label=f"Impact ({unit_of(column)})")
     axes.set_yticks(range(len(causes)), [label(cause, 34) for cause in shown.columns], fontsize=8)
     axes.invert_yaxis()
     name_ticks(axes, list(shown.index))
@@ -108,14 +136,13 @@ def voltage_bands(net: Net, ranges: pd.DataFrame, min_vm_pu: Limit = None, max_v
     return ranges.assign(**limits).dropna(subset=["vm_pu_min"])
 
 
-def voltage_figure(bands: pd.DataFrame, title: str = "Proven voltage ranges") -> Figure:
+def voltage_figure(bands: pd.DataFrame, title: str = "Proven voltage ranges", ax: Panels = None) -> Figure:
     """A large net gets an overview, and a closer look at the buses with the least room."""
     if len(bands) <= NAMED_BUSES:
-        figure = new_figure()
-        draw_bands(figure.subplots(), bands, title)
+        figure, (axes,) = panels(ax)
+        draw_bands(axes, bands, title)
         return figure
-    figure = new_figure(9, 7)
-    above, below = figure.subplots(2)
+    figure, (above, below) = panels(ax, (9, 7), 2)
     _draw_overview(above, bands, title)
     room = pd.concat([bands["vm_pu_min"] - bands["lowest"], bands["highest"] - bands["vm_pu_max"]], axis=1).min(axis=1)
     limited = bool(room.notna().any())

@@ -11,7 +11,7 @@ from affineflow.arrays import Floats
 from affineflow.grid import IntervalResult, wind_farms
 from affineflow.grid.adapter import Net
 from affineflow.grid.probability.distance import bus_positions
-from affineflow.report.drawing import GREY, label, new_figure
+from affineflow.report.drawing import GREY, Panels, label, panels
 from affineflow.report.grid import NAMED_BUSES, require_ranges
 
 _ENDS = (
@@ -25,19 +25,20 @@ _ENDS = (
 _PIVOTS, _NAMED_FARMS, _SMALL_NET = 30, 12, 150
 
 
-def plot_network(net: Net, result: IntervalResult) -> Figure:
+def plot_network(net: Net, result: IntervalResult, *, ax: Panels = None) -> Figure:
     """Draw the net, with buses coloured by the width of their voltage range, and branches by that of their loading.
 
     Args:
         net: The pandapower network that was studied. Buses stand at their `geo` coordinates if all have them, and are
             laid out by their connections if not.
         result: Its verified interval power flow.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
     require_ranges(result)
     branches = _branches(net, result)
     places = pd.DataFrame(_coordinates(net, branches), net.bus.index)
-    figure = new_figure(9, 6.2)
-    axes, size = figure.subplots(), float(np.clip(9000 / len(places), 4, 130))
+    figure, (axes,) = panels(ax, (9, 6.2))
+    size = float(np.clip(9000 / len(places), 4, 130))
     segments = np.stack([places.loc[branches[end]].to_numpy() for end in ("start", "end")], axis=1)
     widths, many = branches["width"].to_numpy(float), len(places) > 500
     axes.add_collection(LineCollection(list(segments), colors="#cccccc", lw=0.5 if many else 1, rasterized=many))
@@ -47,14 +48,14 @@ def plot_network(net: Net, result: IntervalResult) -> Figure:
         lines = LineCollection(list(segments[rated]), array=widths[rated], cmap="Oranges", norm=scale, rasterized=many)
         lines.set_linewidth((3.5 * np.asarray(scale(widths[rated]))).tolist())
         axes.add_collection(lines)
-        figure.colorbar(lines, ax=axes, shrink=0.7, label="Width of a branch's loading range (% points)")
+        axes.figure.colorbar(lines, ax=axes, shrink=0.7, label="Width of a branch's loading range (% points)")
     width = _widths(result, "bus", "vm_pu").sort_values(na_position="first")
     x, y = places.loc[width.index[width.isna()]].to_numpy().T
     axes.scatter(x, y, size / 3, GREY, marker="x")
     live = width.dropna()
     x, y = places.loc[live.index].to_numpy().T
     buses = axes.scatter(x, y, size, live.to_numpy(), cmap="viridis_r", vmin=0, lw=0, zorder=3, rasterized=many)
-    figure.colorbar(buses, ax=axes, shrink=0.7, label="Width of a bus's voltage range (pu)")
+    axes.figure.colorbar(buses, ax=axes, shrink=0.7, label="Width of a bus's voltage range (pu)")
     if len(places) <= NAMED_BUSES:
         for bus, at in places.iterrows():
             axes.annotate(str(bus), (at[0], at[1]), (9, -13), textcoords="offset points", fontsize=8)

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError
-from affineflow.report.drawing import ORANGE, finish, label, new_figure
+from affineflow.report.drawing import ORANGE, Panels, finish, label, legend_below, panels
 from affineflow.studies import ContingencyResult
 from affineflow.studies.contingencies.listing import CONTINGENCY
 from affineflow.wording import counted
@@ -73,11 +73,12 @@ def _write_percent(axes: Axes, probability: Floats, grades: Floats) -> None:
         axes.text(column, row, text, ha="center", va="center", fontsize=6.5, color=colour)
 
 
-def plot_outage_map(result: ContingencyResult) -> Figure:
+def plot_outage_map(result: ContingencyResult, *, ax: Panels = None) -> Figure:
     """Draw each time against the intact net and up to 30 outages, the worst first. A last row stands for the others.
 
     Args:
         result: From `n_minus_1` with times. With samples and up to 24 times, each open case shows its probability.
+        ax: Matplotlib Axes for the 2 panels, or one to divide. None makes a new figure.
     """
     if not isinstance(result, ContingencyResult) or result.times is None:
         raise InputError("The map needs the result of n_minus_1 with a series or profiles")
@@ -94,8 +95,8 @@ def plot_outage_map(result: ContingencyResult) -> Figure:
     cells = _folded(grades.astype(float), shown, others, every)
 
     map_in = max(0.19 * len(names), 1.3)
-    figure = new_figure(9, 2.3 + map_in)
-    above, below = figure.subplots(2, sharex=True, height_ratios=[1.1, map_in])
+    figure, (above, below) = panels(ax, (9, 2.3 + map_in), 2, height_ratios=[1.1, map_in])
+    above.tick_params(labelbottom=False)
     columns, under = np.arange(cells.shape[1]), np.zeros(cells.shape[1])
     for grade, colour in reversed(list(enumerate(_GRADES.values()))[1:]):
         reached = np.maximum.reduceat((grades[:, 1:] >= grade).sum(axis=1), np.arange(0, steps, every))
@@ -119,5 +120,6 @@ def plot_outage_map(result: ContingencyResult) -> Figure:
         title += ", with the probability of a violation in %"
     finish(below, title, _mark_times(below, result.times, every), "")
     keys = [Patch(color=x, label=name) for grade, (name, x) in enumerate(_GRADES.items()) if (grades == grade).any()]
-    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False, fontsize=8.5)
+    above.set(xlim=below.get_xlim(), xticks=below.get_xticks())
+    legend_below(below, keys, [str(key.get_label()) for key in keys], 3, below_pt=40)
     return figure

@@ -6,6 +6,7 @@ from matplotlib.ticker import NullLocator
 
 from affineflow.errors import InputError
 from affineflow.plants import Backtest, FleetBacktest
+from affineflow.report.drawing import Panels, panels
 
 _TICKS = 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999
 # Shares of 0 and 1 have no place on a logit scale, and are drawn this far from them.
@@ -13,7 +14,7 @@ _EDGE = 2e-4
 _MOST_NAMED = 10
 
 
-def plot_reliability(scores: Backtest | FleetBacktest) -> Figure:
+def plot_reliability(scores: Backtest | FleetBacktest, *, ax: Panels = None) -> Figure:
     """How often the later output was below each quantile, against its level, and each quantile's pinball loss.
 
     A reliable distribution lies on the diagonal. Where the output often equals a quantile, as at zero, a bar runs from
@@ -21,14 +22,14 @@ def plot_reliability(scores: Backtest | FleetBacktest) -> Figure:
 
     Args:
         scores: What `backtest` or `backtest_fleet` returned.
+        ax: Matplotlib Axes for the 2 panels, or one to divide. None makes a new figure.
     """
     if not isinstance(scores, Backtest | FleetBacktest):
         raise InputError(f"Expected what backtest or backtest_fleet returns, not a {type(scores).__name__}")
     tables = {"": scores.by_level}
     if isinstance(scores, FleetBacktest):
         tables = {str(farm): x.droplevel("farm") for farm, x in scores.by_level.groupby("farm", sort=False)}
-    figure = Figure(figsize=(10, 4.8), layout="constrained")
-    shares, losses = figure.subplots(1, 2)
+    figure, (shares, losses) = panels(ax, (10, 4.8), 1, 2)
     shares.plot([_EDGE, 1 - _EDGE], [_EDGE, 1 - _EDGE], c="#8a8a8a", lw=1, ls="--")
     for name, table in tables.items():
         levels = table.index.to_numpy(float)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Net
-from affineflow.report.drawing import ORANGE, SERIES, axis_name, finish, label, new_figure
+from affineflow.report.drawing import ORANGE, SERIES, Panels, axis_name, finish, label, panels
 from affineflow.report.elements import describe, limits_of, waived_overloads
 from affineflow.report.findings import (
     EXCESS_NOTE,
@@ -44,7 +44,13 @@ _AXIS_NAMES = {
 
 
 def plot_bands_over_time(
-    net: Net, sweep: SweepResult, element: str = "bus", column: str = "vm_pu", index: Iterable[int] | None = None
+    net: Net,
+    sweep: SweepResult,
+    element: str = "bus",
+    column: str = "vm_pu",
+    index: Iterable[int] | None = None,
+    *,
+    ax: Panels = None,
 ) -> Figure:
     """Draw some elements' ranges over a sweep's time, or over its longest axis, as an envelope of its other axes.
 
@@ -56,9 +62,10 @@ def plot_bands_over_time(
         element: The kind of element, such as "bus" or "line".
         column: A result column that the sweep kept, such as "vm_pu" or "loading_percent".
         index: The indices of the elements to draw. None takes up to three whose ranges reach furthest.
+        ax: The matplotlib Axes to draw on. None makes a new figure.
     """
-    figure = new_figure()
-    _draw(figure.subplots(), net, sweep, element, column, index)
+    figure, (axes,) = panels(ax)
+    _draw(axes, net, sweep, element, column, index)
     return figure
 
 

@@ -1,18 +1,23 @@
 import copy
 import html
+import inspect
 import io
+from functools import partial
 
 import matplotlib as mpl
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from affineflow import report
 from affineflow.errors import InputError, NotVerifiedWarning
 from affineflow.grid import create_wind_farm, run_interval_pf, uncertain_loads
 from affineflow.plants import fujian_farm
 from affineflow.report import network
+from affineflow.report.drawing import panels
 from affineflow.studies import sweep
 
 NAME = r"_$\nosuch$ <b>"
@@ -91,3 +96,29 @@ def test_an_unverified_result_is_not_drawn():
         result = run_interval_pf(net, uncertain_loads(net, 0.9, by="all"), refine=False, numba=False)
     with pytest.raises(InputError, match="not verified"):
         report.plot_voltage_bands(net, result)
+
+
+def test_every_plot_takes_axes():
+    plots = [getattr(report, name) for name in report.__all__ if name.startswith("plot_")]
+    assert [plot for plot in plots if "ax" not in inspect.signature(plot).parameters] == []
+
+
+def test_a_plot_draws_on_the_given_axes_alone(studied):
+    net, result = studied
+    figure = Figure()
+    *given, spare = figure.subplots(5)
+    plots = [partial(plot, net, result) for plot in (report.plot_voltage_bands, report.plot_network)]
+    plots += [partial(plot, result) for plot in (report.plot_impacts, report.plot_impact_map)]
+    assert all(plot(ax=ax) is figure and ax.has_data() for plot, ax in zip(plots, given, strict=True))
+    assert not spare.has_data() and not figure.legends
+    with pytest.raises(InputError, match="ax must be one matplotlib Axes"):
+        report.plot_impacts(result, ax=figure)
+
+
+def test_a_plot_of_several_panels_divides_one_axes():
+    left, right = Figure().subplots(1, 2)
+    place = left.get_position()
+    _, (above, below) = panels(left, rows=2)
+    assert above is left and above.get_position().y0 > below.get_position().y1
+    assert Bbox.union([above.get_position(), below.get_position()]).bounds == pytest.approx(place.bounds)
+    assert panels([left, right], rows=2)[1] == [left, right]
