@@ -11,6 +11,7 @@ LAYERS = [
     "errors",
     "arrays",
     "wording",
+    "notebook",
     "validation",
     "storage",
     "tables",

@@ -15,6 +15,7 @@ from affineflow.curves.piecewise import PiecewiseCurve
 from affineflow.curves.rows import POWER, SPEED, usable_rows
 from affineflow.curves.training import Training, prepared
 from affineflow.errors import AffineFlowError, InputError
+from affineflow.notebook import card
 from affineflow.validation import require_numbers
 
 MAKER = "maker"
@@ -54,6 +55,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         return f"<Comparison of {len(self.curves)} curves on {len(self.held_out)} rows, best {self.best.method}>"
+
+    def _repr_html_(self) -> str:
+        return card("Comparison of power curves", self.notes, "table, the best first", self.table)
 
 
 def compare_curves(

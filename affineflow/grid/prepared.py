@@ -59,6 +59,8 @@ def _problem(
     active = forms if only is None else narrowed_to(forms, only)
     ball = partial(ball_of, within, known=symbols_of(forms.values()))
     inputs = UncertainCells(circuit.model, values, active, ball, keeps_ignored=is_correlated(within))
+    if only is not None:
+        inputs.held_at_zero = sorted({*symbols_of(forms.values())} - {*symbols_of(active.values())})
     return Problem(circuit, inputs, list(farms.values()))
 
 

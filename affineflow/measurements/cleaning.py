@@ -23,6 +23,7 @@ from affineflow.measurements.schema import (
     nanoseconds,
     possible,
 )
+from affineflow.notebook import card
 from affineflow.validation import require_numbers
 
 REASONS = ("normal", "duplicate", "missing", "impossible", "stuck", "stop", "curtailment", "outlier")
@@ -90,6 +91,10 @@ class Cleaning:
     def __repr__(self) -> str:
         counts = ", ".join(f"{number} {reason}" for reason, number in self.counts.items() if number)
         return f"Cleaning({counts}; capacity {self.capacity_mw:.4g} MW)"
+
+    def _repr_html_(self) -> str:
+        heading = f"Cleaning of {len(self.frame):,} rows, at a capacity of {self.capacity_mw:.4g} MW"
+        return card(heading, [], "counts", self.counts.rename_axis("reason").to_frame("rows"))
 
 
 def clean(

@@ -14,6 +14,7 @@ from affineflow.arrays import Floats
 from affineflow.curves.plant_kind import require_wind
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
+from affineflow.notebook import card
 from affineflow.plants.adaptation import adapted_to, by_day
 from affineflow.plants.envelopes import kde_envelope
 from affineflow.plants.fit_wind import fit_wind_farm
@@ -94,6 +95,9 @@ class Backtest:
         loss = "" if self.quantiles.empty else f"\nThe distribution's mean pinball loss is {self.pinball_mw:.4g} MW"
         return f"{title}\n{self.overall.round(3).to_string()}{loss}"
 
+    def _repr_html_(self) -> str:
+        return card(f"Backtest of a band that aims at {100 * self.coverage:g} %", [], "overall", self.overall)
+
     def _scores(self, *keys: "pd.Series[Any]") -> pd.DataFrame:
         low, high, measured = (self.rows[name] for name in ("p_mw_min", "p_mw_max", "p_mw_measured"))
         miss = (low - measured).clip(lower=0) + (measured - high).clip(lower=0)
@@ -133,6 +137,12 @@ class FleetBacktest:
 
     def __repr__(self) -> str:
         return f"{100 * self.coverage:g} % {self.scope} coverage on later times\n{self.overall.round(3).to_string()}"
+
+    def _repr_html_(self) -> str:
+        held = self.held.mean().rename_axis("farm").to_frame("coverage")
+        return card(
+            f"FleetBacktest, aiming at {100 * self.coverage:g} % {self.scope} coverage", [], "Share of times held", held
+        )
 
 
 def backtest(

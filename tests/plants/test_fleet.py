@@ -56,6 +56,7 @@ def test_joint_bands_hold_together_and_separate_ones_do_not(frames):
     joint, separate = (backtest_fleet(frames, coverage=0.9, joint=joint, start=0.6) for joint in (True, False))
     assert 0.88 < joint.overall["together"] < 0.94
     assert separate.overall["together"] < 0.88 < separate.overall["a"]
+    assert f"<td>{joint.overall['together']:.6g}</td>" in joint._repr_html_()
     assert "joint" in repr(joint) and "separate" in repr(separate)
 
 

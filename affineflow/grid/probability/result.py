@@ -28,6 +28,7 @@ from affineflow.grid.run.columns import check_columns
 from affineflow.grid.run.inputs import UncertainCells, farm_and_cause
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, prove_and_refine
+from affineflow.notebook import card
 
 KEPT_COLUMNS = 3
 
@@ -55,6 +56,12 @@ class ProbabilisticResult:
     def __repr__(self) -> str:
         how = "each with a proven bracket" if self.verified else "each solved on its own"
         return f"<ProbabilisticResult of {len(self._ranges.index('bus'))} buses and {self.samples:,} samples, {how}>"
+
+    def _repr_html_(self) -> str:
+        limits = Limits(self._ranges.problem.model.net, may_cross=True)
+        # Without brackets, the risk takes a power flow for each sample, which is too slow for a glance.
+        risk = risks_of(self, limits).table(limits) if self.verified else None
+        return card(repr(self), ["Statistical, and no proof.", self.reason, *self.origin], "risk()", risk)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_columns": {}}  # these hold open files

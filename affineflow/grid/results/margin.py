@@ -16,6 +16,7 @@ from affineflow.grid.results.witness import Witnesses, WorstCase
 from affineflow.grid.run.inputs import UncertainCells
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, prove_and_refine
+from affineflow.notebook import card
 
 # Tuning: the search ends once a scale that is not proven safe is within this share of one that is, or below the least.
 TOLERANCE, LEAST_SCALE = 0.01, 1e-3
@@ -42,6 +43,11 @@ class Margin:
     limit: Check | None = None
     violated_scale: float | None = None
     witness: WorstCase | None = field(default=None, repr=False)
+
+    def _repr_html_(self) -> str:
+        broken = f"A limit is broken at {self.violated_scale:.4g} times." if self.violated_scale is not None else None
+        heading = f"Margin: {self.scale:.4g} times the uncertainty"
+        return card(heading, [self.reason, broken])
 
 
 def _scaled(form: AffineForm, scale: float, bounds: tuple[float, float] | None) -> AffineForm:

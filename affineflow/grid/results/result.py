@@ -24,6 +24,7 @@ from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, Proof, Refinement
 from affineflow.grid.run.sub_box import End
 from affineflow.grid.sets import UncertaintySet, exceedance_bound
+from affineflow.notebook import card, urgent_first
 from affineflow.plants import describe_coverage
 from affineflow.solver import may_switch
 
@@ -92,6 +93,15 @@ class IntervalResult:
         verdict = "verified" if self.verified else f"not verified: {self.reason}"
         symbols = f"{len(self.symbols)} symbols" + (f" within {self.within!r}" if self.within else "")
         return f"<IntervalResult of {len(self._ranges.index('bus'))} buses and {symbols}, {verdict}>"
+
+    def _repr_html_(self) -> str:
+        if not self.verified:
+            return card(repr(self))
+        if len(unproven := self.violations().query("status != 'no limit'").drop(columns="reached")):
+            return card(repr(self), [], "violations(): limits that are not proven to hold", urgent_first(unproven))
+        voltages = self.table("bus", "vm_pu").rename_axis("bus")
+        widest = voltages.sort_values("vm_pu_max", key=lambda high: voltages["vm_pu_min"] - high)
+        return card(repr(self), [], "res_bus: the widest voltage ranges", widest)
 
     def table(self, element: str, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
         """Return `res_<element>`, or only some of its columns, which is quicker.

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from affineflow.arithmetic import label_of
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import ConvergenceError
 from affineflow.grid.adapter import Cells, Net, pandapower_run, working_copy
@@ -15,6 +17,7 @@ from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.run.columns import quantity
 from affineflow.grid.run.sub_box import End
+from affineflow.notebook import card
 from affineflow.solver import NotProvenError
 
 # Where no single smooth sub-box holds the end, the best points of this many are solved and compared.
@@ -37,6 +40,10 @@ class WorstCase:
     value: float
     bound: float
     net: Net = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        point = pd.DataFrame({"symbol": map(label_of, self.point), "value": self.point.values()})
+        return card(f"WorstCase: runpp gives {self.value:.6g}, and {self.bound:.6g} is proven", [], "point", point)
 
 
 def solved_with(net: Net, cells: Cells, values: Floats, options: Mapping[str, Any]) -> Net:

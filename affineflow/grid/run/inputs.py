@@ -114,6 +114,7 @@ class UncertainCells:
         keeps_ignored: bool = False,
     ) -> None:
         self.forms, self.keeps_ignored = forms, keeps_ignored
+        self.held_at_zero: list[str] = []  # the symbols that `only` took out
         cells, is_live = model.cells, model.is_live_cell
         self.values = nominal_values(cells, values, forms)
         if len(unknown := np.flatnonzero(is_live & ~np.isfinite(self.values))):

@@ -16,6 +16,7 @@ from affineflow.curves.rows import DIRECTION, POWER, SPEED, farm_rows, numeric_r
 from affineflow.curves.training import MIN_ROWS, Training, prepared
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements import Cleaning
+from affineflow.notebook import card
 from affineflow.plants.diagnostics import theory
 
 _MIN_SCORED_ROWS = 10
@@ -45,6 +46,9 @@ class Baselines:
 
     def __repr__(self) -> str:
         return f"<Baselines: {len(self.table)} scores, skipped {list(self.skipped)}>"
+
+    def _repr_html_(self) -> str:
+        return card("Baselines of theoretical power", [], "summary", self.summary)
 
 
 def compare_theoretical_power(

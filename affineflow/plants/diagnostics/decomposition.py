@@ -10,6 +10,7 @@ from affineflow.curves.plant_kind import require_wind
 from affineflow.curves.rows import SPEED, has_several_turbines, require, usual_step
 from affineflow.curves.training import BIN_WIDTH_M_S
 from affineflow.errors import InputError
+from affineflow.notebook import card
 from affineflow.plants.diagnostics.conversions import CONVERSIONS, Turbines, accuracy
 from affineflow.validation import require_numbers
 
@@ -55,6 +56,9 @@ class ErrorDecomposition:
 
     def __repr__(self) -> str:
         return f"<ErrorDecomposition of {len(self.series)} times: errors cancel at {self.shares['cancel']:.0f} %>"
+
+    def _repr_html_(self) -> str:
+        return card("ErrorDecomposition", [], "accuracy", self.accuracy.rename_axis("conversion"))
 
 
 def decompose_errors(

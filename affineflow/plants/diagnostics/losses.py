@@ -12,6 +12,7 @@ from affineflow.arrays import Indices
 from affineflow.curves.rows import POWER, SPEED, usual_step
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning
+from affineflow.notebook import card
 from affineflow.plants.diagnostics import theory
 from affineflow.plants.diagnostics.episodes import LOSSES, STATES, Record, available_power, find_episodes
 from affineflow.validation import require_numbers
@@ -48,6 +49,9 @@ class Losses:
 
     def __repr__(self) -> str:
         return f"<Losses: {self.energy['lost_mwh'].iloc[-1]:.4g} MWh in {len(self.episodes)} episodes>"
+
+    def _repr_html_(self) -> str:
+        return card("Losses", [], "energy, the farm first", self.energy.iloc[[-1, *range(len(self.energy) - 1)]])
 
 
 class _Assessment(NamedTuple):

@@ -20,6 +20,7 @@ from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.result import judge
 from affineflow.grid.sets import UncertaintySet
+from affineflow.notebook import card
 from affineflow.plants import Plant
 from affineflow.plants.spans import Span
 from affineflow.storage import PathLike
@@ -124,6 +125,10 @@ class HostingResult:
         passed = f"; limits passed without the farm: {len(self.existing)}" if len(self.existing) else ""
         sizes = f"{low:.4g} to {high:.4g} MW"
         return f"<HostingResult of {len(self.capacity)} buses: {sizes}{passed}{conditions_of(self.caveats)}>"
+
+    def _repr_html_(self) -> str:
+        shown = self.capacity[[*COLUMNS[:5], "reason"]]
+        return card(repr(self), [caveat.reason for caveat in self.caveats], "capacity", shown)
 
     def witness(self, bus: int) -> Net:
         """Return a net with the farm at `breaking_mw`, which `runpp` has solved where the limit is broken.

@@ -19,6 +19,7 @@ from affineflow.grid.limits import SAFE, overall
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.result import judge
 from affineflow.grid.sets import UncertaintySet
+from affineflow.notebook import card
 from affineflow.studies.caveats import Caveat, caveats_of, set_caveats
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.reasons import deciding_reason, lacking_reason
@@ -58,6 +59,11 @@ class RemedyResult:
     net: Net = field(repr=False)
     result: IntervalResult = field(repr=False)
     caveats: list[Caveat] = field(default_factory=list)
+    _controls: list[Control] = field(default_factory=list, repr=False, compare=False)
+
+    def _repr_html_(self) -> str:
+        heading = f"RemedyResult: {self.status}, curtailing {self.curtailed_mw:.4g} MW at the forecast"
+        return card(heading, [self.reason, *(caveat.reason for caveat in self.caveats)], "actions", self.actions)
 
 
 class _Point(NamedTuple):
@@ -223,4 +229,4 @@ def remedy(
     reason = "" if verdict.status == SAFE else f"No remedy was found. At the best settings: {deciding_reason(verdict)}"
     status = overall([verdict.status])
     curtailed_mw, caveats = float(actions["curtailed_mw"].sum()), caveats_of(changed, limits) + set_caveats(within)
-    return RemedyResult(status, reason, curtailed_mw, actions, changed, result, caveats)
+    return RemedyResult(status, reason, curtailed_mw, actions, changed, result, caveats, controls)

@@ -16,6 +16,7 @@ from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.probability.run import sampled_like
 from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.sets import UncertaintySet
+from affineflow.notebook import card, urgent_first
 from affineflow.storage import PathLike
 from affineflow.studies.caveats import Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import main_causes, name_of, statuses_for_warnings
@@ -89,6 +90,14 @@ class SweepResult:
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in self._labels["status"].value_counts().items())
         return f"<SweepResult of {len(self._labels)} scenarios: {counts}{conditions_of(self.caveats)}>"
+
+    def _repr_html_(self) -> str:
+        return card(
+            repr(self),
+            [caveat.reason for caveat in self.caveats],
+            "scenarios, the unsafe first",
+            urgent_first(self.scenarios),
+        )
 
     @cached_property
     def _rows(self) -> pd.DataFrame:

@@ -22,7 +22,7 @@ def packed(risks: Risks) -> Floats:
     return np.column_stack([checks, *risks.shares[:, checks], risks.excess[checks], unsolved]).reshape(-1, 3)
 
 
-def _hours(scenarios: pd.DataFrame) -> Floats:
+def hours_of(scenarios: pd.DataFrame) -> Floats:
     """A time stands for the gap to its nearer neighbour, up to the series' step, so that a break counts for nothing."""
     if "time" not in scenarios or not pd.api.types.is_datetime64_any_dtype(scenarios["time"]):
         return np.ones(len(scenarios))
@@ -54,7 +54,7 @@ class SweepRisks:
         self._of_limits = found[found["check"] >= 0]
         of_any = found[found["check"] < 0].drop(columns=["check", "expected_excess"])
         unknown = {"probability_min": 0.0, "probability_max": 1.0}
-        self.by_scenario = scenarios.assign(hours=_hours(scenarios)).join(of_any).fillna(unknown)
+        self.by_scenario = scenarios.assign(hours=hours_of(scenarios)).join(of_any).fillna(unknown)
 
     def by_limit(self, net: Net) -> pd.DataFrame:
         limits, checks = self._limits, np.unique(self._of_limits["check"])

@@ -35,6 +35,7 @@ def faulty():
 def test_each_fault_is_one_episode_of_its_kind(faulty):
     frame, _, losses = faulty
     assert losses.episodes["state"].tolist() == list(FAULTS)
+    assert "<tbody><tr><td>farm</td>" in losses._repr_html_()
     for episode, rows in zip(losses.episodes.itertuples(), FAULTS.values(), strict=True):
         assert (episode.start, episode.end) == (frame["time"][rows.start], frame["time"][rows.stop + 1])
 

@@ -15,6 +15,7 @@ from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.witness import Witnesses, WorstCase, solved_with
 from affineflow.grid.run.inputs import gathered
+from affineflow.notebook import card, urgent_first
 from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import statuses_for_warnings
 from affineflow.studies.contingencies.cases import Cases
@@ -62,6 +63,7 @@ class ContingencyResult:
         self.samples: int | None = job.sampling.samples if job.sampling else None
         self.origin: list[str] = origin
         self._job, self._cases, self._worst = job, cases, tables.worst
+        self._max_lost_load_mw = max_lost_load_mw
 
     @cached_property
     def net(self) -> Net:
@@ -90,6 +92,11 @@ class ContingencyResult:
         study = f"ContingencyResult of the net and {counted(len(self._cases.events) - 1, 'outage')}"
         study += "" if self.times is None else f" at {counted(len(self.times), 'time')}"
         return f"<{study}: {counts}{conditions_of(self.caveats)}{lost}>"
+
+    def _repr_html_(self) -> str:
+        rows = urgent_first(self.outages.sort_values("excess_percent", ascending=False))
+        shown = rows.filter(["time", *HEADING, "status", "reason"])
+        return card(repr(self), [caveat.reason for caveat in self.caveats], "outages, the worst first", shown)
 
     @property
     def lost(self) -> str:
