@@ -36,6 +36,7 @@ def test_a_plant_that_is_forecast_in_mw_is_drawn_against_that_forecast():
 def test_the_reliability_plot_shows_a_forecast_that_went_wrong():
     frame = simulated(2000)
     frame.loc[1400:, "forecast_speed_m_s"] += 1.0
-    assert "<td>calibrated</td>" in (scores := backtest(frame))._repr_html_()
+    scores = backtest(frame)
+    assert "<td>calibrated</td>" in scores._repr_html_()
     points = plot_reliability(scores).axes[0].lines[1]
     assert np.interp(0.5, *points.get_data()) > 0.7
