@@ -59,6 +59,7 @@ nav:
   - tutorial.md
   - How-to guides:
       - power-flow.md
+      - fleet.md
       - how-likely.md
       - run-a-study.md
       - sweeps.md

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         run_probabilistic_pf,
         set_forecast,
         uncertain_loads,
+        uncertain_sgens,
         wind_farms,
     )
     from affineflow.measurements import read_measurements
@@ -69,6 +70,7 @@ __all__ = [
     "set_forecast",
     "sweep",
     "uncertain_loads",
+    "uncertain_sgens",
     "wind_farms",
 ]
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 from functools import partial
 from numbers import Integral
 from types import MappingProxyType
-from typing import Any, NoReturn
+from typing import Any, NoReturn, overload
 
 from affineflow.arithmetic import checks, functions, stored, text
 from affineflow.arithmetic.linear import combination, product_range
@@ -89,20 +89,30 @@ class AffineForm:
         low, high = self._interval_without_bounds()
         return (max(low, self._bounds[0]), min(high, self._bounds[1])) if self._bounds else (low, high)
 
-    def evaluate(self, point: Mapping[str, float]) -> float:
-        """Return the value at a point, never clipped to `bounds`.
+    @overload
+    def evaluate(self, point: Mapping[str, float]) -> float: ...
+
+    @overload
+    def evaluate(self, point: Any) -> Any: ...
+
+    def evaluate(self, point: Any) -> Any:
+        """Return the value at a point or at many, never clipped to `bounds`.
 
         Args:
             point: The symbols' values, which range from −1 to 1. A symbol is found by name, else by label, else it is
-                0.
+                0. A mapping of arrays gives an array, and a DataFrame with a row for each point gives a Series.
         """
         if not hasattr(point, "get"):
             raise InputError(f"A point must map symbol names to numbers, not be a {type(point).__name__}")
+        if any(_is_array(values) for _, values in point.items()) or hasattr(point, "columns"):
+            from affineflow.arithmetic.points import values_at
+
+            return self._limited(values_at(self._center, self._coefficients, point))
         total = Fraction(self._center)
         for name, coefficient in self._coefficients.items():
             value = point[name] if name in point else point.get(label_of(name), 0)
             total += Fraction(coefficient) * checks.exactly(value, f"The value of {name!r}")
-        return nearest(total)[0]
+        return self._limited(nearest(total)[0])
 
     def merge(self, symbols: Iterable[str], into: str = "merged") -> AffineForm:
         """Return the form with several symbols replaced by one new symbol. This gives up correlation, not range.
@@ -139,7 +149,7 @@ class AffineForm:
     __radd__ = __add__
 
     def __sub__(self, other: AffineForm | float) -> AffineForm:
-        return NotImplemented if (form := _as_form(other)) is None else _sum(self, -form)
+        return NotImplemented if (form := _as_form(other)) is None else _sum(self, -form._plain())
 
     def __rsub__(self, other: float) -> AffineForm:
         return NotImplemented if (form := _as_form(other)) is None else _sum(form, -self)
@@ -319,7 +329,12 @@ class AffineForm:
         Args:
             document: What `to_dict` returned.
         """
-        return cls(**stored.fields_of(document))
+        fields = stored.fields_of(document)
+        if "limits" not in fields:
+            return AffineForm(**fields)
+        from affineflow.arithmetic.clipped import restored
+
+        return restored(fields)
 
     def to_json(self) -> str:
         """Return JSON text from which `from_json` restores the form exactly."""
@@ -338,10 +353,10 @@ class AffineForm:
         return partial(AffineForm, rounding=self._rounding), (self._center, self._coefficients, self._bounds)
 
     def __eq__(self, other: object) -> bool:
-        return self._fields() == other._fields() if isinstance(other, AffineForm) else NotImplemented
+        return self._identity() == other._identity() if isinstance(other, AffineForm) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash((self._center, frozenset(self._coefficients.items()), self._bounds, self._rounding))
+        return hash(self._identity())
 
     def __repr__(self) -> str:
         shown = text.terms(self._center, self._coefficients)
@@ -359,6 +374,21 @@ class AffineForm:
     def _fields(self) -> tuple[float, dict[str, float], Interval | None, float]:
         return self._center, self._coefficients, self._bounds, self._rounding
 
+    def _identity(self) -> tuple[Any, ...]:
+        return self._center, frozenset(self._coefficients.items()), self._bounds, self._rounding
+
+    def _limited(self, value: Any) -> Any:
+        """Return the form's value, given that of center + Σ coefficient·ε."""
+        return value
+
+    def _plain(self) -> AffineForm:
+        """Return a form that holds this one's value and is affine itself."""
+        return self
+
+    def _with_terms(self, coefficients: Mapping[str, float], rounding: float) -> AffineForm:
+        """Return the form with other coefficients, and the same centre and bounds or limits."""
+        return AffineForm(self._center, coefficients, self._bounds, rounding=rounding)
+
     def _sizes(self) -> list[float]:
         return [self._rounding, *map(abs, self._coefficients.values())]
 
@@ -375,7 +405,7 @@ class AffineForm:
         kept = {name: value for name, value in self._coefficients.items() if name not in names}
         if names:
             kept[symbol] = _finite(sum_above([abs(self._coefficients[name]) for name in names]))
-        return _made(self._center, kept, [self._rounding], self._bounds)
+        return self._with_terms(kept, self._rounding)
 
 
 _PI = AffineForm(math.pi, rounding=math.ulp(math.pi))
@@ -394,6 +424,10 @@ def _as_form(operand: Any) -> AffineForm | None:
         return None
     errors: list[float] = []
     return _made(checks.as_float(operand, "An operand", errors), {}, errors, None)
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
 def _is_operand(value: object) -> bool:
@@ -443,6 +477,7 @@ def _with_remainder(
 
 
 def _sum(x: AffineForm, y: AffineForm) -> AffineForm:
+    x, y = x._plain(), y._plain()
     center, error = two_sum(x._center, y._center)
     coefficients, errors = combination((1.0, x._coefficients), (1.0, y._coefficients))
     form = _made(center, coefficients, [error, x._rounding, y._rounding, *errors], None)
@@ -453,6 +488,7 @@ def _sum(x: AffineForm, y: AffineForm) -> AffineForm:
 
 
 def _product(x: AffineForm, y: AffineForm) -> AffineForm:
+    x, y = x._plain(), y._plain()
     # Equal forms are the same number only if neither has an anonymous error.
     if x is y or (x == y and not x._rounding):
         return x**2
@@ -474,6 +510,7 @@ def _product(x: AffineForm, y: AffineForm) -> AffineForm:
 
 
 def _quotient(x: AffineForm, y: AffineForm) -> AffineForm:
+    x, y = x._plain(), y._plain()
     if any(y._sizes()):
         return x * _through(y, functions.power(*y._finite_interval(), -1.0), "quotient")
     if y._center == 0:
@@ -491,6 +528,7 @@ def _quotient(x: AffineForm, y: AffineForm) -> AffineForm:
 
 
 def _power(base: AffineForm, exponent: AffineForm) -> AffineForm:
+    exponent = exponent._plain()
     low, high = base._finite_interval()
     if any(exponent._sizes()):
         if low <= 0:
@@ -530,6 +568,7 @@ def _is_below(x: AffineForm | float, y: AffineForm | float) -> bool:
 
 def _through(x: AffineForm, strip: functions.Strip, label: str) -> AffineForm:
     """Apply the function that `strip` encloses over x's interval."""
+    x = x._plain()
     coefficients, errors = combination((strip.slope, x._coefficients))
     errors += two_product(abs(strip.slope), x._rounding)
     shift = Fraction(strip.slope) * Fraction(x._center)

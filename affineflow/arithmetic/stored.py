@@ -8,8 +8,9 @@ from typing import Any
 from affineflow.errors import InputError, suggestion
 from affineflow.storage import stamped, stored_version
 
-KIND, VERSION = "affine_form", 1
+KIND, CLIPPED_KIND, VERSION = "affine_form", "clipped_form", 1
 _FIELDS = ("center", "coefficients", "bounds", "rounding")
+_CLIPPED_FIELDS = ("center", "coefficients", "limits", "rounding", "rule")
 
 
 def document_of(
@@ -19,13 +20,22 @@ def document_of(
     return stamped(KIND, VERSION, dict(zip(_FIELDS, (center, dict(coefficients), ends, rounding), strict=True)))
 
 
+def clipped_document_of(
+    center: float, coefficients: Mapping[str, float], limits: tuple[float, float], rounding: float, rule: object
+) -> dict[str, Any]:
+    values = center, dict(coefficients), list(limits), rounding, rule
+    return stamped(CLIPPED_KIND, VERSION, dict(zip(_CLIPPED_FIELDS, values, strict=True)))
+
+
 def fields_of(document: Mapping[str, Any]) -> dict[str, Any]:
-    stored_version(document, KIND, VERSION)
+    is_clipped = isinstance(document, Mapping) and document.get("format") == f"affineflow.{CLIPPED_KIND}"
+    stored_version(document, CLIPPED_KIND if is_clipped else KIND, VERSION)
+    known = _CLIPPED_FIELDS if is_clipped else _FIELDS
     fields = {key: value for key, value in document.items() if key not in ("format", "version")}
     for key in fields:
-        if key not in _FIELDS:
-            raise InputError(f"A stored affine form has no field {key!r}.{suggestion(key, _FIELDS)}")
-    for key in ("center", "coefficients"):
+        if key not in known:
+            raise InputError(f"A stored affine form has no field {key!r}.{suggestion(key, known)}")
+    for key in ("center", "coefficients", *["limits"] * is_clipped):
         if key not in fields:
             raise InputError(f"This stored affine form lacks {key!r}")
     return fields

@@ -1,5 +1,6 @@
 """pandapower networks in, tables of proven ranges out."""
 
+from affineflow.grid.fleet.sgens import uncertain_sgens
 from affineflow.grid.loads import uncertain_loads
 from affineflow.grid.plants.farms import attach_wind_farm, create_plant, create_wind_farm, set_forecast, wind_farms
 from affineflow.grid.prepared import PreparedNetwork, run_interval_pf
@@ -28,5 +29,6 @@ __all__ = [
     "run_probabilistic_pf",
     "set_forecast",
     "uncertain_loads",
+    "uncertain_sgens",
     "wind_farms",
 ]

@@ -12,28 +12,29 @@ from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import COLUMNS, Cell, Net, check_net
 
 
-def _groups(net: Net, element: str, by: str | Mapping[int, Hashable], loads: list[Any]) -> dict[int, str]:
-    """Return the name of each load's group."""
+def groups_of(net: Net, element: str, by: str | Mapping[int, Hashable], rows: list[Any]) -> dict[int, str]:
+    """Return the name of each row's group."""
     table, prefix = net[element], by if isinstance(by, str) else "group"
+    alone = element.removeprefix("asymmetric_")
     groups: dict[int, Any]
     if isinstance(by, Mapping | pd.Series):
-        groups = {load: by.get(load) for load in loads}
-    elif by == "load":
-        groups = {load: f"{element} {load}" for load in loads}
+        groups = {row: by.get(row) for row in rows}
+    elif by == alone:
+        groups = {row: f"{element} {row}" for row in rows}
     elif by == "all":
-        groups = dict.fromkeys(loads, "all")
+        groups = dict.fromkeys(rows, "all")
     elif str(by) in table:
-        groups = dict(table.loc[loads, by].items())
+        groups = dict(table.loc[rows, by].items())
     elif str(by) in net.bus:
-        groups = dict(zip(loads, net.bus.loc[table.loc[loads, "bus"], by], strict=True))
+        groups = dict(zip(rows, net.bus.loc[table.loc[rows, "bus"], by], strict=True))
     else:
-        hint = suggestion(by, ["load", "all", *table.columns, *net.bus.columns])
-        raise InputError(f"by={by!r} is not 'load', 'all' or a column of the {element} or bus table.{hint}")
-    if lacking := [load for load, group in groups.items() if pd.isna(group) is True]:
+        hint = suggestion(by, [alone, "all", *table.columns, *net.bus.columns])
+        raise InputError(f"by={by!r} is not {alone!r}, 'all' or a column of the {element} or bus table.{hint}")
+    if lacking := [row for row, group in groups.items() if pd.isna(group) is True]:
         raise InputError(f"{element.replace('_', ' ').capitalize()}s {lacking[:10]} have no {prefix}")
     return {
-        load: group if isinstance(group, str) else f"{prefix} {group}".removesuffix(".0")
-        for load, group in groups.items()
+        row: group if isinstance(group, str) else f"{prefix} {group}".removesuffix(".0")
+        for row, group in groups.items()
     }
 
 
@@ -70,9 +71,9 @@ def uncertain_loads(
     asymmetric = net.asymmetric_load.index.tolist() if loads is None else []
     inputs: dict[Cell, AffineForm] = {}
     if chosen or not asymmetric:
-        inputs |= _forms(net, "load", share, _groups(net, "load", by, chosen))
+        inputs |= _forms(net, "load", share, groups_of(net, "load", by, chosen))
     if asymmetric:
         is_shared = isinstance(by, str) and (by not in net.load or by in net.asymmetric_load or by in net.bus)
-        groups = _groups(net, "asymmetric_load", by if is_shared else "load", asymmetric)
+        groups = groups_of(net, "asymmetric_load", by if is_shared else "load", asymmetric)
         inputs |= _forms(net, "asymmetric_load", share, groups)
     return inputs

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
+from affineflow.arithmetic import AffineForm, ClippedForm
+from affineflow.arithmetic.clipped import RatedError
 from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError, InputError
 from affineflow.grid.adapter import Cell, Inputs, Net, Outage, with_edits, working_copy
@@ -79,6 +81,7 @@ class Runner:
         self._setup, self._farms = setup, placements(setup.net)
         self.trips = Trips(setup.net, self._farms)
         self._inputs_of_step: dict[int, Inputs] = {}
+        self._own_cells: dict[Cell, tuple[int, float]] = {}
         self._converted = lru_cache(1)(self._convert)
         self._derived = lru_cache(1)(self._derive)
         self._plants = lru_cache(1)(self._resize)
@@ -136,13 +139,34 @@ class Runner:
             changes.setdefault(self._farms[name].plant.FORECAST, {})[name] = forecast
         return changes | {"farms": self._plants(controls.coverage, controls.rated_mw)}
 
-    @cached_property
-    def _own_cells(self) -> dict[Cell, tuple[int, float]]:
-        net = self._setup.net
-        return {x: (net[x[0]].index.get_loc(x[1]), float(net[x[0]].at[x[1], x[2]])) for x in self._setup.inputs}
+    def _own_and_new(self, cell: Cell, time: Moment) -> tuple[float, float]:
+        """Return a cell's value in the net, and at a time."""
+        element, index, column = cell
+        if cell not in self._own_cells:
+            table = self._setup.net[element]
+            self._own_cells[cell] = table.index.get_loc(index), float(table.at[index, column])
+        row, own = self._own_cells[cell]
+        if (values := time.values.get((element, column))) is None:
+            return own, own
+        if not math.isfinite(new := float(values[row])):
+            raise InputError(f"The {column} of {element} {index} is {new} in this scenario.")
+        return own, new
+
+    def _rated_input(self, cell: Cell, rule: RatedError, time: Moment) -> AffineForm | float:
+        """Q keeps the scenario's own value at the forecast, and follows the error of P."""
+        own_mw, new_mw = self._own_and_new((cell[0], cell[1], "p_mw"), time)
+        own, new = self._own_and_new(cell, time)
+        if (own_mw, own) == (new_mw, new):
+            return self._setup.inputs[cell]
+        if cell[2] != "p_mw":
+            rule = rule._replace(offset=rule.offset + (new - own) - rule.factor * (new_mw - own_mw))
+        return rule.around(new_mw)
 
     def inputs(self, time: Moment) -> Inputs:
-        """An uncertain power keeps its share of the value at this time, and anything else its distance from it."""
+        """An uncertain power keeps its share of the value at this time, and anything else its distance from it.
+
+        A unit with a rating keeps that, and its error is made again around its output at this time.
+        """
         if time.step is None:
             return self._moved_inputs(time) if time.values else self._setup.inputs
         if time.step not in self._inputs_of_step:
@@ -152,12 +176,11 @@ class Runner:
     def _moved_inputs(self, time: Moment) -> Inputs:
         inputs: dict[Cell, Any] = dict(self._setup.inputs)
         for cell, form in self._setup.inputs.items():
-            element, index, column = cell
-            if (values := time.values.get((element, column))) is not None:
-                row, own = self._own_cells[cell]
-                new, is_power = float(values[row]), column.endswith(("mw", "mvar"))
-                if not math.isfinite(new):
-                    raise InputError(f"The {column} of {element} {index} is {new} in this scenario.")
+            element, _, column = cell
+            if isinstance(form, ClippedForm) and form.rule and element == "sgen":
+                inputs[cell] = self._rated_input(cell, form.rule, time)
+            elif (element, column) in time.values:
+                (own, new), is_power = self._own_and_new(cell, time), column.endswith(("mw", "mvar"))
                 if is_power and own == 0:
                     inputs[cell] = form * (time.load_scale if element in LOAD_COLUMNS else 1.0) + new
                 elif new != own:

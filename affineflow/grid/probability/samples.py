@@ -91,7 +91,7 @@ class Samples:
         scale, forms = dict(zip(self.names, scales.tolist(), strict=True)), dict(self.uncertain.forms)
         for cell, form in self.uncertain.live_forms(self.shares).items() if (scales[len(farms) :] > 1).any() else ():
             sizes = {symbol: size * scale[symbol] for symbol, size in form.coefficients.items()}
-            forms[cell] = AffineForm(form.center, sizes, form.bounds, rounding=form.rounding)
+            forms[cell] = form._with_terms(sizes, form.rounding)
         for name, farm in zip(self.shares, farms, strict=True):
             # The rounding is that of value - offset.
             (p_cell, q_cell), rounding = _cells(farm), float(np.spacing(scale[name]))

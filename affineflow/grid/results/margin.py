@@ -13,7 +13,7 @@ from affineflow.grid.limits import SAFE, VIOLATED, Verdict
 from affineflow.grid.net_limits import Check, Limits, tally
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.results.witness import Witnesses, WorstCase
-from affineflow.grid.run.inputs import UncertainCells
+from affineflow.grid.run.inputs import UncertainCells, nominal_value
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, prove_and_refine
 from affineflow.notebook import card
@@ -52,8 +52,10 @@ class Margin:
 
 def _scaled(form: AffineForm, scale: float, bounds: tuple[float, float] | None) -> AffineForm:
     if scale == 0:
-        return AffineForm(float(np.clip(form.center, *(form.bounds or (-np.inf, np.inf)))), {})
+        return AffineForm(nominal_value(form), {})
     coefficients = {symbol: size * scale for symbol, size in form.coefficients.items()}
+    if bounds is None:
+        return form._with_terms(coefficients, form.rounding * max(scale, 1.0))
     return AffineForm(form.center, coefficients, bounds, rounding=form.rounding * max(scale, 1.0))
 
 

@@ -95,6 +95,7 @@ class Ranges:
             value, low, high = (np.where(undefined, 0.0, x) for x in (value, low, high))
             farthest, linear = np.maximum(high - value, value - low), np.abs(by_symbol).sum(axis=1)
             distances = [sub_box.deviation(element, column, value - turns, slopes) for sub_box in self.each_sub_box()]
+            distances = [x + np.abs(by_symbol) @ self.problem.inputs.unspanned for x in distances]
             nonlinear = np.minimum(np.max([farthest - linear, *distances], axis=0), farthest + linear)
             nonlinear += ROUNDING * (1 + by_symbol.shape[1]) * (linear + farthest + np.abs(value) * (farthest > 0))
             self._splits[element, column] = by_symbol * ~undefined[:, None], np.where(undefined, 0.0, nonlinear)

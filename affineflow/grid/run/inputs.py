@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 from pandas.api.types import is_list_like
 
-from affineflow.arithmetic import AffineForm, label_of
-from affineflow.arrays import Floats
+from affineflow.arithmetic import AffineForm, ClippedForm, label_of
+from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import Cell, Cells, NetworkModel
+from affineflow.grid.fleet.pieces import InputRows, PiecewiseCoordinates, ShortenedCoordinates, chain_of
 from affineflow.grid.plants.placement import Placement
 from affineflow.solver.sets import Ball, Box, Coordinates, EmptyBoxError, RestrictedCoordinates
-from affineflow.solver.taylor import Domain, TaylorModel, replaced
+from affineflow.solver.taylor import Domain, TaylorModel, clipped, replaced
 
 MAX_PROBLEMS_SHOWN = 20
 MAX_INPUT_COEFFICIENTS = 50_000_000
 # A bound that takes a smaller share off an input is rounding.
 LEAST_CUT = 1e-9
+OPEN = -math.inf, math.inf
 
 
 def farm_and_cause(symbol: str) -> tuple[str, str]:
@@ -54,7 +56,7 @@ def narrowed_to(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[
     narrowed = {}
     for cell, form in forms.items():
         kept = {symbol: size for symbol, size in form.coefficients.items() if symbol in wanted}
-        narrowed[cell] = AffineForm(form.center, kept, form.bounds, rounding=form.rounding)
+        narrowed[cell] = form._with_terms(kept, form.rounding)
     return narrowed
 
 
@@ -85,9 +87,13 @@ def gathered(cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Pla
     return forms
 
 
+def _limits(form: AffineForm) -> tuple[float, float]:
+    return form.limits if isinstance(form, ClippedForm) else OPEN
+
+
 def nominal_value(form: AffineForm) -> float:
-    """Return the form's centre, cut to its bounds."""
-    low, high = form.bounds or (form.center, form.center)
+    """Return the form's centre, cut to its bounds or limits."""
+    low, high = form.bounds or _limits(form)
     return min(max(form.center, low), high)
 
 
@@ -97,6 +103,22 @@ def nominal_values(cells: Cells, values: Floats, forms: Mapping[Cell, AffineForm
     for cell, form in forms.items():
         nominal[cells.position(cell)] = nominal_value(form)
     return nominal
+
+
+def _coordinates(rows: InputRows, ball: Ball | None) -> tuple[Coordinates, Indices]:
+    """Return the inputs' coordinates, and the inputs that still have to be clipped in these."""
+    is_kinked, arrays = rows.is_kinked, (rows.center, rows.coefficients, rows.error, rows.low, rows.high)
+    lone = rows.lone_symbols() if is_kinked.any() and not (ball and ball.is_correlated) else np.zeros(0, np.intp)
+    chains = [chain_of(rows, symbol) for symbol in lone.tolist()]
+    coordinates: Coordinates
+    if not chains:
+        coordinates = RestrictedCoordinates(ball, *arrays) if ball else Coordinates(*arrays)
+    elif ball:
+        coordinates = ShortenedCoordinates(ball, rows, chains)
+    else:
+        coordinates = PiecewiseCoordinates(rows, chains)
+        is_kinked &= ~rows.coefficients[:, lone].any(axis=1)
+    return coordinates, np.flatnonzero(is_kinked)
 
 
 class UncertainCells:
@@ -136,11 +158,13 @@ class UncertainCells:
         for row, form in enumerate(live.values()):
             for symbol, size in form.coefficients.items():
                 self._coefficients[row, column[symbol]] = size
-        rows = [(form.center, form.rounding, *(form.bounds or (-np.inf, np.inf))) for form in live.values()]
-        self._center, error, *self._bounds = np.array(rows, float).reshape(-1, 4).T
-        self.ball, arrays = ball_of(order), (self._center, self._coefficients, error, *self._bounds)
+        rows = [(form.center, form.rounding, *(form.bounds or OPEN), *_limits(form)) for form in live.values()]
+        center, *others = np.array(rows, float).reshape(-1, 6).T
+        self._rows, self.ball = InputRows(center, self._coefficients, *others), ball_of(order)
+        self._center = center
+        self._ends = np.maximum(self._rows.low, self._rows.floor), np.minimum(self._rows.high, self._rows.ceiling)
         try:
-            self.coordinates = RestrictedCoordinates(self.ball, *arrays) if self.ball else Coordinates(*arrays)
+            self.coordinates, self._kinked = _coordinates(self._rows, self.ball)
         except EmptyBoxError as empty:
             names = [list(live)[row] for row in empty.rows[:MAX_PROBLEMS_SHOWN]]
             where = "the set" if self.ball else "the symbols"
@@ -148,30 +172,51 @@ class UncertainCells:
 
     @property
     def bounds_cut_the_ball(self) -> bool:
-        """Whether the box takes an input beyond its bounds, of those that move with the ball's symbols."""
+        """Whether the box takes an input beyond its bounds or limits, of those that move with the ball's symbols."""
         if self.ball is None:
             return False
-        (low, high), radius = self._bounds, np.abs(self._coefficients).sum(axis=1) * (1 - LEAST_CUT)
+        (low, high), radius = self._ends, np.abs(self._coefficients).sum(axis=1) * (1 - LEAST_CUT)
         is_cut = (self._center - radius < low) | (self._center + radius > high)
         return bool(self._coefficients[is_cut][:, self.ball.members].any())
+
+    @property
+    def unspanned(self) -> Floats:
+        """For each symbol, how far it can go on where its coordinates end, because no input moves there."""
+        if isinstance(self.coordinates, PiecewiseCoordinates | ShortenedCoordinates):
+            return self.coordinates.unspanned
+        return np.zeros(len(self.symbols))
+
+    def _cells(self, inputs: TaylorModel) -> TaylorModel:
+        """Return all cells, given the inputs before they are clipped."""
+        if len(rows := self._kinked):
+            limits = TaylorModel.of(self._rows.floor[rows]), TaylorModel.of(self._rows.ceiling[rows])
+            inputs = replaced(inputs, rows, clipped(inputs[rows], *limits).inflated(self._rows.error[rows]))
+        return replaced(self.nominal, self._positions, inputs)
 
     def over(self, box: Box) -> TaylorModel:
         """Return all cells over a part of the box."""
         coordinates = self.coordinates
         domain = Domain(coordinates.ties(box)) if isinstance(coordinates, RestrictedCoordinates) else None
-        return replaced(self.nominal, self._positions, TaylorModel.of(*coordinates.inputs(box), domain=domain))
+        return self._cells(TaylorModel.of(*coordinates.inputs(box), domain=domain))
 
     def at(self, point: Floats) -> TaylorModel:
         center, _, error = self.coordinates.inputs(Box(point, point))
-        return replaced(self.nominal, self._positions, TaylorModel.of(center, remainder=error))
+        return self._cells(TaylorModel.of(center, remainder=error))
 
     def tangent(self, step: float) -> TaylorModel:
-        """Return the cells over a box of half-width `step` around their nominal values."""
-        inputs = TaylorModel.of(self.nominal.center[self._positions], self.coordinates.matrix * step)
+        """Return the cells over a box of half-width `step` around their nominal values.
+
+        An input at a limit has the slope of the side on which it moves. A symbol's pieces all have its slope.
+        """
+        slopes, rows = self.coordinates.matrix * step, self._rows
+        for chain, own in self.coordinates.each_chain() if isinstance(self.coordinates, PiecewiseCoordinates) else ():
+            slopes[:, own] = self._coefficients[:, [chain.symbol]] * step
+        slopes[(rows.center < rows.floor) | (rows.center > rows.ceiling) | (rows.floor == rows.ceiling)] = 0.0
+        inputs = TaylorModel.of(self.nominal.center[self._positions], slopes)
         return replaced(self.nominal, self._positions, inputs)
 
     def values_at(self, symbols: Floats) -> Floats:
         """Return the cells' values at a point of the symbols, or a row of them for each row of points."""
         values = np.tile(self.values, (*symbols.shape[:-1], 1))
-        values[..., self._positions] = np.clip(self._center + symbols @ self._coefficients.T, *self._bounds)
+        values[..., self._positions] = np.clip(self._center + symbols @ self._coefficients.T, *self._ends)
         return values

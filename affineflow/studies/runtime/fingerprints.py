@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from affineflow.arithmetic import AffineForm, label_of
+from affineflow.arithmetic import AffineForm, ClippedForm, label_of
 from affineflow.grid.adapter import Inputs
 from affineflow.plants import Plant
 from affineflow.studies.scenarios import Setup
@@ -60,6 +60,8 @@ def fingerprint_of(setup: Setup, studied: Mapping[str, Any]) -> dict[str, str]:
         form = given if isinstance(given, AffineForm) else AffineForm(float(given), {})
         terms = [(label_of(symbol), places[symbol], size) for symbol, size in form.coefficients.items()]
         described.append([cell, form.center, terms, form.bounds, form.rounding])
+        if isinstance(form, ClippedForm):
+            described[-1] += [form.limits, form.rule]
     net, tables = setup.net, {}
     for key, table in net.items():
         if isinstance(table, pd.DataFrame) and len(table) and not key.startswith(("_", "res_")):

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from affineflow.arithmetic import AffineForm
+from affineflow.arithmetic import AffineForm, ClippedForm
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Cell, Cells, Outage
 from affineflow.grid.limits import UNDECIDED, VIOLATED
@@ -141,10 +141,10 @@ class Supply:
         return highest_within(self._within, slopes, self.forms.values()) if self._within else None
 
     def _most_drawn_mw(self, powers: list[AffineForm]) -> float:
-        """Bound the sum of the positive powers. Those that are always positive may offset each other's errors."""
+        """Bound the sum of the positive powers. Affine ones that stay positive may offset each other's errors."""
         drawing = [power for power in powers if power.interval[1] > ROUNDING_MW]
-        always = [power for power in drawing if power.interval[0] >= 0]
-        at_times = [power for power in drawing if power.interval[0] < 0]
+        always = [power for power in drawing if power.interval[0] >= 0 and not isinstance(power, ClippedForm)]
+        at_times = [power for power in drawing if power.interval[0] < 0 or isinstance(power, ClippedForm)]
         slopes = _summed_slopes(always)
         in_set = self._highest_in_the_set(slopes) if slopes else None
         rise = in_set[0] if in_set else sum(map(abs, slopes.values()))
@@ -175,8 +175,8 @@ class Supply:
         column = {name: at for at, name in enumerate(samples.names)}
         farms = {("sgen", farm.sgen) for farm in self.farms.values()}  # they draw nothing
         for power in (self._power(x)[1] for x in cut.gone if (x.element, x.label) not in farms):
-            terms = (size * samples.values[:, column[symbol]] for symbol, size in power.coefficients.items())
-            lost_mw += np.maximum(sum(terms, np.full(len(lost_mw), power.center)), 0.0)
+            points = {symbol: samples.values[:, column[symbol]] for symbol in power.coefficients}
+            lost_mw += np.maximum(power.evaluate(points), 0.0)
         return float(np.mean(lost_mw > limit_mw + ROUNDING_MW))
 
     def worst_point(self, cut: Cut) -> tuple[dict[str, float], float] | None:
