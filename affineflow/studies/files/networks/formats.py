@@ -1,11 +1,13 @@
 """A study's network: one of pandapower's cases, a SimBench grid, or a file."""
 
 import inspect
+import os
 import random
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -20,11 +22,31 @@ from affineflow.grid.adapter import Net
 from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN
 from affineflow.measurements.series import folded
 from affineflow.storage import MAX_JSON_BYTES, PathLike, read_json
-from affineflow.studies.files.networks import matpower
+from affineflow.studies.files.networks import cgmes, matpower
 from affineflow.studies.files.networks.matpower.branches import OutageRating
 from affineflow.studies.files.networks.older_nets import upgrade
 from affineflow.studies.files.networks.plain_json import plain_net, plain_text
+from affineflow.studies.files.networks.ucte import read_ucte
 
+_SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".uct", ".ucte")
+_BY_POWSYBL = 'pypowsybl.network.load("grid{}").save("grid.mat", "MATPOWER")'
+_BY_MATPOWER = "psse2mpc('grid.raw', 'grid.m')"
+_FROM_POWERFACTORY = (
+    "Where PowerFactory is installed, convert the project with from_pfd in "
+    "pandapower.converter.powerfactory.export_pfd_to_pp and save it with pandapower.to_json, or export it as CGMES."
+)
+_REFUSED = {
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"), "a pickle, which can run code when opened. Save it with pandapower.to_json."
+    ),
+    ".raw": f"a PSS/E case. Make a MATPOWER case of it, in MATPOWER with {_BY_MATPOWER}, "
+    f"or in Python with {_BY_POWSYBL.format('.raw')}.",
+    ".rawx": f"a PSS/E case. Make a MATPOWER case of it, in Python with {_BY_POWSYBL.format('.rawx')}.",
+    ".sav": "a binary PSS/E case. In PSS/E, save it as a .raw file. Then make a MATPOWER case of that, in MATPOWER "
+    f"with {_BY_MATPOWER}, or in Python with {_BY_POWSYBL.format('.raw')}.",
+    ".pfd": f"a PowerFactory project, which only PowerFactory opens. {_FROM_POWERFACTORY}",
+    ".dgs": f"a PowerFactory export. {_FROM_POWERFACTORY} Without PowerFactory, try {_BY_POWSYBL.format('.dgs')}.",
+}
 _MAX_WORKBOOK_BYTES = 2**30
 _UNREADABLE = "It cannot be read as a network"
 _ESSENTIAL = re.compile(r"(.*_)?bus|in_service|closed|p_mw|q_mvar|scaling|vm_pu|vn_kv|length_km|[rx]_ohm_per_km")
@@ -83,39 +105,82 @@ def simbench_network(code: str) -> Net:
     return _guarded(f"SimBench cannot build {code}", lambda: simbench.get_simbench_net(code))
 
 
-def read_network(path: PathLike, *, f_hz: float = 50.0, outage_rating: OutageRating = "B") -> Net:
-    """Read pandapower's JSON or Excel, or a MATPOWER case (.m or .mat), and run none of it.
+def read_network(
+    path: PathLike | Iterable[PathLike], *, f_hz: float = 50.0, outage_rating: OutageRating = "B"
+) -> Net:
+    """Read pandapower's JSON or Excel, a MATPOWER case (.m or .mat), CGMES or UCTE-DEF, and run none of it.
+
+    A warning tells of each thing in the files that the net leaves out or changes.
 
     Args:
-        path: The network file.
+        path: The network file. For CGMES, a zip, a folder, or a list of zips, XML files and folders.
         f_hz: A MATPOWER case's frequency, in Hz.
         outage_rating: Which of its rateA, rateB and rateC holds after an outage.
     """
-    source = Path(path)
-    readers: dict[str, Callable[[Path], Any]] = {
-        ".json": _json,
-        ".xlsx": _workbook,
-        ".m": matpower.read_script,
-        ".mat": matpower.read_binary,
-    }
+    paths = [path] if isinstance(path, str | os.PathLike) or not isinstance(path, Iterable) else list(path)
+    if not paths or not all(isinstance(one, str | os.PathLike) for one in paths):
+        raise InputError(f"Expected the path of a network file, or a list of paths, not {path!r}")
+    net, notes = network_and_notes([Path(one) for one in paths], f_hz, outage_rating)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return net
+
+
+def network_and_notes(sources: Sequence[Path], f_hz: float, outage_rating: OutageRating) -> tuple[Net, list[str]]:
+    """Return the net, and what it leaves out of the files or changes."""
+    for source in sources:
+        _check_source(source, among_others=len(sources) > 1)
+    label = str(sources[0]) + f" and {len(sources) - 1} more" * (len(sources) > 1)
+    try:
+        net, notes = _guarded(_UNREADABLE, lambda: _read(sources, f_hz, outage_rating))
+        _check_tables(net)
+    except InputError as error:
+        raise error if label in str(error) else InputError(f"{label}: {error}") from None
+    return net, [f"{sources[0].name}: {note}" for note in notes]
+
+
+def _is_cgmes(source: Path) -> bool:
+    return source.suffix.lower() in cgmes.SUFFIXES or is_folder(source)
+
+
+def is_folder(path: Path) -> bool:
+    with suppress(OSError):
+        return path.is_dir()
+    return False
+
+
+def _check_source(source: Path, among_others: bool) -> None:
     suffix = source.suffix.lower()
-    if suffix in (".p", ".pkl", ".pickle"):
-        raise InputError(f"{source} is a pickle, which can run code when opened. Save it with pandapower.to_json.")
-    if suffix not in readers:
-        raise InputError(f"{source} is not a network file: its name must end in {', '.join(readers)}.")
+    if _is_cgmes(source):
+        if not is_folder(source):
+            require_file(source)
+        return
+    if suffix in _REFUSED:
+        raise InputError(f"{source} is {_REFUSED[suffix]}")
+    if suffix not in _SUFFIXES:
+        raise InputError(
+            f"{source} is not a network file: its name must end in {', '.join([*_SUFFIXES, *cgmes.SUFFIXES])}, "
+            "or it must be a folder of CGMES files."
+        )
+    if among_others:
+        raise InputError(f"Only a CGMES model comes in several files: give {source} alone.")
     require_file(source)
     if source.stat().st_size > MAX_JSON_BYTES:
         raise InputError(f"{source} is larger than the limit of {MAX_JSON_BYTES // 2**20} MB.")
-    try:
-        net = content = _guarded(_UNREADABLE, lambda: readers[suffix](source))
-        if suffix in (".m", ".mat"):
-            net = _guarded(_UNREADABLE, lambda: matpower.to_net(content, f_hz, outage_rating))
-            if unread := matpower.unread_fields(content):
-                warnings.warn(f"{source}: the network leaves out its matrices {', '.join(unread)}.", stacklevel=2)
-        _check_tables(net)
-    except InputError as error:
-        raise error if str(source) in str(error) else InputError(f"{source}: {error}") from None
-    return net
+
+
+def _read(sources: Sequence[Path], f_hz: float, outage_rating: OutageRating) -> tuple[Net, list[str]]:
+    source, suffix = sources[0], sources[0].suffix.lower()
+    if _is_cgmes(source):
+        return cgmes.read_cgmes(sources)
+    if suffix in (".uct", ".ucte"):
+        return read_ucte(source)
+    if suffix in (".json", ".xlsx"):
+        return (_json if suffix == ".json" else _workbook)(source), []
+    case = (matpower.read_script if suffix == ".m" else matpower.read_binary)(source)
+    unread = matpower.unread_fields(case)
+    notes = [f"the network leaves out its matrices {', '.join(unread)}."] if unread else []
+    return matpower.to_net(case, f_hz, outage_rating), notes
 
 
 def require_file(path: Path) -> None:

@@ -1,0 +1,119 @@
+import io
+import zipfile
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from affineflow.errors import InputError
+from affineflow.studies.files import read_network, read_study
+from affineflow.studies.files.networks.cgmes import documents as unpacking
+from tests.studies.files.cgmes_sample import BASES_KV, direct, documents
+
+MODEL = documents()
+
+
+def zipped(members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def folder_of(tmp_path, profiles):
+    (tmp_path / "model").mkdir()
+    for name, text in profiles.items():
+        (tmp_path / "model" / f"{name}.xml").write_text(text)
+    return tmp_path / "model"
+
+
+def assert_is_the_direct_grid(net):
+    pp.runpp(net, numba=False)
+    found = net.res_bus.set_index(net.bus["name"]).loc[list(BASES_KV), ["vm_pu", "va_degree"]]
+    np.testing.assert_allclose(found, direct().res_bus[["vm_pu", "va_degree"]], atol=1e-7)
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """A zip of zips, with the boundary set beside it and once more within."""
+    folder = tmp_path_factory.mktemp("cgmes")
+    members = {f"{name}.zip": zipped({f"{name}.xml": text}) for name, text in MODEL.items()}
+    (folder / "grid.zip").write_bytes(zipped(members | {"readme.txt": "", "__MACOSX/._EQ.xml": "\0"}))
+    (folder / "boundary.xml").write_text(MODEL["BD"])
+    (folder / "study.toml").write_text('version = 1\n[network]\nfile = ["grid.zip", "boundary.xml"]\n')
+    return read_study(folder / "study.toml")
+
+
+def test_a_study_reads_the_grid_that_the_files_describe(study):
+    assert_is_the_direct_grid(study.net)
+    assert [file.name for file in study.files] == ["study.toml", "grid.zip", "boundary.xml"]
+    assert study.net.sgen.set_index("name").loc["Solar", ["type", "max_p_mw"]].tolist() == ["PV", 9]
+
+
+def test_limits_and_tap_control_are_those_of_the_files(study):
+    net = study.net
+    assert net.line.set_index("name").loc["Main", ["max_i_ka", "max_loading_percent"]].tolist() == [0.4, 100]
+    assert net.trafo["df"].item() == pytest.approx(np.sqrt(3) * 20 * 1.0 / 40)
+    east = net.bus.set_index("name").loc["East"]
+    assert [east["min_vm_pu"], east["max_vm_pu"]] == pytest.approx([0.9 * 115 / 110, 1.1])
+    control = net.controller["object"].item()
+    assert (control.side, control.vm_lower_pu, control.vm_upper_pu) == ("lv", *map(pytest.approx, (1.015, 1.045)))
+
+
+def test_notes_tell_what_is_chosen_or_left_out(study):
+    endings = ["read: 'readme.txt'.", "to: 'East'.", "loading: 'Capacitor', 'Stub'.", "of: 'Main'."]
+    endings += ["run_control: 'Trafo'.", "imbalance: 'Plant'."]
+    assert [note[-len(ending) :] for note, ending in zip(study.notes, endings, strict=True)] == endings
+
+
+def test_cgmes_3_in_a_folder_is_checked_against_its_solution_and_can_be_saved(tmp_path):
+    profiles = documents("3.0")
+    profiles["SV"] = profiles["SV"].replace("<cim:SvVoltage.v>113.", "<cim:SvVoltage.v>114.")
+    with pytest.warns(UserWarning) as warned:
+        net = read_network(folder_of(tmp_path, profiles))
+    assert "by up to 0.009 pu at 'West'" in str(warned[-1].message)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    assert_is_the_direct_grid(read_network(tmp_path / "net.json"))
+
+
+BOMB = '<?xml version="1.0"?><!DOCTYPE r [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><r>&b;</r>'
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"SSH": None}, "lacks the profile SSH"),
+        ({"TP": None}, "lacks the profile TP"),
+        ({"BD": None}, "base voltage of 'levelWest'.*boundary set"),
+        ({"SSH2": MODEL["SSH"].replace(">25<", ">26<")}, "several SSH profiles"),
+        ({"SSH": MODEL["SSH"].replace(">25<", ">25,5<")}, "number as p of the EnergyConsumer 'Demand'"),
+        ({"TP": MODEL["TP"].replace('"#_Fused"', '"#_Abroad"')}, "nodes of 'Fuse', 'Demand'. Add the boundary set"),
+        ({"EQ": MODEL["EQ"][:900]}, "EQ.xml is not well-formed XML.*line"),
+        ({"SV": documents("3.0")["SV"]}, "CGMES 2.4.15 and SV.xml is CGMES 3.0"),
+        ({"SV": BOMB}, "SV.xml has a DOCTYPE"),
+        (documents(extra=[("FrequencyConverter", "Rail", "Town")]), "leaves out the FrequencyConverter 'Rail'"),
+    ],
+)
+def test_a_model_that_would_be_misread_is_refused(tmp_path, changes, message):
+    with pytest.raises(InputError, match=message):
+        read_network(folder_of(tmp_path, {name: text for name, text in (MODEL | changes).items() if text}))
+
+
+def test_archives_are_bounded(tmp_path, monkeypatch):
+    monkeypatch.setattr(unpacking, "MAX_UNPACKED_BYTES", 2**20)
+    nested = zipped({"a.zip": zipped({"b.zip": zipped({"c.zip": zipped({})})})})
+    cases = {"unpacks to more": zipped({"EQ.xml": " " * 2**21}), "inside 3 other": nested, "cannot be unpacked": b"PK"}
+    for message, content in cases.items():
+        (tmp_path / "grid.zip").write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            read_network(tmp_path / "grid.zip")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "advice"),
+    [("raw", "psse2mpc"), ("rawx", "pypowsybl"), ("SAV", "as a .raw"), ("pfd", "from_pfd"), ("dgs", "CGMES")],
+)
+def test_other_tools_files_get_advice(suffix, advice):
+    with pytest.raises(InputError, match=advice):
+        read_network(f"grid.{suffix}")
