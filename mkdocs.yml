@@ -66,6 +66,7 @@ nav:
       - contingencies.md
       - hosting-capacity.md
       - matpower.md
+      - operators-files.md
       - reports.md
       - model-a-farm.md
       - pv.md

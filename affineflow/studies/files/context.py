@@ -20,9 +20,12 @@ class Context:
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    def path(self, written: str) -> Path:
+        """Return a path that is named from the study file's folder, with either kind of slash."""
+        return self.folder / written.replace("\\", "/")
+
     def file(self, written: str) -> Path:
-        """Return a file named from the study file's folder, with either kind of slash."""
-        path = self.folder / written.replace("\\", "/")
+        path = self.path(written)
         require_file(path)
         self.files.append(path)
         return path

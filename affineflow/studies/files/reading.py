@@ -22,7 +22,7 @@ from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
 from affineflow.studies.files import schema
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
-from affineflow.studies.files.networks import formats
+from affineflow.studies.files.networks import cgmes, formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.sections import decisions, farms, sweeps, tap_control, uncertainty
 from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
@@ -184,7 +184,7 @@ def _network(network: schema.NetworkSection, context: Context) -> Net:
     ((key, name),) = given.items()
     if network.options and key != "case":
         mistakes.add("network.options", "Only a pandapower case takes options. Leave them out.")
-    if not (key == "file" and name.lower().endswith((".m", ".mat"))):
+    if not (key == "file" and name[0].lower().endswith((".m", ".mat"))):
         if network.given("f_hz"):
             mistakes.add("network.f_hz", "Only a MATPOWER file lacks a frequency of its own. Leave it out.")
         if network.given("outage_rating"):
@@ -194,7 +194,10 @@ def _network(network: schema.NetworkSection, context: Context) -> Net:
             return formats.case_network(name, network.options)
         if key == "simbench":
             return formats.simbench_network(name)
-        net = formats.read_network(context.file(name), f_hz=network.f_hz, outage_rating=network.outage_rating)
+        sources = [context.path(written) for written in name]
+        net, notes = formats.network_and_notes(sources, network.f_hz, network.outage_rating)
+        context.files += [file for source in sources for file in cgmes.files_in(source)]
+        context.notes += notes
         context.farms += wind_farms(net).index.tolist()
         return net
     return None

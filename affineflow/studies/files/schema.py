@@ -121,7 +121,7 @@ class Section(BaseModel):
 class NetworkSection(Section):
     case: Text | None = None
     simbench: Text | None = None
-    file: Text | None = None
+    file: Texts | None = None
     options: dict[str, Annotated[str | bool, PlainValidator(_choice)]] = {}
     f_hz: Positive = 50.0
     outage_rating: Literal["A", "B", "C"] = "B"

@@ -35,7 +35,7 @@ def documents(version="2.4.15", extra=()):
     """Return each profile's text. `extra` are further (class, name, node) of equipment."""
     parts = {profile: [] for profile in PROFILES}
 
-    def add(profile, kind, key, **attributes):
+    def add(profile, kind, key, /, **attributes):
         identity = f'rdf:about="#_{key}"' if profile == "SSH" or (profile, kind) == ("TP", "Terminal") else ""
         if not identity:
             identity, attributes = f'rdf:ID="_{key}"', {"name": key, **attributes}

@@ -24,12 +24,18 @@ def test_the_voltages_balance_the_formats_own_equations(tmp_path):
     assert result.verified
     assert net.res_bus["vm_pu"].between(result.res_bus["vm_pu_min"], result.res_bus["vm_pu_max"]).all()
 
-    north, south, _, low, border = net.res_bus["vm_pu"] * net.bus["vn_kv"] * np.exp(1j * np.radians(net.res_bus.va_degree))
+    north, south, _, low, border = (
+        net.res_bus["vm_pu"] * net.bus["vn_kv"] * np.exp(1j * np.radians(net.res_bus.va_degree))
+    )
     # A transformer's impedance is at its first node, and its ratio at the second.
     shift, ratio = np.exp(2j * np.arctan(4 * 0.015 / 2)), 231 * (1 - 2 * 0.0125) / 400
     to_low, to_border = (south - low / ratio) / (0.5 + 50j), (south - border) / (0.5 - 4j)
     arriving = (north - south) / (2 + 25j) - 150e-6j * south + (north - south / shift) / (0.2 + 20j) * shift
-    taken_mva = [south * np.conj(arriving - to_low - to_border), low * np.conj(to_low / ratio), border * to_border.conjugate()]
+    taken_mva = [
+        south * np.conj(arriving - to_low - to_border),
+        low * np.conj(to_low / ratio),
+        border * to_border.conjugate(),
+    ]
     np.testing.assert_allclose(taken_mva, [400 + 30j, 130 + 35j, 80 + 10j], atol=1e-4)
 
     assert net.line["max_i_ka"].tolist() == pytest.approx([2, np.nan], nan_ok=True)

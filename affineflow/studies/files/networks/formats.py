@@ -105,9 +105,7 @@ def simbench_network(code: str) -> Net:
     return _guarded(f"SimBench cannot build {code}", lambda: simbench.get_simbench_net(code))
 
 
-def read_network(
-    path: PathLike | Iterable[PathLike], *, f_hz: float = 50.0, outage_rating: OutageRating = "B"
-) -> Net:
+def read_network(path: PathLike | Iterable[PathLike], *, f_hz: float = 50.0, outage_rating: OutageRating = "B") -> Net:
     """Read pandapower's JSON or Excel, a MATPOWER case (.m or .mat), CGMES or UCTE-DEF, and run none of it.
 
     A warning tells of each thing in the files that the net leaves out or changes.

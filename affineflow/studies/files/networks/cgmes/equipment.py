@@ -39,7 +39,9 @@ def complete(net: Net, model: CimModel) -> list[str]:
     _open_ends(net, model)
     responses = model.text("LoadResponse", net.load[ORIGIN])
     shares = [f"{power}{share}" for power in "pq" for share in ("ConstantImpedance", "ConstantCurrent")]
-    depends = sum(model.numbers(x, responses).fillna(0).abs() for x in (*shares, "pVoltageExponent", "qVoltageExponent"))
+    depends = sum(
+        model.numbers(x, responses).fillna(0).abs() for x in (*shares, "pVoltageExponent", "qVoltageExponent")
+    )
     return notes + note_on(net.load["name"][depends > 0], "These loads depend on voltage, but are read as constant")
 
 
@@ -136,7 +138,9 @@ def _open_ends(net: Net, model: CimModel) -> None:
     """The converter takes a branch out of service if any end is open. Its other ends still carry current."""
     for element, (kind, sides) in _BRANCHES.items():
         table = net[element]
-        live = pd.DataFrame({side: table[f"terminal_{side}"].map(model.terminals["live"]) for side in sides}, dtype=bool)
+        live = pd.DataFrame(
+            {side: table[f"terminal_{side}"].map(model.terminals["live"]) for side in sides}, dtype=bool
+        )
         table["in_service"] = live.any(axis="columns")
         for side in sides:
             opened = table[table["in_service"] & ~live[side]]
