@@ -10,7 +10,7 @@ from affineflow.grid.probability.run import run_probabilistic_pf
 from affineflow.grid.results.margin import Margin
 from affineflow.grid.results.result import IntervalResult
 from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet
-from affineflow.grid.tap_control import create_tap_control
+from affineflow.grid.taps.controllers import create_tap_control
 
 __all__ = [
     "Budget",

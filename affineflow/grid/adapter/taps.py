@@ -1,6 +1,6 @@
 """pandapower's discrete tap controllers, as steps between tap positions."""
 
-import itertools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +10,8 @@ from affineflow.arrays import Floats
 from affineflow.errors import UnsupportedError
 from affineflow.grid.adapter.cells import Cell
 from affineflow.grid.adapter.pandapower_run import Net
-from affineflow.solver import NotProvenError
 
 Positions = tuple[float, ...]
-
-MAX_MOVES = 64
 
 
 class Tap(NamedTuple):
@@ -26,13 +23,24 @@ class Tap(NamedTuple):
     raising_step: int  # the step that the controller takes when the voltage is low
     levels: frozenset[float]
 
-    def steps(self, position: float, low_pu: float, high_pu: float) -> list[int]:
-        """Return the steps that the controller may take at a voltage within a range."""
+    def step_at(self, position: float, vm_pu: float) -> tuple[int, float, float]:
+        """Return the controller's step at a voltage, and the lowest and highest voltage at which it takes that one."""
         can_take = {1: position < self.limits[1], -1: position > self.limits[0]}
-        up, down = (step if can_take[step] else 0 for step in (self.raising_step, -self.raising_step))
-        lower, upper = self.band_pu
-        possible = ((up, low_pu < lower), (down, high_pu > upper), (0, not (high_pu < lower or low_pu > upper)))
-        return list({step for step, is_possible in possible if is_possible})
+        lower = self.band_pu[0] if can_take[self.raising_step] else -np.inf
+        upper = self.band_pu[1] if can_take[-self.raising_step] else np.inf
+        if vm_pu < lower:
+            return self.raising_step, -np.inf, lower
+        if vm_pu > upper:
+            return -self.raising_step, upper, np.inf
+        return 0, lower, upper
+
+
+class Choice(NamedTuple):
+    """Where controllers that watch one voltage go, and the range of that voltage in which they do."""
+
+    positions: Positions
+    least_pu: float
+    most_pu: float
 
 
 def _uses_stored_results(net: Net) -> bool:
@@ -66,7 +74,7 @@ class TapControl:
     def _step_on_stored_results(self, working: Net) -> None:
         """With no initial run, the first round goes by the voltages that an earlier power flow left in the net."""
         stored_pu = working.res_bus["vm_pu"].reindex([tap.bus for tap in self.taps]).to_numpy(float)
-        (moved,) = self.moves(0, self.initial, stored_pu, stored_pu)
+        moved = self.move(0, self.initial, stored_pu)
         if moved == self.initial or not all(tap.bus in working.res_bus.index for tap in self.taps):
             raise UnsupportedError(
                 "Every controller has initial_run=False, so runpp judges the taps by the results stored in the net, "
@@ -97,12 +105,21 @@ class TapControl:
     def cells(self, positions: Positions) -> dict[Cell, float]:
         return {(tap.element, tap.row, "tap_pos"): position for tap, position in zip(self.taps, positions, strict=True)}
 
-    def moves(self, level: int, positions: Positions, low_pu: Floats, high_pu: Floats) -> list[Positions]:
-        """Return the positions that one round of a level may lead to; the same ones mean that it has come to rest."""
-        choices = [
-            [position + step for step in (tap.steps(position, low, high) if self.levels[level] in tap.levels else [0])]
-            for tap, position, low, high in zip(self.taps, positions, low_pu, high_pu, strict=True)
-        ]
-        if np.prod([len(choice) for choice in choices], dtype=float) > MAX_MOVES:
-            raise NotProvenError("too many tap controllers may or may not step")
-        return list(itertools.product(*choices))
+    def _choice(self, level: int, positions: Positions, watched_pu: Mapping[int, float]) -> Choice:
+        moved, least_pu, most_pu = list(positions), -np.inf, np.inf
+        for number, vm_pu in watched_pu.items():
+            if self.levels[level] in self.taps[number].levels:
+                step, lower, upper = self.taps[number].step_at(positions[number], vm_pu)
+                moved[number], least_pu, most_pu = positions[number] + step, max(least_pu, lower), min(most_pu, upper)
+        return Choice(tuple(moved), least_pu, most_pu)
+
+    def move(self, level: int, positions: Positions, vm_pu: Floats) -> Positions:
+        """Return the positions after one round of a level, given each controller's voltage. The same ones mean rest."""
+        return self._choice(level, positions, dict(enumerate(vm_pu))).positions
+
+    def choices(self, level: int, positions: Positions, taps: list[int], low_pu: float, high_pu: float) -> list[Choice]:
+        """Return what some controllers may do in one round, if they all see one voltage that lies within a range."""
+        thresholds = {end for number in taps for end in self.taps[number].band_pu if low_pu < end < high_pu}
+        ends = np.array([low_pu, *sorted(thresholds), high_pu])
+        tried_pu = [*ends, *(ends[:-1] + ends[1:]) / 2]
+        return list(dict.fromkeys(self._choice(level, positions, dict.fromkeys(taps, vm_pu)) for vm_pu in tried_pu))

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from affineflow import solver
-from affineflow.arrays import Floats
+from affineflow.arrays import Floats, Indices
 from affineflow.errors import ConvergenceError
 from affineflow.grid.adapter import Cell, Cells, Net, Outage
 from affineflow.grid.adapter.taps import Positions, TapControl
@@ -16,6 +15,7 @@ from affineflow.grid.plants.placement import Placement
 from affineflow.grid.run.case import Case
 from affineflow.grid.run.operating import OperatingSolution
 from affineflow.grid.run.solution import Solution
+from affineflow.grid.taps.walk import AtPositions, TapWalk
 from affineflow.solver import Enclosure, NoSolutionError, NotProvenError
 from affineflow.solver.taylor import TaylorModel
 
@@ -23,7 +23,6 @@ from affineflow.solver.taylor import TaylorModel
 ByPositions = Mapping[Positions, Enclosure]
 
 MAX_CONTROL_ROUNDS = 30  # pandapower's own limit, per level
-MAX_TAP_STATES = 200
 AT_THE_CENTRE = "at the centre of the inputs"
 
 
@@ -31,6 +30,7 @@ class Circuit:
     def __init__(self, control: TapControl, initial: OperatingSolution) -> None:
         self.model, self.options, self._control = initial.model, initial.options, control
         self._operating = {control.initial: initial}
+        self._watched: dict[Positions, Indices] = {}
 
     @classmethod
     def of(cls, working: Net, cells: Cells, options: Mapping[str, Any]) -> "Circuit":
@@ -55,9 +55,16 @@ class Circuit:
                 raise NotProvenError(str(error)) from error
         return self._operating[positions]
 
-    def _moves(self, level: int, positions: Positions, low_pu: Floats, high_pu: Floats) -> list[Positions]:
-        nodes = self.at(positions).model.nodes(np.array([tap.bus for tap in self._control.taps], np.intp))
-        return self._control.moves(level, positions, *np.where(nodes >= 0, [low_pu[nodes], high_pu[nodes]], np.nan))
+    def _watched_nodes(self, positions: Positions) -> Indices:
+        if positions not in self._watched:
+            buses = np.array([tap.bus for tap in self._control.taps], np.intp)
+            self._watched[positions] = self.at(positions).model.nodes(buses)
+        return self._watched[positions]
+
+    @property
+    def controlled(self) -> list[tuple[str, int]]:
+        """The transformers whose taps a controller may move."""
+        return [(tap.element, tap.row) for tap in self._control.taps]
 
     @property
     def initial(self) -> Positions:
@@ -66,7 +73,8 @@ class Circuit:
     def next_step(self, level: int, positions: Positions, vm_pu: Floats) -> tuple[int, Positions] | None:
         """Return the first level from this one on that steps at these voltages, and where to. None means at rest."""
         for acting in range(level, len(self._control.levels)):
-            (moved,) = self._moves(acting, positions, vm_pu, vm_pu)
+            nodes = self._watched_nodes(positions)
+            moved = self._control.move(acting, positions, np.where(nodes >= 0, vm_pu[nodes], np.nan))
             if moved != positions:
                 return acting, moved
         return None
@@ -86,28 +94,15 @@ class Circuit:
             level, positions = step
         raise NoSolutionError("the tap controllers do not come to rest")
 
-    def enclose(self, enclose_at: Callable[[Positions], list[Solution]]) -> tuple[list[Solution], ByPositions]:
-        """Follow the controllers through a box. Return solutions of which one holds at each point, and the way."""
-        solutions: dict[Positions, list[Solution]] = {}
-        last_level, steps, pending = len(self._control.levels), nx.DiGraph(), [(0, self._control.initial)]
-        steps.add_node(pending[0])
-        while pending:
-            level, positions = step = pending.pop()
-            if positions not in solutions:
-                if len(solutions) == MAX_TAP_STATES:
-                    raise NotProvenError("the tap controllers may take too many positions")
-                solutions[positions] = enclose_at(positions)
-            for solution in solutions[positions] if level < last_level else ():
-                low, high, _, _ = solution.enclosure.vm.bounds
-                for moved in self._moves(level, positions, low, high):
-                    following = (level + 1 if moved == positions else level), moved
-                    if following not in steps:
-                        pending.append(following)
-                    steps.add_edge(step, following)
-        # Positions between which the controllers may hunt count as well as those at which they may rest.
-        at_rest = {positions for level, positions in steps if level == last_level}
-        if not at_rest:
-            raise NoSolutionError("the tap controllers do not come to rest")
-        hunting = {step[1] for loop in nx.strongly_connected_components(steps) if len(loop) > 1 for step in loop}
-        way = {positions: found[0].enclosure.fresh() for positions, found in solutions.items()}
-        return [solution for positions in sorted(at_rest | hunting) for solution in solutions[positions]], way
+    def enclose(self, enclose_at: Callable[[Positions], list[Enclosure]]) -> tuple[list[AtPositions], ByPositions]:
+        """Follow the controllers through a box. Return enclosures of which one holds at each point, and the way."""
+        way: dict[Positions, Enclosure] = {}
+
+        def with_nodes(positions: Positions) -> tuple[list[Enclosure], Indices]:
+            enclosures = enclose_at(positions)
+            way[positions] = enclosures[0].fresh()
+            return enclosures, self._watched_nodes(positions)
+
+        if not self._control.taps:
+            return [AtPositions((), enclosure, None) for enclosure in with_nodes(())[0]], way
+        return TapWalk(self._control, with_nodes).ends(), way

@@ -87,14 +87,17 @@ class Problem:
         if (point := self.coordinates.anchor(box, neighbour.box if neighbour else None)) is None:
             raise NotProvenError("no admissible point was found")
         cells, condition = self.inputs.over(box), self.coordinates.side_condition(box)
+        cases: dict[Positions, Case] = {}
 
-        def enclose_at(positions: Positions) -> list[Solution]:
-            case = Case(self.circuit.at(positions).model, cells, self.farms)
+        def enclose_at(positions: Positions) -> list[Enclosure]:
+            case = cases[positions] = Case(self.circuit.at(positions).model, cells, self.farms)
             known = self.known_at(point, neighbour, positions)
-            return [Solution(case, x) for x in solver.enclose(case.dispatch, known, box.local(point), condition)]
+            return solver.enclose(case.dispatch, known, box.local(point), condition)
 
         with np.errstate(all="ignore"):
-            return SubBox(box, *self.circuit.enclose(enclose_at), self.coordinates.fills_box)
+            ends, way = self.circuit.enclose(enclose_at)
+        solutions = [Solution(cases[end.positions], end.enclosure) for end in ends]
+        return SubBox(box, solutions, [end.region for end in ends], way, self.coordinates.fills_box)
 
     def _split_weights(self, box: Box) -> Floats:
         """Rank a failed box's coordinates. Raise UnsolvedPointError if a most stressed corner has no solution."""

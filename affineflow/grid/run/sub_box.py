@@ -10,6 +10,7 @@ from affineflow.arrays import Floats, Indices, Mask
 from affineflow.grid.run.circuit import ByPositions
 from affineflow.grid.run.columns import quantity
 from affineflow.grid.run.solution import Solution
+from affineflow.grid.taps.region import TapRegion
 from affineflow.solver import ROUNDING
 from affineflow.solver.sets import Box, Points
 from affineflow.solver.taylor import Largest, Quantity, TaylorModel
@@ -45,10 +46,15 @@ def _lowered(values: Quantity, points: Points, count: int) -> Points:
 
 
 class SubBox:
-    """One of the `solutions` holds at each admissible point of the box. With `is_filled`, all points are."""
+    """One of the `solutions` holds at each admissible point of the box. With `is_filled`, all points are.
 
-    def __init__(self, box: Box, solutions: list[Solution], way: ByPositions, is_filled: bool) -> None:
-        self.box, self.solutions, self.way = box, solutions, way
+    Where the taps may end at several positions, each solution has the region in which they end at its own.
+    """
+
+    def __init__(
+        self, box: Box, solutions: list[Solution], regions: list[TapRegion | None], way: ByPositions, is_filled: bool
+    ) -> None:
+        self.box, self.solutions, self._regions, self.way = box, solutions, regions, way
         self._count = len(box.low)
         self.is_smooth = len(solutions) == 1 and not solutions[0].enclosure.has_bands
         self._attains_its_values = self.is_smooth and is_filled
@@ -91,10 +97,14 @@ class SubBox:
         self._ranges[element, column] = self._narrowed(element, column, *outer.max(axis=0) * [[-1], [1]])
         outer = np.minimum(outer, self._ranges[element, column] * [[-1], [1]])
         inner = value[0] - error[0] if self._attains_its_values else np.full(value.shape[1:], -np.inf)
-        # Each case of the reactive limits is met in its own region, but a tap position may never be taken.
-        expected, cases = np.minimum(value, outer - error), [solution.case for solution in self.solutions]
-        by_taps = [expected[[other is case for other in cases]].max(axis=0) for case in set(cases)]
-        return Ends(outer.max(axis=0), np.min(by_taps, axis=0), inner)
+        return Ends(outer.max(axis=0), self._expected(np.minimum(value, outer - error)), inner)
+
+    def _expected(self, by_solution: Floats) -> Floats:
+        """Each case of the reactive limits is met in its own region, but a tap position may never be taken."""
+        cases = [solution.case for solution in self.solutions]
+        by_taps = [by_solution[[other is case for other in cases]].max(axis=0) for case in set(cases)]
+        taken = [number for number, region in enumerate(self._regions) if region and region.seems_taken]
+        return np.asarray(np.max([np.min(by_taps, axis=0), *by_solution[taken]], axis=0))
 
     def brackets(self, element: str, column: str, rows: Indices, points: Floats) -> tuple[Floats, Floats, Floats]:
         """Return an estimate, a lower and an upper bound for each chosen row at each point of this sub-box."""
@@ -118,13 +128,14 @@ class SubBox:
 
     def best_points(self, element: str, column: str, end: End) -> Iterator[tuple[Floats, Floats]]:
         """For each solution, yield every row's best point, and what each coordinate weighs there."""
-        for solution in self.solutions:
+        for solution, region in zip(self.solutions, self._regions, strict=True):
             values = quantity(solution, element, column)
             point = values.bounds.high_point if end == "max" else values.bounds.low_point
             if end == "min" and isinstance(values, Largest) and solution.case.given.domain is None:
                 point = _lowered(values, point, self._count)
+            inside = region.pulled_inside(point[:, : self._count]) if region else point[:, : self._count]
             weights = np.abs(values.taylor_model().linear[:, : self._count]) / np.maximum(self.box.half, 1e-300)
-            yield np.clip(self.box.middle + self.box.half * point[:, : self._count], *self.box), weights
+            yield np.clip(self.box.middle + self.box.half * inside, *self.box), weights
 
     def deviation(self, element: str, column: str, center: Floats, slopes: Floats) -> Floats:
         """Bound each row's distance from center + slopes @ coordinates."""

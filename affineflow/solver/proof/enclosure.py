@@ -16,7 +16,7 @@ from affineflow.solver.proof.expansion import State
 from affineflow.solver.proof.tangents import rho_range
 from affineflow.solver.sets import NO_CONDITION, Points, SideCondition
 from affineflow.solver.taylor import Clipped, Magnitude, Quantity, TaylorModel, stacked
-from affineflow.solver.taylor.conditions import may_meet
+from affineflow.solver.taylor.conditions import cut_by, may_meet
 from affineflow.solver.taylor.quantities import Exponential, Smooth
 
 # Tuning: with more coefficients than this in one branch quantity, only the last two are remembered.
@@ -106,9 +106,17 @@ class Enclosure:
             weights += np.abs(self.state.rho.linear[:, :count]).max(axis=0)
         return weights
 
+    def own(self, value: TaylorModel) -> TaylorModel:
+        """Return a function of this enclosure's coordinates with terms for all of them, and for its groups."""
+        return value.on(self.state.variables.groups, self.state.variables.coordinates)
+
     def smooth(self, value: TaylorModel) -> Quantity:
         """Return a function of this enclosure's coordinates as a quantity."""
-        return Smooth(value.on(self.state.variables.groups, self.state.variables.coordinates), self.condition)
+        return Smooth(self.own(value), self.condition)
+
+    def where(self, margins: TaylorModel) -> "Enclosure":
+        """Return the enclosure for the points at which some functions of its coordinates are not negative."""
+        return replace(self, condition=cut_by(self.condition, self.own(margins)), _rho_range=None)
 
     @property
     def central_vm_pu(self) -> Floats:

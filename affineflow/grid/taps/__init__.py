@@ -1,0 +1,1 @@
+"""Tap controllers: putting them on a net, and following them through a box."""
