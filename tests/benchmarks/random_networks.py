@@ -1,9 +1,10 @@
 """Hold the ranges of many random networks against runpp, and count the outcomes.
 
-python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets | --samples | --limits]
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets | --samples | --limits | --taps]
 
 With --sets, each study is within a random budget or ellipsoid. With --samples, the brackets, the solved samples and
-the risks of a probabilistic power flow are checked. With --limits, many units are near their reactive limits.
+the risks of a probabilistic power flow are checked. With --limits, many units are near their reactive limits. With
+--taps, several tap controllers are near their thresholds.
 """
 
 import logging
@@ -16,11 +17,13 @@ from functools import partial
 from tests.grid.random_limits import check_random_limits
 from tests.grid.random_networks import check_random_study
 from tests.grid.random_samples import check_random_samples
+from tests.grid.random_taps import check_random_taps
 
 CHECKS = {
     "--sets": partial(check_random_study, with_set=True),
     "--samples": check_random_samples,
     "--limits": check_random_limits,
+    "--taps": check_random_taps,
 }
 
 

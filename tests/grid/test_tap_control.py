@@ -1,4 +1,5 @@
 import copy
+import random
 
 import numpy as np
 import pandapower as pp
@@ -8,6 +9,10 @@ from pandapower.control import DiscreteTapControl
 import affineflow as af
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.studies.files import StudyFileError, read_study
+from tests.grid.oracle import assert_encloses, at_points, uniform_points, width_ratio
+from tests.grid.random_taps import check_random_taps
+
+CONTROLLED = {"run_control": True, "numba": False}
 
 
 def substation(trafos=2, coupled=True):
@@ -98,3 +103,54 @@ def test_a_study_file_lists_the_mistakes_of_its_tap_control(read):
         read('power_flow.run_control = false\n[[tap_control]]\ntrafos = ["T9"]\n[[tap_control]]\nvm_set = 102')
     keys = ["power_flow.run_control", "tap_control[0].trafos", "tap_control[1].vm_set", "tap_control[1].vm_set_pu"]
     assert [key for key, _ in caught.value.mistakes] == keys
+
+
+@pytest.fixture(scope="module")
+def stepping():
+    """Two transformers on one busbar, whose taps end at -2 or at -3."""
+    net = substation()
+    af.create_tap_control(net)
+    inputs = af.uncertain_loads(net, 0.4)
+    return net, inputs, af.run_interval_pf(net, inputs, **CONTROLLED)
+
+
+def test_taps_on_one_busbar_step_together_and_keep_it_in_their_band(stepping):
+    net, inputs, result = stepping
+    nets = assert_encloses(result, net, inputs, **CONTROLLED)
+    taken = np.array([found.trafo.tap_pos for found in nets])
+    assert np.ptp(taken) > 0 and result.refinement.boxes == 1
+    assert result.taps[["tap_pos_min", "tap_pos_max"]].to_numpy().tolist() == [[taken.min(), taken.max()]] * 2
+    assert result.res_bus.vm_pu_min[1] == pytest.approx(1.025 - 0.0085, abs=2e-4)
+    # A step of one tap alone would drive a current round the two transformers.
+    assert width_ratio(result, nets, "trafo", "loading_percent") < 1.02
+
+
+@pytest.mark.parametrize("end", ["min", "max"])
+def test_a_witness_stops_just_short_of_a_step(stepping, end):
+    result = stepping[2]
+    witness = result.worst_case("bus", 1, "vm_pu", end)
+    assert witness.value == pytest.approx(witness.bound, abs=5e-4)
+    assert result.worst_case("trafo", 0, "tap_pos", end).value == result.taps[f"tap_pos_{end}"][0]
+
+
+def test_samples_count_the_tap_positions(stepping):
+    net, inputs, _ = stepping
+    points = uniform_points(inputs, 5)
+    taken = sorted(found.trafo.tap_pos[0] for found in at_points(net, inputs, points, **CONTROLLED))
+    odds = af.run_probabilistic_pf(net, inputs, points=points, **CONTROLLED)
+    assert odds.quantiles("trafo", "tap_pos", [0.5]).iloc[0, 0] == taken[2]
+
+
+def test_a_sweep_keeps_the_taps_and_resumes_a_store_without_them(stepping, tmp_path):
+    net, inputs, result = stepping
+    arguments = {"load_scale": 1.0, "workers": 1, **CONTROLLED}
+    kept = af.sweep(net, inputs, **arguments).table("trafo", "tap_pos")
+    assert kept[["value", "low", "high"]].to_numpy().tolist() == result.taps.iloc[:, 3:].to_numpy().tolist()
+    older = {"bus": "vm_pu", "line": "loading_percent", "trafo": "loading_percent"}
+    af.sweep(net, inputs, columns=older, store=tmp_path / "store", **arguments)
+    assert af.sweep(net, inputs, store=tmp_path / "store", **arguments).resumed == 1
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_random_substations_stay_within_their_ranges(seed):
+    assert check_random_taps(random.Random(seed), points=2) == ("steps", [])

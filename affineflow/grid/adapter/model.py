@@ -12,7 +12,7 @@ from affineflow.errors import UnsupportedError
 from affineflow.grid.adapter.capability import capability_of
 from affineflow.grid.adapter.cells import DEMANDS, Cell, Cells, column_or
 from affineflow.grid.adapter.changes import Outage, branch_rows, update_conversion, with_edits
-from affineflow.grid.adapter.pandapower_run import Net
+from affineflow.grid.adapter.pandapower_run import Net, results_of
 from affineflow.grid.adapter.units import Units, summing
 from affineflow.solver import Network
 from affineflow.solver.taylor import TaylorModel
@@ -124,7 +124,7 @@ class NetworkModel:
 
     def solved(self, element: str, column: str) -> Floats:
         """Return pandapower's own results, from when the net was converted."""
-        return np.asarray(self.net[f"res_{element}"][column].to_numpy(float))
+        return results_of(self.net, element, column)
 
     def nodes(self, buses: Indices) -> Indices:
         """Return the network's bus for each of pandapower's, or -1 for a dead one."""

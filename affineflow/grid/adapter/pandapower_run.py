@@ -11,12 +11,14 @@ import pandas as pd
 from pandapower.pypower.idx_brch import F_BUS, SHIFT, T_BUS
 from pandapower.pypower.idx_bus import VA
 
+from affineflow.arrays import Floats
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError, suggestion
 from affineflow.grid.adapter import charging, ratings
 from affineflow.grid.adapter.stored_start import starts_to_try
 
 Net = Any  # pandapower's net is a dictionary of tables, without types
 
+TAP_POS = "tap_pos"
 OPTIONS = (
     "algorithm", "calculate_voltage_angles", "check_connectivity", "consider_line_temperature", "delta_q",
     "distributed_slack", "enforce_p_lims", "enforce_q_lims", "init", "init_va_degree", "init_vm_pu", "lightsim2grid",
@@ -115,3 +117,8 @@ def _refuse_spurious(net: Net, where: str) -> None:
                 f"runpp ends {where} with more than 90° across {element} {index[rows[0] % len(index)]}, which is no "
                 "operating point. Give it a better start with init, init_vm_pu or init_va_degree."
             )
+
+
+def results_of(solved: Net, element: str, column: str) -> Floats:
+    """Return a column of a solved net's results. Controllers leave the taps' positions in the element's own table."""
+    return np.asarray(solved[element if column == TAP_POS else f"res_{element}"][column].to_numpy(float))

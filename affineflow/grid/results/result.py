@@ -12,6 +12,7 @@ from affineflow import validation
 from affineflow.arithmetic import AffineForm, fresh_symbol, label_of
 from affineflow.errors import InputError
 from affineflow.grid.adapter import Cell
+from affineflow.grid.adapter.pandapower_run import TAP_POS
 from affineflow.grid.limits import Verdict
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.brackets import Brackets, symbol_values
@@ -301,6 +302,14 @@ class IntervalResult:
         units = model.units.of["gen"]
         switching = (units >= 0) & (switches[model.units.position] & ~model.units.is_slack_unit)[units]
         return [int(index) for index in model.net.gen.index[switching]]
+
+    @cached_property
+    def taps(self) -> pd.DataFrame:
+        """A row for each controlled transformer: `element`, `index`, `name`, and `tap_pos` with `_min` and `_max`."""
+        net, controlled = self._problem.model.net, self._problem.circuit.controlled
+        tables = {element: self.table(element, TAP_POS) for element, _ in controlled}
+        rows = [(x, index, net[x].at[index, "name"], *tables[x].loc[index]) for x, index in controlled]
+        return pd.DataFrame(rows, columns=["element", "index", "name", TAP_POS, f"{TAP_POS}_min", f"{TAP_POS}_max"])
 
     @cached_property
     def unique(self) -> bool:

@@ -105,7 +105,7 @@ class Witnesses:
         """Return runpp's result at a point."""
         net = self._solved_net(symbols)
         if element != "losses":
-            return float(net[f"res_{element}"][column].iloc[row])
+            return float(pandapower_run.results_of(net, element, column)[row])
         loss = {"p_mw": "pl_mw", "q_mvar": "ql_mvar"}[column]
         ends = [column.replace("_", f"_{side}_") for side in ("from", "to")]
         total = sum(net[f"res_{branch}"][loss].sum() for branch in ("line", "trafo", "trafo3w", "impedance"))

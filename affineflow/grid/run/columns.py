@@ -8,11 +8,12 @@ import numpy as np
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import DEMANDS, NetworkModel, column_or
+from affineflow.grid.adapter.pandapower_run import TAP_POS
 from affineflow.grid.adapter.units import summing
 from affineflow.grid.run.solution import Solution
 from affineflow.grid.run.terminals import ENDS, SIDES, Terminal, terminals_of
 from affineflow.solver import FROM, TO
-from affineflow.solver.taylor import Largest, Magnitude, Quantity, TaylorModel, combination, stacked
+from affineflow.solver.taylor import Clipped, Largest, Magnitude, Quantity, TaylorModel, combination, stacked
 
 Column = Callable[[Solution], Quantity]
 P, Q = 0, 1
@@ -222,11 +223,20 @@ TABLES: dict[str, dict[str, Column]] = {
 }
 
 
+def _tap_position(element: str, solution: Solution) -> Quantity:
+    positions = column_or(solution.model.net[element], TAP_POS, 0.0)
+    return Clipped(solution.enclosure.smooth(TaylorModel.of(positions)), positions, positions)
+
+
+# pandapower keeps a tap's position in the element's own table, so it is no column of res_trafo, and comes on request.
+ALL_TABLES = TABLES | {x: TABLES[x] | {TAP_POS: partial(_tap_position, x)} for x in ("trafo", "trafo3w")}
+
+
 def check_columns(element: str, *columns: str) -> None:
     if not isinstance(element, str) or element not in TABLES:
         raise InputError(f"There are no results for {element!r}.{suggestion(element, TABLES)}")
-    for column in (x for x in columns if not isinstance(x, str) or x not in TABLES[element]):
-        raise InputError(f"res_{element} has no column {column!r}.{suggestion(column, TABLES[element])}")
+    for column in (x for x in columns if not isinstance(x, str) or x not in ALL_TABLES[element]):
+        raise InputError(f"res_{element} has no column {column!r}.{suggestion(column, ALL_TABLES[element])}")
 
 
 def has_dead_terminal(model: NetworkModel, element: str, column: str) -> Mask:
@@ -246,4 +256,4 @@ def has_dead_terminal(model: NetworkModel, element: str, column: str) -> Mask:
 
 def quantity(solution: Solution, element: str, column: str) -> Quantity:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return TABLES[element][column](solution)
+        return ALL_TABLES[element][column](solution)

@@ -3,6 +3,8 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,14 @@ import pandas as pd
 
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
+from affineflow.grid.adapter.pandapower_run import TAP_POS
 from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name, tally
 from affineflow.grid.run.columns import check_columns
 from affineflow.grid.sets import UncertaintySet
 from affineflow.storage import PathLike
 from affineflow.studies.common import studied_copy
 from affineflow.studies.runtime import Progress, Runtime
+from affineflow.studies.runtime.store import UnfitStoreError
 from affineflow.studies.scenarios import Setup
 from affineflow.studies.sweeps.axes import Models, Scenarios
 from affineflow.studies.sweeps.job import SweepJob
@@ -40,6 +44,12 @@ def _columns(net: Net, given: Mapping[str, str | Iterable[str]] | None) -> dict[
     if not columns:
         raise InputError("columns names no element that the net has")
     return columns
+
+
+def _with_tap_positions(columns: Mapping[str, list[str]], net: Net, options: Mapping[str, Any]) -> dict[str, list[str]]:
+    acting = net.controller["object"][net.controller["in_service"].astype(bool)] if options.get("run_control") else ()
+    controlled = {getattr(controller, "element", None) for controller in acting}
+    return {element: names + [TAP_POS] * (element in controlled) for element, names in columns.items()}
 
 
 def _warn_of_missing_limits(net: Net, limits: Limits) -> list[str]:
@@ -101,7 +111,7 @@ def sweep(
             also `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`. A plant's
             `further_forecasts` are named as its direction is.
         profiles: For (element, column), a frame of times by elements in that column's unit. See `simbench_profiles`.
-        columns: For each element, the result columns to keep. None keeps voltages and loadings.
+        columns: For each element, the result columns to keep. None keeps voltages, loadings and controlled taps.
         min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus. None keeps the net's own.
         max_vm_pu: The highest, likewise.
         max_loading_percent: The highest loading allowed, in per cent: one number, or by (element, index).
@@ -140,7 +150,7 @@ def sweep(
     )
     for caveat in bounds_caveats(working, job.setup.inputs, scenarios):
         warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
-    studied: dict[str, Any] = {"scenarios": scenarios.content(), "columns": list(job.columns.items())}
+    studied: dict[str, Any] = {"scenarios": scenarios.content()}
     studied |= {"limits": job.limits.limit, "options": [options, job.effort, confirm]}
     if sampling:
         studied["options"].append(sampling.content())
@@ -148,4 +158,17 @@ def sweep(
     # A store without this part may be from a release whose load level passed over asymmetric loads.
     if scenarios.scales_loads and working.asymmetric_load["in_service"].any():
         studied["scaling of asymmetric loads"] = True
-    return SweepResult(job, scenarios, runtime.run("sweep", job, scenarios, job.setup, studied), origin)
+
+    def run(kept: Mapping[str, list[str]]) -> SweepResult:
+        keeping, parts = replace(job, columns=kept), studied | {"columns": list(kept.items())}
+        return SweepResult(keeping, scenarios, runtime.run("sweep", keeping, scenarios, job.setup, parts), origin)
+
+    with_taps = job.columns if columns is not None else _with_tap_positions(job.columns, working, options)
+    try:
+        return run(with_taps)
+    except UnfitStoreError:
+        # A store may be from a release that kept no tap positions.
+        with suppress(UnfitStoreError):
+            if with_taps != job.columns:
+                return run(job.columns)
+        raise

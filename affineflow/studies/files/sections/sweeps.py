@@ -13,7 +13,7 @@ from affineflow.errors import InputError, suggestion
 from affineflow.grid import wind_farms
 from affineflow.grid.adapter import COLUMNS
 from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED
-from affineflow.grid.run.columns import TABLES
+from affineflow.grid.run.columns import ALL_TABLES
 from affineflow.measurements.series import Namer, folded, read_series
 from affineflow.measurements.times import Clock, zone_named
 from affineflow.plants import Plant, load_plant
@@ -43,7 +43,7 @@ def sweep_arguments(sweep: Sweep, context: Context) -> dict[str, Any]:
     for element, columns in (sweep.columns or {}).items():
         for column in columns:
             with mistakes.under(f"sweep.columns.{element}"):
-                _require_column(element, column, TABLES)
+                _require_column(element, column, ALL_TABLES)
     return arguments | time_arguments("sweep", sweep, context)
 
 
