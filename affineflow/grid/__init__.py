@@ -1,5 +1,6 @@
 """pandapower networks in, tables of proven ranges out."""
 
+from affineflow.grid.fleet.models import attach_model
 from affineflow.grid.fleet.sgens import uncertain_sgens
 from affineflow.grid.loads import uncertain_loads
 from affineflow.grid.plants.farms import attach_wind_farm, create_plant, create_wind_farm, set_forecast, wind_farms
@@ -20,6 +21,7 @@ __all__ = [
     "PreparedNetwork",
     "ProbabilisticResult",
     "UncertaintySet",
+    "attach_model",
     "attach_wind_farm",
     "correlation_by_distance",
     "create_plant",

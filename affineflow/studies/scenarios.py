@@ -6,13 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 from affineflow.arithmetic import AffineForm, ClippedForm
 from affineflow.arithmetic.clipped import RatedError
 from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError, InputError
 from affineflow.grid.adapter import Cell, Inputs, Net, Outage, with_edits, working_copy
+from affineflow.grid.fleet.sgens import q_per_p
 from affineflow.grid.plants.farms import POWER, Further, voltage_gens, with_forecasts
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.grid.prepared import PreparedNetwork, problem_of, run_interval_pf, with_changes
@@ -24,13 +25,15 @@ from affineflow.studies.common import at_nominal
 from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.islands import unsupplied_buses
 from affineflow.studies.outages import INTACT, Event, Trips
+from affineflow.studies.sweeps.bands import banded
 
 
 @dataclass(frozen=True)
 class Moment:
     """The forecasts and powers at one time. `values` holds whole columns, those of the loads times `load_scale`.
 
-    Where many scenarios share a time, `step` numbers it, so that what is worked out for it can be kept.
+    Where many scenarios share a time, `step` numbers it, so that what is worked out for it can be kept. `bands` has
+    the lowest and the highest power of the forecasts that come with these.
     """
 
     label: object = None
@@ -40,6 +43,7 @@ class Moment:
     load_scale: float = 1.0
     further: Further = field(default_factory=dict)
     step: int | None = None
+    bands: Mapping[Cell, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -185,7 +189,20 @@ class Runner:
                     inputs[cell] = form * (time.load_scale if element in LOAD_COLUMNS else 1.0) + new
                 elif new != own:
                     inputs[cell] = form * (new / own) if is_power else form + (new - own)
+        for cell, band_mw in time.bands.items():
+            inputs |= self._banded_inputs(cell, band_mw, time)
         return inputs
+
+    def _banded_inputs(self, cell: Cell, band_mw: tuple[float, float], time: Moment) -> dict[Cell, AffineForm]:
+        """Q follows P at the scenario's power factor, unless it has an error of its own."""
+        given, p_mw, q_cell = self._setup.inputs, self._own_and_new(cell, time)[1], (cell[0], cell[1], "q_mvar")
+        power, reactive = banded(cell, cast(AffineForm, given[cell]), p_mw, band_mw), given.get(q_cell)
+        follows = reactive is None or getattr(reactive, "coefficients", {}).keys() == power.coefficients.keys()
+        if cell[0] == "gen" or not follows:
+            return {cell: power}
+        q_mvar = self._own_and_new(q_cell, time)[1]
+        ratio = q_per_p(p_mw, q_mvar)
+        return {cell: power, q_cell: power * ratio} if ratio else {cell: power}
 
     def farms(self, scenario: Scenario) -> dict[str, Placement]:
         """Return all farms, with a scenario's models and forecasts."""

@@ -10,7 +10,7 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid.adapter import Net, check_net
-from affineflow.grid.plants.placement import Placement, by_column, checked_further, placements
+from affineflow.grid.plants.placement import Placement, by_column, checked_further, farm_at, placements, sgen_of
 from affineflow.grid.plants.reactive import Reactive
 from affineflow.plants import Plant
 
@@ -36,8 +36,8 @@ def _placed(
         raise InputError(f"Farm {farm.name!r}: the net has no bus {bus!r}")
     if not net.bus.at[bus, "in_service"]:
         raise InputError(f"Farm {farm.name!r}: bus {bus} is out of service")
-    if (other := placements(net, check_edits=False).get(farm.name)) and other.sgen != sgen:
-        raise InputError(f"The name {farm.name!r} is taken by the farm at sgen {other.sgen}: use farm.renamed(name)")
+    if (other := sgen_of(net, farm.name)) not in (None, sgen):
+        raise InputError(f"The name {farm.name!r} is taken by the farm at sgen {other}: use farm.renamed(name)")
     forecast, direction_degree, at, further = operation
     placement = Placement(sgen, farm, forecast, direction_degree, at, reactive)
     placement.p_mw  # noqa: B018 (raises for a bad forecast)
@@ -66,8 +66,8 @@ def voltage_gens(net: Net, farm: str) -> list[int]:
 
 
 def _settle(net: Net, placement: Placement, q_mvar: float | None, vm_pu: float | None, limits: dict[str, Any]) -> None:
-    if old := next((x for x in placements(net, check_edits=False).values() if x.sgen == placement.sgen), None):
-        net.gen.drop(voltage_gens(net, old.plant.name), inplace=True)
+    if old := farm_at(net, placement.sgen):
+        net.gen.drop(voltage_gens(net, old), inplace=True)
     placement.store(net)
     if q_mvar is not None or vm_pu is not None:
         net.sgen.at[placement.sgen, "q_mvar"] = q_mvar or 0.0
@@ -209,6 +209,25 @@ def per_farm(value: Any, farms: Mapping[str, Placement], candidates: list[str]) 
     return {str(name): item for name, item in value.items()}
 
 
+def weather_areas(farms: Mapping[str, Placement]) -> dict[str, list[str]]:
+    """Return the farms of each weather group that can have one forecast: all of a kind, and that not in MW."""
+    groups: dict[str, list[str]] = {}
+    for name, farm in farms.items():
+        if (group := farm.plant.weather_group) is not None and group not in farms:
+            groups.setdefault(group, []).append(name)
+    kinds = {group: {farms[name].plant.FORECAST for name in names} for group, names in groups.items()}
+    return {group: names for group, names in groups.items() if kinds[group] in ({SPEED}, {IRRADIANCE})}
+
+
+def _for_members(value: PerFarm | None, farms: Mapping[str, Placement]) -> PerFarm | None:
+    """Give a weather group's value to those of its farms that have none of their own."""
+    if not isinstance(value, Mapping | pd.Series) or all(name in farms for name, _ in value.items()):
+        return value
+    areas, given = weather_areas(farms), dict(value.items())
+    shared = {name: given[area] for area in given if area in areas for name in areas[area]}
+    return shared | {name: own for name, own in given.items() if name not in areas}
+
+
 def _further_by_farm(
     further: Further | None, farms: Mapping[str, Placement], candidates: list[str]
 ) -> dict[str, dict[str, float]]:
@@ -240,14 +259,15 @@ def with_forecasts(
     forecasts: dict[str, float] = {}
     for kind, value in given.items():
         fitting = [name for name, farm in farms.items() if kind == farm.plant.FORECAST]
-        named = per_farm(value, farms, fitting)
+        named = per_farm(_for_members(value, farms), farms, fitting)
         if not fitting and pd.api.types.is_number(value):
             raise InputError(f"The net has no farm that takes {kind}")
         for name in named.keys() - fitting:
             raise InputError(f"The farm {name!r} takes {farms[name].plant.FORECAST}, not {kind}")
         forecasts |= named
     wind = [name for name, farm in farms.items() if farm.plant.FORECAST == SPEED]
-    directions = per_farm(direction_degree, farms, [name for name in wind if name in forecasts or not forecasts])
+    candidates = [name for name in wind if name in forecasts or not forecasts]
+    directions = per_farm(_for_members(direction_degree, farms), farms, candidates)
     further = _further_by_farm(further_forecasts, farms, list(forecasts or farms))
     changed = {}
     for name in forecasts | directions | further:
@@ -275,6 +295,8 @@ def set_forecast(
     further_forecasts: Further | None = None,
 ) -> None:
     """Give farms a new forecast, and set their sgens to match. Each is one number for all of a kind, or by name.
+
+    The name of a weather group stands for all of its farms.
 
     Args:
         net: A pandapower net, which is changed.

@@ -21,6 +21,8 @@ from affineflow.storage import stamped, stored_version
 
 PLANT_COLUMN, OPERATION_COLUMN = "affineflow_plant", "affineflow_operation"
 FORMAT, VERSION = "operation", 2
+# A stored plant's name starts within so many characters, after its format and its version.
+HEADING_LENGTH = 100
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ class Placement:
             operation["further"] = dict(self.further)
         texts = self.plant._json, json.dumps(stamped(FORMAT, VERSION if self.further else 1, operation))
         for column, text in zip((PLANT_COLUMN, OPERATION_COLUMN), texts, strict=True):
-            net.sgen[column] = net.sgen[column].astype(object) if column in net.sgen else None
+            if column not in net.sgen or net.sgen[column].dtype != object:
+                net.sgen[column] = net.sgen[column].astype(object) if column in net.sgen else None
             net.sgen.at[self.sgen, column] = text
         net.sgen.at[self.sgen, "p_mw"] = self.p_mw
         if self.q_mvar is not None:
@@ -109,6 +112,22 @@ def _read(net: Net, sgen: int, check_edits: bool) -> Placement:
                 "Use set_forecast to give it a new forecast, or the sgen's scaling to curtail it."
             )
     return placement
+
+
+def farm_at(net: Net, sgen: int) -> str | None:
+    """Return the name of the farm on an sgen, if it has one."""
+    text = net.sgen.at[sgen, PLANT_COLUMN] if PLANT_COLUMN in net.sgen else None
+    return _read(net, sgen, check_edits=False).plant.name if isinstance(text, str) and text else None
+
+
+def sgen_of(net: Net, name: str) -> int | None:
+    """Return the sgen of the farm with this name. It reads no other farm, so adding one stays quick among many."""
+    if PLANT_COLUMN not in net.sgen:
+        return None
+    quoted, texts = json.dumps(name), net.sgen[PLANT_COLUMN].tolist()
+    end = HEADING_LENGTH + len(quoted)
+    rows = [row for row, text in enumerate(texts) if isinstance(text, str) and quoted in text[:end]]
+    return next((sgen for sgen in net.sgen.index[rows].tolist() if farm_at(net, sgen) == name), None)
 
 
 def placements(net: Net, *, check_edits: bool = True) -> dict[str, Placement]:

@@ -25,6 +25,7 @@ from affineflow.studies.outages import ELEMENTS, Contingency
 from affineflow.studies.runtime import Progress, Runtime
 from affineflow.studies.scenarios import Setup
 from affineflow.studies.sweeps.axes import Scenarios
+from affineflow.studies.sweeps.bands import with_bands
 from affineflow.studies.sweeps.profiles import Profiles, Timeline
 from affineflow.studies.sweeps.scaled_bounds import bounds_caveats
 from affineflow.studies.uncertainty import requested_sampling, set_for
@@ -116,7 +117,8 @@ def n_minus_1(
     if series is None and profiles is None:
         working = at_nominal(working, inputs)
     else:  # an input keeps its share of the net's own value, as in a sweep
-        hours = Scenarios(working, {}, None, Timeline(working, series, profiles))
+        timeline = Timeline(working, series, profiles)
+        hours, forms = Scenarios(working, {}, None, timeline), with_bands(working, inputs, timeline.bands)
         for caveat in bounds_caveats(working, forms, hours):
             warnings.warn(caveat.reason, ScopeWarning, stacklevel=2)
     cases = Cases(listed_outages(working, outages), hours)

@@ -17,6 +17,7 @@ class Context:
     mistakes: Mistakes
     net: Net = None
     farms: list[str] = field(default_factory=list)
+    areas: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 

@@ -24,8 +24,9 @@ from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import cgmes, formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
-from affineflow.studies.files.sections import decisions, farms, sweeps, tap_control, uncertainty
+from affineflow.studies.files.sections import decisions, farms, sgens, sweeps, tap_control, uncertainty
 from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
+from affineflow.studies.sweeps.bands import HIGH, LOW
 from affineflow.studies.uncertainty import own_symbols
 from affineflow.validation import check_effort
 
@@ -67,7 +68,7 @@ def read_study(path: PathLike) -> Study:
     sections: dict[str, Any] = {
         name: mistakes.section(name, kind, document.get(name, {}), HOMES)
         for name, kind in SECTIONS.items()
-        if name not in ("farms", tap_control.KEY)
+        if name not in ("farms", sgens.KEY, tap_control.KEY)
         and (name in document or name not in (*_STUDIES, "within", PROBABILITY))
     }
     kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
@@ -81,19 +82,20 @@ def read_study(path: PathLike) -> Study:
         tap_control.control_taps(document[tap_control.KEY], options, context)
         _check_network(context, options)
     unforecast = _place_farms(document.get("farms", []), context)
-    inputs = _loads(sections["loads"], context) if sections["loads"] else {}
+    of_sgens, unforecast_areas = sgens.make_uncertain(document.get(sgens.KEY, []), context)
+    inputs = (_loads(sections["loads"], context) if sections["loads"] else {}) | of_sgens
     if sections["limits"]:
         _set_limits(sections["limits"], context)
     arguments = {kind: _STUDIES[kind](sections[kind], context) if sections.get(kind) else {} for kind in _STUDIES}
-    _require_forecasts(unforecast, kinds, document, arguments, mistakes)
+    _require_forecasts(unforecast | unforecast_areas, kinds, document, arguments, mistakes)
     effort = _effort(sections["refinement"], kinds, mistakes) if sections["refinement"] else {}
     if getattr(sections.get("n_minus_1"), PROBABILITY, None) and PROBABILITY not in sections:
         mistakes.add("n_minus_1.probability", "It needs a section [probability], which may be empty.")
     mistakes.raise_any()
 
     for kind in (kind for kind in _TIMED if kind in kinds):
-        arguments[kind] |= _profiled_loads(sections["loads"], sections[kind], arguments[kind], context)
-        sweeps.check_scenarios(kind, arguments[kind], context)
+        arguments[kind] |= _profiled_loads(sections["loads"], sections[kind], arguments[kind], of_sgens, context)
+        arguments[kind]["inputs"] = sweeps.checked_inputs(kind, arguments[kind], inputs, context)
     decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
     _add_uncertainty(sections, kinds, arguments, inputs, context)
     with mistakes.under("refinement.only" if "only" in effort else "network"):
@@ -271,20 +273,30 @@ def _uncertain(net: Net, loads: schema.Loads, context: Context) -> dict[Cell, Af
     return {}
 
 
+def _from_files(section: schema.Timed, arguments: dict[str, Any], element: str) -> set[str]:
+    """Return the element's columns whose profiles are from files. A file of p_mw may hold a band too."""
+    ends = {end for end in (LOW, HIGH) if (element, end) in arguments.get("profiles", ())}
+    return {*section.profiles.get(element, {}), *ends}
+
+
 def _profiled_loads(
-    loads: schema.Loads, section: schema.Timed, arguments: dict[str, Any], context: Context
+    loads: schema.Loads, section: schema.Timed, arguments: dict[str, Any], others: Inputs, context: Context
 ) -> dict[str, Any]:
     """Return a study's arguments with the scale and the share of [loads] also on the loads' profile files."""
-    keys = [(element, column) for element in LOAD_COLUMNS for column in sorted(section.profiles.get(element, {}))]
+    keys = [
+        (element, column) for element in LOAD_COLUMNS for column in sorted(_from_files(section, arguments, element))
+    ]
     if not keys:
         return {}
     net, profiles = working_copy(context.net), dict(arguments["profiles"])
     for element, column in keys:
         frame = profiles[element, column] = profiles[element, column] * loads.scale
+        if column in (LOW, HIGH):
+            continue
         # A share of zero is nothing, so such a load gets a value from its profile, which replaces it anyway.
         idle = frame.columns[net[element].loc[frame.columns, column] == 0]
         net[element].loc[idle, column] = frame[idle].abs().mean().fillna(0.0)
-    return {"net": net, "inputs": _uncertain(net, loads, context), "profiles": profiles}
+    return {"net": net, "inputs": {**_uncertain(net, loads, context), **others}, "profiles": profiles}
 
 
 def _set_limits(limits: schema.LimitsSection, context: Context) -> None:

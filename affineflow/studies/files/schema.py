@@ -174,6 +174,19 @@ class Loads(Section):
     scale: Size = 1.0
 
 
+class Sgens(Design):
+    type: Texts | None = None
+    only: Elements | None = None
+    share: float = Field(0.0, ge=0, le=1, description="a share, such as 0.15, and one [[sgens]] for each share")
+    of: Literal["rated", "output"] = "rated"
+    by: Text | None = None
+    forecast_speed_m_s: Speed | None = None
+    forecast_irradiance_w_m2: float | None = None
+    direction_degree: float | None = None
+    time: datetime | None = Field(None, description="a date and time without quotes, such as 2025-06-21T12:00:00+08:00")
+    weather_share: float = Field(1.0, ge=0, le=1, description="a share, such as 0.6")
+
+
 class TapControlSection(Section):
     trafos: Elements | None = None
     element: Literal["trafo", "trafo3w"] = "trafo"
@@ -296,6 +309,7 @@ SECTIONS: dict[str, type[Section]] = {
     "network": NetworkSection,
     "farms": Farm,
     "loads": Loads,
+    "sgens": Sgens,
     "tap_control": TapControlSection,
     "limits": LimitsSection,
     "power_flow": PowerFlow,

@@ -32,7 +32,7 @@ class Study:
     Attributes:
         title: The file's title.
         net: The net, with the file's farms and limits.
-        inputs: Its uncertain loads.
+        inputs: Its uncertain loads and sgens.
         options: Its options of `runpp`.
         text: The file as written.
         files: All the files that were read.

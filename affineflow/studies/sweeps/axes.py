@@ -9,7 +9,7 @@ import pandas as pd
 
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
-from affineflow.grid.adapter import Net
+from affineflow.grid.adapter import Cell, Net
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.plants import Plant
 from affineflow.studies.demands import LOAD_COLUMNS
@@ -42,6 +42,15 @@ def _models(level: float, given: Models, farms: Mapping[str, Placement]) -> dict
             raise InputError(f"{what}: {name!r} is calibrated to {fitted or 'no level'}. Fit it with coverage={level}.")
         models[name] = plant.renamed(name).scaled(farms[name].plant.rated_mw)
     return models
+
+
+def _bands_at(timeline: Timeline, step: int, load_scale: float) -> dict[Cell, tuple[float, float]]:
+    bands = {}
+    for element, (labels, low_mw, high_mw) in timeline.bands.items():
+        scale = load_scale if element in LOAD_COLUMNS else 1.0
+        ends = zip((low_mw[step] * scale).tolist(), (high_mw[step] * scale).tolist(), strict=True)
+        bands |= {(element, label, "p_mw"): band for label, band in zip(labels, ends, strict=True)}
+    return bands
 
 
 class Scenarios:
@@ -136,6 +145,7 @@ class Scenarios:
                 values[key][rows] = profile[step]
         for key in values:
             values[key] *= scale if key[0] in LOAD_COLUMNS else 1.0
-        time = Moment(chosen.get("time"), forecasts, directions, values, float(scale), further)
+        bands = {} if timeline is None else _bands_at(timeline, position["time"], float(scale))
+        time = Moment(chosen.get("time"), forecasts, directions, values, float(scale), further, bands=bands)
         controls = Controls(chosen.get("bus"), chosen.get("rated_mw"), chosen.get("coverage"))
         return Scenario(number, time, controls=controls)

@@ -10,11 +10,15 @@ from affineflow import validation
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, MissingExtraError, suggestion
 from affineflow.grid.adapter import COLUMNS, Net, check_net, working_copy
+from affineflow.grid.plants.farms import weather_areas
 from affineflow.grid.plants.placement import Placement, placements
+from affineflow.studies.sweeps.bands import BANDED_ELEMENTS, HIGH, LOW, checked_bands
 
 Profiles = Mapping[tuple[str, str], pd.DataFrame]
 
 LOAD_SCALE, DIRECTION, SPEED = "load_scale", "forecast_direction_degree", "forecast_speed_m_s"
+MAX_SHOWN = 20
+PROFILE_COLUMNS = {x: (*columns, *(LOW, HIGH) * (x in BANDED_ELEMENTS)) for x, columns in COLUMNS.items()}
 
 
 def _timed(frame: pd.DataFrame, what: str) -> pd.DataFrame:
@@ -47,18 +51,22 @@ class Timeline:
         self.further: dict[str, dict[str, Floats]] = {}
         self._read_series(series, farms)
         self.load_scale = validation.column(series, LOAD_SCALE, 0) if LOAD_SCALE in series else np.ones(len(series))
+        read = {key: self._read_profile(net, key, frame, farms) for key, frame in frames.items()}
         #: For each column of the net: the rows that have a profile, and times × those rows.
-        self.values = {key: self._read_profile(net, key, frame, farms) for key, frame in frames.items()}
+        self.values = {key: profile for key, profile in read.items() if key[1] not in (LOW, HIGH)}
+        self.bands = {x: checked_bands(net, x, read, self.times) for x, column in read if column in (LOW, HIGH)}
 
     def content(self) -> dict[str, Any]:
-        """Without further forecasts, it is as in the stores that have none."""
-        return {name: part for name, part in vars(self).items() if name != "further" or any(part.values())}
+        """Without further forecasts and bands, it is as in the stores that have none."""
+        return {name: x for name, x in vars(self).items() if name not in ("further", "bands") or any(x.values())}
 
     def _read_series(self, series: pd.DataFrame, farms: Mapping[str, Placement]) -> None:
-        known = {LOAD_SCALE}
+        known, areas = {LOAD_SCALE}, weather_areas(farms)
         for name, farm in farms.items():
-            choices = [(self.forecasts, [name, farm.plant.FORECAST])]
-            choices += [(self.directions, [f"{name}.{DIRECTION}", DIRECTION])] * (farm.plant.FORECAST == SPEED)
+            names = [name, *([str(farm.plant.weather_group)] if farm.plant.weather_group in areas else [])]
+            choices = [(self.forecasts, [*names, farm.plant.FORECAST])]
+            if farm.plant.FORECAST == SPEED:
+                choices.append((self.directions, [*(f"{x}.{DIRECTION}" for x in names), DIRECTION]))
             for column in getattr(farm.plant, "further_forecasts", ()):
                 choices.append((self.further.setdefault(column, {}), [f"{name}.{column}", column]))
             for target, columns in choices:
@@ -66,21 +74,20 @@ class Timeline:
                 if found := [column for column in columns if column in series]:
                     target[name] = validation.floats(series, found[0])
         if unknown := [column for column in series if column not in known]:
-            raise InputError(
-                f"The column {unknown[0]!r} of series is none of {sorted(known)}.{suggestion(unknown[0], known)}"
-            )
+            shown = f"{sorted(known, key=len)[:MAX_SHOWN]} or the like" if len(known) > MAX_SHOWN else sorted(known)
+            raise InputError(f"The column {unknown[0]!r} of series is none of {shown}.{suggestion(unknown[0], known)}")
 
     def _read_profile(
         self, net: Net, key: Any, frame: pd.DataFrame, farms: Mapping[str, Placement]
     ) -> tuple[Indices, Floats]:
-        known = [(element, column) for element, columns in COLUMNS.items() for column in columns]
+        known = [(element, column) for element, columns in PROFILE_COLUMNS.items() for column in columns]
         if key not in known:
             raise InputError(f"A profile's key must be one of {known}, not {key!r}")
         rows = net[key[0]].index.get_indexer(frame.columns)
         if (rows < 0).any():
             raise InputError(f"The profile of {key!r}: the net has no {key[0]} {frame.columns[rows < 0][:10].tolist()}")
         for name, farm in farms.items():
-            if key[0] == "sgen" and farm.sgen in frame and (key[1] == "p_mw" or farm.q_mvar is not None):
+            if key[0] == "sgen" and farm.sgen in frame and (key[1] != "q_mvar" or farm.q_mvar is not None):
                 raise InputError(f"The profile of {key!r} covers the farm {name!r}: give its forecast in series")
         if (getattr(frame.index, "tz", None) is None) != (getattr(self.times, "tz", None) is None):
             raise InputError(f"Only one of the profile of {key!r} and the study's times has a time zone")

@@ -22,6 +22,7 @@ from affineflow.studies.runtime import Progress, Runtime
 from affineflow.studies.runtime.store import UnfitStoreError
 from affineflow.studies.scenarios import Setup
 from affineflow.studies.sweeps.axes import Models, Scenarios
+from affineflow.studies.sweeps.bands import with_bands
 from affineflow.studies.sweeps.job import SweepJob
 from affineflow.studies.sweeps.profiles import LOAD_SCALE, SPEED, Profiles, Timeline
 from affineflow.studies.sweeps.result import SweepResult
@@ -96,6 +97,7 @@ def sweep(
     """Run an interval power flow for every combination of the given axes, and leave `net` unchanged.
 
     An input on a power that a scenario changes is scaled with it, and so are its bounds: they cannot hold a rating.
+    The inputs of `uncertain_sgens` do keep their ratings.
 
     Args:
         net: A pandapower net with its farms.
@@ -107,10 +109,11 @@ def sweep(
         farm: The name of the farm that is varied, unless the net has only one.
         coverage: An axis: for each share, such as 0.95, the farms as fitted for it. They take the net's farms' sizes.
         series: The time axis, with a row for each time as its index or its column `time`. Its columns are farms'
-            names, or for all farms of a kind `forecast_speed_m_s`, `forecast_irradiance_w_m2` or `forecast_p_mw`;
-            also `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`. A plant's
-            `further_forecasts` are named as its direction is.
+            or weather groups' names, or for all farms of a kind `forecast_speed_m_s`, `forecast_irradiance_w_m2` or
+            `forecast_p_mw`; also `forecast_direction_degree`, `<farm>.forecast_direction_degree` and `load_scale`. A
+            plant's `further_forecasts` are named as its direction is.
         profiles: For (element, column), a frame of times by elements in that column's unit. See `simbench_profiles`.
+            Frames for `p_mw_min` and `p_mw_max` give a forecast of `p_mw` its own band.
         columns: For each element, the result columns to keep. None keeps voltages, loadings and controlled taps.
         min_vm_pu: The lowest voltage allowed, in pu: one number, or by bus. None keeps the net's own.
         max_vm_pu: The highest, likewise.
@@ -136,7 +139,7 @@ def sweep(
     axes = {SPEED: forecast_speed_m_s, LOAD_SCALE: load_scale, "rated_mw": rated_mw, "bus": bus, "coverage": coverage}
     timeline = None if series is None and profiles is None else Timeline(working, series, profiles)
     scenarios = Scenarios(working, axes, farm, timeline)
-    forms = dict(inputs or {})
+    forms = with_bands(working, inputs, timeline.bands if timeline else {})
     sampling, origin = requested_sampling(
         working, forms, scenarios.forecast_farms, samples, seed, distributions, correlation
     )

@@ -11,8 +11,9 @@ import pandas as pd
 from affineflow import validation
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import wind_farms
-from affineflow.grid.adapter import COLUMNS
-from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED
+from affineflow.grid.adapter import Inputs
+from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, weather_areas
+from affineflow.grid.plants.placement import placements
 from affineflow.grid.run.columns import ALL_TABLES
 from affineflow.measurements.series import Namer, folded, read_series
 from affineflow.measurements.times import Clock, zone_named
@@ -21,10 +22,12 @@ from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Sweep, Timed
 from affineflow.studies.files.sections.period import in_period, simbench_times
 from affineflow.studies.sweeps.axes import Scenarios
-from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, Timeline, simbench_profiles
+from affineflow.studies.sweeps.bands import BANDED_ELEMENTS, HIGH, LOW, with_bands
+from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, PROFILE_COLUMNS, Timeline, simbench_profiles
 
 _UNITS = {SPEED: "m/s", IRRADIANCE: "W/m²", POWER: "MW", DIRECTION: "°", LOAD_SCALE: "pu"}
 _ENDINGS = {"_m_s": "m/s", "_w_m2": "W/m²", "_mw": "MW", "_degree": "°", "_c": "°C"}
+_BAND_END = re.compile(r"(?P<element>.+?)[ _.:-]+(?:(?P<low>low|min)|high|max)", re.IGNORECASE)
 _AXES = (SPEED, LOAD_SCALE, "rated_mw", "bus", "coverage")
 
 
@@ -55,14 +58,17 @@ def time_arguments(key: str, section: Timed, context: Context) -> dict[str, Any]
     return {}
 
 
-def check_scenarios(key: str, arguments: dict[str, Any], context: Context) -> None:
-    """Make the study's own checks now, so that none waits until another study of the file has run."""
+def checked_inputs(key: str, arguments: dict[str, Any], inputs: Inputs, context: Context) -> Inputs:
+    """Make the study's own checks now, so that none waits for another study. Return its inputs, bands included."""
+    inputs = arguments.get("inputs", inputs)
     with context.mistakes.under(key):
         series, profiles = arguments.get("series"), arguments.get("profiles")
         if series is not None and series.columns.empty and profiles is None:
             raise InputError("The series has times, but no column with a forecast or a load_scale.")
         timeline = None if series is None and profiles is None else Timeline(context.net, series, profiles)
         Scenarios(context.net, {axis: arguments.get(axis) for axis in _AXES}, arguments.get("farm"), timeline)
+        return with_bands(context.net, inputs, timeline.bands if timeline else {})
+    return inputs
 
 
 def _require_column(element: str, column: str, known: Mapping[str, Iterable[str]]) -> None:
@@ -113,12 +119,12 @@ def _over_time(key: str, section: Timed, context: Context) -> dict[str, Any]:
     for element, columns in section.profiles.items():
         for column, written in columns.items():
             with mistakes.under(f"{key}.profiles.{element}.{column}"):
-                _require_column(element, column, COLUMNS)
+                _require_column(element, column, PROFILE_COLUMNS)
                 path = context.file(written)
                 if context.net is not None:
                     names = context.net[element]["name"].dropna().astype(str).tolist()[:200]
                     namer = partial(_profile_column, context, element, column)
-                    profiles[element, column] = _series(path, key, section, names, namer, context)
+                    _add_profiles(profiles, element, _series(path, key, section, names, namer, context))
     if section.simbench_profiles and context.net is not None and bool(section.series) == bool(arguments):
         with mistakes.under(f"{key}.simbench_profiles"):
             timed = [*arguments.values(), *profiles.values()]
@@ -138,7 +144,9 @@ def _series_units(context: Context) -> dict[str, str]:
         for column in getattr(plant, "further_forecasts", ()):
             unit = next((unit for ending, unit in _ENDINGS.items() if column.endswith(ending)), "pu")
             units |= dict.fromkeys([column, f"{name}.{column}"], unit)
-    return _UNITS | {f"{name}.{DIRECTION}": "°" for name in context.farms} | units
+    for area, names in weather_areas({} if context.net is None else placements(context.net, check_edits=False)).items():
+        units[area] = units[names[0]]
+    return _UNITS | {f"{name}.{DIRECTION}": "°" for name in (*context.farms, *context.areas)} | units
 
 
 def _series_column(units: dict[str, str], header: str) -> tuple[str, str]:
@@ -149,8 +157,24 @@ def _series_column(units: dict[str, str], header: str) -> tuple[str, str]:
     return alike[0], units[alike[0]]
 
 
-def _profile_column(context: Context, element: str, column: str, header: str) -> tuple[int, str]:
-    unit = {"mw": "MW", "mvar": "var", "degree": "°"}.get(column.rpartition("_")[2], "pu")
+def _add_profiles(profiles: dict[tuple[str, str], pd.DataFrame], element: str, frame: pd.DataFrame) -> None:
+    """Sort a file's columns, each headed (the net's column, the element's index), by the first of these."""
+    by_column: dict[str, dict[int, Any]] = {}
+    for column, index in frame.columns.tolist():
+        by_column.setdefault(column, {})[index] = frame[column, index]
+    for column, series in by_column.items():
+        if (element, column) in profiles:
+            raise InputError(f"Two files give {element}.{column}. Keep one.")
+        profiles[element, column] = pd.DataFrame(series)
+
+
+def _profile_column(context: Context, element: str, column: str, header: str) -> tuple[tuple[str, int], str]:
+    """Return the net's column and the element that a header stands for, and its unit."""
+    unit = "MW" if "_mw" in column else {"mvar": "var", "degree": "°"}.get(column.rpartition("_")[2], "pu")
+    names = context.net[element]["name"]
+    end = _BAND_END.fullmatch(header) if column == "p_mw" and element in BANDED_ELEMENTS else None
+    if end and not (names == header).any():
+        header, column = end["element"], LOW if end["low"] else HIGH
     numbered = re.fullmatch(rf"{element}_?(\d+)", folded(header))
-    is_name = (context.net[element]["name"] == header).any()
-    return context.keyed_index(element, numbered[1] if numbered and not is_name else header), unit
+    index = context.keyed_index(element, numbered[1] if numbered and not (names == header).any() else header)
+    return (column, index), unit
