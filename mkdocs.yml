@@ -60,6 +60,7 @@ nav:
   - How-to guides:
       - power-flow.md
       - fleet.md
+      - sensitivities.md
       - how-likely.md
       - run-a-study.md
       - sweeps.md

@@ -82,7 +82,7 @@ def test_a_pages_links_exist(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", ["method.md", "screen.md"])
+@pytest.mark.parametrize("page", ["method.md", "screen.md", "sensitivities.md"])
 def test_the_code_that_a_method_page_names_is_where_it_says(page):
     text = " ".join((ROOT / "docs" / page).read_text(encoding="utf-8").split())
     found = re.findall(r"((?:`[\w.]+` and )?`[\w.]+`) in \[`([\w/]+)\.py`\]", text)

@@ -29,6 +29,7 @@ RESULTS = {
     "IntervalResult",
     "ProbabilisticResult",
     "RemedyResult",
+    "Sensitivities",
     "Study",
     "StudyFileError",
     "SweepResult",

@@ -62,7 +62,7 @@ def test_the_solver_is_entered_by_three_modules():
 
 
 def test_a_step_of_the_method_imports_only_from_those_before_it():
-    steps = ["linalg", "sets", "taylor", "equations", "proof", "controls", "outages"]
+    steps = ["linalg", "sets", "taylor", "equations", "proof", "controls", "outages", "derivatives"]
     for rank, step in enumerate(steps):
         barred = tuple(f"affineflow.solver.{later}" for later in steps[rank + 1 :])
         for path in (SOURCE / "solver" / step).glob("*.py"):

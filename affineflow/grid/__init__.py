@@ -10,6 +10,7 @@ from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.probability.run import run_probabilistic_pf
 from affineflow.grid.results.margin import Margin
 from affineflow.grid.results.result import IntervalResult
+from affineflow.grid.sensitivities.result import Sensitivities
 from affineflow.grid.sets import Budget, Ellipsoid, UncertaintySet
 from affineflow.grid.taps.controllers import create_tap_control
 
@@ -20,6 +21,7 @@ __all__ = [
     "Margin",
     "PreparedNetwork",
     "ProbabilisticResult",
+    "Sensitivities",
     "UncertaintySet",
     "attach_model",
     "attach_wind_farm",

@@ -5,6 +5,8 @@ Their values are the number types of `taylor`, and the box is one of `sets`. Not
 
 from affineflow.solver.controls.batches import Chord, SolvedBatch
 from affineflow.solver.controls.passes import solve
+from affineflow.solver.derivatives.enclosure import Derivative, Differentiable, candidates, may_lead
+from affineflow.solver.derivatives.point import tangent
 from affineflow.solver.equations.batch import batch_of
 from affineflow.solver.equations.dispatch import Dispatch
 from affineflow.solver.equations.flows import FROM, TO
@@ -22,8 +24,9 @@ from affineflow.solver.proof.enclosure import Enclosure, may_switch
 from affineflow.solver.proof.subdivision import affordable_boxes, cover
 
 __all__ = [
-    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Change", "Changed", "Chord", "Dispatch", "Enclosure", "Injections",
-    "LinearEnclosure", "Network", "NoSolutionError", "NotProvenError", "Screen", "SolvedBatch", "Start", "Terminals",
-    "VoltageCurve", "affordable_boxes", "batch_of", "cover", "enclose", "loading_slopes", "may_switch",
-    "one_thread", "raise_to_loadings", "solve", "solve_within", "voltage_ranges",
+    "EPSILON", "FROM", "ROUNDING", "TO", "Anchor", "Change", "Changed", "Chord", "Derivative", "Differentiable",
+    "Dispatch", "Enclosure", "Injections", "LinearEnclosure", "Network", "NoSolutionError", "NotProvenError", "Screen",
+    "SolvedBatch", "Start", "Terminals", "VoltageCurve", "affordable_boxes", "batch_of", "candidates", "cover",
+    "enclose", "loading_slopes", "may_lead", "may_switch", "one_thread", "raise_to_loadings", "solve", "solve_within",
+    "tangent", "voltage_ranges",
 ]  # fmt: skip

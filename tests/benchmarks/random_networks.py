@@ -1,10 +1,11 @@
 """Hold the ranges of many random networks against runpp, and count the outcomes.
 
-python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [--sets | --samples | --limits | --taps]
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [FLAG]
 
 With --sets, each study is within a random budget or ellipsoid. With --samples, the brackets, the solved samples and
 the risks of a probabilistic power flow are checked. With --limits, many units are near their reactive limits. With
---taps, several tap controllers are near their thresholds.
+--taps, several tap controllers are near their thresholds. With --sensitivities, derivatives and their ranges are
+held against central differences.
 """
 
 import logging
@@ -17,6 +18,7 @@ from functools import partial
 from tests.grid.random_limits import check_random_limits
 from tests.grid.random_networks import check_random_study
 from tests.grid.random_samples import check_random_samples
+from tests.grid.random_sensitivities import check_random_sensitivities
 from tests.grid.random_taps import check_random_taps
 
 CHECKS = {
@@ -24,6 +26,7 @@ CHECKS = {
     "--samples": check_random_samples,
     "--limits": check_random_limits,
     "--taps": check_random_taps,
+    "--sensitivities": check_random_sensitivities,
 }
 
 

@@ -24,6 +24,7 @@ from affineflow.grid.run.inputs import farm_and_cause
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, Proof, Refinement
 from affineflow.grid.run.sub_box import End
+from affineflow.grid.sensitivities.result import Sensitivities
 from affineflow.grid.sets import UncertaintySet, exceedance_bound
 from affineflow.notebook import card, urgent_first
 from affineflow.plants import describe_coverage
@@ -176,6 +177,16 @@ class IntervalResult:
             for rank, row in enumerate(np.argsort(-np.abs(effects.to_numpy()), kind="stable")[:count], 1)
         ]
         return pd.DataFrame(rows, columns=["symbol", "rank", "index", "impact"])
+
+    def sensitivities(self, element: str, column: str, buses: Any = None) -> Sensitivities:
+        """Return a column's derivatives by the P and Q that are fed in at some buses, with their proven ranges.
+
+        Args:
+            element: A table such as "bus".
+            column: A result column. The derivatives have its unit, per MW and per Mvar.
+            buses: One bus's index, or several. None gives all.
+        """
+        return Sensitivities(self._ranges, self.reason, element, column, buses)
 
     def _finite_row(self, element: str, index: Any, column: str) -> int:
         row = self._ranges.row(element, index, column)
