@@ -7,10 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from affineflow.arithmetic import AffineForm
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, NotVerifiedWarning
 from affineflow.grid.adapter import Cell, Cells, Inputs, Net, Outage, check_net, pandapower_run, working_copy
+from affineflow.grid.adapter.cells import branch_columns_of
+from affineflow.grid.branches.checks import check_centres, check_rated
 from affineflow.grid.checks.scope import warn_of_scope
 from affineflow.grid.checks.tables import check_tables
 from affineflow.grid.plants.farms import IRRADIANCE, POWER, SPEED, Further, PerFarm, per_farm, with_forecasts
@@ -41,10 +45,11 @@ def converted(
     working: Net, inputs: Inputs | None, options: dict[str, Any]
 ) -> tuple[Circuit, Floats, dict[Cell, AffineForm], dict[str, Placement]]:
     """Write the inputs' nominal values into a working copy. Return its circuit, those values, the forms and farms."""
-    cells, farms = Cells(working), placements(working)
+    cells, farms = Cells(working, branch_columns_of(inputs)), placements(working)
     forms = gathered(cells, inputs, farms.values())
     values = nominal_values(cells, cells.read(working), forms)
     cells.write(working, values)
+    check_centres(working, cells, forms)
     return Circuit.of(working, cells, options), values, forms, farms
 
 
@@ -112,6 +117,18 @@ class PreparedNetwork:
         cells, self._farms = Cells(working), placements(working)
         self._values = cells.read(working)
         self._circuit = Circuit.of(working, cells, options)
+        self._with_branches: dict[tuple[tuple[str, str], ...], Circuit] = {}
+
+    def _circuit_for(self, branch_columns: tuple[tuple[str, str], ...]) -> tuple[Circuit, Floats]:
+        """Return the circuit whose cells include these columns, and the net's values of its cells."""
+        if not branch_columns:
+            return self._circuit, self._values
+        if branch_columns not in self._with_branches:
+            self._with_branches = {
+                branch_columns: self._circuit.with_cells(Cells(self._circuit.model.net, branch_columns))
+            }
+        circuit = self._with_branches[branch_columns]
+        return circuit, np.r_[self._values, circuit.model.own_values[len(self._values) :]]
 
     def run(
         self,
@@ -170,9 +187,11 @@ def problem_of(
     only: Iterable[str] | None = None,
 ) -> Problem:
     """Return a run's problem, solved at the forecast and not yet proven."""
-    cells = prepared._circuit.model.cells
-    forms = gathered(cells, inputs, farms.values())
-    return _problem(prepared._circuit, cells.with_columns(prepared._values, values), forms, farms, only, within)
+    circuit, own_values = prepared._circuit_for(branch_columns_of(inputs, values))
+    cells = circuit.model.cells
+    forms, all_values = gathered(cells, inputs, farms.values()), cells.with_columns(own_values, values)
+    check_rated(circuit.model, all_values, forms)
+    return _problem(circuit, all_values, forms, farms, only, within)
 
 
 def with_changes(
@@ -183,4 +202,5 @@ def with_changes(
         return None
     changed = copy.copy(prepared)
     changed._circuit, changed._values = circuit, circuit.model.cells.read(circuit.model.net)
+    changed._with_branches = {}
     return changed

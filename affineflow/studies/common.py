@@ -12,6 +12,7 @@ from affineflow.arithmetic.form import AffineForm
 from affineflow.arithmetic.symbols import label_of
 from affineflow.errors import AffineFlowError, NotVerifiedWarning, ScopeWarning
 from affineflow.grid.adapter import COLUMNS, Cells, Inputs, Net, with_own_tables
+from affineflow.grid.adapter.cells import branch_columns_of
 from affineflow.grid.checks.tables import check_values
 from affineflow.grid.limits import TERMINALS
 from affineflow.grid.plants.placement import placements
@@ -41,7 +42,8 @@ def at_nominal(net: Net, inputs: Inputs | None) -> Net:
 
     It shares its other tables with `net`.
     """
-    working, cells = with_own_tables(net, (x for x in COLUMNS if len(net[x]))), Cells(net)
+    cells = Cells(net, branch_columns_of(inputs))
+    working = with_own_tables(net, {*(x for x in COLUMNS if len(net[x])), *dict(cells.branch_columns)})
     cells.write(working, nominal_values(cells, cells.read(net), gathered(cells, inputs, ())))
     return working
 

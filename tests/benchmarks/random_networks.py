@@ -1,11 +1,11 @@
 """Hold the ranges of many random networks against runpp, and count the outcomes.
 
-python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [FLAG]
+python -m tests.benchmarks.random_networks [COUNT [FIRST_SEED]] [FLAG] [--branches]
 
 With --sets, each study is within a random budget or ellipsoid. With --samples, the brackets, the solved samples and
 the risks of a probabilistic power flow are checked. With --limits, many units are near their reactive limits. With
 --taps, several tap controllers are near their thresholds. With --sensitivities, derivatives and their ranges are
-held against central differences.
+held against central differences. With --branches, lines and transformers have inputs too.
 """
 
 import logging
@@ -51,4 +51,5 @@ def main(count=2000, first_seed=0, check=check_random_study):
 
 if __name__ == "__main__":
     chosen = next((CHECKS[flag] for flag in sys.argv if flag in CHECKS), check_random_study)
-    sys.exit(main(*(int(x) for x in sys.argv[1:] if x not in CHECKS), check=chosen))
+    numbers = (int(x) for x in sys.argv[1:] if x not in (*CHECKS, "--branches"))
+    sys.exit(main(*numbers, check=partial(chosen, with_branches="--branches" in sys.argv)))

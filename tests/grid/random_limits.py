@@ -6,6 +6,7 @@ import pandas as pd
 
 import affineflow as af
 from tests.grid.oracle import escapes, solved, symbols_of, values_at
+from tests.grid.random_networks import with_branch_inputs
 
 OPTIONS = {"enforce_q_lims": True}
 
@@ -34,9 +35,11 @@ def random_limited_study(rng):
     return net, inputs
 
 
-def check_random_limits(rng, points=8):
+def check_random_limits(rng, points=8, with_branches=False):
     """Return "verified", "not verified" or "unsolvable", and a line for each value outside its range or bracket."""
     net, inputs = random_limited_study(rng)
+    if with_branches:
+        inputs = with_branch_inputs(rng, net, inputs, ("zone0", "heat"))
     try:
         result = af.run_interval_pf(net, inputs, max_boxes=rng.choice([1, 3, 5]), **OPTIONS)
     except af.ConvergenceError:
@@ -46,7 +49,9 @@ def check_random_limits(rng, points=8):
     faults = []
     for _ in range(points):
         point = {symbol: rng.choice([-1.0, 1.0, rng.uniform(-1, 1)]) for symbol in symbols_of(inputs)}
-        truth = solved(net, values_at(inputs, point), **OPTIONS)
+        if (values := values_at(inputs, point)) is None:
+            continue
+        truth = solved(net, values, **OPTIONS)
         faults += escapes(result, truth, ["bus", "line", "gen"])
         low, high = (end.iloc[0] for end in result.evaluate("bus", "vm_pu", pd.DataFrame([point])))
         if not truth.res_bus.vm_pu.between(low - 1e-7, high + 1e-7).all():

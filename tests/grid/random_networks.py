@@ -15,7 +15,7 @@ from pandapower.pypower.idx_bus import VA
 
 import affineflow as af
 from affineflow.errors import ConvergenceError, InputError, UnsupportedError
-from affineflow.grid.adapter import COLUMNS
+from affineflow.grid.adapter import BRANCH_COLUMNS, COLUMNS
 from tests.grid.oracle import differences, escapes, solved, symbols_of, tolerance, values_at
 from tests.grid.random_sets import RandomSet, with_parallel_symbols
 
@@ -228,7 +228,31 @@ class Builder:
                 inputs.update({(kind, other, column): form for other in net[kind].index[net[kind].bus == bus]})
 
 
-def random_study(rng):
+def with_branch_inputs(rng, net, inputs, symbols=("e0", "e1", "heat")):
+    """Return the inputs with some on branches. These share symbols with the others, and need not be centred."""
+    cells = [(x, i, column) for x, columns in BRANCH_COLUMNS.items() for i in net[x].index for column in columns]
+    largest, is_fixed, added = rng.choice([0.02, 0.1, 0.1, 0.3]), rng.random() < 0.15, {}
+    for element, index, column in rng.sample(cells, min(len(cells), rng.choice([1, 4, 12, 40]))):
+        center = float(net[element].at[index, column]) * rng.choice([1, rng.uniform(0.85, 1.15)])
+        size = largest * abs(center)
+        sizes = {symbol: size * rng.uniform(-1, 1) for symbol in rng.sample(symbols, rng.randint(1, 2))}
+        bounds = (center - size * rng.random(), center + size * rng.random()) if rng.random() < 0.05 else None
+        added[element, index, column] = af.AffineForm(center, {} if is_fixed else sizes, bounds)
+    return inputs | added
+
+
+def _vary_branch_models(rng, net, options):
+    net.trafo["parallel"] = [rng.choice([1, 1, 2]) for _ in net.trafo.index]
+    if rng.random() < 0.3:
+        net.trafo["leakage_resistance_ratio_hv"], net.trafo["leakage_reactance_ratio_hv"] = 0.3, 0.8
+        net.trafo["i0_percent"] *= 30
+        net.trafo["vkr_percent"] = 3.0
+    if rng.random() < 0.3:
+        net.line["temperature_degree_celsius"], net.line["alpha"] = [rng.uniform(0, 80) for _ in net.line.index], 0.004
+        options["consider_line_temperature"] = True
+
+
+def random_study(rng, with_branches=False):
     builder = Builder(rng)
     builder.branches()
     builder.units()
@@ -237,7 +261,11 @@ def random_study(rng):
         builder.corridors()
     builder.near_ties()
     builder.controls()
-    return builder.net, builder.inputs(), builder.options
+    net, inputs, options = builder.net, builder.inputs(), builder.options
+    if with_branches:
+        _vary_branch_models(rng, net, options)
+        inputs = with_branch_inputs(rng, net, inputs)
+    return net, inputs, options
 
 
 def _points(rng, symbols):
@@ -309,9 +337,9 @@ def _is_within_bounds(inputs, point):
     return all(abs(form.evaluate(point) - values[cell]) < 1e-6 * (1 + form.radius) for cell, form in inputs.items())
 
 
-def check_random_study(rng, with_set=False):
+def check_random_study(rng, with_set=False, with_branches=False):
     """Return "verified", "not verified", "refused" or "unsolvable", and a line for each value outside its range."""
-    net, inputs, options = random_study(rng)
+    net, inputs, options = random_study(rng, with_branches)
     chosen = None
     if with_set:
         inputs = with_parallel_symbols(rng, inputs, symbols_of(inputs))
@@ -345,6 +373,7 @@ def check_random_study(rng, with_set=False):
     faults += differences(result, center)
     inputs = {cell: form for cell, form in inputs.items() if cell not in result.ignored_inputs}
     columns = [("bus", "vm_pu"), ("bus", "q_mvar"), ("trafo", "loading_percent"), ("ext_grid", "p_mw")]
+    columns += [("line", "loading_percent")] * (with_branches and result.res_line.loading_percent.notna().any().item())
     probed = [
         (x, rng.choice(result.table(x, column).dropna().index.tolist()), column) for x, column in rng.sample(columns, 2)
     ]

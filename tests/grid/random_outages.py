@@ -70,13 +70,20 @@ def _faults(screen, limits, net, inputs, options, elements, points):
     return screened.verdict.status if screened else "left open", [f"{elements}: {fault}" for fault in faults]
 
 
-def check_random_outages(rng, corners=2):
+def check_random_outages(rng, corners=2, with_branches=False):
     """Return how many outages had each outcome, and a line for each thing that runpp contradicts."""
-    net, inputs, options = random_study(rng)
+    net, inputs, options = random_study(rng, with_branches)
     options.pop("run_control", None)  # the screen leaves tap controllers to the full enclosure
+    if with_branches and rng.random() < 0.7:  # the screen takes other values than the net's, but no uncertain ones
+        inputs = {
+            cell: af.AffineForm(x.center, {}) if cell[0] in ("line", "trafo") else x for cell, x in inputs.items()
+        }
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            result = af.run_interval_pf(net, inputs, refine=False, **options)
+            if with_branches:
+                result = af.PreparedNetwork(net, **options).run(inputs, refine=False)
+            else:
+                result = af.run_interval_pf(net, inputs, refine=False, **options)
         if not result.verified:
             return Counter(["no screen"]), []
         limits = _limits_near(rng, net, result)

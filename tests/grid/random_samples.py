@@ -53,9 +53,9 @@ def _miscounted(net, inputs, points, truths, options):
     return [f"runpp counts {counted}, outside {least}..{most}"] * (not ((least <= counted) & (counted <= most)).all())
 
 
-def check_random_samples(rng):
+def check_random_samples(rng, with_branches=False):
     """Return "verified", "solved", "at a tie" or "not run", and a line for each value that runpp contradicts."""
-    net, inputs, options = random_study(rng)
+    net, inputs, options = random_study(rng, with_branches)
     budget = mock.patch("affineflow.solver.proof.expansion.QUADRATIC_BUDGET", rng.choice([30, 10**6, 10**6]))
     with budget, warnings.catch_warnings(action="ignore", category=UserWarning):
         try:
@@ -70,7 +70,7 @@ def check_random_samples(rng):
         of_solved = [f"runpp solves sample {label}" for label in odds.unsolved.index if label in truths]
         of_solved += _miscounted(net, inputs, points, truths, options)
         names = [(element, column) for element in ELEMENTS if len(net[element]) for column in TABLES[element]]
-        for name in rng.sample(names, 12):
+        for name in rng.sample(names, 12) + [("line", "loading_percent")] * with_branches:
             of_brackets += _outside(name, *result.evaluate(*name, points), truths)
             with mock.patch("affineflow.grid.probability.columns.SampledColumn._are_sharp", return_value=False):
                 values = odds.sampled(*name, net[name[0]].index)

@@ -1,6 +1,6 @@
 """The cells of a net that may be uncertain, laid out as one vector."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,13 @@ COLUMNS = {element: demand.p_columns + demand.q_columns for element, demand in D
     "gen": ("p_mw", "vm_pu"),
     "ext_grid": ("vm_pu", "va_degree"),
 }
+RATING = "max_i_ka"
+# A column of these is among the cells only of a run that changes it.
+BRANCH_COLUMNS = {
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", RATING),
+    "trafo": ("vk_percent", "vkr_percent"),
+}
+INPUT_COLUMNS = COLUMNS | BRANCH_COLUMNS
 
 
 def column_or(table: pd.DataFrame, column: str, default: float) -> Floats:
@@ -48,34 +55,46 @@ def column_or(table: pd.DataFrame, column: str, default: float) -> Floats:
 
 
 def _column_problem(element: Any, column: Any) -> str | None:
-    if element not in COLUMNS:
-        return f"{element!r} is not one of {', '.join(COLUMNS)}.{suggestion(element, COLUMNS)}"
-    if column not in COLUMNS[element]:
-        *others, last = COLUMNS[element]
-        return f"of a {element}, {', '.join(others)} and {last} can vary.{suggestion(column, COLUMNS[element])}"
+    if element not in INPUT_COLUMNS:
+        return f"{element!r} is not one of {', '.join(INPUT_COLUMNS)}.{suggestion(element, INPUT_COLUMNS)}"
+    if column not in (columns := INPUT_COLUMNS[element]):
+        return f"of a {element}, {', '.join(columns[:-1])} and {columns[-1]} can vary.{suggestion(column, columns)}"
     return None
 
 
+def branch_columns_of(*given: Any) -> tuple[tuple[str, str], ...]:
+    """Return the branches' columns that inputs or values have keys for. What is malformed is refused elsewhere."""
+    keys = (key for part in given if isinstance(part, Mapping) for key in part if isinstance(key, tuple) and key)
+    named = {(key[0], key[-1]) for key in keys if key[0] in BRANCH_COLUMNS}
+    return tuple((x, column) for x, columns in BRANCH_COLUMNS.items() for column in columns if (x, column) in named)
+
+
 class Cells:
-    def __init__(self, net: Net) -> None:
-        self._index = {element: net[element].index for element in COLUMNS}
+    """All of the injections' and setpoints' cells, and after them those of some `branch_columns`."""
+
+    def __init__(self, net: Net, branch_columns: Iterable[tuple[str, str]] = ()) -> None:
+        self._index = {element: net[element].index for element in INPUT_COLUMNS}
+        self.branch_columns = tuple(branch_columns)
         self._rows: dict[str, dict[Any, int]] = {}
         self._first: dict[tuple[str, str], int] = {}
         self.count = 0
-        for element, columns in COLUMNS.items():
-            for column in columns:
-                self._first[element, column] = self.count
-                self.count += len(self._index[element])
+        own = [(element, column) for element, columns in COLUMNS.items() for column in columns]
+        for element, column in (*own, *self.branch_columns):
+            self._first[element, column] = self.count
+            self.count += len(self._index[element])
 
     def block(self, element: str, column: str) -> Indices:
         """Return the positions of a column's cells."""
         return self._first[element, column] + np.arange(len(self._index[element]))
 
-    def position(self, cell: Cell) -> int:
-        element, index, column = cell
+    def _row(self, element: str, index: int) -> int:
         if element not in self._rows:
             self._rows[element] = {label: row for row, label in enumerate(self._index[element].tolist())}
-        return self._first[element, column] + self._rows[element][index]
+        return self._rows[element][index]
+
+    def position(self, cell: Cell) -> int:
+        element, index, column = cell
+        return self._first[element, column] + self._row(element, index)
 
     def problem(self, key: Any) -> str | None:
         """Say why a key names no cell."""
@@ -84,7 +103,7 @@ class Cells:
         if problem := _column_problem(key[0], key[2]):
             return problem
         try:
-            self.position(key)
+            self._row(key[0], key[1])
         except KeyError:
             return f"the net has no {key[0]} with index {key[1]!r}."
         return None

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from pandapower import build_branch, build_bus
@@ -9,7 +10,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from affineflow.arrays import Indices
+from affineflow.arrays import Complexes, Floats, Indices, Mask
 from affineflow.grid.adapter import charging
 from affineflow.grid.adapter.cells import Cell
 from affineflow.grid.adapter.pandapower_run import Net, shallow_copy
@@ -64,6 +65,44 @@ def gen_rows(net: Net, element: str) -> Indices:
     """Return the rows of a table among pandapower's generators, or -1. A dcline is two gens after the net's own."""
     in_service = np.asarray(net._is_elements.get(element, []), bool)
     return np.where(in_service, net._gen_order.get(element, (0, 0))[0] + np.cumsum(in_service) - 1, -1)
+
+
+class UnitCircuits(NamedTuple):
+    """What pandapower makes of a table's data, in per unit, with `parallel`, temperatures and taps.
+
+    The first two are for 1 Ω of a line, or 1 % of a transformer. The shunt is that of 1 km, or the magnetising one.
+    """
+
+    resistance: Floats
+    reactance: Floats
+    shunt: Complexes
+    ratio: Complexes
+    is_tabled: Mask  # a tap table replaces the transformer's vk_percent and vkr_percent
+
+
+def _built_with(net: Net, element: str, **columns: float) -> Floats:
+    """Return the rows that pandapower builds for a table with these values, each as a π."""
+    edited, ppc = shallow_copy(net), {**net._ppc, "branch": net._ppc["branch"].copy()}
+    edited[element], edited["_options"] = net[element].assign(**columns), {**net._options, "trafo_model": "pi"}
+    with np.errstate(all="ignore"):
+        _BUILDERS[element](edited, ppc)
+    return np.asarray(ppc["branch"][branch_rows(net, element)].real.T)
+
+
+def unit_circuits_of(net: Net, element: str) -> UnitCircuits:
+    if element == "line":
+        built = _built_with(net, element, length_km=1.0, r_ohm_per_km=1.0, x_ohm_per_km=1.0)
+        r, x, is_tabled = built[idx_brch.BR_R], built[idx_brch.BR_X], np.zeros(len(net.line), bool)
+    else:
+        built, doubled = (_built_with(net, element, vk_percent=5.0 * n, vkr_percent=3.0 * n) for n in (1, 2))
+        r, x = built[idx_brch.BR_R] / 3, built[idx_brch.BR_X] / 4
+        is_tabled = ~np.isclose(doubled, 2 * built, atol=0)[[idx_brch.BR_R, idx_brch.BR_X]].all(axis=0)
+    tap = np.where(built[idx_brch.TAP] == 0, 1.0, built[idx_brch.TAP])
+    shunt, ratio = (
+        built[idx_brch.BR_G] + 1j * built[idx_brch.BR_B],
+        tap * np.exp(1j * np.radians(built[idx_brch.SHIFT])),
+    )
+    return UnitCircuits(r, x, shunt, ratio, is_tabled)
 
 
 def update_conversion(edited: Net, before: Net, outages: Iterable[Outage], retapped: set[str]) -> None:

@@ -10,8 +10,15 @@ from pandapower.pypower.makeYbus import branch_vectors
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.errors import UnsupportedError
 from affineflow.grid.adapter.capability import capability_of
-from affineflow.grid.adapter.cells import DEMANDS, Cell, Cells, column_or
-from affineflow.grid.adapter.changes import Outage, branch_rows, update_conversion, with_edits
+from affineflow.grid.adapter.cells import DEMANDS, RATING, Cell, Cells, column_or
+from affineflow.grid.adapter.changes import (
+    Outage,
+    UnitCircuits,
+    branch_rows,
+    unit_circuits_of,
+    update_conversion,
+    with_edits,
+)
 from affineflow.grid.adapter.pandapower_run import Net, results_of
 from affineflow.grid.adapter.units import Units, summing
 from affineflow.solver import Network
@@ -66,6 +73,12 @@ class NetworkModel:
                     self.cell_scaling[block] = column_or(net[element], "scaling", 1.0)[live]
         for used in (self.units.p_cell, self.units.vm_cell, self.units.angle_cell):
             self.is_live_cell[used[used >= 0]] = True
+        for element, column in cells.branch_columns:
+            block = cells.block(element, column)
+            self.is_live_cell[block] = self.branches(element)[0] >= 0
+            if column == RATING:
+                self.is_live_cell[block] &= (self.own_values[block] > 0) & (self.own_values[block] < np.inf)
+        self._unit_circuits: dict[str, UnitCircuits] = {}
         self._to_demand = [summing(node, self.buses, sign * self.cell_scaling / self.base_mva) for sign in signs]
         self.sgen_capability = capability_of(net, "sgen", self.is_live("sgen"))
         self._refuse_unsupported()
@@ -88,6 +101,16 @@ class NetworkModel:
         shares_anew = self.options["distributed_slack"] and model.units.count < self.units.count
         keeps_islands = not self.options["check_connectivity"] and model.buses < self.buses
         return None if shares_anew or keeps_islands or model.units.only_slack_buses else model
+
+    @cached_property
+    def own_values(self) -> Floats:
+        """The cells' values in the converted net."""
+        return self.cells.read(self.net)
+
+    def unit_circuits(self, element: str) -> UnitCircuits:
+        if element not in self._unit_circuits:
+            self._unit_circuits[element] = unit_circuits_of(self.net, element)
+        return self._unit_circuits[element]
 
     def buses_in(self, earlier: "NetworkModel") -> Indices:
         """Return the number that each bus has in a model from which this one was derived."""

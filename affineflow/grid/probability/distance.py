@@ -108,7 +108,7 @@ def correlation_by_distance(
         raise InputError(f"There are {len(names):,} symbols to correlate, and there must be 1 to {MAX_CORRELATED:,}.")
     row = {name: i for i, name in enumerate(names)}
     moves = [
-        (row[symbol], net[element].at[index, "bus" if "bus" in net[element] else "from_bus"], abs(size))
+        (row[symbol], net[element].at[index, {"line": "from_bus", "trafo": "hv_bus"}.get(element, "bus")], abs(size))
         for (element, index, _), form in forms.items()
         for symbol, size in form.coefficients.items()
         if symbol in row

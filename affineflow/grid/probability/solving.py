@@ -57,7 +57,7 @@ class SampleSolver:
                 problem.known_at(np.zeros(len(problem.coordinates.box.low)), None, positions)
             )
         cells = np.where(problem.model.is_live_cell, problem.inputs.values_at(self._symbols[numbers]), 0.0)
-        case = Case(model, batch_of(cells.T), problem.farms)
+        case = Case(model, batch_of(cells.T), problem.farms, is_batch=True)
         dispatch = case.dispatch
         if any((part.remainder > LEAST_KINK_PU * (1 + part.size)).any() for part in _models(dispatch).values()):
             cases = [Case(model, TaylorModel.of(row), problem.farms) for row in cells]

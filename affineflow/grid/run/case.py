@@ -10,6 +10,7 @@ from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, UnsupportedError
 from affineflow.grid.adapter import NetworkModel, column_or
 from affineflow.grid.adapter.units import summing
+from affineflow.grid.branches.values import BranchBatch, BranchValues
 from affineflow.grid.plants.placement import Placement
 from affineflow.grid.plants.reactive import tan_phi
 from affineflow.solver import Dispatch, VoltageCurve
@@ -33,8 +34,11 @@ def _taken(cells: TaylorModel, positions: Indices, otherwise: Floats) -> TaylorM
 class Case:
     """A model with values for its cells. Farms that follow a curve replace their sgens' q_mvar."""
 
-    def __init__(self, model: NetworkModel, cells: TaylorModel, farms: Sequence[Placement] = ()) -> None:
+    def __init__(
+        self, model: NetworkModel, cells: TaylorModel, farms: Sequence[Placement] = (), *, is_batch: bool = False
+    ) -> None:
         self.model, self.given = model, cells
+        self.branches = (BranchBatch if is_batch else BranchValues)(model, cells)
         self.voltage_farms: list[tuple[int, VoltageCurve]] = []
         for farm in farms:
             p_cell, q_cell = (model.cells.position(("sgen", farm.sgen, column)) for column in ("p_mw", "q_mvar"))
@@ -132,7 +136,7 @@ class Case:
         if model.options["enforce_q_lims"]:
             q_min, q_max = (limit.mapped(units.per_bus) for limit in self.unit_q_limits_pu)
         return Dispatch(
-            network=model.network,
+            network=self.branches.network,
             p_demand=model.demand(self.cells, 0),
             q_demand=model.demand(self.cells, 1),
             zip_shares=model.zip_shares,
@@ -147,6 +151,7 @@ class Case:
             q_max=q_max,
             curves=self._curves(),
             at_ties=units.solved_at_limits,
+            batch_variation=self.branches.batch_variation,
         )
 
     def dispatch_without(self, lost_units: Sequence[int], lost_sgens: Sequence[int]) -> Dispatch:

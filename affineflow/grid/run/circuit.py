@@ -46,6 +46,9 @@ class Circuit:
         # An outage can stop a controller, or start one whose bus an ext_grid held, so they are read again.
         return Circuit(TapControl(initial.model.net, bool(self.options.get("run_control"))), initial)
 
+    def with_cells(self, cells: Cells) -> "Circuit":
+        return Circuit(self._control, self.at(self._control.initial).with_cells(cells))
+
     def at(self, positions: Positions) -> OperatingSolution:
         if positions not in self._operating:
             initial, taps = self._operating[self._control.initial], self._control.cells(positions)

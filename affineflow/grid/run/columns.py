@@ -57,13 +57,15 @@ def _loss(element: str, part: int, solution: Solution) -> Quantity:
 
 def _loading(element: str, solution: Solution) -> Quantity:
     """The largest over an element's sides of its current or its power, as a share of its rating."""
-    return Largest([_terminal_loading(terminal, solution) for terminal in terminals_of(solution.model, element)])
+    return Largest(
+        [_terminal_loading(element, terminal, solution) for terminal in terminals_of(solution.model, element)]
+    )
 
 
-def _terminal_loading(terminal: Terminal, solution: Solution) -> Quantity:
+def _terminal_loading(element: str, terminal: Terminal, solution: Solution) -> Quantity:
     enclosure, (rows, end, is_current, percent, shunts) = solution.enclosure, terminal
     if shunts is None:
-        return solution.picked(enclosure.current(end) if is_current else enclosure.apparent_power(end), rows, percent)
+        return solution.loading(element, rows, end, is_current, percent)
     p, q = (_rows(part.taylor_model(), rows) for part in enclosure.power(end))
     q += _rows(_element_power("shunt", Q, solution), shunts, 1 / solution.model.base_mva)
     magnitude = Magnitude(enclosure.smooth(p).taylor_model(), enclosure.smooth(q).taylor_model(), enclosure.condition)

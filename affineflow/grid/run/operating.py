@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ AGREEMENT_SHARE, AGREEMENT_TOLERANCES = 1e-5, 1e3
 
 
 def _own_case(model: NetworkModel) -> Case:
-    return Case(model, TaylorModel.of(np.nan_to_num(model.cells.read(model.net))))
+    return Case(model, TaylorModel.of(np.nan_to_num(model.own_values)))
 
 
 def _disagreement(case: Case, enclosures: Sequence[Enclosure], are_proven: bool) -> str | None:
@@ -86,6 +86,9 @@ class OperatingSolution:
         pandapower_run.run(working, {**options, "run_control": False}, where)
         model = NetworkModel(working, cells)
         return cls(model, _checked_anchor(model, where), options)
+
+    def with_cells(self, cells: Cells) -> "OperatingSolution":
+        return replace(self, model=NetworkModel(self.model.net, cells))
 
     def with_changes(
         self, outages: Sequence[Outage], taps: Mapping[Cell, float], setpoints: Mapping[Cell, float], where: str

@@ -18,6 +18,7 @@ DC_START_ERROR = 1e-9
 class Solution:
     def __init__(self, case: Case, enclosure: Enclosure) -> None:
         self.case, self.model, self.enclosure = case, case.model, enclosure
+        self._per_rating: dict[tuple[int, bool], Quantity] = {}
 
     def picked(self, whole: Quantity, rows: Indices, scale: Floats | float = 1.0) -> Quantity:
         """Rows of -1 are dead and give zero, as do those without a finite scale, where pandapower's value stands."""
@@ -25,6 +26,22 @@ class Solution:
         if not live.any():
             return self.enclosure.smooth(TaylorModel.of(np.zeros(len(rows))))
         return Picked(whole, np.where(live, rows, 0), np.where(live, scale, 0.0))
+
+    def loading(self, element: str, branches: Indices, end: int, is_current: bool, percent: Floats) -> Quantity:
+        """Return a table's loading at one end. `percent` is for each pu of current or power, at the model's ratings."""
+        flow = self.enclosure.current(end) if is_current else self.enclosure.apparent_power(end)
+        if element != "line" or (shares := self.case.branches.rating_shares) is None:
+            return self.picked(flow, branches, percent)
+        if (end, is_current) not in self._per_rating:
+            self._per_rating[end, is_current] = self.case.branches.per_rating(self.enclosure, flow, branches, shares)
+        return self.picked(
+            self._per_rating[end, is_current], np.where(branches >= 0, np.arange(len(branches)), -1), percent
+        )
+
+    def split_weights(self, may_jump: bool) -> Floats:
+        """Estimate how much halving each coordinate would narrow the ranges."""
+        by_ratings = self.case.branches.split_weights(self.enclosure)
+        return self.enclosure.split_weights(may_jump) + self.case.kink_weights() + by_ratings
 
     @cached_property
     def shown_cells(self) -> TaylorModel:

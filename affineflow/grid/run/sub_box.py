@@ -150,5 +150,5 @@ class SubBox:
     def split_weights(self) -> Floats:
         cases = {solution.case for solution in self.solutions}
         may_jump = len(cases) > 1 or any(case.voltage_farms for case in cases)
-        weights = [x.enclosure.split_weights(may_jump) + x.case.kink_weights() for x in self.solutions]
+        weights = [solution.split_weights(may_jump) for solution in self.solutions]
         return np.asarray(np.sum(weights, axis=0))

@@ -6,8 +6,8 @@ import numpy as np
 
 from affineflow import solver
 from affineflow.arrays import Floats, Indices
-from affineflow.grid.adapter import NetworkModel
 from affineflow.grid.net_limits import Limits
+from affineflow.grid.run.case import Case
 from affineflow.grid.run.columns import has_dead_terminal
 from affineflow.grid.run.terminals import terminals_of
 from affineflow.grid.screening.changes import shunt_admittances
@@ -17,7 +17,9 @@ from affineflow.solver import LinearEnclosure, NotProvenError, Terminals
 class Checks:
     """The voltages come first among the checks, the lower limits before the upper."""
 
-    def __init__(self, model: NetworkModel, limits: Limits) -> None:
+    def __init__(self, case: Case, limits: Limits) -> None:
+        """The case's ratings must be the same at all points."""
+        model, shares = case.model, case.branches.rating_shares
         self._count, admittances = len(limits.checks), shunt_admittances(model)
         self._nodes: Indices = np.where(model.net.bus["in_service"].to_numpy(bool), model.nodes_of("bus"), -1)
         first = 2 * len(self._nodes)
@@ -33,6 +35,8 @@ class Checks:
                 shunt = np.zeros(len(rows)) if shunts is None else 1j * admittances[shunts].imag
                 ends, exponents = np.full(len(rows), end), np.full(len(rows), 1.0 if is_current else 2.0)
                 scale = np.where(np.isfinite(shown), np.abs(percent), np.nan)
+                if element == "line" and shares is not None:
+                    scale /= shares.center - shares.remainder
                 parts.append(tuple(x[used] for x in (rows, branches, ends, exponents, shunt, scale)))
         checks, branch, ends, exponents, shunt, scale = map(np.concatenate, zip(*parts, strict=True))
         limit = np.where(np.isnan(limits.limit), np.inf, limits.limit)[checks]

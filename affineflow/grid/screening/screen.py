@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from affineflow.arrays import Floats
-from affineflow.grid.adapter import Outage
+from affineflow.grid.adapter import COLUMNS, Outage
 from affineflow.grid.limits import FORECAST_ERROR, MAX_WITNESSES, Standing
 from affineflow.grid.net_limits import Limits
 from affineflow.grid.run.case import Case
@@ -64,11 +64,15 @@ class OutageScreen:
         self._problem, self._limits, self._model = problem, limits, problem.model
         self._box = box = problem.coordinates.box
         self._case = Case(self._model, problem.inputs.over(box), problem.farms)
-        self.effects, self._checks = Effects(self._model), Checks(self._model, limits)
+        if self._case.branches.are_uncertain:
+            raise NotProvenError("the screen takes each branch's admittances and rating as fixed")
+        self.effects, self._checks = Effects(self._model), Checks(self._case, limits)
         with np.errstate(all="ignore"):
             self._screen = Screen(self._case.dispatch, len(box.low), Anchor.of(problem.nominal.enclosure))
         self._constraining = constraining_elements(problem.inputs)
-        buses = [self._model.net[element].at[index, "bus"] for element, index in self._constraining]
+        buses = [
+            self._model.net[element].at[index, "bus"] for element, index in self._constraining if element in COLUMNS
+        ]
         nodes = self._model.nodes(np.array(buses, np.intp))
         self._constraining_nodes = nodes[nodes >= 0]
         self._at = lru_cache(KEPT_POINTS)(partial(_case_at, problem))

@@ -5,7 +5,7 @@ converges is on the same side of every nose. The others are left to Newton's met
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -64,7 +64,7 @@ class SolvedBatch(Enclosure):
 
     @cached_property
     def _flows(self) -> BatchFlows:  # type: ignore[override]
-        return BatchFlows(self.state.network, self._unknowns)
+        return BatchFlows(self.dispatch, self._unknowns)
 
 
 class Chord:
@@ -72,7 +72,7 @@ class Chord:
 
     def __init__(self, known: Enclosure) -> None:
         self._first_pass, self._dispatch = known.first_pass, known.dispatch
-        self._factors, self._admittance = known.first_pass.point.factors, admittance_matrix(known.dispatch.network)
+        self._factors, self._admittance_of = known.first_pass.point.factors, lru_cache(1)(admittance_matrix)
 
     @cached_property
     def _when_limited(self) -> tuple[Indices, Floats, sparse.csr_array]:
@@ -137,7 +137,7 @@ class Chord:
         is_enforced = np.isin(np.arange(len(dispatch.controlled)), limited)[:, None]
         points, is_solved = np.arange(count), np.ones(count, bool)
         while len(points):
-            equations = BatchEquations(dispatch, self._admittance, points, bus_types[:, :, points])
+            equations = BatchEquations(dispatch, self._admittance_of(dispatch.network), points, bus_types[:, :, points])
             moved = np.ascontiguousarray(unknowns[:, points])
             with np.errstate(all="ignore"):
                 is_solved[points] = self._converge(equations, moved)

@@ -4,6 +4,7 @@ A Taylor model carries a batch in one coordinate per point: point s is where coo
 What is computed from such a model so holds at each point, and is exact as long as it is linear.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -37,11 +38,32 @@ def admittance_matrix(network: Network) -> sparse.csr_array:
     return sparse.csr_array((entries, places), shape=(network.buses, network.buses))
 
 
+def _varied_currents(
+    dispatch: Dispatch, voltage: Complexes, points: Indices | slice
+) -> Iterator[tuple[Indices, Complexes]]:
+    """For each end, yield the branches whose admittances differ by point, and the current that this adds."""
+    if dispatch.batch_variation is not None:
+        network, (branches, change) = dispatch.network, dispatch.batch_variation
+        at_start, at_end = voltage[network.from_bus[branches]], voltage[network.to_bus[branches]]
+        for end in (FROM, TO):
+            yield branches, change[2 * end][:, points] * at_start + change[2 * end + 1][:, points] * at_end
+
+
+def _bus_currents(
+    dispatch: Dispatch, admittance: sparse.csr_array, voltage: Complexes, points: Indices | slice
+) -> Complexes:
+    current, ends = np.asarray(admittance @ voltage), (dispatch.network.from_bus, dispatch.network.to_bus)
+    for buses, (branches, added) in zip(ends, _varied_currents(dispatch, voltage, points), strict=False):
+        places = buses[branches], np.arange(len(branches))
+        current += sparse.csr_array((np.ones(len(branches)), places), shape=(len(current), len(branches))) @ added
+    return current
+
+
 class BatchFlows:
     """As `Flows`, from the unknowns at each point."""
 
-    def __init__(self, network: Network, unknowns: Floats) -> None:
-        self._network, self._unknowns = network, unknowns
+    def __init__(self, dispatch: Dispatch, unknowns: Floats) -> None:
+        self._dispatch, self._network, self._unknowns = dispatch, dispatch.network, unknowns
 
     @cached_property
     def _voltage(self) -> Complexes:
@@ -52,7 +74,11 @@ class BatchFlows:
         network = self._network
         voltages = self._voltage[network.from_bus], self._voltage[network.to_bus]
         by_start, by_end = network.admittance.T[2 * end : 2 * end + 2, :, None]
-        return voltages[end], by_start * voltages[FROM] + by_end * voltages[TO]
+        current = by_start * voltages[FROM] + by_end * voltages[TO]
+        if varied := list(_varied_currents(self._dispatch, self._voltage, slice(None))):
+            branches, added = varied[end]
+            current[branches] += added
+        return voltages[end], current
 
     def _power(self, end: int) -> Complexes:
         voltage, current = self._at_end(end)
@@ -68,7 +94,7 @@ class BatchFlows:
         return _parts(self._power(FROM) + self._power(TO))
 
     def injections(self, buses: Indices) -> Complex:
-        current = np.asarray(admittance_matrix(self._network)[buses] @ self._voltage)
+        current = _bus_currents(self._dispatch, admittance_matrix(self._network), self._voltage, slice(None))[buses]
         return _parts(self._voltage[buses] * current.conj())
 
 
@@ -77,7 +103,7 @@ class BatchEquations:
 
     def __init__(self, dispatch: Dispatch, admittance: sparse.csr_array, points: Indices, bus_types: Mask) -> None:
         """`bus_types` is types × controlled buses × `points`."""
-        self._dispatch, self._admittance = dispatch, admittance
+        self._dispatch, self._admittance, self._points = dispatch, admittance, points
         network, controlled, is_slack = dispatch.network, dispatch.controlled, dispatch.is_slack[:, None]
         self.is_limited: Mask = ~bus_types[FREE] & ~is_slack
         self.q_min, self.q_max = columns_of(dispatch.q_min, points), columns_of(dispatch.q_max, points)
@@ -99,7 +125,7 @@ class BatchEquations:
         vm_pu, angle = np.exp(unknowns[network.rho_rows]), unknowns[: network.buses]
         voltage = np.empty(vm_pu.shape, complex)
         voltage.real, voltage.imag = vm_pu * np.cos(angle), vm_pu * np.sin(angle)
-        return vm_pu, voltage * (self._admittance @ voltage).conj()
+        return vm_pu, voltage * _bus_currents(self._dispatch, self._admittance, voltage, self._points).conj()
 
     def reactive_output(self, unknowns: Floats) -> Floats:
         return np.asarray(self._fed_in(unknowns)[1][self._dispatch.controlled].imag + self._own_q_demand)

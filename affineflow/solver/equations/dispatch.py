@@ -7,6 +7,7 @@ import numpy as np
 
 from affineflow.arrays import Floats, Indices, Mask
 from affineflow.solver.equations.network import Network, Schedule, Term, VoltageCurve
+from affineflow.solver.equations.variation import BatchVariation
 from affineflow.solver.linalg.rounding import absolute_sums
 from affineflow.solver.taylor import TaylorModel, replaced, stacked
 
@@ -46,6 +47,7 @@ class Dispatch:
     curves: tuple[VoltageCurve, ...]
     # Whether runpp ended at the upper and at the lower limit. A plain solution follows it within TIE_PU of one.
     at_ties: tuple[Mask, Mask]
+    batch_variation: BatchVariation | None = None  # only in a dispatch that carries a batch
 
     @property
     def coordinates(self) -> int:

@@ -6,9 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from affineflow.arrays import Complexes, Floats, Indices
+from affineflow.solver.equations.complex_model import ComplexModel
 from affineflow.solver.equations.point import OperatingPoint
+from affineflow.solver.equations.variation import Varied
 from affineflow.solver.linalg.rounding import ROUNDING
-from affineflow.solver.taylor import TaylorModel, combination, stacked
+from affineflow.solver.taylor import TaylorModel, combination, replaced, stacked
 
 FROM, TO = 0, 1
 
@@ -21,6 +23,7 @@ class Flows:
     At the from end, S = |V|² conj(y_ff + transfer * exp(a + jb)), with a + jb the deviation across the branch. So each
     flow is a power of one end's voltage times a sum of exponentials.
     The sum's Taylor coefficients are added up before they meet any remainder, so large admittances cancel first.
+    Of a branch that varies, that sum is the series part alone. Its factor and its shunts are applied afterwards.
     """
 
     def __init__(self, point: OperatingPoint, variables: TaylorModel, chosen: Indices | slice = slice(None)) -> None:
@@ -33,6 +36,21 @@ class Flows:
         self._admittances: dict[int, Complex] = {}
         # An exponential's argument is rounded in proportion to its size.
         self._rounding = ROUNDING * (2 + float(np.abs(point.unknowns[:-1]).max()))
+        self._varied: Varied | None = None
+        if variation := network.variation:
+            places = np.full(network.branches, -1)
+            places[variation.branches] = np.arange(len(variation.branches))
+            self._varied_rows = np.flatnonzero(places[chosen] >= 0)
+            if len(places := places[chosen][self._varied_rows]):
+                factor, (from_shunt, to_shunt) = variation.on(variables.groups)
+                self._varied = Varied(factor[places], (from_shunt[places], to_shunt[places]))
+                self._own[self._varied_rows] -= variation.central_shunts[places]
+
+    def _with_variation(self, series: Complex, varied: Varied, in_shunts: ComplexModel) -> Complex:
+        """Return S or S / |V|², from its series part at the central admittances and its part in the shunts."""
+        rows = self._varied_rows
+        whole = ComplexModel(*series)[rows] * varied.factor.conjugate() + in_shunts
+        return replaced(series[0], rows, whole.real), replaced(series[1], rows, whole.imaginary)
 
     @cached_property
     def _monomials(self) -> list[TaylorModel]:
@@ -82,8 +100,11 @@ class Flows:
         if end in self._admittances:  # the power and the current have now both had it
             return self._admittances.pop(end)
         sign, own, transfer = 1 - 2 * end, self._own[:, end].conj(), self._transfer[:, end].conj()
-        self._admittances[end] = self._exponentials(own, [(transfer, sign, -1j * sign)])
-        return self._admittances[end]
+        admittance = self._exponentials(own, [(transfer, sign, -1j * sign)])
+        if varied := self._varied:
+            admittance = self._with_variation(admittance, varied, varied.shunts[end].conjugate())
+        self._admittances[end] = admittance
+        return admittance
 
     def power(self, end: int) -> Complex:
         """Return P and Q into the branches at an end."""
@@ -105,7 +126,12 @@ class Flows:
         terms = [(ratio * own[:, TO], 2.0, 0j), (transfer[:, FROM], 1.0, -1j), (ratio * transfer[:, TO], 1.0, 1j)]
         real, imaginary = self._exponentials(own[:, FROM], terms)
         scale = self._voltage(self._buses[FROM], 2)
-        return real * scale, imaginary * scale
+        loss = real * scale, imaginary * scale
+        if not (varied := self._varied):
+            return loss
+        squares = (self._voltage(buses[self._varied_rows], 2) for buses in self._buses)
+        ends = [ComplexModel(h.real * x, -h.imaginary * x) for h, x in zip(varied.shunts, squares, strict=True)]
+        return self._with_variation(loss, varied, ends[FROM] + ends[TO])
 
     def _injections(self, buses: Indices) -> Complex:
         row = np.full(self._point.network.buses, -1)

@@ -9,7 +9,7 @@ balances of bus i are the real and imaginary part of
 so a branch's part is a function of the difference d across it alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from affineflow.arrays import Complexes, Floats, Indices, Mask
+from affineflow.solver.equations.variation import Variation
 from affineflow.solver.linalg.factors import Factors
 from affineflow.solver.taylor import TaylorModel
 
@@ -70,7 +71,7 @@ class _Pattern(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Buses and branches. `admittance` has a row per branch: y_ff, y_ft, y_tf, y_tt."""
+    """Buses and branches. `admittance` has a row per branch: y_ff, y_ft, y_tf, y_tt, at the box's centre."""
 
     from_bus: Indices
     to_bus: Indices
@@ -78,6 +79,14 @@ class Network:
     shunt: Complexes
     slack_weight: Floats  # all zero without distributed slack
     reference_bus: int  # the one that keeps its angle under distributed slack
+    variation: Variation | None = None
+
+    def with_admittances(self, branches: Indices, admittance: Complexes, variation: Variation | None) -> "Network":
+        """Return the network with other admittances on some branches. It shares the work on the topology."""
+        changed = replace(self, admittance=self.admittance.copy(), variation=variation)
+        changed.admittance[branches] = admittance
+        vars(changed).update(_pattern=self._pattern, variables=self.variables, branch_rows=self.branch_rows)
+        return changed
 
     @property
     def buses(self) -> int:

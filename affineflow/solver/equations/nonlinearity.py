@@ -1,8 +1,9 @@
 """The terms of the equations beyond the linear ones, around an operating point.
 
 They are sums of monomials in *variables*: the network's (unknowns and branch differences), each branch's s where
-the balance has it, and the deviations of the injections that a voltage multiplies. Each sum is a *source* t: one per
-row for the bus's own terms, then the balance's for each branch. With fixed columns C, the equations are
+the balance has it, the deviations of the injections that a voltage multiplies, and those of varying branches. Each sum
+is a *source* t: one per row for the bus's own terms, then the balance's for each branch. With fixed columns C, the
+equations are
 
     mismatch + J Δx + C t(Δx) = the injections' deviation.
 """
@@ -16,6 +17,7 @@ import numpy as np
 from affineflow.arrays import Floats, Indices
 from affineflow.solver.equations.balances import Balance, BranchTerms, exp_tail
 from affineflow.solver.equations.point import OperatingPoint
+from affineflow.solver.equations.varied_sources import VariedSources
 from affineflow.solver.linalg.kernels import borrowing_kernel, kernel
 from affineflow.solver.linalg.rounding import ROUNDING
 from affineflow.solver.taylor import TaylorModel, stacked
@@ -133,7 +135,8 @@ def _bus_tails(
 class Nonlinearity:
     """The sources at one operating point, and the columns through which they enter the equations."""
 
-    def __init__(self, point: OperatingPoint, balance: Balance) -> None:
+    def __init__(self, point: OperatingPoint, balance: Balance, varied: VariedSources | None = None) -> None:
+        """Branches can be `varied` only in the divided balances."""
         network, balanced = point.network, point.schedule.balanced
         self.balance, self._rows, self._branches = balance, network.unknowns, network.branches
         row, self._rho = np.arange(self._rows), network.row_bus + network.buses
@@ -149,6 +152,7 @@ class Nonlinearity:
         self._supply, self._powers = point.supply.copy(), scale - np.arange(3)[:, None]
         self._supply[0] -= network.shunt_admittance * balanced
         self.injections, self._varying, self._varying_powers = self._varying_injections(point)
+        self.varied, self._first_varied = varied, len(network.variables) + len(self.injections)
 
         by_kind = balance.columns(point)
         entered = np.concatenate([row.repeat(4).reshape(-1, 4), *[network.branch_rows] * len(by_kind)])
@@ -182,6 +186,8 @@ class Nonlinearity:
         block, count = self._rows + np.arange(self._branches), self._branches
         for source, factor, u, v in terms:
             groups.append((block + source * count, factor, block + u * count, block + v * count))
+        if self.varied:
+            groups += self.varied.monomials(order, self._first_varied)
         return _monomials(groups)
 
     def with_sums(self, variables: Floats) -> Floats:
@@ -196,6 +202,8 @@ class Nonlinearity:
         """Return each row's quadratic terms in the groups' sums, given the variables' linear ones."""
         sides = np.zeros((self._rows, slopes.shape[1] * (slopes.shape[1] + 1) // 2))
         _second_order(self._quadratic, slopes, self.columns, sides, np.empty(sides.shape[1]))
+        if self.varied:
+            self.varied.add_to_rows(self.varied.forcing.quadratic, sides)
         return sides
 
     def economised(self, model: LinearModel) -> Floats:
@@ -206,6 +214,8 @@ class Nonlinearity:
         """
         sides = np.zeros((self._rows, 1 + model.slopes.shape[1]))
         _economised(self._quadratic, self._cubic, model, self.columns, sides)
+        if self.varied:
+            self.varied.add_to_rows(self.varied.forcing.center[:, None], sides)
         return sides
 
     def leftover(self, model: LinearModel, truncation: Floats) -> Floats:
@@ -221,4 +231,6 @@ class Nonlinearity:
         if branches:
             across = size[rows : rows + 2 * branches + self._ends.shape[1]]
             self.balance.add_tails(across.reshape(-1, branches), bound[rows:].reshape(-1, branches))
+        if self.varied:
+            self.varied.add_leftover(size, self._first_varied, bound)
         return bound * (1 + SOURCE_ROUNDING)

@@ -17,13 +17,15 @@ from affineflow.solver.equations.balances import DIVIDED, WHOLE, Balance
 from affineflow.solver.equations.network import Network, Schedule, Start
 from affineflow.solver.equations.nonlinearity import Nonlinearity
 from affineflow.solver.equations.point import OperatingPoint
+from affineflow.solver.equations.varied_sources import VariedSources
 from affineflow.solver.errors import NotProvenError
+from affineflow.solver.linalg.factors import Factors
 from affineflow.solver.linalg.kernels import kernel
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING, absolute_sums
 from affineflow.solver.proof import newton
 from affineflow.solver.proof.fixed_point import FixedPoint
 from affineflow.solver.sets import NO_CONDITION
-from affineflow.solver.taylor import Domain, TaylorModel
+from affineflow.solver.taylor import Domain, TaylorModel, stacked
 from affineflow.solver.taylor.corners import separated_range
 from affineflow.solver.taylor.extremes import extremes
 from affineflow.solver.taylor.groups import NO_GROUPS, Groups, LinearModel, add_slopes, alike, linearised
@@ -37,6 +39,8 @@ HEAVY_DIFFERENCES = 384
 LEAST_GROUPED_SHARE = 0.45
 # Tuning: the range of x₂ is sought to within this share of that of x₁, or of the second times the mean Δθ's.
 SECOND_ORDER_SLACK, LEAST_SLACK = 0.03, 0.0015
+# Tuning: in the choice of a split, a factor's cube weighs this much more than that of a difference.
+VARIATION_WEIGHT = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,16 @@ class State:
     def third_order_weights(self) -> Floats:
         """Estimate how much each coordinate z adds to the terms of third order: Σ |y| max|d|² |∂d/∂z| over branches."""
         across = np.abs(self.variables.linear[self.network.unknowns :])
-        return np.asarray(_transfer_sizes(self.point) * across.sum(axis=1) ** 2 @ across)
+        weights: Floats = _transfer_sizes(self.point) * across.sum(axis=1) ** 2 @ across
+        if variation := self.network.variation:
+            # A branch's current is the product of its difference and its factor, which is no polynomial.
+            factor, branches = variation.on(self.variables.groups).factor, variation.branches
+            parts = (x.on(x.groups, len(weights)).linear for x in (factor.real, factor.imaginary))
+            change, transfer = np.hypot(*parts), self.point.transfer[branches, 0]
+            moved = np.abs(transfer)[:, None] * np.hypot(*across.reshape(2, -1, len(weights))[:, branches])
+            current = np.abs(transfer + self.network.admittance[branches, 0]) + moved.sum(axis=1)
+            weights += change.sum(axis=1) ** 2 @ (VARIATION_WEIGHT * current[:, None] * change + moved)
+        return weights
 
 
 def _transfer_sizes(point: OperatingPoint) -> Floats:
@@ -108,13 +121,25 @@ def differences(pairs: Indices, unknowns: Floats) -> Floats:
 def first_order(network: Network, schedule: Schedule, start: Start) -> State:
     """Return the solution at the centre and x₁, with no proof."""
     point, factors = newton.solve(network, schedule, start)
-    linear = np.zeros((network.unknowns, max(term.value.coordinates for term in schedule.terms)))
+    return _first_order_at(point, factors, _varied(point, NO_GROUPS))
+
+
+def _varied(point: OperatingPoint, groups: Groups) -> VariedSources | None:
+    return VariedSources(point, point.network.variation, groups) if point.network.variation else None
+
+
+def _first_order_at(point: OperatingPoint, factors: Factors, varied: VariedSources | None) -> State:
+    network, schedule = point.network, point.schedule
+    inputs = [term.value for term in schedule.terms] + ([varied.forcing] if varied else [])
+    linear = np.zeros((network.unknowns, max(value.coordinates for value in inputs)))
     if linear.shape[1]:
         for term, scale in zip(schedule.terms, point.term_scales, strict=True):
             linear[term.rows, : term.value.coordinates] += term.value.linear * scale[:, None]
+        if varied:
+            varied.add_to_rows(-varied.forcing.linear, linear)
         factors = point.factors
         linear = factors.solve(linear)
-    domain = shared_domain(term.value for term in schedule.terms)
+    domain = shared_domain(inputs)
     variables = TaylorModel.of(np.zeros(len(network.variables)), differences(network.variables, linear), domain=domain)
     return State(point, variables, Start(point.unknowns, factors, schedule.balanced))
 
@@ -144,13 +169,17 @@ def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Gro
 
 
 def _linear_model(nonlinearity: Nonlinearity, linear: Floats, groups: Groups, domain: Domain | None) -> LinearModel:
-    """Return x₁ for all variables of the nonlinearity: the network's, the branches' s, and the injections."""
+    """Return x₁ for all variables of the nonlinearity: the network's, the branches' s, the injections and the η."""
     injections = nonlinearity.injections.on(NO_GROUPS, linear.shape[1])
+    if nonlinearity.varied:
+        injections = stacked([injections, nonlinearity.varied.variables()])
     own, injected = ((domain.linearised if domain else linearised)(x, groups) for x in (linear, injections.linear))
     slopes = np.concatenate([nonlinearity.with_sums(own.slopes), injected.slopes])
     truncation = np.concatenate([nonlinearity.with_sums(own.truncation), injected.truncation + injections.remainder])
     offset, dependency_gain = np.zeros((2, len(truncation)))
     dependency_gain[: len(linear)] = own.dependency_gain
+    if changes := len(injections) - len(nonlinearity.injections):
+        offset[-changes:] = injections.center[-changes:]
     if domain is None:
         return LinearModel(slopes, absolute_sums(slopes), offset, truncation, dependency_gain)
     linear_bound = np.concatenate([nonlinearity.with_sums(own.linear_bound), injected.linear_bound])
@@ -171,10 +200,10 @@ def _second_order_range(
     return np.maximum(low, -bound), np.minimum(high, bound)
 
 
-def _proven(state: State, groups: Groups, balance: Balance) -> State:
+def _proven(state: State, groups: Groups, balance: Balance, varied: VariedSources | None = None) -> State:
     """Add x₂, x₃ and the remainder to a state of first order. On success, its arrays are taken over."""
     point, linear, pairs = state.point, state.variables.linear, state.network.variables
-    nonlinearity, count, domain = Nonlinearity(point, balance), len(linear), state.variables.domain
+    nonlinearity, count, domain = Nonlinearity(point, balance, varied), len(linear), state.variables.domain
     model = _linear_model(nonlinearity, linear, groups, domain)
 
     # x₂. For the higher orders, the middle of its range is an offset, and the half-width is truncated.
@@ -209,6 +238,9 @@ def prove(network: Network, schedule: Schedule, start: Start, groups: Groups | N
     """Prove that a solution exists at every point of the box, and enclose it, or raise NotProvenError."""
     state = first_order(network, schedule, start)
     groups = groups or _groups(state.point, state.variables.linear, state.variables.domain)
+    if varied := _varied(state.point, groups):
+        # The linear terms that stand in for a factor's cube depend on the groups, so x₁ is solved again.
+        return _proven(_first_order_at(state.point, state.point.factors, varied), groups, DIVIDED, varied)
     if state.network.branches and groups.size < state.variables.coordinates:
         with suppress(NotProvenError):
             return _proven(state, groups, WHOLE)

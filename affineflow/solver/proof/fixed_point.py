@@ -34,6 +34,8 @@ MAX_ROUNDS, ISOLATING_ROUNDS, INCLUSION_TRIALS = 16, 4, 8
 MAX_DEVIATION, MAX_ANGLE_RAD = 1.5, 1e3
 # The most that is spent on the columns of branch sources, as columns times rows.
 OWN_COLUMN_BUDGET = 1_500_000
+# The share of the sources that get those where branches vary. Nearly all of such a source cancels between its ends.
+VARIED_COLUMN_SHARE = 0.9999
 # The lightest columns, which make up this share of the summed widths, are solved by regions. That widens their part by
 # about a tenth. It pays from so many columns times rows on.
 LIGHT_WIDTH_SHARE, LEAST_LIGHT_WORK = 2e-3, 3_000_000
@@ -56,7 +58,7 @@ DIFFERENCE_ROUNDING = 1e-12
 ROUNDED_DOWN = 1 - 1e-6
 
 
-def _row_errors(point: OperatingPoint, solution_size: Floats) -> tuple[Floats, Floats]:
+def _row_errors(point: OperatingPoint, nonlinearity: Nonlinearity, solution_size: Floats) -> tuple[Floats, Floats]:
     """Return each row's errors that are no source: the inputs' and the solves', and its coefficients' rounding."""
     network, balanced = point.network, point.schedule.balanced
     inputs, size = np.zeros(network.unknowns), np.abs(point.supply).sum(axis=0)
@@ -65,6 +67,8 @@ def _row_errors(point: OperatingPoint, solution_size: Floats) -> tuple[Floats, F
         size[term.rows] += term.value.size * scale
     size += network.row_sums(np.abs(point.coupling)) + network.own_admittance_size * balanced
     size += ~balanced * np.abs(point.unknowns[network.row_bus])
+    if nonlinearity.varied:
+        size += nonlinearity.varied.row_sizes()
     residual = (inputs + point.factors.residual_bound(solution_size)) * (1 + ROUNDING)
     return residual, (ROUNDING + EPSILON * network.row_degree) * size
 
@@ -85,14 +89,14 @@ class FixedPoint:
         network, self._point, self._factors = point.network, point, point.factors
         self._network, self._nonlinearity, self._model, self._truncation = network, nonlinearity, model, truncation
         rows, branches = network.unknowns, network.branches
-        self._residual, self._rounding = _row_errors(point, coefficient_sums[:rows])
+        self._residual, self._rounding = _row_errors(point, nonlinearity, coefficient_sums[:rows])
         self._largest_unknown = float(np.abs(point.unknowns[:-1]).max())
 
         # The heaviest branch sources get their own columns of X. Each other one is lumped with its rows' own sources.
         self._lumped = np.abs(nonlinearity.columns.values[rows:])
         mass = nonlinearity.leftover(model, truncation)[rows:] * self._lumped.sum(axis=1)
         order = np.argsort(-mass)[: max(OWN_COLUMN_BUDGET // rows, rows // 8, 8 * coordinates)]
-        covered = nonlinearity.balance.own_column_share * mass.sum()
+        covered = (VARIED_COLUMN_SHARE if nonlinearity.varied else nonlinearity.balance.own_column_share) * mass.sum()
         self._own = np.sort(order[: np.searchsorted(np.cumsum(mass[order]), covered) + 1])
         self._lumped[self._own] = 0.0
         columns = np.concatenate([np.arange(rows), rows + self._own])

@@ -83,6 +83,10 @@ class Magnitude(Quantity):
         self._real, self._imaginary, self._condition = real, imaginary, condition
         self.center = np.hypot(real.center, imaginary.center)
 
+    @property
+    def parts(self) -> tuple[TaylorModel, TaylorModel]:
+        return self._real, self._imaginary
+
     @cached_property
     def bounds(self) -> Bounds:
         real, imaginary = ((x.center, x.linear, x.quadratic, x.remainder) for x in (self._real, self._imaginary))

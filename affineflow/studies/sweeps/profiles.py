@@ -9,7 +9,7 @@ import pandas as pd
 from affineflow import validation
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError, MissingExtraError, suggestion
-from affineflow.grid.adapter import COLUMNS, Net, check_net, working_copy
+from affineflow.grid.adapter import INPUT_COLUMNS, Net, check_net, working_copy
 from affineflow.grid.plants.farms import weather_areas
 from affineflow.grid.plants.placement import Placement, placements
 from affineflow.studies.sweeps.bands import BANDED_ELEMENTS, HIGH, LOW, checked_bands
@@ -18,7 +18,7 @@ Profiles = Mapping[tuple[str, str], pd.DataFrame]
 
 LOAD_SCALE, DIRECTION, SPEED = "load_scale", "forecast_direction_degree", "forecast_speed_m_s"
 MAX_SHOWN = 20
-PROFILE_COLUMNS = {x: (*columns, *(LOW, HIGH) * (x in BANDED_ELEMENTS)) for x, columns in COLUMNS.items()}
+PROFILE_COLUMNS = {x: (*columns, *(LOW, HIGH) * (x in BANDED_ELEMENTS)) for x, columns in INPUT_COLUMNS.items()}
 
 
 def _timed(frame: pd.DataFrame, what: str) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 from affineflow.errors import InputError, suggestion
 from affineflow.grid import IntervalResult, run_interval_pf
 from affineflow.grid.adapter import Cells, Net
+from affineflow.grid.adapter.cells import branch_columns_of
 from affineflow.grid.limits import VIOLATED, overall
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.ranges import Ranges
@@ -180,7 +181,7 @@ class ContingencyResult:
         runner = Runner(replace(setup, net=limits.written_to(setup.net)))
         row = self.outages.iloc[scenario.number]
         if scenario.number >= 0 and row["status"] == VIOLATED and row["limit_column"] == LOST_LOAD:
-            net, cells = runner.net(scenario), Cells(setup.net)
+            net, cells = runner.net(scenario), Cells(setup.net, branch_columns_of(setup.inputs))
             values = cells.read(net)
             for cell, form in gathered(cells, runner.inputs(scenario.time), placements(net).values()).items():
                 values[cells.position(cell)] = np.clip(form.evaluate(row["witness"]), *form.interval)
