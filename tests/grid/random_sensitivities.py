@@ -20,9 +20,9 @@ def _differences(net, bus, values, options):
         return None
 
 
-def check_random_sensitivities(rng, corners=2, columns=30):
+def check_random_sensitivities(rng, corners=2, columns=30, with_branches=False):
     """Return "proven" or why no range is, and a line for each derivative that is wrong or outside its range."""
-    net, inputs, options = random_study(rng)
+    net, inputs, options = random_study(rng, with_branches)
     chosen = None
     if rng.random() < 0.25 and symbols_of(inputs):
         inputs = with_parallel_symbols(rng, inputs, symbols_of(inputs))

@@ -9,6 +9,7 @@ from pandapower.control import DiscreteTapControl
 import affineflow as af
 from affineflow.errors import ConvergenceError
 from tests.grid.oracle import escapes, solved, symbols_of, values_at
+from tests.grid.random_networks import with_branch_inputs
 
 CABLE = "NA2XS2Y 1x240 RM/25 12/20 kV"
 ELEMENTS = ["bus", "line", "trafo", "gen"]
@@ -73,9 +74,13 @@ def _faults_at(result, point, truth):
     return faults
 
 
-def check_random_taps(rng, points=6):
+def check_random_taps(rng, points=6, with_branches=False):
     """Return the outcome, and a line for each value outside its range or bracket. Witnesses lie next to a step."""
     net, inputs, options = random_tapped_study(rng)
+    if with_branches:
+        inputs = {
+            cell: af.AffineForm(x.center, x.coefficients) for cell, x in with_branch_inputs(rng, net, inputs).items()
+        }
     symbols, within = symbols_of(inputs), af.Budget(1.5) if rng.random() < 0.2 else None
     grouping = mock.patch("affineflow.solver.proof.expansion.QUADRATIC_BUDGET", rng.choice([30, 10**6, 10**6]))
     bands = mock.patch("affineflow.solver.controls.passes.FEW_LIMITED_BUSES", rng.choice([0, 6]))

@@ -23,6 +23,9 @@ from affineflow.solver import (
 )
 from affineflow.solver.taylor import NO_GROUPS, Clipped, Groups, Magnitude, Quantity, TaylorModel, replaced
 
+# A rating that moves by a smaller share has only its rounding.
+FIXED_SHARE = 1e-12
+
 
 class Altered(NamedTuple):
     """Rows of a table, and all the data that their admittances depend on."""
@@ -119,11 +122,11 @@ class BranchValues:
 
     @property
     def are_uncertain(self) -> bool:
-        parts = [values for table in self._tables for values in table.data.values()]
         shares = self.rating_shares
-        return any(_varies(values).any() for values in parts) or (shares is not None and bool(shares.linear.any()))
+        has_fixed_ratings = shares is None or (shares.radius < FIXED_SHARE * shares.center).all()
+        return self.network.variation is not None or not has_fixed_ratings
 
-    def per_rating(self, enclosure: Enclosure, flow: Magnitude, branches: Indices, shares: TaylorModel) -> Quantity:
+    def per_rating(self, enclosure: Enclosure, flow: Quantity, branches: Indices, shares: TaylorModel) -> Quantity:
         """Return each line's flow f over its rating's share s.
 
         That is c + (f - c s) / s, with c its central value. Where the rating follows the flow, they cancel in f - c s.
@@ -132,6 +135,8 @@ class BranchValues:
         low, high, _, _ = shares.bounds()
         shares = enclosure.smooth(shares).taylor_model()
         inverse, parts = raised(shares, -1, low, high), []
+        if not isinstance(flow, Magnitude):  # a flow's derivative
+            return enclosure.smooth(flow.taylor_model()[branches] * inverse)
         for part in (whole[branches] for whole in flow.parts):
             central = part.center / np.clip(shares.center, low, high)
             parts.append(enclosure.smooth((part - shares * central) * inverse + central).taylor_model())
@@ -174,6 +179,6 @@ class BranchBatch(BranchValues):
         change = admittances - self.network.admittance[branches]
         return BatchVariation(branches[::points], change.T.reshape(4, -1, points))
 
-    def per_rating(self, enclosure: Enclosure, flow: Magnitude, branches: Indices, shares: TaylorModel) -> Quantity:
-        magnitudes = np.hypot(*(self._at_points(part[branches]) for part in flow.parts))
+    def per_rating(self, enclosure: Enclosure, flow: Quantity, branches: Indices, shares: TaylorModel) -> Quantity:
+        magnitudes, _ = flow.at(branches[:, None], np.eye(self._cells.coordinates))
         return enclosure.smooth(batch_of(magnitudes / self._at_points(shares)))

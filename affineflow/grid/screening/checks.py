@@ -36,7 +36,7 @@ class Checks:
                 ends, exponents = np.full(len(rows), end), np.full(len(rows), 1.0 if is_current else 2.0)
                 scale = np.where(np.isfinite(shown), np.abs(percent), np.nan)
                 if element == "line" and shares is not None:
-                    scale /= shares.center - shares.remainder
+                    scale /= shares.center - shares.radius
                 parts.append(tuple(x[used] for x in (rows, branches, ends, exponents, shunt, scale)))
         checks, branch, ends, exponents, shunt, scale = map(np.concatenate, zip(*parts, strict=True))
         limit = np.where(np.isnan(limits.limit), np.inf, limits.limit)[checks]

@@ -42,8 +42,8 @@ class Variation:
     def __init__(
         self, branches: Indices, ratio: Complexes, central: PiCircuit, circuit_on: Callable[[Groups], PiCircuit]
     ) -> None:
-        """The network has the `central` circuits' admittances."""
-        self.branches, self._circuit_on = branches, circuit_on
+        """The network has the `central` circuits' admittances. These are the ones without any groups."""
+        self.branches, self._central, self._circuit_on = branches, central, circuit_on
         self._impedance, self._behind_ratio = central.impedance.center, 1 / np.abs(ratio) ** 2 + 0j
         self.central_shunts: Complexes = np.c_[central.from_shunt.center * self._behind_ratio, central.to_shunt.center]
         self._size = np.abs(central.central_admittances(ratio)).sum(axis=1) + np.abs(self.central_shunts).sum(axis=1)
@@ -52,7 +52,7 @@ class Variation:
     def on(self, groups: Groups) -> Varied:
         latest = self._latest
         if latest is None or not latest[0].equals(groups):
-            impedance, from_shunt, to_shunt = self._circuit_on(groups)
+            impedance, from_shunt, to_shunt = self._circuit_on(groups) if groups.size else self._central
             factor = impedance.reciprocal() * self._impedance
             # The network's admittances are rounded, and the factor scales that error.
             error = ROUNDING * self._size * factor.size

@@ -179,7 +179,7 @@ class Enclosure:
     def _both(self, parts: Complex) -> tuple[Quantity, Quantity]:
         return self.smooth(parts[0]), self.smooth(parts[1])
 
-    def _magnitude(self, parts: Complex) -> Magnitude:
+    def _magnitude(self, parts: Complex) -> Quantity:
         return Magnitude(*parts, self.condition)
 
     def power(self, end: int) -> tuple[Quantity, Quantity]:
@@ -188,10 +188,10 @@ class Enclosure:
     def loss(self) -> tuple[Quantity, Quantity]:
         return self._of_branches("loss", Flows.loss, self._both)
 
-    def current(self, end: int) -> Magnitude:
+    def current(self, end: int) -> Quantity:
         return self._of_branches(("current", end), lambda flows: flows.current(end), self._magnitude)
 
-    def apparent_power(self, end: int) -> Magnitude:
+    def apparent_power(self, end: int) -> Quantity:
         return self._of_branches(("apparent", end), lambda flows: flows.power(end), self._magnitude)
 
 

@@ -216,7 +216,7 @@ class SweepResult:
         `probability` is the highest, which is that of `scenario`. `unknown_hours` are left out, as their scenarios
         failed. Each combination of the other axes has rows of its own.
         """
-        return self._risks.expected(self._job.setup.net, self.limit_risk)
+        return self._risks.expected(self._job.setup, self._scenarios, self.limit_risk)
 
     @cached_property
     def worst(self) -> pd.DataFrame:

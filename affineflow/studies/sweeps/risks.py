@@ -4,12 +4,15 @@ import numpy as np
 import pandas as pd
 
 from affineflow.arrays import Floats
-from affineflow.grid.adapter import Net, ratings
+from affineflow.grid.adapter import RATING, Net, ratings
+from affineflow.grid.adapter.cells import branch_columns_of
 from affineflow.grid.net_limits import Limits
 from affineflow.grid.probability.risk import ENDS, Risks, standard_error
 from affineflow.grid.probability.sampling import Sampling
-from affineflow.studies.common import name_of
+from affineflow.studies.common import at_nominal, name_of
 from affineflow.studies.runtime import Store
+from affineflow.studies.scenarios import Runner, Setup
+from affineflow.studies.sweeps.axes import Scenarios
 
 # Two rows of three numbers for each limit at risk. The check -1 stands for any limit, and is always there.
 _PACKED = ["check", *ENDS, "expected_excess", "unsolved"]
@@ -43,6 +46,19 @@ def _ratings_mva(net: Net) -> "pd.Series[float]":
     return pd.concat(parts)
 
 
+def _ratings_at_risk_mva(setup: Setup, studied: Scenarios, by_limit: pd.DataFrame) -> Floats:
+    """Return each row's rating in its scenario. One that is an input counts with its nominal value."""
+    keys = pd.MultiIndex.from_frame(by_limit[["element", "index"]])
+    found = _ratings_mva(setup.net).reindex(keys).to_numpy(float, copy=True)
+    if ("line", RATING) in branch_columns_of(setup.inputs, studied[0].time.values):
+        runner = Runner(setup)
+        for number in by_limit["scenario"].unique():
+            rows, scenario = (by_limit["scenario"] == number).to_numpy(), studied[number]
+            net = at_nominal(runner.net(scenario), runner.inputs(scenario.time))
+            found[rows] = _ratings_mva(net).reindex(keys[rows]).to_numpy()
+    return found
+
+
 class SweepRisks:
     def __init__(self, store: Store, rows: int, scenarios: pd.DataFrame, limits: Limits, sampling: Sampling) -> None:
         """Each outcome in the store has so many `rows` of ranges first."""
@@ -64,15 +80,15 @@ class SweepRisks:
         table = self._of_limits.join(self.by_scenario[self._axes]).join(keys, on="check").reset_index()
         return table[["scenario", *self._axes, *_KEY, *self._of_limits.columns[1:]]]
 
-    def expected(self, net: Net, by_limit: pd.DataFrame) -> pd.DataFrame:
+    def expected(self, setup: Setup, studied: Scenarios, by_limit: pd.DataFrame) -> pd.DataFrame:
         others, scenarios = [axis for axis in self._axes if axis != "time"], self.by_scenario
         unknown = scenarios["hours"].where(scenarios["probability"].isna(), 0.0)
         unknown = unknown.groupby([scenarios[axis] for axis in others] or np.zeros(len(scenarios))).transform("sum")
         hours = scenarios["hours"].to_numpy()[by_limit["scenario"]]
-        rating_mva = _ratings_mva(net).reindex(list(zip(by_limit["element"], by_limit["index"], strict=True)))
+        rating_mva = _ratings_at_risk_mva(setup, studied, by_limit)
         rows = by_limit.assign(
             expected_hours=by_limit["probability"] * hours,
-            expected_energy_mvah=by_limit["expected_excess"] / 100 * rating_mva.to_numpy() * hours,
+            expected_energy_mvah=by_limit["expected_excess"] / 100 * rating_mva * hours,
             unknown_hours=unknown.to_numpy()[by_limit["scenario"]],
         )
         groups = rows.sort_values("probability", ascending=False, kind="stable").groupby([*others, *_KEY], sort=False)

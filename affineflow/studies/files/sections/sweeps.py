@@ -28,6 +28,9 @@ from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, PROFILE_CO
 _UNITS = {SPEED: "m/s", IRRADIANCE: "W/m²", POWER: "MW", DIRECTION: "°", LOAD_SCALE: "pu"}
 _ENDINGS = {"_m_s": "m/s", "_w_m2": "W/m²", "_mw": "MW", "_degree": "°", "_c": "°C"}
 _BAND_END = re.compile(r"(?P<element>.+?)[ _.:-]+(?:(?P<low>low|min)|high|max)", re.IGNORECASE)
+_PROFILE_UNITS = {
+    "_mvar": "var", "_degree": "°", "_pu": "pu", "_ohm_per_km": "Ω/km", "_km": "km", "_ka": "kA", "_percent": "%",
+}  # fmt: skip
 _AXES = (SPEED, LOAD_SCALE, "rated_mw", "bus", "coverage")
 
 
@@ -170,7 +173,7 @@ def _add_profiles(profiles: dict[tuple[str, str], pd.DataFrame], element: str, f
 
 def _profile_column(context: Context, element: str, column: str, header: str) -> tuple[tuple[str, int], str]:
     """Return the net's column and the element that a header stands for, and its unit."""
-    unit = "MW" if "_mw" in column else {"mvar": "var", "degree": "°"}.get(column.rpartition("_")[2], "pu")
+    unit = "MW" if "_mw" in column else next(x for ending, x in _PROFILE_UNITS.items() if column.endswith(ending))
     names = context.net[element]["name"]
     end = _BAND_END.fullmatch(header) if column == "p_mw" and element in BANDED_ELEMENTS else None
     if end and not (names == header).any():
