@@ -34,6 +34,7 @@ VERDICTS = {
     "remedy.toml": "safe",
     "risk.toml": "violated",
     "security.toml": "violated",
+    "simbench-week.toml": "violated",
 }
 
 
@@ -59,6 +60,9 @@ def test_every_case_runs(run, case):
     path = Path("cases", case)
     # Fewer candidate buses, outages and controls keep the test quick.
     trimmed = path.read_text("utf-8").replace("[3, 7, 11, 14]", "[14]").replace('["line", "gen"]', '["gen"]')
+    if case == "simbench-week.toml":
+        pytest.importorskip("simbench")
+        trimmed = trimmed.replace("end = 2016-06-26", "end = 2016-06-20T00:00:00")
     path.write_text(trimmed.replace("q_mvar.north", "#").replace("samples = 10000", "samples = 200"), "utf-8")
     if case == "security.toml":
         pd.read_csv("cases/day-ahead.csv").iloc[[4, 18]].to_csv("cases/day-ahead.csv", index=False)
