@@ -69,6 +69,7 @@ nav:
       - matpower.md
       - operators-files.md
       - reports.md
+      - saved-results.md
       - model-a-farm.md
       - pv.md
       - power-curves.md

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
         fujian_farm,
         load_plant,
     )
-    from affineflow.studies import Contingency, hosting_capacity, n_minus_1, remedy, sweep
+    from affineflow.studies import Contingency, hosting_capacity, load_result, n_minus_1, remedy, sweep
 
 __version__ = "0.1.0"
 
@@ -64,6 +64,7 @@ __all__ = [
     "fujian_farm",
     "hosting_capacity",
     "load_plant",
+    "load_result",
     "n_minus_1",
     "read_measurements",
     "remedy",

@@ -27,7 +27,7 @@ _MARKS = (
 _approval: ContextVar[Approval | None] = ContextVar("approval", default=None)
 
 
-def _file(path: PathLike) -> Path:
+def file_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or not Path(path).name:
         raise InputError(f"Expected the path of a file, not {path!r}")
     return Path(path)
@@ -63,7 +63,7 @@ def approved_by(approve: Approval) -> Iterator[None]:
 @contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which replaces `path` once the block ends without an error."""
-    target = _file(path)
+    target = file_path(path)
     temporary = target.with_name(f".{secrets.token_hex(6)}.{target.name[-100:]}")
     try:
         with writing_to(target):
@@ -122,7 +122,7 @@ def read_text(path: Path, *, lenient: bool = False) -> str:
 
 def read_json(path: PathLike) -> Any:
     """Read JSON in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
-    source = _file(path)
+    source = file_path(path)
     try:
         if source.stat().st_size > MAX_JSON_BYTES:
             raise InputError(f"{source} is larger than the limit of {MAX_JSON_BYTES // 2**20} MB")

@@ -15,6 +15,7 @@ LAYERS = [
     "validation",
     "storage",
     "tables",
+    "archive",
     "arithmetic",
     "curves",
     "measurements",

@@ -38,8 +38,8 @@ def _is_in_use(ranges: Ranges, element: str, column: str) -> Mask:
     # A branch without a rating, or with one dead terminal, is in use if a current can flow in it.
     for terminal in () if supplied.all() else TERMINALS[element]:
         value, _, high = ranges.column(element, f"i_{terminal}_ka")
-        supplied |= (high if ranges.sub_boxes else value) > 0
-    return np.asarray(supplied & ranges.problem.model.net[element]["in_service"].to_numpy(bool))
+        supplied |= (high if ranges.is_proven else value) > 0
+    return np.asarray(supplied & ranges.net[element]["in_service"].to_numpy(bool))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from affineflow.studies.contingencies.study import n_minus_1
 from affineflow.studies.hosting.study import HostingResult, hosting_capacity
 from affineflow.studies.outages import Contingency
 from affineflow.studies.remedies.study import RemedyResult, remedy
+from affineflow.studies.saved.loading import load_result
 from affineflow.studies.sweeps.profiles import simbench_profiles
 from affineflow.studies.sweeps.result import SweepResult
 from affineflow.studies.sweeps.study import sweep
@@ -21,6 +22,7 @@ __all__ = [
     "RemedyResult",
     "SweepResult",
     "hosting_capacity",
+    "load_result",
     "n_minus_1",
     "remedy",
     "simbench_profiles",

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,7 +14,7 @@ from affineflow.arithmetic import label_of
 from affineflow.arrays import Floats
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.limits import Verdict
-from affineflow.grid.net_limits import Limit, Limits, by_name
+from affineflow.grid.net_limits import CHECKS, Limit, Limits, by_name
 from affineflow.grid.probability import spread
 from affineflow.grid.probability.columns import SampledColumn
 from affineflow.grid.probability.risk import RiskCounter, Risks
@@ -22,15 +22,28 @@ from affineflow.grid.probability.samples import Samples
 from affineflow.grid.probability.solving import SampleSolver
 from affineflow.grid.results.brackets import Brackets
 from affineflow.grid.results.ranges import Ranges
-from affineflow.grid.results.result import NONLINEAR, IntervalResult
+from affineflow.grid.results.result import NONLINEAR, IntervalResult, content_of
+from affineflow.grid.results.saving import (
+    ColumnNames,
+    Content,
+    answer_of,
+    assumptions_content,
+    attributes_of,
+    checked_names,
+    net_content,
+    write_result,
+)
 from affineflow.grid.results.witness import Witnesses
 from affineflow.grid.run.columns import check_columns
 from affineflow.grid.run.inputs import UncertainCells, farm_and_cause
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, prove_and_refine
 from affineflow.notebook import card
+from affineflow.storage import PathLike
 
 KEPT_COLUMNS = 3
+SAVED_LEVELS = sorted({*(x / 100 for x in range(101)), 0.001, 0.005, 0.025, 0.975, 0.995, 0.999})
+SAVED_COVERAGES = 0.9, 0.95, 0.99
 
 
 class ProbabilisticResult:
@@ -198,6 +211,47 @@ class ProbabilisticResult:
                 table[label] = table.get(label, 0.0) + part * own
         table[NONLINEAR] = table.pop(NONLINEAR, 0.0) + shares[:, -1]
         return pd.DataFrame(table, self._ranges.index(element).copy())
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        columns: ColumnNames | None = None,
+        min_vm_pu: Limit = None,
+        max_vm_pu: Limit = None,
+        max_loading_percent: Limit = None,
+    ) -> None:
+        """Write the risks, the samples, the proven ranges and some columns' spread to one file, for `load_result`.
+
+        Args:
+            path: The file to write or replace. It is a zip archive.
+            columns: Those whose quantiles, bands, shares of variance and impacts are saved, such as [("bus", "vm_pu")].
+                None takes the voltages and the loadings.
+            min_vm_pu: As in `risk`, in pu. The file has the risk for one set of limits.
+            max_vm_pu: As in `risk`, in pu.
+            max_loading_percent: As in `risk`, in per cent.
+        """
+        names = checked_names([check[:2] for check in CHECKS] if columns is None else columns, "columns")
+        given, problem = by_name(min_vm_pu, max_vm_pu, max_loading_percent), self._ranges.problem
+        net = Limits(self._ranges.net, given, may_cross=True).written_to(self._ranges.net)
+        content = {
+            "study": "probabilistic",
+            "text": repr(self),
+            "attributes": attributes_of(self, "samples", "origin", "verified", "reason", "points", "unsolved"),
+            "risk": answer_of(lambda: self.risk(**given)),
+            "columns": {name: self._spread_of(*name) for name in names},
+            "proven": content_of(self.proven, names),
+            "net": net_content(net),
+            "assumptions": assumptions_content(self._samples.uncertain.forms, problem.circuit.options, None),
+        }
+        write_result(path, content)
+
+    def _spread_of(self, element: str, column: str) -> dict[tuple[Any, ...], Content]:
+        """Return answers by the name of their method and its further arguments."""
+        questions: list[tuple[Any, ...]] = [("variance_shares", by) for by in ("symbol", "cause", "farm")]
+        questions += [("band", coverage, joint) for coverage in SAVED_COVERAGES for joint in (False, True)]
+        answers = {x: answer_of(partial(getattr(self, x[0]), element, column, *x[1:])) for x in questions}
+        return answers | {("quantiles",): answer_of(partial(self.quantiles, element, column, SAVED_LEVELS))}
 
 
 def risks_of(result: ProbabilisticResult, limits: Limits) -> Risks:

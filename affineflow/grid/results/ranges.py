@@ -8,6 +8,7 @@ import pandas as pd
 
 from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
+from affineflow.grid.adapter import Net
 from affineflow.grid.run.columns import check_columns, has_dead_terminal, quantity
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.refinement import KEPT_COEFFICIENTS
@@ -32,8 +33,16 @@ class Ranges:
         self._columns: dict[tuple[str, str], Range] = {}
         self._splits: dict[tuple[str, str], tuple[Floats, Floats]] = {}
 
+    @property
+    def net(self) -> Net:
+        return self.problem.model.net
+
+    @property
+    def is_proven(self) -> bool:
+        return len(self.sub_boxes) > 0
+
     def index(self, element: str) -> "pd.Index[Any]":
-        index: pd.Index[Any] = pd.Index(["total"]) if element == "losses" else self.problem.model.net[element].index
+        index: pd.Index[Any] = pd.Index(["total"]) if element == "losses" else self.net[element].index
         return index
 
     def row(self, element: str, index: Any, column: str) -> int:

@@ -1,6 +1,7 @@
 """The result of an interval power flow."""
 
 from collections.abc import Sequence
+from dataclasses import astuple
 from functools import cached_property
 from typing import Any, Literal
 
@@ -18,8 +19,18 @@ from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.results.brackets import Brackets, symbol_values
 from affineflow.grid.results.margin import Margin, margin_of
 from affineflow.grid.results.ranges import Ranges
+from affineflow.grid.results.saving import (
+    ColumnNames,
+    Content,
+    answer_of,
+    assumptions_content,
+    attributes_of,
+    checked_names,
+    net_content,
+    write_result,
+)
 from affineflow.grid.results.witness import Witnesses, WorstCase
-from affineflow.grid.run.columns import TABLES, check_columns
+from affineflow.grid.run.columns import ALL_TABLES, TABLES, check_columns
 from affineflow.grid.run.inputs import farm_and_cause
 from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.search import Effort, Proof, Refinement
@@ -29,6 +40,7 @@ from affineflow.grid.sets import UncertaintySet, exceedance_bound
 from affineflow.notebook import card, urgent_first
 from affineflow.plants import describe_coverage
 from affineflow.solver import may_switch
+from affineflow.storage import PathLike
 
 NONLINEAR = "nonlinear"
 
@@ -263,7 +275,7 @@ class IntervalResult:
                 "confirmed" if `runpp` breaks the limit there, and else "undecided".
         """
         given = by_name(min_vm_pu, max_vm_pu, max_loading_percent)
-        return judge(self, Limits(self._problem.model.net, given, may_cross=True)).listed(confirm)[1]
+        return judge(self, Limits(self._ranges.net, given, may_cross=True)).listed(confirm)[1]
 
     def margin(
         self,
@@ -286,6 +298,16 @@ class IntervalResult:
         max_scale = validation.positive(max_scale, "max_scale")
         limits = Limits(self._problem.model.net, by_name(min_vm_pu, max_vm_pu, max_loading_percent))
         return margin_of(self._problem, self._effort, judge(self, limits), max_scale)
+
+    def save(self, path: PathLike, *, impacts: ColumnNames | None = None) -> None:
+        """Write every table, the impacts, the violations, the net and the inputs to one file, for `load_result`.
+
+        Args:
+            path: The file to write or replace. It is a zip archive.
+            impacts: The columns whose impacts are saved, such as [("bus", "vm_pu")]. None takes all, which on a large
+                grid with many symbols takes long.
+        """
+        write_result(path, content_of(self, None if impacts is None else checked_names(impacts, "impacts")))
 
     @property
     def exceedance_bound(self) -> float | None:
@@ -326,6 +348,31 @@ class IntervalResult:
     def unique(self) -> bool:
         """Whether the enclosed solution is shown to be the only one within the proven voltages and branch angles."""
         return self.verified and all(x.is_smooth and x.solutions[0].enclosure.is_unique for x in self._ranges.sub_boxes)
+
+
+def content_of(result: IntervalResult, impacts: Sequence[tuple[str, str]] | None = None) -> Content:
+    """Return what a file holds of a result, with the impacts on some columns or on all."""
+    ranges, problem, found, splits = result._ranges, result._problem, {}, {}
+    for element in (element for element in ALL_TABLES if len(ranges.index(element))):
+        columns = list(ALL_TABLES[element])
+        found |= {(element, x): values for x, values in zip(columns, ranges.columns(element, columns), strict=True)}
+        splits |= {
+            (element, x): ranges.split(element, x) for x in columns if impacts is None or (element, x) in impacts
+        }
+    of_the_proof = "verified", "reason", "failing_point", "verified_scale", "unique", "exceedance_bound", "coverage"
+    settings = result._effort._asdict() | {"held_at_zero": problem.inputs.held_at_zero}
+    return {
+        "study": "interval",
+        "text": repr(result),
+        "attributes": attributes_of(result, *of_the_proof, "symbols", "ignored_inputs", "switching_gens", "taps"),
+        "refinement": astuple(result.refinement),
+        "indices": {element: ranges.index(element) for element in ALL_TABLES},
+        "ranges": found,
+        "impacts": splits,
+        "confirmed": answer_of(lambda: result.violations(confirm=True)),
+        "net": net_content(ranges.net),
+        "assumptions": assumptions_content(problem.inputs.forms, problem.circuit.options, result.within, **settings),
+    }
 
 
 def judge(result: IntervalResult, limits: Limits) -> Verdict:

@@ -16,6 +16,7 @@ from affineflow.grid.adapter import Cells, Net, pandapower_run, working_copy
 from affineflow.grid.plants.placement import OPERATION_COLUMN, PLANT_COLUMN
 from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.run.columns import quantity
+from affineflow.grid.run.problem import Problem
 from affineflow.grid.run.sub_box import End
 from affineflow.notebook import card
 from affineflow.solver import NotProvenError
@@ -57,8 +58,12 @@ def solved_with(net: Net, cells: Cells, values: Floats, options: Mapping[str, An
 
 class Witnesses:
     def __init__(self, ranges: Ranges) -> None:
-        self._ranges, self._problem = ranges, ranges.problem
+        self._ranges = ranges
         self._nets: dict[bytes, Net] = {}
+
+    @property
+    def _problem(self) -> Problem:
+        return self._ranges.problem
 
     def position(self, element: str, label: int) -> int:
         return int(self._problem.model.net[element].index.get_loc(label))

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -19,11 +19,13 @@ from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Limit, Limits, by_name
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.result import judge
+from affineflow.grid.results.saving import attributes_of, net_content, write_result
 from affineflow.grid.sets import UncertaintySet
 from affineflow.notebook import card
 from affineflow.plants import Plant
 from affineflow.plants.spans import Span
 from affineflow.storage import PathLike
+from affineflow.studies.assumptions import assumptions_of_study
 from affineflow.studies.caveats import WHERE_CHECKED, Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.hosting.sites import CandidateSite, Spans, Trial, run_over
@@ -129,6 +131,21 @@ class HostingResult:
     def _repr_html_(self) -> str:
         shown = self.capacity[[*COLUMNS[:5], "reason"]]
         return card(repr(self), [caveat.reason for caveat in self.caveats], "capacity", shown)
+
+    def save(self, path: PathLike) -> None:
+        """Write the tables, the net and the inputs to one file, for `load_result`.
+
+        Args:
+            path: The file to write or replace. It is a zip archive.
+        """
+        job = self._job
+        settings = attributes_of(job, "max_change_pu", "max_mw", "tolerance") | {"new_farm": job.farm.to_dict()}
+        settings["reactive"] = asdict(placements(job.setup.net)[job.farm.name].reactive)
+        content = {
+            "attributes": attributes_of(self, "capacity", "existing", "resumed", "caveats"),
+            "assumptions": assumptions_of_study(job.setup, None, None, **settings),
+        }
+        write_result(path, {"study": "hosting_capacity", "text": repr(self), "net": net_content(self.net), **content})
 
     def witness(self, bus: int) -> Net:
         """Return a net with the farm at `breaking_mw`, which `runpp` has solved where the limit is broken.

@@ -17,9 +17,11 @@ from affineflow.grid import IntervalResult, run_interval_pf
 from affineflow.grid.adapter import Cell, Inputs, Net, with_edits
 from affineflow.grid.limits import SAFE, overall
 from affineflow.grid.net_limits import Limit, Limits, by_name
-from affineflow.grid.results.result import judge
+from affineflow.grid.results.result import content_of, judge
+from affineflow.grid.results.saving import attributes_of, net_content, write_result
 from affineflow.grid.sets import UncertaintySet
 from affineflow.notebook import card
+from affineflow.storage import PathLike
 from affineflow.studies.caveats import Caveat, caveats_of, set_caveats
 from affineflow.studies.common import at_nominal, name_of, statuses_for_warnings, studied_copy
 from affineflow.studies.reasons import deciding_reason, lacking_reason
@@ -60,6 +62,21 @@ class RemedyResult:
     result: IntervalResult = field(repr=False)
     caveats: list[Caveat] = field(default_factory=list)
     _controls: list[Control] = field(default_factory=list, repr=False, compare=False)
+
+    def save(self, path: PathLike) -> None:
+        """Write the actions, the fresh run and the net to one file, for `load_result`.
+
+        Args:
+            path: The file to write or replace. It is a zip archive.
+        """
+        run, controls = content_of(self.result), [control[:5] for control in self._controls]
+        allowed = pd.DataFrame(controls, columns=["elements", "column", "start", "low", "high"])
+        content = {
+            "attributes": attributes_of(self, "status", "reason", "curtailed_mw", "actions", "caveats"),
+            "result": run,
+            "assumptions": run["assumptions"] | {"controls": allowed},
+        }
+        write_result(path, {"study": "remedy", "text": repr(self), "net": net_content(self.net), **content})
 
     def _repr_html_(self) -> str:
         heading = f"RemedyResult: {self.status}, curtailing {self.curtailed_mw:.4g} MW at the forecast"

@@ -1,7 +1,7 @@
 """The result of a sweep, read from its store as it is asked for."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,11 @@ from affineflow.grid.limits import FAILED, NOT_VERIFIED, overall
 from affineflow.grid.probability.result import ProbabilisticResult
 from affineflow.grid.probability.run import sampled_like
 from affineflow.grid.probability.sampling import Sampling
+from affineflow.grid.results.saving import answer_of, attributes_of, net_content, write_result
 from affineflow.grid.sets import UncertaintySet
 from affineflow.notebook import card, urgent_first
 from affineflow.storage import PathLike
+from affineflow.studies.assumptions import assumptions_of_study
 from affineflow.studies.caveats import Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import main_causes, name_of, statuses_for_warnings
 from affineflow.studies.runtime import Store
@@ -56,7 +58,10 @@ class SweepResult:
         self.within: UncertaintySet | None = job.setup.within
         self.origin: list[str] = origin
         self._job, self._scenarios, self._store = job, scenarios, store
-        self._labels = self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
+        self._columns, self._labels = job.columns, self._labelled()
+
+    def _labelled(self) -> pd.DataFrame:
+        return self.scenarios.astype({"status": "category", "reason": "category"}).reset_index()
 
     @cached_property
     def net(self) -> Net:
@@ -142,7 +147,7 @@ class SweepResult:
             if wanted is not None:
                 values, kept = listed(wanted, name), self._rows[name][chosen].unique().tolist()
                 if unknown := [value for value in values if value not in kept]:
-                    raise InputError(f"The sweep kept no {name} {unknown[0]!r} there. Its columns: {self._job.columns}")
+                    raise InputError(f"The sweep kept no {name} {unknown[0]!r} there. Its columns: {self._columns}")
                 chosen &= self._rows[name].isin(values).to_numpy()
         return pd.concat(self._frames(np.flatnonzero(chosen)), ignore_index=True)
 
@@ -153,6 +158,23 @@ class SweepResult:
             path: The file, whose ending chooses the format.
         """
         write_blocks(self._frames(np.arange(len(self._rows))), len(self._labels) * len(self._rows), path)
+
+    def save(self, path: PathLike) -> None:
+        """Write the tables, the risks, the net and the inputs to one file, for `load_result`.
+
+        Args:
+            path: The file to write or replace. It is a zip archive.
+        """
+        job, names = self._job, ("scenarios", "verdict", "resumed", "samples", "origin", "caveats", "excess_percent")
+        settings = {**job.effort, "confirm": job.confirm, "columns": job.columns}
+        content = {
+            "attributes": attributes_of(self, *names),
+            "rows": self._rows,
+            "ranges": (ranges for _, ranges in self._blocks()),
+            "answers": {x: answer_of(partial(getattr, self, x)) for x in ("worst", "risk", "limit_risk", "expected")},
+            "assumptions": assumptions_of_study(job.setup, self._scenarios, job.sampling, **settings),
+        }
+        write_result(path, {"study": "sweep", "text": repr(self), "net": net_content(self.net), **content})
 
     def run(self, scenario: int) -> IntervalResult:
         """Run one scenario again, for its other columns, its impacts and its worst cases.

@@ -14,9 +14,12 @@ from affineflow.grid.adapter.cells import branch_columns_of
 from affineflow.grid.limits import VIOLATED, overall
 from affineflow.grid.plants.placement import placements
 from affineflow.grid.results.ranges import Ranges
+from affineflow.grid.results.saving import attributes_of, net_content, plain_options, write_result
 from affineflow.grid.results.witness import Witnesses, WorstCase, solved_with
 from affineflow.grid.run.inputs import gathered
 from affineflow.notebook import card, urgent_first
+from affineflow.storage import PathLike
+from affineflow.studies.assumptions import assumptions_of_study
 from affineflow.studies.caveats import WHERE_SUPPLIED, Caveat, caveats_of, conditions_of, set_caveats
 from affineflow.studies.common import statuses_for_warnings
 from affineflow.studies.contingencies.cases import Cases
@@ -117,6 +120,22 @@ class ContingencyResult:
         counts the cases that are left out, as they have no proven range. While there is one, no row is safe.
         """
         return self._worst.table(self.outages, HEADING if self.times is None else ["time", *HEADING])
+
+    def save(self, path: PathLike) -> None:
+        """Write the tables, the net and the inputs to one file, for `load_result`.
+
+        Args:
+            path: The file to write or replace. It is a zip archive.
+        """
+        job, names = self._job, ("outages", "violations", "worst", "verdict", "lost", "times", "caveats")
+        settings = attributes_of(job, "refine", "screen") | {"max_lost_load_mw": self._max_lost_load_mw}
+        settings["outage_options"] = plain_options(job.after_outage.setup.options)
+        content = {
+            "attributes": attributes_of(self, *names, "resumed", "samples", "origin"),
+            "contingencies": [(contingency.name, contingency.elements) for contingency in self.contingencies],
+            "assumptions": assumptions_of_study(job.intact.setup, self._cases.hours, job.sampling, **settings),
+        }
+        write_result(path, {"study": "n_minus_1", "text": repr(self), "net": net_content(self.net), **content})
 
     def _event(self, element: str | Contingency, index: int | str) -> Event:
         catalogue, named = Catalogue(self._job.intact.setup.net), {x.name: x for x in self.contingencies}

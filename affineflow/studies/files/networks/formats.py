@@ -1,6 +1,7 @@
 """A study's network: one of pandapower's cases, a SimBench grid, or a file."""
 
 import inspect
+import json
 import os
 import random
 import re
@@ -208,6 +209,11 @@ def _guarded(failure: str, build: Callable[[], Any]) -> Any:
 def _template() -> Net:
     """An empty net, which tells the tables' columns and their types."""
     return pp.create_empty_network(add_stdtypes=False)
+
+
+def net_from_text(text: str) -> Net:
+    """Read pandapower's JSON of today, and run none of it."""
+    return _guarded(_UNREADABLE, lambda: pp.from_json_string(plain_net(json.loads(text)), convert=False))
 
 
 def _json(path: Path) -> Net:
