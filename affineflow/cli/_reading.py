@@ -1,5 +1,6 @@
 """The options with which commands read measurement files."""
 
+import csv
 import functools
 import inspect
 from collections.abc import Callable, Iterator
@@ -68,6 +69,14 @@ Decimal = Annotated[str | None, _option("--decimal", metavar="MARK", help="The d
 Missing = Annotated[
     list[str] | None, _option("--missing", metavar="VALUE", help="A word or number that marks a gap. Repeatable.")
 ]
+StatusOption = Annotated[
+    list[str] | None,
+    _option(
+        "--status",
+        metavar="STATE=CODES",
+        help="The status codes that mean running, curtailed, stopped or fault: fault=7,100..199. Repeatable.",
+    ),
+]
 
 
 @dataclass(frozen=True)
@@ -83,6 +92,7 @@ class Reading:
     decimal: Decimal = None
     missing: Missing = None
     time_format: TimeFormat = None
+    status: StatusOption = None
 
     def site(self, files: list[Path]) -> "Site":
         """Read files, and tell on standard error how they were understood."""
@@ -100,6 +110,7 @@ class Reading:
                 ignore_offsets=self.ignore_offsets,
                 decimal=self.decimal,
                 missing_values=self.missing or (),
+                status_codes=_codes_by_state(self.status) if self.status else None,
                 progress=progress,
             )
         _tell(site)
@@ -161,6 +172,17 @@ def _statements(options: list[str]) -> dict[str, list[str]]:
             raise InputError(f"--column takes NAME=HEADER, such as p_mw=P_avg, not {option!r}")
         columns.setdefault(name.strip(), []).extend([header] if header else [])
     return columns
+
+
+def _codes_by_state(options: list[str]) -> dict[str, list[str]]:
+    by_state: dict[str, list[str]] = {}
+    for option in options:
+        state, _, codes = option.partition("=")
+        if not codes.strip():
+            raise InputError(f"--status takes STATE=CODES, such as fault=7,100..199, not {option!r}")
+        # As in a CSV file, a code with a comma goes in quotes.
+        by_state.setdefault(state.strip(), []).extend(next(csv.reader(codes.splitlines(), skipinitialspace=True)))
+    return by_state
 
 
 def _by_file(options: list[str]) -> dict[str, str]:

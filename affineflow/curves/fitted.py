@@ -12,7 +12,7 @@ from affineflow.arrays import Floats
 from affineflow.curves.methods import method_named
 from affineflow.curves.piecewise import PiecewiseCurve, as_floats
 from affineflow.curves.rows import DENSITY, SPEED, SPREAD, has_several_turbines, numeric_rows, require, usable_rows
-from affineflow.curves.training import Training, prepared
+from affineflow.curves.training import CurveModel, OperatingLimits, Training, prepared
 from affineflow.errors import InputError
 
 _FINE_STEP_M_S = 0.05
@@ -38,16 +38,21 @@ class FittedCurve:
     """
 
     def __init__(self, data: Training, method: str) -> None:
-        self._model = method_named(method)(data)
-        self._seen = data.having(self._model.conditions).rows[[SPEED, *self._model.conditions]].sort_values(SPEED)
-        self._of_farm = bool(data.rows[SPREAD].notna().any())
+        model = method_named(method)(data)
+        seen = data.having(model.conditions).rows[[SPEED, *model.conditions]].sort_values(SPEED)
+        self._assemble(method, model, data.limits, seen, of_farm=bool(data.rows[SPREAD].notna().any()))
+
+    def _assemble(
+        self, method: str, model: CurveModel, limits: OperatingLimits, seen: pd.DataFrame, *, of_farm: bool
+    ) -> None:
+        self._model, self._limits, self._seen, self._of_farm = model, limits, seen, of_farm
         self.method = method
         self.conditions = self._model.conditions
         self.parameters = {name: float(value) for name, value in self._model.parameters.items()}
-        self.rated_mw = data.limits.rated_mw
-        self.cut_in_m_s = data.limits.cut_in_m_s
-        self.rated_speed_m_s = data.limits.rated_speed_m_s
-        self.cut_out_m_s = data.limits.cut_out_m_s
+        self.rated_mw = limits.rated_mw
+        self.cut_in_m_s = limits.cut_in_m_s
+        self.rated_speed_m_s = limits.rated_speed_m_s
+        self.cut_out_m_s = limits.cut_out_m_s
 
     def __repr__(self) -> str:
         return f"<FittedCurve {self.method}: {self.rated_mw:g} MW from {', '.join([SPEED, *self.conditions])}>"

@@ -145,7 +145,7 @@ def prepared(
     conditions: Sequence[str] | None = None,
 ) -> Training:
     """Check `usable_rows` and estimate the limits that are not given."""
-    _check_limits(rated_mw, cut_in_m_s, rated_speed_m_s, cut_out_m_s)
+    check_limits(rated_mw, cut_in_m_s, rated_speed_m_s, cut_out_m_s)
     rows = rows[rows[SPEED] < cut_out_m_s]
     if len(rows) < MIN_ROWS:
         raise InputError(f"Too few points: {len(rows)} rows have a speed and a power, and a curve needs {MIN_ROWS}")
@@ -159,7 +159,7 @@ def prepared(
     if rated_speed_m_s is None or speed.max() <= rated_speed_m_s:
         notes.append(f"{_no_rated_speed(speed)}, so power in stronger wind is held or extrapolated, not measured")
     cut_in_m_s = _cut_in(bins) if cut_in_m_s is None else cut_in_m_s
-    _check_limits(rated_mw, cut_in_m_s, rated_speed_m_s, cut_out_m_s)
+    check_limits(rated_mw, cut_in_m_s, rated_speed_m_s, cut_out_m_s)
     limits = OperatingLimits(float(rated_mw), cut_in_m_s, rated_speed_m_s, float(cut_out_m_s))
     return Training(rows, power, limits, _usable_conditions(rows, conditions), tuple(notes))
 
@@ -176,7 +176,7 @@ def _no_rated_speed(speed: Floats) -> str:
     return f"No data above rated speed: power has not levelled off at the highest speed, {speed.max():.1f} m/s"
 
 
-def _check_limits(rated_mw: float | None, cut_in: float | None, rated_speed: float | None, cut_out: float) -> None:
+def check_limits(rated_mw: float | None, cut_in: float | None, rated_speed: float | None, cut_out: float) -> None:
     require_numbers(rated_mw=rated_mw, cut_in_m_s=cut_in, rated_speed_m_s=rated_speed, cut_out_m_s=cut_out)
     if rated_mw is not None and not 0 < rated_mw < np.inf:
         raise InputError(f"rated_mw must be a positive number, not {rated_mw}")

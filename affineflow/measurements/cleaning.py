@@ -1,6 +1,6 @@
 """Give every row of a tidy frame a reason to be kept or left out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -13,6 +13,7 @@ from affineflow.curves.plant_kind import plant_kind
 from affineflow.errors import InputError, suggestion
 from affineflow.measurements.capacity import estimate_capacity
 from affineflow.measurements.faults import UnitRecord, examine
+from affineflow.measurements.operation import OperatingLog
 from affineflow.measurements.schema import (
     QUANTITIES,
     Integers,
@@ -102,6 +103,8 @@ def clean(
 ) -> Cleaning:
     """Find duplicates, gaps, impossible values, stuck sensors, stops, curtailment and outliers, turbine by turbine.
 
+    Where the frame has an `operating_state` or a `setpoint_mw`, these decide what is a stop and what is curtailment.
+
     Args:
         frame: A tidy frame, as from `read_measurements`. Only `p_mw` is required. The frame is not changed.
         rated_mw: The rating in MW of one turbine, or of the plant if there is no turbine column. None estimates it.
@@ -113,7 +116,14 @@ def clean(
     _check_sign(power)
     if rated_mw:
         _check_rating(power, rated_mw)
-    kind = plant or plant_kind(frame)
+    return cleaned_with_ratings(frame, plant or plant_kind(frame), {}, rated_mw)
+
+
+def cleaned_with_ratings(
+    frame: pd.DataFrame, kind: str, ratings_mw: Mapping[str, float], others_mw: float | None
+) -> Cleaning:
+    """Clean with ratings that are known to be right, by turbine's name, so that a calm day is no wrong rating."""
+    power, log = floats(frame, "p_mw"), OperatingLog.of(frame)
     resource_name = next((name for name in _RESOURCES[kind] if name in frame and frame[name].notna().any()), None)
     resource = floats(frame, resource_name) if resource_name else np.full(len(frame), np.nan)
     pitch = floats(frame, "pitch_degree") if "pitch_degree" in frame else None
@@ -135,12 +145,13 @@ def clean(
             reason[rows[np.isnan(level)]] = REASONS.index("missing")
             reason[rows[is_impossible(level, resource_name)]] = REASONS.index("impossible")
             level = np.maximum(possible(level, resource_name), 0) / _RESOURCES[kind][resource_name]
-        record = UnitRecord(
-            None if times is None else times[rows], power[rows], level, None if pitch is None else pitch[rows]
-        )
+        own_times, own_pitch = None if times is None else times[rows], None if pitch is None else pitch[rows]
+        record = UnitRecord(own_times, power[rows], level, own_pitch, log.at(rows))
+        rated_mw = ratings_mw.get(str(name), others_mw)
         findings = examine(record, rated_mw)
         if rated_mw:
-            _check_peak(record.power[~findings.false_power], rated_mw, name)
+            # With known ratings nothing else has checked the unit, and a wrong one makes every row impossible.
+            _check_peak(record.power if ratings_mw else record.power[~findings.false_power], rated_mw, name)
         for found, flags in reversed(findings.reasons.items()):
             reason[rows[flags]] = REASONS.index(found)
         true_power[rows], false_resource[rows] = ~findings.false_power, findings.false_resource

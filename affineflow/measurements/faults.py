@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from affineflow.arrays import Floats, Mask
 from affineflow.measurements.capacity import estimate_capacity, spike_threshold
+from affineflow.measurements.operation import OperatingLog
 from affineflow.measurements.schema import NS_PER_HOUR, NS_PER_MINUTE, Integers, usual_step_ns
 
 # Shares of the capacity.
@@ -37,6 +38,7 @@ class UnitRecord(NamedTuple):
     power: Floats
     resource: Floats
     pitch_degree: Floats | None
+    log: OperatingLog
 
 
 class Faults(NamedTuple):
@@ -61,7 +63,8 @@ def examine(record: UnitRecord, rated_mw: float | None) -> Faults:
     calm = (record.resource < 2) & ~running
     frozen_resource = runs.frozen(record.resource, hours=1) & ~calm | runs.frozen(record.resource, hours=24)
     resource = np.where(frozen_resource, np.nan, record.resource)
-    known = ~np.isnan(resource) & ~impossible
+    logged = record.log.judged(power, capacity)
+    known = ~np.isnan(resource) & ~impossible & ~logged.down & ~logged.curtailed
     derated = running & (power < _NEAR_RATED * capacity)
     jittering = _at_jittering_cap(runs, power, resource, known, capacity)
     plateau = (runs.level(power, _PLATEAU_RIPPLE * capacity) | jittering) & derated
@@ -84,12 +87,14 @@ def examine(record: UnitRecord, rated_mw: float | None) -> Faults:
     # A limit also holds the power constant, but never above what the wind gives.
     unsupported = too_high & (excess > np.where(derated, 0, 0.3 * capacity))
     frozen_power = runs.frozen(power, hours=1) & running & (runs.share(power, unsupported | frozen_resource) > 0.15)
+    frozen_power &= ~logged.capped
+    seems_curtailed = held_back & derated & short
     reasons = {
         "impossible": impossible,
         "stuck": frozen_power | frozen_resource,
-        "stop": stop,
-        "curtailment": held_back & derated & short,
-        "outlier": too_high | too_low,
+        "stop": stop | logged.down,
+        "curtailment": logged.curtailed | (seems_curtailed & ~logged.free),
+        "outlier": too_high | too_low | seems_curtailed,
     }
     return Faults(capacity, reasons, impossible | frozen_power, frozen_resource)
 

@@ -14,7 +14,7 @@ from affineflow.errors import InputError
 from affineflow.measurements.file_names import turbine_namings
 from affineflow.measurements.repeats import count_conflicts, count_repeats, keys_of
 from affineflow.measurements.resampling import resampled
-from affineflow.measurements.schema import OFFSET, QUANTITIES, Integers, nanoseconds
+from affineflow.measurements.schema import OFFSET, QUANTITIES, STATE, Integers, nanoseconds
 from affineflow.measurements.table import statement
 
 # Two sources of these can't both be meant, while a second thermometer or vane is just spare.
@@ -75,7 +75,7 @@ def joined(parts: list[Part], notes: list[str]) -> pd.DataFrame:
         frame = pd.DataFrame({name: frame.pop(name).array.take(order) for name in list(frame.columns)}, copy=False)
     for other in others:
         _join(Part(base.name, frame), other, notes)
-    order_of_columns = [name for name in ("time", "turbine", *QUANTITIES, OFFSET) if name in frame]
+    order_of_columns = [name for name in ("time", "turbine", *QUANTITIES, STATE, OFFSET) if name in frame]
     return pd.DataFrame({name: frame[name] for name in order_of_columns}, copy=False)
 
 

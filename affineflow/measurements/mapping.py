@@ -19,7 +19,8 @@ from affineflow.measurements.vocabulary import Meaning, meaning_of
 
 Statements = Mapping[str, str | Sequence[str] | None]
 
-TARGETS = ("time", "turbine", *READABLE)
+STATUS = "status"
+TARGETS = ("time", "turbine", *READABLE, STATUS)
 # Two booms at one height, or two thermometers, tell the same; two of these need not.
 _DECISIVE = ("p_mw", "wind_speed_m_s", "forecast_speed_m_s", "forecast_p_mw")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -37,6 +38,7 @@ class Assignment:
     """`values` gives each tidy column's positions by turbine; the turbine is "" unless there is a column for each.
 
     `maybe_turbine` holds turbines if it has several names. `zone` and `units` are columns that qualify the others.
+    `status` has the columns of status codes, by turbine.
     """
 
     time: list[int] = field(default_factory=list)
@@ -46,11 +48,12 @@ class Assignment:
     zone: int | None = None
     units: list[int] = field(default_factory=list)
     place_in_period: float = 0.0
+    status: dict[str, int] = field(default_factory=dict)
 
     def positions(self) -> list[int]:
         labels = [at for at in (self.turbine, self.maybe_turbine, self.zone) if at is not None]
         values = [position for by_turbine in self.values.values() for position in by_turbine.values()]
-        return [*self.time, *labels, *self.units, *values]
+        return [*self.time, *labels, *self.units, *values, *self.status.values()]
 
     def ignored(self, table: SourceTable) -> list[int]:
         used = set(self.positions())
@@ -60,6 +63,7 @@ class Assignment:
         """Return the mapping as `columns` would state it."""
         chosen = {"time": self.time, "turbine": [] if self.turbine is None else [self.turbine]}
         chosen |= {target: list(by_turbine.values()) for target, by_turbine in self.values.items()}
+        chosen[STATUS] = list(self.status.values())
         names = {target: [table.headers[at] for at in positions] for target, positions in chosen.items() if positions}
         return {target: headers[0] if len(headers) == 1 else headers for target, headers in names.items()}
 
@@ -117,6 +121,8 @@ def assign(table: SourceTable, stated: Mapping[str, list[str]], beside_power: bo
         elif suggested[target]:
             one_plant = len(result.values.get("p_mw", ())) == 1
             result.values[target] = _best(table, target, suggested[target], one_plant)
+    if found.get(STATUS):
+        result.status = _by_turbine(table, STATUS, found[STATUS])
     if len(COMPONENTS.keys() & result.values) == 1:
         result.values = {target: at for target, at in result.values.items() if target not in COMPONENTS}
 

@@ -1,7 +1,8 @@
 """Users' files to a tidy frame."""
 
 import os
-from collections import defaultdict
+import warnings
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,11 +14,12 @@ import pyarrow as pa
 
 from affineflow.curves import PiecewiseCurve
 from affineflow.errors import InputError, suggestion
-from affineflow.measurements import companions
+from affineflow.measurements import companions, log_columns
 from affineflow.measurements.dates import check_time_format
 from affineflow.measurements.joining import Part, joined, name_turbines, spellings
-from affineflow.measurements.mapping import Assignment, Statements, assign, find, is_named, stated_headers
+from affineflow.measurements.mapping import STATUS, Assignment, Statements, assign, find, is_named, stated_headers
 from affineflow.measurements.sources import ReadProgress, Shelf
+from affineflow.measurements.status_codes import CodesByState, StatusCodes, unknown_codes_note
 from affineflow.measurements.table import SourceTable, listed, statement
 from affineflow.measurements.tidying import Conventions, tidy
 from affineflow.measurements.times import Clock, zone_named
@@ -38,6 +40,7 @@ class ReadOptions(TypedDict, total=False):
     ignore_offsets: bool | Mapping[str, bool]
     decimal: str | Mapping[str, str] | None
     missing_values: Collection[str | float]
+    status_codes: CodesByState | None
     progress: ReadProgress | None
 
 
@@ -51,6 +54,7 @@ class Site:
         columns: For each file, the mapping from tidy columns to its headers.
         notes: What was deduced or skipped.
         ignored: For each file, the headers that were not used.
+        unknown_codes: The number of rows with each status code that `status_codes` gives no state.
     """
 
     frame: pd.DataFrame
@@ -58,6 +62,7 @@ class Site:
     columns: dict[str, dict[str, str | list[str]]]
     notes: list[str]
     ignored: dict[str, list[str]] = field(default_factory=dict)
+    unknown_codes: dict[str, int] = field(default_factory=dict)
 
 
 def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFrame:
@@ -85,6 +90,8 @@ def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFr
             own zone. The default is False. Per file.
         decimal (str): The decimal mark, "." or ",". Per file.
         missing_values (Collection): Further words or numbers that mark a gap.
+        status_codes (Mapping): For the states "running", "curtailed", "stopped" and "fault", the codes that mean them
+            in the column of the status: numbers, words, or ranges such as "100..199". A warning lists other codes.
         progress (Callable): Called with a task's name and its share done, from 0 to 1.
 
     Returns:
@@ -92,7 +99,10 @@ def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFr
             `p_mw`, `wind_speed_m_s`, `irradiance_w_m2`, `forecast_speed_m_s` and so on. A quantity's name ends in its
             unit.
     """
-    return read_site(paths, **options).frame
+    site = read_site(paths, **options)
+    if site.unknown_codes:
+        warnings.warn(unknown_codes_note(site.unknown_codes), stacklevel=2)
+    return site.frame
 
 
 def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
@@ -104,6 +114,7 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
     """
     _check(options)
     stated = stated_headers(options.get("columns") or {})
+    codes = None if (given := options.get("status_codes")) is None else StatusCodes(given)
     notes: list[str] = []
     tables = _tables(paths, stated, notes, options.get("progress"))
     _check_names(tables, stated, options)
@@ -115,7 +126,7 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
     if not measured:
         raise InputError(f"{tables[0].name} describes turbines or columns: give it together with the measurements")
 
-    parts, mappings = [], {}
+    parts, mappings, unknown = [], {}, Counter[str]()
     unused = {table.name: _headers_at(table, companions.ignored_in_turbine_table(table)) for table in turbine_tables}
     for table, assignment in _assigned(measured, stated, notes):
         if not assignment.values:
@@ -125,16 +136,25 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
                 f"or leave the file out. The headers are {listed(table.headers)}"
             )
         conventions = _conventions(table, assignment, options, turbines, len(measured) > 1)
-        frame = tidy(table, assignment, conventions)
+        conventions = conventions._replace(
+            setpoint_stated=not log_columns.assign_setpoint(table, assignment, stated, conventions.rated_mw),
+            status_codes=log_columns.assign_status(table, assignment, stated, codes),
+        )
+        frame = tidy(table, assignment, conventions, unknown)
         mappings[table.name] = assignment.headers(table)
         unused[table.name] = _headers_at(table, assignment.ignored(table))
         parts.append(Part(table.name, frame, None if stated.get("turbine") == [] else table.preamble.turbine))
         pa.default_memory_pool().release_unused()
+    if codes is not None and not any(STATUS in mapping for mapping in mappings.values()):
+        raise InputError(f"No column beside the power is known as the status: state {statement(STATUS, 'HEADER')}")
+    notes += [unknown_codes_note(unknown)] if unknown else []
     _note_ignored(unused, notes)
     name_turbines(parts, notes)
     respelt = _spell_alike([part.frame for part in parts if "turbine" in part.frame], layouts, notes)
     turbines = companions.merged([layout.rename(index=respelt) for layout in layouts]) if layouts else None
-    return Site(joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)), unused)
+    return Site(
+        joined(parts, notes), turbines, mappings, list(dict.fromkeys(notes)), unused, dict(unknown.most_common())
+    )
 
 
 def read_turbines(path: PathLike, *, decimal: str | None = None) -> pd.DataFrame:
@@ -231,6 +251,7 @@ def _assigned(
     has_values = any(assignment.values for assignment in assignments)
     assigned = []
     for table, assignment in zip(tables, assignments, strict=True):
+        log_columns.require_beside_power(table, assignment)
         if has_values and not assignment.values and companions.lists_events(table):
             notes.append(f"{table.name}: skipped, as it lists events and holds no measurements")
         elif has_power and table.preamble.modelled:
@@ -335,7 +356,7 @@ def _check_names(tables: list[SourceTable], stated: Mapping[str, list[str]], opt
                     f"The headers are {listed(headers)}"
                 )
     for option, value in options.items():
-        for file in value if isinstance(value, Mapping) and option != "columns" else ():
+        for file in value if isinstance(value, Mapping) and option not in ("columns", "status_codes") else ():
             if file != "*" and not any(is_named(table, str(file)) for table in tables):
                 files = [Path(table.name).name for table in tables]
                 raise InputError(f"{option} names the file {file!r}, which is not read.{suggestion(file, files)}")

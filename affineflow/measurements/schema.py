@@ -27,6 +27,9 @@ _POWER = Measurand("power", -1e6, 1e6)
 _TEMPERATURE = Measurand("temperature", -70, 65)
 _IRRADIANCE = Measurand("irradiance", -20, 2000)
 
+SETPOINT = "setpoint_mw"
+STATE = "operating_state"
+
 # In order of importance: a file's first column of these says what kind of file it is.
 QUANTITIES = {
     "p_mw": _POWER,
@@ -45,6 +48,7 @@ QUANTITIES = {
     "pitch_degree": Measurand("direction", -30, 120),
     "turbulence_intensity": Measurand("share", 0, 3),
     "shear_exponent": Measurand("number", -5, 5),
+    SETPOINT: _POWER,
 }
 DIRECTIONS = ("wind_direction_degree", "forecast_direction_degree")
 

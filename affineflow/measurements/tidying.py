@@ -1,5 +1,6 @@
 """One table to one tidy frame."""
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from affineflow.arrays import Floats
 from affineflow.errors import InputError
+from affineflow.measurements import log_columns
 from affineflow.measurements.column_units import unit_of, units_in_columns
 from affineflow.measurements.dates import NO_TIME
 from affineflow.measurements.directions import bearing_degree
@@ -21,10 +23,13 @@ from affineflow.measurements.schema import (
     NS_PER_MINUTE,
     OFFSET,
     READABLE,
+    SETPOINT,
+    STATE,
     Integers,
     possible,
     usual_step_ns,
 )
+from affineflow.measurements.status_codes import StatusCodes
 from affineflow.measurements.table import SourceTable, TableCells, distinct, rows_at, statement
 from affineflow.measurements.times import Clock, read_times
 from affineflow.measurements.units import PER_MW, PER_RATED, converted, known_unit
@@ -39,10 +44,36 @@ class Conventions(NamedTuple):
     decimal: str | None
     missing_values: Collection[str | float]
     turbines_stated: bool
+    status_codes: StatusCodes | None = None
+    setpoint_stated: bool = True
 
 
-def tidy(table: SourceTable, assignment: Assignment, conventions: Conventions) -> pd.DataFrame:
-    """Read a table. What only its cells can settle, such as `maybe_turbine`, is settled in `assignment`."""
+def tidy(table: SourceTable, assignment: Assignment, conventions: Conventions, unknown: Counter[str]) -> pd.DataFrame:
+    """Read a table, and count its `unknown` status codes. What only its cells can settle is settled in `assignment`.
+
+    A setpoint that only its header suggests is left out, with a note, if it does not behave as a limit.
+    """
+    if SETPOINT not in assignment.values:
+        return _tidy(table, assignment, conventions, unknown)
+    headers = [repr(table.headers[at]) for at in assignment.values[SETPOINT].values()]
+    try:
+        frame = _tidy(table, assignment, conventions, unknown)
+    except InputError as error:
+        if conventions.setpoint_stated or not any(f"column {header}" in str(error) for header in headers):
+            raise
+        log_columns.drop_setpoint(table, assignment, "it cannot be read")
+        return _tidy(table, assignment, conventions, unknown)
+    is_passed = log_columns.is_mostly_passed(frame)
+    if is_passed and conventions.setpoint_stated:
+        raise InputError(f"{table.name}: the power is mostly above the setpoint {headers[0]}. Check its unit")
+    if is_passed or (not conventions.setpoint_stated and log_columns.follows_the_wind(frame)):
+        why = "the power is mostly above it" if is_passed else "it follows the power at all times"
+        log_columns.drop_setpoint(table, assignment, why)
+        del frame[SETPOINT]
+    return frame
+
+
+def _tidy(table: SourceTable, assignment: Assignment, conventions: Conventions, unknown: Counter[str]) -> pd.DataFrame:
     cells = table.cells(assignment.positions())
     _settle_turbine(cells, assignment)
     labels: dict[str, object] = {}
@@ -66,12 +97,18 @@ def tidy(table: SourceTable, assignment: Assignment, conventions: Conventions) -
     if turbines is not None and len(turbines.categories):
         labels["turbine"] = turbines.remove_unused_categories()
 
+    statuses = {name: cells.columns[at] for name, at in assignment.status.items()}
     values = _values(cells, assignment, conventions)
     if assignment.time and not conventions.turbines_stated:
         lead = next(iter(values))
         codes = None if turbines is None else turbines.codes
         check_repeats(table, assignment, Rows(cells.lines, times, codes, lead, next(iter(values[lead].values()))))
-    frame = _long(table, labels, values)
+    if statuses and (status_codes := conventions.status_codes):
+        states = {name: status_codes.read(column, unknown) for name, column in statuses.items()}
+        frame = _long(table, labels, values | {STATE: states})
+        frame[STATE] = pd.Categorical.from_codes(frame[STATE].fillna(-1).to_numpy(int), pd.Index(status_codes.states))
+    else:
+        frame = _long(table, labels, values)
     if not assignment.time:
         frame = frame.dropna(how="all", subset=list(values)).reset_index(drop=True)
     if frame.empty:

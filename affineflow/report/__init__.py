@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from affineflow.report.chances import plot_distribution, plot_fan
     from affineflow.report.cleaning import plot_cleaning
     from affineflow.report.curves import plot_comparison
-    from affineflow.report.diagnostics import plot_errors, plot_losses
+    from affineflow.report.diagnostics import plot_errors, plot_losses, plot_yield
     from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
     from affineflow.report.network import plot_network
     from affineflow.report.outage_map import plot_outage_map
@@ -28,6 +28,7 @@ _HOME = {
     "plot_impact_map": "grid",
     "plot_impacts": "grid",
     "plot_losses": "diagnostics",
+    "plot_yield": "diagnostics",
     "plot_network": "network",
     "plot_outage_map": "outage_map",
     "plot_paper_figures": "bands",
@@ -52,6 +53,7 @@ __all__ = [
     "plot_paper_figures",
     "plot_reliability",
     "plot_voltage_bands",
+    "plot_yield",
     "write_report",
 ]
 

@@ -8,13 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from affineflow.plants.diagnostics import Baselines, ErrorDecomposition, Losses
+from affineflow.plants.diagnostics import AnnualYield, Baselines, ErrorDecomposition, Losses
 from affineflow.report.curves import write_results
-from affineflow.report.drawing import Panels, panels
+from affineflow.report.drawing import Panels, label, legend_below, panels
 from affineflow.storage import PathLike
 
 _MIN_ROWS_DRAWN = 20
 _MAX_TURBINES_NAMED = 30
+_MAX_CURVES_NAMED = 10
+_MAX_DAYS_BY_HOUR = 7
 _BIN_MIDDLE_M_S = 0.25
 _ERROR_COLOURS = {"total": "k", "transfer": "C0", "dispersion": "C1"}
 _STATE_COLOURS = {"curtailed": "C1", "degraded": "C4", "stopped": "C3"}
@@ -56,8 +58,8 @@ def plot_errors(errors: ErrorDecomposition, *, ax: Panels = None) -> Figure:
     shares.set(title="Transfer against dispersion error", xlabel=_SPEED_LABEL, ylabel="% of times", ylim=(0, 100))
 
     over_time = errors.series["speed_spread_m_s"]
-    for period, label, colour in (("h", "hourly mean", "0.8"), ("D", "daily mean", "C1")):
-        dispersion.plot(over_time.resample(period).mean(), color=colour, linewidth=0.8, label=label)
+    for period, name, colour in (("h", "hourly mean", "0.8"), ("D", "daily mean", "C1")):
+        dispersion.plot(over_time.resample(period).mean(), color=colour, linewidth=0.8, label=name)
     dispersion.set(title=f"Spread of speeds: mean {over_time.mean():.2f} m/s", ylabel="m/s")
     _date_axis(dispersion)
 
@@ -68,8 +70,8 @@ def plot_errors(errors: ErrorDecomposition, *, ax: Panels = None) -> Figure:
             trend.plot(middle, known[f"{scope}_{name}_percent"], style, color=colour, label=f"{scope}, {name}")
     trend.axhline(0, color="0.5", linewidth=0.6)
     trend.set(title="Mean error in rising and falling wind", xlabel=_SPEED_LABEL, ylabel="% of rated")
-    for name, label in _CONVERSION_LABELS.items():
-        farm_size.plot(errors.by_size[f"{name}_rmse_percent"], "o-", markersize=3, label=label)
+    for name, text in _CONVERSION_LABELS.items():
+        farm_size.plot(errors.by_size[f"{name}_rmse_percent"], "o-", markersize=3, label=text)
     farm_size.set(title="RMSE against farm size", xlabel="Turbines", ylabel="% of rated", xticks=errors.by_size.index)
     for axes in each:
         axes.legend(fontsize=8)
@@ -77,7 +79,7 @@ def plot_errors(errors: ErrorDecomposition, *, ax: Panels = None) -> Figure:
 
 
 def plot_losses(losses: Losses, *, ax: Panels = None) -> Figure:
-    """Draw θ by turbine and day, lost energy by turbine, and the costliest episode of each kind.
+    """Draw θ by turbine and day or hour, lost energy by turbine, and the costliest episode of each kind.
 
     Args:
         losses: What `find_losses` returned.
@@ -85,14 +87,18 @@ def plot_losses(losses: Losses, *, ax: Panels = None) -> Figure:
     """
     figure, (daily, energy, *episodes) = panels(ax, (13, 7), 2, 3, cells=[slice(0, 2), 2, 3, 4, 5])
     by_turbine = losses.energy.iloc[:-1]
-    theta = losses.daily["mean_theta_percent"].unstack("turbine").asfreq("D").reindex(columns=by_turbine.index)
-    days = pd.date_range(theta.index[0], periods=len(theta) + 1)
+    theta, step = losses.daily["mean_theta_percent"].unstack("turbine"), "D"
+    if len(theta) <= _MAX_DAYS_BY_HOUR:
+        hour = losses.rows["time"].dt.tz_localize(None).dt.floor("h")
+        theta, step = losses.rows.groupby([hour, "turbine"])["theta_percent"].mean().unstack("turbine"), "h"
+    theta = theta.asfreq(step).reindex(columns=by_turbine.index)
+    days = pd.date_range(theta.index[0], periods=len(theta) + 1, freq=step)
     places = np.arange(len(by_turbine))
     cells = daily.pcolormesh(
         days, np.arange(len(places) + 1) - 0.5, theta.T, cmap="YlOrRd", vmin=0, vmax=3 * losses.threshold_percent
     )
     daily.figure.colorbar(cells, ax=daily, label="% of rated", extend="max", pad=0.01)
-    daily.set(title="Daily mean of θ")
+    daily.set(title=f"{'Daily' if step == 'D' else 'Hourly'} mean of θ")
     _date_axis(daily)
     stacked = np.zeros(len(places))
     for (state, colour), episode in zip(_STATE_COLOURS.items(), episodes, strict=True):
@@ -101,25 +107,73 @@ def plot_losses(losses: Losses, *, ax: Panels = None) -> Figure:
         _draw_episode(episode, losses, state)
     energy.set(title="Lost energy", xlabel="MWh", xlim=(0, 1.45 * stacked.max() or 1))
     energy.legend(fontsize=8, loc="upper right")
-    every = len(places) // _MAX_TURBINES_NAMED + 1
     for axes in (daily, energy):
-        axes.set_yticks(places[::every], list(map(str, by_turbine.index[::every])), fontsize=8, parse_math=False)
-        axes.set_ylim(len(places) - 0.5, -0.5)
+        _name_turbines(axes, by_turbine.index)
     return figure
 
 
+def plot_yield(yields: AnnualYield, *, ax: Panels = None) -> Figure:
+    """Draw the binned power curves, each turbine's annual yield, and the farm's yield against the mean speed.
+
+    Args:
+        yields: What `annual_yield` returned.
+        ax: Matplotlib Axes for the 3 panels, or one to divide. None makes a new figure.
+    """
+    figure, (curves, by_turbine, by_speed) = panels(ax, (13, 4.5), 1, 3)
+    turbines, covered_percent = yields.table.iloc[:-1], yields.table["year_percent"].iloc[-1]
+    for name, bins in yields.curves.groupby("turbine", sort=False):
+        curves.plot(bins["wind_speed_m_s"], bins["p_mw"], ".-", linewidth=1, markersize=3, label=label(name))
+    curves.set(title="Power curves in normal running", xlabel=_SPEED_LABEL, ylabel="Power (MW)")
+    if len(turbines) <= _MAX_CURVES_NAMED:
+        curves.legend(fontsize=8)
+
+    scaled = f", scaled up from {min(covered_percent, 99.9):.3g} % of a year" if covered_percent < 100 else ""
+    places = np.arange(len(turbines))
+    by_turbine.barh(places - 0.2, turbines["annual_mwh"], 0.4, color="k", label=f"measured{scaled}")
+    by_turbine.barh(places + 0.2, turbines["curve_mwh"], 0.4, color="C0", label="from the curve, without stops")
+    by_turbine.set(title="Annual yield", xlabel="MWh")
+    _name_turbines(by_turbine, turbines.index)
+    legend_below(by_turbine, *by_turbine.get_legend_handles_labels(), columns=1)
+
+    of_farm = yields.by_mean_speed.groupby("mean_speed_m_s").tail(1).droplevel("turbine")
+    by_speed.plot(of_farm["curve_mwh"], "o-", color="C0", markersize=3, label="last bin held to cut-out")
+    by_speed.plot(of_farm["curve_measured_mwh"], "o--", color="C0", markersize=3, label="measured bins only")
+    by_speed.set(title="The farm's yield in a Rayleigh wind", xlabel="Annual mean speed (m/s)", ylabel="MWh")
+    by_speed.set_ylim(bottom=0)
+    by_speed.legend(fontsize=8)
+    return figure
+
+
+def _name_turbines(axes: Axes, names: "pd.Index[str]") -> None:
+    every = len(names) // _MAX_TURBINES_NAMED + 1
+    axes.set_yticks(range(0, len(names), every), list(map(str, names[::every])), fontsize=8, parse_math=False)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+
+
 def write_diagnosis(
-    folder: PathLike, losses: Losses | None, errors: ErrorDecomposition | None, baselines: Baselines | None
+    folder: PathLike,
+    losses: Losses | None,
+    errors: ErrorDecomposition | None,
+    baselines: Baselines | None,
+    yields: AnnualYield | None = None,
 ) -> list[Path]:
     """Write the tables and plots of the parts that are given, and return their paths."""
     results: dict[str, pd.DataFrame | Figure] = {}
     if losses is not None:
         results |= {
             "energy.csv": losses.energy,
+            "availability.csv": losses.availability,
             "episodes.csv": losses.episodes,
             "daily.csv": losses.daily,
             "theoretical-power.csv": losses.rows,
             "losses.png": plot_losses(losses),
+        }
+    if yields is not None:
+        results |= {
+            "yield.csv": yields.table,
+            "yield-by-mean-speed.csv": yields.by_mean_speed,
+            "binned-curves.csv": yields.curves,
+            "yield.png": plot_yield(yields),
         }
     if baselines is not None:
         results["baselines.csv"] = baselines.table

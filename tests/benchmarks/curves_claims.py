@@ -7,8 +7,8 @@ from curves_data import DSWE_MW, TURBINE_MW, arguments, dswe, la_haute_borne, ma
 
 from affineflow.curves import fit_curve
 from affineflow.measurements import clean
-from affineflow.plants.diagnostics import compare_theoretical_power, decompose_errors, find_losses
-from affineflow.report.diagnostics import plot_errors, plot_losses
+from affineflow.plants.diagnostics import annual_yield, compare_theoretical_power, decompose_errors, find_losses
+from affineflow.report.diagnostics import plot_errors, plot_losses, plot_yield
 
 
 def windy_and_calm(rows):
@@ -37,7 +37,10 @@ print(markdown(errors.by_speed.loc[2:11.5].filter(regex="cancel|(transfer|disper
 print(markdown(errors.by_trend.loc[4:7].filter(like="percent")))
 losses = find_losses(cleaning)
 print(markdown(losses.energy, digits=1), flush=True)
+yields = annual_yield(cleaning)
+print(markdown(losses.availability, digits=1), markdown(yields.table, digits=1), sep="\n")
 if options.images:
+    plot_yield(yields).savefig(options.images / "diagnostics-yield.png", dpi=75)
     plot_errors(errors).savefig(options.images / "diagnostics-errors.png", dpi=75)
     plot_losses(losses).savefig(options.images / "diagnostics-losses.png", dpi=75)
 

@@ -5,19 +5,21 @@ Powers are per unit of rated, at rows in order of time.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfcx
 
 from affineflow.arrays import Floats, Indices
+from affineflow.measurements.operation import Logged
 
 STATES = ("normal", "curtailed", "degraded", "stopped", "above")
 LOSSES = STATES[1:4]
 NORMAL, CURTAILED, DEGRADED, STOPPED, ABOVE = range(len(STATES))
 
-# Output below this is a standstill.
-_IDLE = 0.005
+#: Output below this is a standstill.
+IDLE = 0.005
 # A good controller holds a set point to about this, and a poor one's output steps by up to that from row to row.
 _HELD = 0.004
 _JITTER = 0.035
@@ -34,6 +36,7 @@ class Record:
     theoretical: Floats
     measured: Floats
     step_h: float
+    logged: Logged
 
     @property
     def deficit(self) -> Floats:
@@ -49,11 +52,11 @@ def find_episodes(record: Record, threshold: float, min_hours: float) -> tuple[N
     """Return each row's state, and the rows of each episode.
 
     An episode starts from θ above `threshold` for `min_hours`, apart from lulls. It then takes in the rows around it
-    with the same fault and a smaller θ, which lose energy too.
+    with the same fault and a smaller θ, which lose energy too. The turbine's log overrules what its power suggests.
     """
     deficit = record.deficit
     state = np.full(len(deficit), NORMAL, dtype=np.int8)
-    idle = record.measured <= _IDLE
+    idle = record.measured <= IDLE
 
     def lasts(rows: Indices) -> bool:
         return len(rows) * record.step_h >= min_hours - _EPSILON_H
@@ -86,6 +89,10 @@ def find_episodes(record: Record, threshold: float, min_hours: float) -> tuple[N
     state[short & (state == NORMAL)] = STOPPED
     for rows in lasting((deficit < -threshold) & (state == NORMAL)):
         state[rows] = ABOVE
+    misjudged = (state == CURTAILED) & record.logged.free
+    state[misjudged] = np.where(deficit[misjudged] > threshold / 2, DEGRADED, NORMAL)
+    state[record.logged.curtailed] = CURTAILED
+    state[record.logged.down] = STOPPED
 
     episodes = [
         rows
@@ -95,19 +102,34 @@ def find_episodes(record: Record, threshold: float, min_hours: float) -> tuple[N
     return state, sorted(episodes, key=lambda rows: rows[0])
 
 
-def available_power(record: Record, state: NDArray[np.int8], normal: NDArray[np.bool_]) -> Floats:
-    """Return theoretical power, raised in curtailed rows to its mean given that the wind sufficed to reach the cap.
+class ErrorSpread(NamedTuple):
+    """The standard deviation of the model's error in normal running, at some levels of theoretical power."""
+
+    levels: Floats
+    deviations: Floats
+
+    @classmethod
+    def of(cls, record: Record, normal: NDArray[np.bool_]) -> "ErrorSpread":
+        level = np.round(10 * record.theoretical[normal]).astype(int)
+        rows = np.bincount(level)
+        seen = np.flatnonzero(rows)
+        # The mean absolute error resists the faults that are left among the normal rows.
+        return cls(
+            seen / 10, np.sqrt(np.pi / 2) * np.bincount(level, np.abs(record.deficit[normal]))[seen] / rows[seen]
+        )
+
+
+def available_power(record: Record, state: NDArray[np.int8], errors: ErrorSpread) -> Floats:
+    """Return theoretical power, raised in rows at a cap to its mean given that the wind sufficed to reach the cap.
 
     The model's error is taken as normally distributed, with the spread that it has in normal running at that power.
     """
-    level = np.round(10 * record.theoretical[normal]).astype(int)
-    rows = np.bincount(level)
-    seen = np.flatnonzero(rows)
-    # The mean absolute error resists the faults that are left among the normal rows.
-    spreads = np.sqrt(np.pi / 2) * np.bincount(level, np.abs(record.deficit[normal]))[seen] / rows[seen]
-    spread = np.maximum(np.interp(record.theoretical, seen / 10, spreads), 1e-9)
+    spread = np.maximum(np.interp(record.theoretical, *errors), 1e-9)
     gain = spread * np.sqrt(2 / np.pi) / erfcx(-np.minimum(record.deficit / spread, 10) / np.sqrt(2))
-    return np.where(state == CURTAILED, np.minimum(record.theoretical + gain, 1.0), record.theoretical)
+    # A status tells that a limit is in force, not that the wind reaches it.
+    logged = record.logged
+    at_cap = np.where(logged.curtailed, logged.capped & (record.measured > IDLE), state == CURTAILED)
+    return np.where(at_cap, np.minimum(record.theoretical + gain, 1.0), record.theoretical)
 
 
 def _follows_the_wind(record: Record, rows: Indices) -> bool:
@@ -139,7 +161,7 @@ def _at_cap(record: Record, rows: Indices) -> Indices:
         cap = float(np.median(measured[rows[::direction][-3:]]))
         found += [among[np.abs(measured[among] - cap) <= tolerance], _held_at(record, cap, tolerance, edge, direction)]
     held: Indices = np.unique(np.concatenate(found))
-    return held[measured[held] > _IDLE]
+    return held[measured[held] > IDLE]
 
 
 def _held_at(record: Record, cap: float, tolerance: float, start: int, direction: int) -> Indices:

@@ -3,7 +3,7 @@
 Liu, Shao, Wang and Zhao (2019), Acta Energiae Solaris Sinica 40(3), 673–680.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 
 import pandas as pd
@@ -14,11 +14,13 @@ from affineflow.curves.rows import POWER, SPEED, numbers, numeric_rows, require,
 from affineflow.curves.training import Training, prepared
 from affineflow.errors import InputError
 from affineflow.measurements import Cleaning, clean
+from affineflow.measurements.schema import SETPOINT, STATE
 
 MAST = "mast_speed_m_s"
 # The name of the only turbine of measurements without a `turbine` column, and of the sum over turbines.
 PLANT = "plant"
 FARM = "farm"
+HOUR = pd.Timedelta(hours=1)
 
 
 def cleaned(measurements: pd.DataFrame | Cleaning, rated_mw: float | None, purpose: str) -> Cleaning:
@@ -37,6 +39,8 @@ def each_turbine(cleaning: Cleaning) -> Iterator[tuple[object, pd.DataFrame, flo
     delivered = cleaning.delivered
     rows = numeric_rows(delivered).assign(time=times(delivered), normal=(delivered["reason"] == "normal").to_numpy())
     rows[MAST] = numbers(delivered, MAST)
+    for column in delivered.columns.intersection([SETPOINT, STATE]):
+        rows[column] = delivered[column].array
     if cleaning.resource == MAST:
         rows[SPEED] = rows[MAST]
     if "turbine" not in delivered or delivered["turbine"].isna().all():
@@ -45,6 +49,12 @@ def each_turbine(cleaning: Cleaning) -> Iterator[tuple[object, pd.DataFrame, flo
     ratings = cleaning.capacities_mw.fillna(cleaning.capacity_mw).to_dict()
     for name, own in rows.groupby(delivered["turbine"].to_numpy()):
         yield name, own.sort_values("time"), float(ratings[name])
+
+
+def with_farm(by_turbine: Mapping[object, Mapping[str, float]]) -> pd.DataFrame:
+    """Return a row for each turbine, and a last one with their sums."""
+    table = pd.DataFrame.from_dict(dict(by_turbine), orient="index")
+    return pd.concat([table, table.sum(skipna=False).to_frame(FARM).T]).rename_axis("turbine")
 
 
 def normal_running(

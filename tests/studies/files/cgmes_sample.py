@@ -1,5 +1,7 @@
 """A small CGMES model with what pandapower's converter drops or misreads, and the same grid built directly."""
 
+from functools import cache
+
 import numpy as np
 import pandapower as pp
 
@@ -13,6 +15,7 @@ PROFILES = ("EQ", "SSH", "TP", "SV", "BD")
 BASES_KV = {"West": 110, "East": 115, "Yard": 110, "Town": 20, "Spur": 110}
 
 
+@cache
 def direct():
     net = pp.create_empty_network()
     west, east, yard, town, spur = (pp.create_bus(net, min(kv, 110), name=name) for name, kv in BASES_KV.items())
@@ -68,6 +71,7 @@ def documents(version="2.4.15", extra=()):
     add("EQ", "Substation", "Station", Region="Shire")
     for kv in (20, 110, 115):
         add("BD", "BaseVoltage", f"kv{kv}", nominalVoltage=kv)
+    add("EQ", "BaseVoltage", "kv20", nominalVoltage=20)
     solved = direct()
     for bus, (node, kv) in enumerate(BASES_KV.items()):
         add("EQ", "VoltageLevel", f"level{node}", BaseVoltage=f"kv{kv}", Substation="Station", lowVoltageLimit=0.9 * kv)

@@ -72,6 +72,10 @@ def _prepare(parser: Any, model: CimModel) -> None:
     # The converter asks only whether the control is enabled, not whether this machine takes part.
     takes_part = model.flags("controlEnabled", machines["rdfId"], True)
     eq["SynchronousMachine"] = machines.assign(RegulatingControl=machines["RegulatingControl"].where(takes_part, ""))
+    # A base voltage that several files define would double the terminals of all that refers to it.
+    boundary = parser.get_cim_dict()["eq_bd"]
+    eq["BaseVoltage"] = pd.concat([eq["BaseVoltage"], boundary["BaseVoltage"]]).drop_duplicates("rdfId")
+    boundary["BaseVoltage"] = boundary["BaseVoltage"].iloc[:0]
     eq["DCLineSegment"] = eq["DCLineSegment"].iloc[:0]
 
     # The converter reads CGMES 3's inService for some classes, takes a missing one for false, and fails on lines.
