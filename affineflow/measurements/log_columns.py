@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
+from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements.mapping import STATUS, Assignment
 from affineflow.measurements.operation import OPERATING_STATES, PAST_SETPOINT
@@ -121,7 +122,7 @@ def follows_the_wind(frame: pd.DataFrame) -> bool:
     return bool(len(close) >= _FOLLOWING_ROWS and close.mean() > _FOLLOWING_SHARE)
 
 
-def _producing(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def _producing(frame: pd.DataFrame) -> tuple[Floats, Floats]:
     """Return power and setpoint as shares of the usual peak, in the rows with both and with some output."""
     pairs = frame[["p_mw", SETPOINT]].dropna()
     peak_mw = pairs["p_mw"][pairs["p_mw"] > 0].quantile(0.99)

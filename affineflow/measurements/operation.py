@@ -7,7 +7,7 @@ import pandas as pd
 
 from affineflow.arrays import Floats, Mask
 from affineflow.errors import InputError
-from affineflow.measurements.schema import SETPOINT, STATE, floats
+from affineflow.measurements.schema import SETPOINT, STATE, Integers, floats
 
 OPERATING_STATES = ("running", "curtailed", "stopped", "fault")
 
@@ -38,7 +38,7 @@ class Logged(NamedTuple):
 class OperatingLog(NamedTuple):
     """Each row's position in `OPERATING_STATES` or -1, and its setpoint or NaN."""
 
-    states: Floats
+    states: Integers
     setpoint_mw: Floats
     #: Without a code for curtailment, a running turbine may still be curtailed.
     tells_curtailment: bool
@@ -53,7 +53,7 @@ class OperatingLog(NamedTuple):
             raise InputError(f"The column {STATE!r} holds {wrong!r}, and takes only {', '.join(OPERATING_STATES)}")
         return cls(states.set_categories(OPERATING_STATES).codes, setpoint_mw, "curtailed" in states.categories)
 
-    def at(self, rows: np.ndarray) -> "OperatingLog":
+    def at(self, rows: Integers) -> "OperatingLog":
         return self._replace(states=self.states[rows], setpoint_mw=self.setpoint_mw[rows])
 
     def judged(self, p_mw: Floats, capacity_mw: float) -> Logged:

@@ -33,7 +33,7 @@ def availability(cleaning: Cleaning, scored: pd.DataFrame, threshold_percent: fl
     ).dropna(subset=["turbine", "time"])
     rows = rows.sort_values("p_mw", kind="stable").drop_duplicates(["turbine", "time"])
     judgements = {name: own.set_index("time") for name, own in scored.groupby("turbine", sort=False)}
-    sums = {}
+    sums: dict[object, dict[str, float]] = {}
     for name, own in rows.groupby("turbine"):
         own = own.set_index("time")
         step = usual_step(pd.DatetimeIndex(own.index) if len(own) > 1 else time)

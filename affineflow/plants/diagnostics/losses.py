@@ -124,8 +124,9 @@ def find_losses(
         raise InputError(
             f"The threshold ({threshold_percent} %) must be within 0–100 and the duration ({min_hours} h) positive"
         )
+    stored: dict[str, TurbineModel] = {}
     if model is None:
-        cleaning, stored = theory.cleaned(measurements, rated_mw, "Finding losses"), {}
+        cleaning = theory.cleaned(measurements, rated_mw, "Finding losses")
     else:
         fitting = {"rated_speed_m_s": rated_speed_m_s, "conditions": conditions, "reference_until": reference_until}
         for option in (option for option, value in fitting.items() if value is not None):

@@ -179,7 +179,7 @@ def _curve_notes(name: object, bins: Bins, wind: Weibull, cut_out_m_s: float) ->
 def _table(sums: dict[object, dict[str, float]], winds: dict[object, Weibull]) -> pd.DataFrame:
     table = theory.with_farm(sums)
     for column in ("measured_hours", "year_percent"):
-        table.iloc[-1, table.columns.get_loc(column)] /= len(sums)
+        table[column] /= [1] * len(sums) + [len(sums)]
     table.insert(4, "capacity_factor_percent", 100 * table["annual_mwh"] / (YEAR_H * table.pop("rated_mw")))
     of_turbines = [winds.get(name, Weibull(np.nan, np.nan)) for name in sums]
     table[["mean_speed_m_s", "weibull_shape"]] = np.vstack([of_turbines, np.nanmean(of_turbines, axis=0)])

@@ -13,7 +13,7 @@ from affineflow.storage import read_text
 from affineflow.studies.files.networks import converted
 from affineflow.studies.files.networks.converted import note_on
 
-Records = dict[str, pd.DataFrame]
+UcteBlocks = dict[str, pd.DataFrame]
 
 # The columns of each block's numbers, counted from 1 as the format does. Those with * are required.
 _NUMBERS = {
@@ -48,7 +48,7 @@ def read_ucte(path: Path) -> tuple[Net, list[str]]:
         copy.write_text("\n".join(lines), encoding="ascii", errors="replace")
         parser = UCTEParser(str(copy))
         parser.parse_file()
-        records: Records = parser.get_data()
+        records: UcteBlocks = parser.get_data()
         notes += _prepare_nodes(records["N"])
         true_lines = _prepare_branches(records)
         net = from_ucte_dict(parser)
@@ -141,7 +141,7 @@ def _prepare_nodes(nodes: pd.DataFrame) -> list[str]:
     ]
 
 
-def _prepare_branches(records: Records) -> pd.DataFrame:
+def _prepare_branches(records: UcteBlocks) -> pd.DataFrame:
     """Keep the converter from making impedances, which lose the rating and misread B. Return the lines as given."""
     lines, trafos = records["L"], records["T"]
     for table in (lines, trafos):
@@ -177,7 +177,7 @@ def _mend_trafos(net: Net, records: pd.DataFrame) -> list[str]:
         columns = [f"{tap}_changer_type", f"{tap}_step_percent", f"{tap}_step_degree"]
         trafo.loc[index, columns] = ["Ideal", np.nan, step_degree * np.sign(record["angle_reg_theta"])]
     regulating = (records["phase_reg_u"] > 0) & records["phase_reg_n2"].notna()
-    for index, target_kv in records["phase_reg_u"][regulating].items():
+    for index, target_kv in zip(records.index[regulating], records["phase_reg_u"][regulating], strict=True):
         converted.add_tap_control(net, "trafo", index, trafo.at[index, "tap_side"], target_kv)
     shifters = trafo["name"][records["angle_reg_p"].notna()]
     return note_on(shifters, "These phase shifters stay at their position, and do not hold their flow")

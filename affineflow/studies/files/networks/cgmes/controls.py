@@ -20,7 +20,7 @@ def apply(net: Net, model: CimModel, state: pd.DataFrame) -> list[str]:
 
 def _nodes(net: Net) -> "pd.Series[int]":
     """Return a number for each bus, which is the same for buses that closed switches join."""
-    nodes = net.bus.index.to_series()
+    nodes: pd.Series[int] = net.bus.index.to_series()
     closed = net.switch[net.switch["closed"] & (net.switch["et"] == "b")]
     for buses in nx.connected_components(nx.Graph(closed[["bus", "element"]].to_numpy(int).tolist())):
         nodes[list(buses)] = min(buses)

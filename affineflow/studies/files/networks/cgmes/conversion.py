@@ -11,7 +11,7 @@ from affineflow.grid.adapter import Net
 from affineflow.studies.files.networks import converted
 from affineflow.studies.files.networks.cgmes import controls, equipment, limits, solution
 from affineflow.studies.files.networks.cgmes.documents import unpacked
-from affineflow.studies.files.networks.cgmes.model import CimModel, Profiles
+from affineflow.studies.files.networks.cgmes.model import CimModel, CimTables
 
 _INJECTIONS = ("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply", "SynchronousMachine")
 _NEEDED = dict.fromkeys((*_INJECTIONS, "EquivalentInjection", *equipment.CONVERTERS), ("p", "q")) | {
@@ -56,7 +56,7 @@ def read_cgmes(sources: Sequence[Path]) -> tuple[Net, list[str]]:
 
 
 def _prepare(parser: Any, model: CimModel) -> None:
-    profiles: Profiles = parser.get_cim_dict()
+    profiles: CimTables = parser.get_cim_dict()
     for tables in (profiles["eq"], profiles["ssh"]):
         switches = [tables[kind] for kind in ("Switch", *_OTHER_SWITCHES) if kind in tables]
         tables["Switch"] = pd.concat(switches, ignore_index=True)
@@ -85,7 +85,7 @@ def _prepare(parser: Any, model: CimModel) -> None:
         table["inService"] = True
 
 
-def _repeat_in_own_class(profiles: Profiles, model: CimModel) -> None:
+def _repeat_in_own_class(profiles: CimTables, model: CimModel) -> None:
     """An SSH profile may leave out an object, or state it under a parent class. The converter needs its row."""
     for kind, table in profiles["ssh"].items():
         if kind in profiles["eq"] and "rdfId" in profiles["eq"][kind]:

@@ -10,7 +10,7 @@ from affineflow.errors import InputError
 from affineflow.studies.files.networks.converted import named
 
 #: By profile and class, a table of text with a row per object, as pandapower's parser gives them.
-Profiles = dict[str, dict[str, pd.DataFrame]]
+CimTables = dict[str, dict[str, pd.DataFrame]]
 
 #: These carry no current in a balanced power flow.
 PASSIVE = (
@@ -41,7 +41,8 @@ class CimModel:
 
     def ids(self, *kinds: str) -> "pd.Index[str]":
         found = [name for _, kind, table in self._tables if kind in kinds for name in table.index]
-        return pd.Index(found, dtype=object).unique()
+        ids: pd.Index[str] = pd.Index(found, dtype=object).unique()
+        return ids
 
     def text(self, attribute: str, ids: "pd.Index[str] | pd.Series[str]") -> "pd.Series[str]":
         """Return an attribute of each object, with the index of a series or the ids as the index."""
