@@ -1,6 +1,7 @@
 """A circuit with uncertain inputs: solving it at a point, and proving a part of its box."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from affineflow.solver.taylor import TaylorModel
 MAX_COEFFICIENTS = 100_000_000
 # Small enough that no kink lies within it, unless the nominal point is on one.
 TANGENT_STEP = 1e-8
+# Tuning: at other tap positions than the forecast's, the quadratic terms are in this many groups of coordinates. With
+# 200 coordinates, that takes a quarter of the time and adds under 0.5 % to the widths.
+GROUPS_AT_OTHER_TAPS = 64
 
 
 class UnsolvedPointError(NoSolutionError):
@@ -92,7 +96,9 @@ class Problem:
         def enclose_at(positions: Positions) -> list[Enclosure]:
             case = cases[positions] = Case(self.circuit.at(positions).model, cells, self.farms)
             known = self.known_at(point, neighbour, positions)
-            return solver.enclose(case.dispatch, known, box.local(point), condition)
+            is_nominal = case.model is self.nominal.model
+            dispatch = case.dispatch if is_nominal else replace(case.dispatch, most_groups=GROUPS_AT_OTHER_TAPS)
+            return solver.enclose(dispatch, known, box.local(point), condition)
 
         with np.errstate(all="ignore"):
             ends, way = self.circuit.enclose(enclose_at)

@@ -48,6 +48,7 @@ class Dispatch:
     # Whether runpp ended at the upper and at the lower limit. A plain solution follows it within TIE_PU of one.
     at_ties: tuple[Mask, Mask]
     batch_variation: BatchVariation | None = None  # only in a dispatch that carries a batch
+    most_groups: int | None = None  # fewer groups with quadratic terms than are affordable, for a quicker proof
 
     @property
     def coordinates(self) -> int:
@@ -118,4 +119,4 @@ class Dispatch:
             terms.append(Term(np.array([network.unknowns - 1]), 0, self.angle_setpoint[reference]))
         else:
             terms.append(Term(self.controlled[fixed_angle], 0, self.angle_setpoint[fixed_angle]))
-        return Schedule(balanced, tuple(terms))
+        return Schedule(balanced, tuple(terms), most_groups=self.most_groups)

@@ -48,6 +48,7 @@ class Schedule(NamedTuple):
     balanced: Mask
     terms: tuple[Term, ...]
     curves: tuple[VoltageCurve, ...] = ()
+    most_groups: int | None = None  # as in Dispatch
 
 
 class Start(NamedTuple):

@@ -152,6 +152,7 @@ def affordable_groups(network: Network) -> int:
 def _groups(point: OperatingPoint, linear: Floats, domain: Domain | None) -> Groups:
     network = point.network
     affordable = affordable_groups(network)
+    affordable = min(affordable, point.schedule.most_groups or affordable)
     if linear.shape[1] <= affordable:
         return Groups.singletons(linear.shape[1])
     across = linear[network.unknowns :]
