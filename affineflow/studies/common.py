@@ -82,6 +82,12 @@ def _strongest(sizes: pd.DataFrame) -> "pd.Series[Any]":
     return sizes.T.groupby(list(map(_cause, sizes.columns)), sort=False).sum().T.idxmax(axis=1)
 
 
+def _without_clipping(sizes: pd.DataFrame, result: IntervalResult) -> pd.DataFrame:
+    """What clipping takes off a symbol's effect is counted as nonlinear, but is no cause of its own."""
+    clipped = list(dict.fromkeys(map(label_of, result._problem.inputs.clipped_symbols)))
+    return sizes.assign(**{NONLINEAR: sizes[NONLINEAR] - sizes[clipped].sum(axis=1)})
+
+
 def main_cause(slopes: Mapping[str, float], value: float) -> str:
     """Return the cause that moves a value most, given its slopes by the symbols, or nothing if none moves it."""
     sizes: dict[str, float] = defaultdict(float)
@@ -92,11 +98,11 @@ def main_cause(slopes: Mapping[str, float], value: float) -> str:
 
 def main_causes(result: IntervalResult, element: str, column: str) -> list[str]:
     """Return, for each row, the symbol that moves it most. The loads' symbols count as one cause, "load"."""
-    causes = _strongest(result.impacts(element, column).abs())
+    causes = _strongest(_without_clipping(result.impacts(element, column).abs(), result))
     if column == "loading_percent" and (is_curved := causes == NONLINEAR).any():
         # A loading has no slope where its flow turns round, but the flow itself has one.
         p_mw, q_mvar = (result.impacts(element, flow.format(TERMINALS[element][0])) for flow in _FLOWS)
-        causes = causes.mask(is_curved, _strongest((p_mw**2 + q_mvar**2) ** 0.5))
+        causes = causes.mask(is_curved, _strongest(_without_clipping((p_mw**2 + q_mvar**2) ** 0.5, result)))
     _, low, high = result.table(element, column).to_numpy().T
     moves = (high - low > LEAST_MOVE * (1 + abs(high))) & (len(result.symbols) > 0)
     return [str(cause) if it_moves else "" for cause, it_moves in zip(causes, moves, strict=True)]

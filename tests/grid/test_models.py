@@ -1,3 +1,4 @@
+import copy
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,17 @@ RATED_MW = np.array([0.5, 2.0, 1.0])
 MODEL = af.load_plant(Path(__file__).parents[2] / "cases" / "la-haute-borne" / "farm.json")
 
 
-@pytest.fixture
-def net():
+@pytest.fixture(scope="module")
+def original():
     net = pn.create_cigre_network_mv()
     pp.create_sgens(net, [4, 9, 13], 0.4, [-0.1, 0, 0], sn_mva=RATED_MW)
     net.sgen["area"] = ["north", "north", "south"]
     return net
+
+
+@pytest.fixture
+def net(original):
+    return copy.deepcopy(original)
 
 
 def band_mw(speeds_m_s):

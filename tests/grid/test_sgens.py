@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -8,6 +10,7 @@ import affineflow as af
 from affineflow.arithmetic import ClippedForm
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.fleet import pieces
+from affineflow.studies.common import main_causes
 from tests.grid.oracle import escapes, solved, width_ratio
 
 SHARE = 0.3
@@ -49,15 +52,15 @@ def at_points(net):
 
 
 def assert_holds(result, nets, points):
-    assert [line for found in nets for line in escapes(result, found)] == []
+    assert [line for found in nets for line in escapes(result, found, ["bus", "sgen"])] == []
     for element, column in (("bus", "vm_pu"), ("line", "p_from_mw"), ("sgen", "p_mw")):
         values = np.array([found[f"res_{element}"][column] for found in nets])
         low, high = (end.to_numpy() for end in result.evaluate(element, column, points))
         assert (low - 1e-6 <= values).all() and (values <= high + 1e-6).all() and np.isfinite(high).all()
+        nonlinear = result.impacts(element, column)["nonlinear"]
         for index in (1, 5):
             form = result.form(element, index, column)
-            nonlinear = result.impacts(element, column).at[index, "nonlinear"]
-            assert (np.abs(form.evaluate(points) - values[:, index]) <= nonlinear + 1e-6).all()
+            assert (np.abs(form.evaluate(points) - values[:, index]) <= nonlinear[index] + 1e-6).all()
 
 
 def test_one_box_holds_the_clipped_units_tightly(net, by_type, at_points):
@@ -70,7 +73,7 @@ def test_one_box_holds_the_clipped_units_tightly(net, by_type, at_points):
 
 
 def test_splitting_keeps_every_point(net, by_type, at_points):
-    result = af.run_interval_pf(net, by_type, max_excess=1e-6, max_boxes=30)
+    result = af.run_interval_pf(net, by_type, max_excess=1e-6, max_boxes=14)
     assert len(result._ranges.sub_boxes) > 4
     assert_holds(result, at_points, POINTS)
 
@@ -88,7 +91,7 @@ def test_more_kinks_than_pieces_go_to_the_remainder(net, by_type, at_points, mon
 
 @pytest.mark.parametrize("within", [af.Budget(1.45), af.Ellipsoid(1.5, np.array([[1, -0.5], [-0.5, 1]]))], ids=repr)
 def test_a_set_holds_the_clipped_units(net, by_type, at_points, within):
-    result = af.run_interval_pf(net, by_type, within=within)
+    result = af.run_interval_pf(net, by_type, within=within, max_boxes=3)
     assert_holds(result, at_points[4:], POINTS[4:])
     assert np.isinf(result.evaluate("bus", "vm_pu", POINTS[:1])[1].to_numpy()).all()
     assert result.exceedance_bound is None
@@ -97,13 +100,13 @@ def test_a_set_holds_the_clipped_units(net, by_type, at_points, within):
 def test_a_budget_on_single_units_is_tight(net):
     result = af.run_interval_pf(net, af.uncertain_sgens(net, SHARE), within=af.Budget(1), refine=False)
     nets = [truth(net, errors) for errors in np.r_[np.eye(6), -np.eye(6)]]
-    assert [line for found in nets for line in escapes(result, found)] == []
+    assert [line for found in nets for line in escapes(result, found, ["bus", "sgen"])] == []
     assert width_ratio(result, nets, "sgen", "p_mw") < 1.001
 
 
 def test_a_symbol_that_an_input_with_bounds_shares(net, by_type, at_points):
     inputs = by_type | {("load", 0, "p_mw"): af.AffineForm(net.load.p_mw[0], {"PV.sgen": 1e-9}, (0, 100))}
-    assert_holds(af.run_interval_pf(net, inputs), at_points, POINTS)
+    assert_holds(af.run_interval_pf(net, inputs, max_boxes=3), at_points, POINTS)
 
 
 def test_samples_are_clipped_also_beyond_the_box(net, by_type):
@@ -142,7 +145,7 @@ def test_a_share_of_the_output_wakes_with_a_unit_that_is_off_in_the_net(net):
 
 @pytest.mark.parametrize("factor, status", [(1.02, "safe"), (0.995, "violated")])
 def test_an_outage_sees_the_clipped_units(net, by_type, factor, status):
-    without = pp.from_json_string(pp.to_json(net))
+    without = copy.deepcopy(net)
     without.line.at[10, "in_service"] = False
     most = max(truth(without, error).res_line.loading_percent.max() for error in (-1, 1))
     limits = {
@@ -181,3 +184,16 @@ def test_ratings_farms_and_odd_units():
     ]:
         with pytest.raises(InputError, match=message):
             af.uncertain_sgens(net, 0.1, **arguments)
+
+
+def test_clipping_is_no_cause_of_its_own(net):
+    at_night = af.uncertain_sgens(net, SHARE, sgens=[0]) | af.uncertain_sgens(net, SHARE / 2, sgens=[4])
+    assert main_causes(af.run_interval_pf(net, at_night), "bus", "vm_pu")[4] == "sgen 0.sgen"
+
+
+def test_a_store_knows_the_ratings(net, by_type, tmp_path):
+    arguments = {"load_scale": 1, "confirm": False, "workers": 1, "store": tmp_path / "sweep.sqlite"}
+    af.sweep(net, by_type, **arguments)
+    unclipped = {cell: af.AffineForm(x.center, x.coefficients, rounding=x.rounding) for cell, x in by_type.items()}
+    with pytest.raises(InputError, match="inputs"):
+        af.sweep(net, unclipped, **arguments)

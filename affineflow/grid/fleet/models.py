@@ -30,7 +30,7 @@ def _in_area(model: Plant, area: str, weather_share: float) -> Plant:
     return model._with_calibration(jointly_with=(), dependence=Dependence(area, area, (loading,), GAUSSIAN_FREEDOM))
 
 
-def _own_reactive_power(net: Net, sgen: int) -> dict[str, float]:
+def _own_reactive_power(net: Net, sgen: int) -> dict[str, Any]:
     ratio = q_per_p(float(net.sgen.at[sgen, "p_mw"]), float(net.sgen.at[sgen, "q_mvar"]))
     return {"power_factor": math.copysign(1 / math.hypot(1, ratio), ratio)} if ratio else {}
 

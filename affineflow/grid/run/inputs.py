@@ -180,6 +180,11 @@ class UncertainCells:
         return bool(self._coefficients[is_cut][:, self.ball.members].any())
 
     @property
+    def clipped_symbols(self) -> list[str]:
+        """The symbols that may take an input to one of its limits."""
+        return [self.symbols[i] for i in np.flatnonzero(self._coefficients[self._rows.is_kinked].any(axis=0))]
+
+    @property
     def unspanned(self) -> Floats:
         """For each symbol, how far it can go on where its coordinates end, because no input moves there."""
         if isinstance(self.coordinates, PiecewiseCoordinates | ShortenedCoordinates):

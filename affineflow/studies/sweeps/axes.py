@@ -45,7 +45,7 @@ def _models(level: float, given: Models, farms: Mapping[str, Placement]) -> dict
 
 
 def _bands_at(timeline: Timeline, step: int, load_scale: float) -> dict[Cell, tuple[float, float]]:
-    bands = {}
+    bands: dict[Cell, tuple[float, float]] = {}
     for element, (labels, low_mw, high_mw) in timeline.bands.items():
         scale = load_scale if element in LOAD_COLUMNS else 1.0
         ends = zip((low_mw[step] * scale).tolist(), (high_mw[step] * scale).tolist(), strict=True)

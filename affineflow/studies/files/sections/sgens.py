@@ -106,8 +106,8 @@ def _attach(key: str, section: Sgens, sgens: list[int], name: str, context: Cont
     if wrong := [kind for kind in section.given(SPEED, IRRADIANCE) if kind != plant.FORECAST]:
         context.mistakes.add(f"{key}.{wrong[0]}", f"This model takes {plant.FORECAST}.")
     forecast = section.given().get(plant.FORECAST)
-    settings = section.given("by", "weather_share", "direction_degree", *REACTIVE_SETTINGS) | {"at": section.time}
-    areas = attach_model(context.net, sgens, plant, forecast or 0.0, name=name, **settings)
+    settings = section.given("by", "weather_share", "direction_degree", *REACTIVE_SETTINGS)
+    areas = attach_model(context.net, sgens, plant, forecast or 0.0, name=name, at=section.time, **settings)
     context.areas += areas
     context.farms += [farm for farms in areas.values() for farm in farms]
     if forecast is not None or wrong:

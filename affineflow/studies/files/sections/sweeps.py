@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
@@ -163,8 +163,9 @@ def _series_column(units: dict[str, str], header: str) -> tuple[str, str]:
 def _add_profiles(profiles: dict[tuple[str, str], pd.DataFrame], element: str, frame: pd.DataFrame) -> None:
     """Sort a file's columns, each headed (the net's column, the element's index), by the first of these."""
     by_column: dict[str, dict[int, Any]] = {}
-    for column, index in frame.columns.tolist():
-        by_column.setdefault(column, {})[index] = frame[column, index]
+    for heading, values in frame.items():
+        column, index = cast(tuple[str, int], heading)
+        by_column.setdefault(column, {})[index] = values
     for column, series in by_column.items():
         if (element, column) in profiles:
             raise InputError(f"Two files give {element}.{column}. Keep one.")
