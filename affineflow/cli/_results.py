@@ -88,14 +88,12 @@ class ResultsFolder:
 
     def _write_report(self, sections: list["Findings"], scope: str) -> None:
         from affineflow.report.page import write_page
-        from affineflow.report.reports import facts_of
 
-        study, facts = self._study, facts_of(self._study.net)
-        facts["Options of runpp"] = ", ".join(f"{name} = {value}" for name, value in study.options.items())
+        study, facts, checksums = self._study, dict[str, object](), {}
         for file in study.files:
             with file.open("rb") as stream:
-                facts[f"File {file.name}"] = f"SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
+                checksums[file.name] = f"SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
         facts |= {f"Note {number}": note for number, note in enumerate(study.notes, 1)}
-        write_page(self.path / REPORT, study.title, sections, facts, scope=scope, source=study.text)
+        write_page(self.path / REPORT, study.title, sections, facts, scope=scope, source=study.text, files=checksums)
         self._written.add(self.path / REPORT)
         _terminal.say(f"Wrote the report {self.path / REPORT}")

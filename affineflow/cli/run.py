@@ -1,5 +1,6 @@
 """`affineflow run`: from a study file to tables and a report."""
 
+import tomllib
 import warnings
 from contextlib import nullcontext
 from enum import StrEnum
@@ -125,7 +126,7 @@ def _presented(plan: "Study", result: "Result", folder: ResultsFolder) -> "Findi
     from affineflow.studies.runtime.store import kept_in_use
 
     with kept_in_use(folder.store) if isinstance(result, SweepResult) else nullcontext():
-        findings = findings_of(plan.net, result, plan.confirm, plan.only)
+        findings = findings_of(plan.net, result, plan.confirm, plan.only, tomllib.loads(plan.text).get("limits", ()))
         _terminal.show(findings)
         folder.write_tables(findings)
         if isinstance(result, SweepResult):

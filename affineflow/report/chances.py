@@ -19,14 +19,14 @@ from affineflow.report.drawing import (
     GREY,
     ORANGE,
     Panels,
-    axis_name,
     finish,
     label,
     name_ticks,
     panels,
 )
-from affineflow.report.elements import describe, limits_of
+from affineflow.report.elements import Names, kind_of, limits_of
 from affineflow.report.findings import as_text, chance
+from affineflow.report.headers import header, quantity_of
 from affineflow.report.sweeps import are_names, draw_limits, main_axis, name_steps
 from affineflow.studies import SweepResult
 
@@ -75,7 +75,7 @@ def plot_distribution(
     is_past = (solved < lowest) | (solved > highest)
     kinds = [
         (solved[~is_past], BLUE, "Samples"),
-        (solved[is_past], ORANGE, f"Past the limit: {chance(is_past.sum() / len(values))}"),
+        (solved[is_past], ORANGE, f"Beyond the limit: {chance(is_past.sum() / len(values))}"),
     ]
     for part, colour, name in kinds:
         if len(part):
@@ -88,8 +88,8 @@ def plot_distribution(
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))
     axes.ticklabel_format(axis="x", useOffset=False)
     unsolved = f". A further {chance(1 - len(solved) / len(values))} have no solution" * (len(solved) < len(values))
-    title = f"{len(solved):,} samples at {label(describe(net, element, index), 50)}{unsolved}"
-    finish(axes, title, axis_name(column), "Share of the samples")
+    title = f"{len(solved):,} samples at {label(Names(net).full(element, index), 50)}{unsolved}"
+    finish(axes, title, header(column), "Share of the samples")
     return figure
 
 
@@ -184,9 +184,10 @@ def _side_by_side(axes: Axes, net: Net, result: ProbabilisticResult, element: st
     if np.isfinite(shown).any():
         places = np.arange(len(chosen)).repeat(2)
         axes.hlines(shown.ravel(), places - 0.5, places + 0.5, "black", ls="--", lw=1, label="Limit")
-    name_ticks(axes, chosen)
+    names = Names(net)
+    name_ticks(axes, [names.short(element, x) for x in chosen])
     which = f": the {len(chosen)} nearest to a limit" * (index is None and len(chosen) < len(quantiles))
-    finish(axes, f"Likely values of {element} {column}{which}{note}", element.capitalize(), axis_name(column))
+    finish(axes, f"Likely values of {kind_of(element)} {quantity_of(column)}{which}{note}", "", header(column))
 
 
 def _window(sweep: SweepResult, axis: str, riskiest: int) -> pd.DataFrame:
@@ -231,7 +232,7 @@ def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column
     # A line has nothing to show for a step whose neighbours are unknown.
     is_known = np.r_[False, ~np.isnan(sampled).all(axis=1), False]
     if are_names(axis, x := window.index) or (is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]).any():
-        x_name = axis.capitalize()
+        x_name = header(axis)
         _draw_bars(axes, quantiles, _finite(ranges.to_numpy()), proven_label)
         name_ticks(axes, [as_text(step) for step in window.index])
     else:
@@ -243,5 +244,7 @@ def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column
         for name, end in zip((proven_label, ""), _finite(ranges.to_numpy()).T, strict=True):
             axes.plot(x, end, c=ORANGE, lw=1.2, label=name)
     draw_limits(axes, sweep.net, element, column, [index])
-    held = "".join(f", {name} {as_text(window[name].iloc[0])}" for name in window if name not in (axis, "scenario"))
-    finish(axes, f"Likely values at {label(describe(net, element, index), 40)}{held}{note}", x_name, axis_name(column))
+    held = "".join(
+        f", {quantity_of(name)} {as_text(window[name].iloc[0])}" for name in window if name not in (axis, "scenario")
+    )
+    finish(axes, f"Likely values at {label(Names(net).full(element, index), 40)}{held}{note}", x_name, header(column))

@@ -1,5 +1,6 @@
 """What the plots of grid results share: colours, labels that stay text, and saving."""
 
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,18 +17,10 @@ from affineflow.storage import PathLike, written_whole
 Panels = Axes | Iterable[Axes] | None
 
 GREY, BLUE, ORANGE, GREEN = "#8a8a8a", "#0072b2", "#d55e00", "#009e73"
+RED, AMBER, PALE = "#b2182b", "#e69f00", "#c9d6e0"
 # Okabe and Ito's colours, which colour-blind readers tell apart.
 SERIES = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9", ORANGE, "#f0e442")
 _LONGEST_LABEL = 26
-_QUANTITIES = {
-    "vm": "Voltage",
-    "va": "Angle",
-    "loading": "Loading",
-    "i": "Current",
-    "p": "Power",
-    "q": "Reactive power",
-}
-_UNITS = {"pu": "pu", "degree": "°", "percent": "%", "ka": "kA", "mw": "MW", "mvar": "Mvar"}
 
 
 def new_figure(width_in: float = 9.0, height_in: float = 4.2) -> Figure:
@@ -66,21 +59,17 @@ def panels(
     return first.figure.figure, given
 
 
+def shortened(text: str, longest: int) -> str:
+    """Names often differ only at their ends, so the middle goes. A cut never parts a `$` from its backslash."""
+    if len(letters := re.findall(r"\\\$|.", text, re.DOTALL)) <= longest:
+        return text
+    return "".join([*letters[: longest - 10], "…", *letters[-9:]])
+
+
 def label(text: object, longest: int = _LONGEST_LABEL) -> str:
     """Return a user's text on one short line, with `$` kept from starting a formula."""
     plain = "".join(character if character.isprintable() else " " for character in str(text))
-    if len(plain) > longest:
-        # A symbol's name ends in its cause.
-        plain = f"{plain[: longest - 10]}…{plain[-9:]}"
-    return plain.replace("$", r"\$")
-
-
-def unit_of(column: str) -> str:
-    return _UNITS.get(column.rpartition("_")[2], "")
-
-
-def axis_name(column: str) -> str:
-    return f"{_QUANTITIES.get(column.partition('_')[0], column)} ({unit_of(column)})"
+    return shortened(plain.replace("$", r"\$"), longest)
 
 
 def name_ticks(axes: Axes, names: Sequence[object]) -> None:
@@ -91,13 +80,15 @@ def name_ticks(axes: Axes, names: Sequence[object]) -> None:
     axes.set_xlim(-0.7, len(texts) - 0.3)
 
 
-def finish(axes: Axes, title: str, x_label: str, y_label: str) -> None:
-    """Name the axes, and put any legend beside them, where it hides nothing."""
+def finish(axes: Axes, title: str, x_label: str, y_label: str, below: bool = False) -> None:
+    """Name the axes, and put any legend beside or `below` them, where it hides nothing."""
     axes.set_title(title, loc="left", fontsize=11)
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.spines[["top", "right"]].set_visible(False)
     handles, texts = axes.get_legend_handles_labels()
-    if handles:
+    if handles and below:
+        legend_below(axes, handles, texts, 5)
+    elif handles:
         axes.legend(handles, texts, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
 
 

@@ -1,6 +1,7 @@
 """Elements' names and limits, as reports show them."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import pandas as pd
@@ -9,9 +10,19 @@ from affineflow.grid import net_limits
 from affineflow.grid.adapter import Net
 from affineflow.grid.net_limits import Limit
 from affineflow.report.findings import amount
-from affineflow.wording import counted
+from affineflow.wording import capitalised, counted, joined
 
 BRANCHES = ("line", "trafo", "trafo3w")
+_MOST_TAPS = 3
+_KINDS = {
+    "trafo": "transformer",
+    "trafo3w": "three-winding transformer",
+    "sgen": "generating unit",
+    "gen": "generator",
+    "ext_grid": "external grid",
+    "storage": "storage unit",
+    "dcline": "DC line",
+}
 
 
 def limits_of(net: Net, element: str, name: str, given: Limit = None) -> "pd.Series[float]":
@@ -25,12 +36,45 @@ def names_of(net: Net, element: str) -> "pd.Series[str]":
     return pd.Series(["" if pd.isna(name) is True else str(name) for name in names], table.index, dtype=object)
 
 
-def describe(net: Net, element: str, index: Any) -> str:
-    """Return such as "bus 7 (Hill)". A name that only repeats the index is left out."""
-    known = element in net and index in net[element].index and "name" in net[element]
-    name = net[element].at[index, "name"] if known else None
-    plain = f"{element} {index}"
-    return plain if pd.isna(name) is True or str(name).lower() in ("", plain, str(index)) else f"{plain} ({name})"
+def kind_of(element: str) -> str:
+    return _KINDS.get(element, element.replace("_", " "))
+
+
+def count_of(count: int, element: str) -> str:
+    return counted(int(count), kind_of(element), "buses" if element == "bus" else "")
+
+
+class Names:
+    """A net's elements as a reader knows them."""
+
+    def __init__(self, net: Net) -> None:
+        self._net, self._names, self._counts = net, dict[str, dict[Any, str]](), dict[str, Counter[str]]()
+
+    def _own(self, element: str, index: Any) -> str:
+        if element not in self._names:
+            is_table = isinstance(self._net.get(element), pd.DataFrame)
+            self._names[element] = names_of(self._net, element).str.strip().to_dict() if is_table else {}
+            self._counts[element] = Counter(self._names[element].values())
+        name = self._names[element].get(index, "")
+        return "" if name == str(index) else name
+
+    def full(self, element: str, index: Any, opens: bool = False) -> str:
+        """Return such as "Line 7-8 (line 5)". If it `opens` a sentence it is capitalised, unless that alters a name."""
+        name, plain = (
+            self._own(element, index),
+            "all branches' losses" if element == "losses" else f"{kind_of(element)} {index}",
+        )
+        if f" {name.lower()}".endswith((f" {plain}", f" {element} {index}")):
+            return name
+        if any(map(str.isalpha, name)):
+            return f"{name} ({plain})"
+        return (capitalised(plain) if opens else plain) + f" (named {name})" * bool(name)
+
+    def short(self, element: str, index: Any) -> str:
+        """Return the name alone, if it tells the element from all others of its kind."""
+        name = self._own(element, index)
+        is_telling = any(map(str.isalpha, name)) and self._counts[element][name] == 1
+        return name if is_telling else capitalised(f"{kind_of(element)} {index}")
 
 
 def waived_overloads(net: Net, highest: "pd.Series[float]") -> list[str]:
@@ -44,7 +88,7 @@ def waived_overloads(net: Net, highest: "pd.Series[float]") -> list[str]:
     worst: Any = overloaded.idxmax()
     branches = counted(len(overloaded), "branch", "branches")
     bound = amount(overloaded.max(), "loading_percent", math.ceil)
-    return [f"{branches} whose limit is waived may be loaded above 100 %: {describe(net, *worst)} up to {bound}."]
+    return [f"{branches} whose limit is waived may be loaded above 100 %: {Names(net).full(*worst)} up to {bound}."]
 
 
 def with_names(net: Net, table: pd.DataFrame) -> pd.DataFrame:
@@ -56,3 +100,13 @@ def with_names(net: Net, table: pd.DataFrame) -> pd.DataFrame:
     named = table.drop(columns="name", errors="ignore")
     named.insert(list(named.columns).index("index") + 1, "name", pd.Series(found, table.index, dtype=object))
     return named
+
+
+def tap_sentence(names: Names, taps: pd.DataFrame) -> list[str]:
+    """`taps` has the element, the index, and the lowest and the highest position."""
+    parts = [
+        f"{f'{low:g}' if low == high else f'{low:g} to {high:g}'} at {names.full(element, index)}"
+        for element, index, low, high in taps.dropna().itertuples(index=False)
+    ]
+    parts[_MOST_TAPS:] = [f"{len(parts) - _MOST_TAPS:,} more"] * (len(parts) > _MOST_TAPS)
+    return [f"Tap positions stay within {joined(parts)}."] * bool(parts)

@@ -1,30 +1,33 @@
 """What a study found, in the form that the terminal and the page both show."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from matplotlib.figure import Figure
 
-from affineflow.grid.results.result import NONLINEAR
-from affineflow.report.drawing import unit_of
+from affineflow.report.headers import unit_of
 from affineflow.studies.caveats import BALANCED
+
+if TYPE_CHECKING:
+    from affineflow.report.words import Words
 
 Status = Literal["safe", "violated", "undecided", "statistical"]
 
 MOST_REASONS = 5
 EXCESS_NOTE = (
-    "The excess is how far a proven range passes a limit at most, in per cent of a rating; 0.001 pu counts as 1 %."
+    "The excess is how far a proven range goes beyond a limit, in per cent of a rating; 0.001 pu counts as 1 %. "
+    "A negative one is a margin."
 )
 _DECIMALS = {"pu": 4, "%": 2, "°": 3, "kA": 4, "MW": 3, "Mvar": 3}
 _ROUNDINGS: dict[str, Callable[[float], int]] = {"min": math.floor, "max": math.ceil}
 _PROVEN_ENDS = {
-    **dict.fromkeys(["low", "capacity_mw"], "min"),
-    **dict.fromkeys(["high", "breaking_mw", "curtailed_mw", "excess_percent"], "max"),
+    **dict.fromkeys(["low", "from", "capacity_mw"], "min"),
+    **dict.fromkeys(["high", "to", "breaking_mw", "curtailed_mw", "excess_percent"], "max"),
 }
-_IN_THE_ROWS_UNIT = (
+IN_THE_ROWS_UNIT = (
     "limit",
     "value",
     "low",
@@ -36,6 +39,9 @@ _IN_THE_ROWS_UNIT = (
     "expected_excess",
     "before",
     "after",
+    "assumed",
+    "from",
+    "to",
 )
 
 
@@ -62,18 +68,32 @@ class Conclusion:
 
 @dataclass(frozen=True)
 class Table:
-    """`decimals` holds for the columns whose names carry no unit."""
+    """`decimals` holds for the columns whose names carry no unit. `headers` are for columns named by the user.
+
+    One that `leads` stands before the assumptions and the signatures, and the others after them.
+    """
 
     title: str
     frame: pd.DataFrame
     note: str = ""
     decimals: int | None = None
+    leads: bool = False
+    headers: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class Picture:
     description: str
     draw: Callable[[], Figure]
+    leads: bool = False
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """Sentences by topic, and tables for what is too long to be told."""
+
+    facts: Mapping[str, list[str]] = field(default_factory=dict)
+    tables: Sequence[Table] = ()
 
 
 @dataclass(frozen=True)
@@ -87,6 +107,8 @@ class Findings:
     tables: list[Table]
     files: dict[str, pd.DataFrame]
     pictures: list[Picture]
+    words: "Words | None" = None
+    assumptions: Assumptions = Assumptions()
 
 
 def first_of(reasons: Iterable[str], count: int) -> list[str]:
@@ -95,14 +117,9 @@ def first_of(reasons: Iterable[str], count: int) -> list[str]:
     return shown + [f"The tables have {count - len(shown):,} more."] * (count > len(shown))
 
 
-def mainly_from(cause: object) -> str:
-    cause = "the power flow's curvature" if cause == NONLINEAR else cause
-    return f" The range comes mainly from {cause}." if isinstance(cause, str) and cause else ""
-
-
 def amount(value: float, column: str, rounding: Callable[[float], int] = round) -> str:
     unit = unit_of(column)
-    return f"{_fixed(value, _DECIMALS.get(unit, 3), rounding)} {unit}"
+    return f"{_fixed(value, _DECIMALS.get(unit, 3), rounding)} {unit}".strip()
 
 
 def chance(probability: float) -> str:
@@ -127,7 +144,7 @@ def cells(table: Table) -> list[list[str]]:
             continue
         stem = name.removesuffix("_min").removesuffix("_max")
         ends = frame["end"] if name == "bound" else [_PROVEN_ENDS.get(name, name.rpartition("_")[2])] * len(values)
-        units = quantities if quantities and stem in _IN_THE_ROWS_UNIT else [stem] * len(values)
+        units = quantities if quantities and stem in IN_THE_ROWS_UNIT else [stem] * len(values)
         decimals = [_DECIMALS.get(unit_of(unit), table.decimals) for unit in units]
         columns.append(list(map(_fixed, values, decimals, (_ROUNDINGS.get(end, round) for end in ends))))
     return [list(row) for row in zip(*columns, strict=True)]
@@ -152,7 +169,10 @@ def as_text(value: Any) -> str:
     if pd.isna(value) is True:
         return ""
     if isinstance(value, pd.Timestamp):
-        return value.isoformat(" ", "seconds" if value.second else "minutes")
+        # A report states the zone once. Only the hour that comes twice in autumn needs its offset.
+        clock = value.tz_localize(None)
+        is_twice = value.tz is not None and clock.tz_localize(value.tz, ambiguous="NaT") is pd.NaT
+        return (value if is_twice else clock).isoformat(" ", "seconds" if value.second else "minutes")
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -22,9 +22,10 @@ from affineflow.report.drawing import (
     label,
     name_ticks,
     panels,
-    unit_of,
 )
-from affineflow.report.elements import limits_of
+from affineflow.report.elements import Names, kind_of, limits_of
+from affineflow.report.headers import quantity_of, unit_of
+from affineflow.report.words import Words
 
 Grouping = Literal["symbol", "cause", "farm"]
 
@@ -92,6 +93,7 @@ def plot_impact_map(
         ax: The matplotlib Axes to draw on. None makes a new figure.
     """
     impacts, title = _impacts(result, element, column, by, count)
+    words = Words.of(result)
     causes = impacts.abs().max().nlargest(_MAPPED_CAUSES).index
     shown = impacts.loc[:, impacts.columns.isin(causes)]
     if len(shown) > count:
@@ -99,17 +101,17 @@ def plot_impact_map(
         ranks = shown.abs().rank(ascending=False, method="first")
         ranks = ranks.loc[ranks.min(axis=1).nsmallest(count).index]
         shown = shown.loc[ranks.index[np.argsort(ranks.to_numpy().argmin(axis=1), kind="stable")]]
-    figure, (axes,) = panels(ax, (9, 1.9 + 0.26 * len(causes)))
+    figure, (axes,) = panels(ax, (9, 2.7 + 0.24 * len(causes)))
     top = float(shown.abs().to_numpy().max(initial=0.0)) or 1.0
     colours, bottom = ("RdBu_r", -top) if (shown < 0).any(axis=None) else ("Reds", 0.0)
     edges = np.arange(len(shown) + 1) - 0.5, np.arange(len(causes) + 1) - 0.5
     cells = axes.pcolormesh(*edges, shown.to_numpy().T, cmap=colours, vmin=bottom, vmax=top, ec="white", lw=0.5)
-    axes.figure.colorbar(cells, ax=axes, label=f"Impact ({unit_of(column)})")
-    axes.set_yticks(range(len(causes)), [label(cause, 34) for cause in shown.columns], fontsize=8)
+    axes.figure.colorbar(cells, ax=axes, location="bottom", shrink=0.6, aspect=30, label=f"Impact ({unit_of(column)})")
+    axes.set_yticks(range(len(causes)), [label(words.causes.name(cause), 34) for cause in shown.columns], fontsize=8)
     axes.invert_yaxis()
-    name_ticks(axes, list(shown.index))
+    name_ticks(axes, [words.names.short(element, index) for index in shown.index])
     left_out = f", {len(causes)} of {impacts.shape[1]:,} causes" * (len(causes) < impacts.shape[1])
-    finish(axes, title + left_out, element.capitalize(), "")
+    finish(axes, title + left_out, "", "")
     return figure
 
 
@@ -117,7 +119,7 @@ def plot_overview(net: Net, result: IntervalResult) -> Figure:
     """A small net's voltage bands, above their impacts by cause."""
     # The demo waits for this picture, and fixed margins spare it a second drawing to measure its labels.
     figure = Figure(figsize=(9, 7))
-    margins = {"left": 0.1, "right": 0.83, "bottom": 0.07, "top": 0.95, "hspace": 0.3}
+    margins = {"left": 0.1, "right": 0.81, "bottom": 0.09, "top": 0.95, "hspace": 0.4}
     above, below = figure.subplots(2, gridspec_kw=margins)
     draw_impacts(below, result, "bus", "vm_pu", "cause", NAMED_BUSES)
     draw_bands(above, voltage_bands(net, result.table("bus", "vm_pu")), "Proven voltage ranges")
@@ -133,7 +135,8 @@ def voltage_bands(net: Net, ranges: pd.DataFrame, min_vm_pu: Limit = None, max_v
     """Return the live buses' `vm_pu_min`, `vm_pu_max` and any `vm_pu`, with their limits as `lowest` and `highest`."""
     limits = {"lowest": limits_of(net, "bus", "min_vm_pu", min_vm_pu)}
     limits["highest"] = limits_of(net, "bus", "max_vm_pu", max_vm_pu)
-    return ranges.assign(**limits).dropna(subset=["vm_pu_min"])
+    names = Names(net)
+    return ranges.assign(**limits, name=[names.short("bus", bus) for bus in ranges.index]).dropna(subset=["vm_pu_min"])
 
 
 def voltage_figure(bands: pd.DataFrame, title: str = "Proven voltage ranges", ax: Panels = None) -> Figure:
@@ -155,14 +158,14 @@ def voltage_figure(bands: pd.DataFrame, title: str = "Proven voltage ranges", ax
 def draw_bands(axes: Axes, bands: pd.DataFrame, title: str) -> None:
     places, low, high = np.arange(len(bands)), bands["vm_pu_min"].to_numpy(), bands["vm_pu_max"].to_numpy()
     passing = _passes_limit(bands)
-    for rows, colour, name in ((~passing, BLUE, "Range"), (passing, ORANGE, "Passes a limit")):
+    for rows, colour, name in ((~passing, BLUE, "Range"), (passing, ORANGE, "Beyond a limit")):
         if rows.any():
             axes.bar(places[rows], (high - low)[rows], 0.6, bottom=low[rows], fc=colour, ec=colour, label=name)
     if "vm_pu" in bands:
         axes.plot(places, bands["vm_pu"], "o", ms=3.5, mfc="white", mec="black", mew=0.7, label="At the forecast")
     _draw_limits(axes, bands)
-    name_ticks(axes, list(bands.index))
-    finish(axes, title, "Bus", "Voltage (pu)")
+    name_ticks(axes, list(bands["name"]))
+    finish(axes, title, "", "Voltage (pu)")
 
 
 def draw_impacts(axes: Axes, result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> None:
@@ -170,19 +173,22 @@ def draw_impacts(axes: Axes, result: IntervalResult, element: str, column: str, 
     if len(impacts) > count:
         impacts = impacts.loc[impacts.abs().sum(axis=1).nlargest(count).index]
     sizes = impacts.abs().drop(columns=NONLINEAR)
-    causes = sizes.columns
+    causes, words = sizes.columns, Words.of(result)
     named = causes if len(causes) <= len(SERIES) else sizes.sum().nlargest(len(SERIES) - 1).index
     # The space keeps a name that starts with an underscore in the legend.
-    layers = [(f" {label(cause)}", sizes[cause], colour) for cause, colour in zip(named, SERIES, strict=False)]
+    layers = [
+        (f" {label(words.causes.name(cause))}", sizes[cause], colour)
+        for cause, colour in zip(named, SERIES, strict=False)
+    ]
     if len(named) < len(causes):
         layers.append((f" {len(causes) - len(named):,} others", sizes.drop(columns=named).sum(axis=1), "#444444"))
     bottom = np.zeros(len(sizes))
-    for name, size, colour in [*layers, (f" {NONLINEAR}", impacts[NONLINEAR], GREY)]:
+    for name, size, colour in [*layers, (f" {words.causes.name(NONLINEAR)}", impacts[NONLINEAR], GREY)]:
         axes.bar(range(len(sizes)), size, 0.75, bottom=bottom, color=colour, label=name)
         bottom = bottom + size.to_numpy()
     axes.set_ylim(0, 1.05 * bottom.max(initial=0.0) or 1.0)
-    name_ticks(axes, list(sizes.index))
-    finish(axes, title, element.capitalize(), f"Impact (± {unit_of(column)})")
+    name_ticks(axes, [words.names.short(element, index) for index in sizes.index])
+    finish(axes, title, "", f"Impact (± {unit_of(column)})")
 
 
 def _impacts(result: IntervalResult, element: str, column: str, by: Grouping, count: int) -> tuple[pd.DataFrame, str]:
@@ -193,7 +199,7 @@ def _impacts(result: IntervalResult, element: str, column: str, by: Grouping, co
     impacts = result.impacts(element, column, by).dropna()
     if impacts.empty:
         raise InputError(f"No {element} has a {column} to draw")
-    title = f"Impacts on {column} by {by}"
+    title = f"What moves each {kind_of(element)}'s {quantity_of(column)}"
     return impacts, title + f": the {count} most moved of {len(impacts):,}" * (len(impacts) > count)
 
 
@@ -204,7 +210,7 @@ def _passes_limit(bands: pd.DataFrame) -> NDArray[np.bool_]:
 def _draw_overview(axes: Axes, bands: pd.DataFrame, title: str) -> None:
     bands = bands.iloc[np.argsort((bands["vm_pu_min"] + bands["vm_pu_max"]).to_numpy())]
     places, passing = np.arange(len(bands)), _passes_limit(bands)
-    for rows, colour, name in ((~passing, BLUE, "Range"), (passing, ORANGE, "Passes a limit")):
+    for rows, colour, name in ((~passing, BLUE, "Range"), (passing, ORANGE, "Beyond a limit")):
         if rows.any():
             ends = bands["vm_pu_min"][rows], bands["vm_pu_max"][rows]
             width = np.clip(350 / len(bands), 1.2, 4)

@@ -1,6 +1,7 @@
 """A map of an N-1 study: its times against its outages."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from affineflow.arrays import Floats, Indices
 from affineflow.errors import InputError
 from affineflow.report.drawing import ORANGE, Panels, finish, label, legend_below, panels
+from affineflow.report.elements import Names
 from affineflow.studies import ContingencyResult
 from affineflow.studies.contingencies.listing import CONTINGENCY
 from affineflow.wording import counted
@@ -30,10 +32,10 @@ _GRADES = {
 _SAFE, _UNDECIDED, _BY_UNCERTAINTY, _AT_FORECAST, _UNPROVEN = range(len(_GRADES))
 
 
-def outage_names(rows: pd.DataFrame) -> list[str]:
-    """Return such as "line 3" for each row, and a contingency's name."""
+def outage_names(rows: pd.DataFrame, name_of: Callable[[str, int], str]) -> list[str]:
+    """Return the element that is out in each row, or a contingency's name."""
     headings = zip(rows["element"], rows["index"], rows["name"], strict=True)
-    return [name if x == CONTINGENCY else "none" if x == "none" else f"{x} {index}" for x, index, name in headings]
+    return [name if x == CONTINGENCY else "none" if x == "none" else name_of(x, index) for x, index, name in headings]
 
 
 def has_proven_range(rows: pd.DataFrame) -> "pd.Series[bool]":
@@ -90,7 +92,7 @@ def plot_outage_map(result: ContingencyResult, *, ax: Panels = None) -> Figure:
     ranked = 1 + np.lexsort((-excess[1:], -grades[telling].max(axis=0, initial=0)[1:]))
     count = np.clip(grades[telling, 1:].any(axis=0).sum(), LEAST_OUTAGES, MOST_OUTAGES)
     shown, others, every = np.r_[0, ranked[:count]], ranked[count:], math.ceil(steps / MOST_TIMES)
-    names = ["intact network", *outage_names(rows.iloc[shown[1:]])]
+    names = ["intact network", *outage_names(rows.iloc[shown[1:]], Names(result.net).short)]
     names += [f"worst of {counted(len(others), 'other')}"] * bool(len(others))
     cells = _folded(grades.astype(float), shown, others, every)
 

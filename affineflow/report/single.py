@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,30 +9,40 @@ import pandas as pd
 from affineflow.grid import IntervalResult, wind_farms
 from affineflow.grid.adapter import Net
 from affineflow.grid.limits import SAFE, VIOLATED
-from affineflow.grid.net_limits import EXCESS_UNITS, Check, Limits, tally
+from affineflow.grid.net_limits import EXCESS_UNITS, Check, Limits
 from affineflow.grid.results.result import judge
 from affineflow.grid.run.columns import TABLES
-from affineflow.report.elements import BRANCHES, describe, limits_of, names_of, waived_overloads, with_names
+from affineflow.report.elements import BRANCHES, limits_of, names_of, tap_sentence, waived_overloads, with_names
 from affineflow.report.findings import (
     Conclusion,
     Findings,
     Picture,
     Table,
-    amount,
-    first_of,
-    mainly_from,
     span,
     status_of,
 )
 from affineflow.report.grid import plot_impact_map, plot_impacts, plot_voltage_bands
-from affineflow.report.network import plot_network
+from affineflow.report.margins import (
+    BROKEN,
+    closest_sentence,
+    lacking_sentence,
+    limit_sentence,
+    margin_tables,
+    open_limits,
+    others_sentence,
+    run_margins,
+    told_of,
+)
+from affineflow.report.network import margin_map, plot_network
+from affineflow.report.overloads import limit_pictures
+from affineflow.report.uncertain import FORECAST_UNITS
+from affineflow.report.words import Words
 from affineflow.studies.caveats import what_holds
 from affineflow.studies.common import main_causes
 from affineflow.wording import capitalised, counted
 
-BROKEN = ("certain", "confirmed")
 _ORDER = {status: rank for rank, status in enumerate((*BROKEN, "undecided", "possible", "not verified", "no limit"))}
-_SUMMARY_ROWS = 5
+_SUMMARY_ROWS, _MOST_CAUSES = 5, 8
 # Past this many numbers, a table of impacts by symbol is written by cause only.
 _MOST_IMPACTS = 5_000_000
 _FLOWS = {"line": "p_from_mw", "trafo": "p_hv_mw", "trafo3w": "p_hv_mw"}
@@ -47,11 +56,12 @@ def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> F
     checked = _worst_first(checked)
     files = {"farms": _farm_table(net, result), "violations": with_names(net, checked), **_result_files(net, result)}
     farms = Table("Farms", files["farms"])
+    words = Words.of(result, net)
     if not result.verified:
-        return Findings("Interval power flow", _unverified(result), False, [farms], [farms], files, [])
+        return Findings("Interval power flow", _unverified(words, result), False, [farms], [farms], files, [], words)
     causes = {element: _main_causes(net, result, element) for element in ("bus", *BRANCHES) if len(net[element])}
-    doubtful = files["violations"].query("status != 'no limit'").copy()
-    doubtful["main cause"] = [causes[element][index] for element, index in doubtful[["element", "index"]].to_numpy()]
+    margins = run_margins(verdict, checked)
+    margins["main cause"] = [causes[element][index] for element, index in margins[["element", "index"]].to_numpy()]
     buses, branches = _bus_table(net, result, causes["bus"]), _branch_table(net, result, causes)
     widest = buses.loc[(buses["vm_pu_max"] - buses["vm_pu_min"]).nlargest(_SUMMARY_ROWS).index]
     fullest = branches.sort_values("loading_percent_max", ascending=False).head(_SUMMARY_ROWS)
@@ -64,39 +74,47 @@ def single_findings(net: Net, result: IntervalResult, confirm: bool = True) -> F
         Table("Highest loadings", fullest[shown]),
     ]
     tables = [
-        Table("Limits that are not proven to hold", doubtful, _STATUS_NOTE),
+        *margin_tables(margins, ["main cause"]),
+        Table("Tap positions", result.taps),
         Table("Buses", buses),
         Table("Lines and transformers", branches),
-        Table("Impacts on voltage by cause (± pu)", by_cause.reset_index(allow_duplicates=True), decimals=6),
+        _impact_table(words, by_cause),
         Table("Generation and losses", _balance_table(net, result)),
         farms,
     ]
     pictures = [
+        *limit_pictures(words.names, margins),
+        Picture("The network, coloured by its margins", partial(margin_map, net, margins), leads=True),
         Picture("Voltage ranges against limits", partial(plot_voltage_bands, net, result)),
-        Picture("The network, coloured by the widths of its ranges", partial(plot_network, net, result)),
     ]
+    if margins.empty:
+        pictures[0] = Picture(
+            "The network, coloured by the widths of its ranges", partial(plot_network, net, result), leads=True
+        )
     if result.symbols:
-        pictures.insert(1, Picture("Stacked impacts on each bus's voltage", partial(plot_impacts, result)))
-        pictures.insert(2, Picture("Heat map of buses and causes", partial(plot_impact_map, result)))
-    unlimited = [verdict.limits.checks[row] for row in verdict.lacking]
-    conclusion = Conclusion(
-        status_of(status), _headline(net, status, doubtful), _reasons(net, result, doubtful, branches, unlimited)
-    )
-    return Findings("Interval power flow", conclusion, True, summary, tables, files, pictures)
+        pictures.append(Picture("Stacked impacts on each bus's voltage", partial(plot_impacts, result)))
+        pictures.append(Picture("Heat map of buses and causes", partial(plot_impact_map, result)))
+    reasons = [limit_sentence(words, row, result) for _, row in told_of(margins).iterrows()]
+    reasons += others_sentence(margins) + closest_sentence(words, margins)
+    reasons += _remarks(words, result, branches, [verdict.limits.checks[row] for row in verdict.lacking])
+    conclusion = Conclusion(status_of(status), _headline(net, status, open_limits(margins)), reasons)
+    return Findings("Interval power flow", conclusion, True, summary, tables, files, pictures, words)
 
 
-_STATUS_NOTE = (
-    "Certain: broken at every point. Confirmed: broken by a plain power flow, at the value under 'reached'. "
-    "Undecided or possible: the proven range passes the limit, and no point that does is known."
-)
+def _impact_table(words: Words, by_cause: pd.DataFrame) -> Table:
+    """Only so many causes fit the width of a sheet."""
+    if len(weak := by_cause.sum().sort_values(ascending=False).index[_MOST_CAUSES:]) > 1:
+        by_cause = by_cause.drop(columns=weak).assign(**{f"{len(weak):,} others": by_cause[weak].sum(axis=1)})
+    headers = ["Bus", *map(words.causes.name, by_cause.columns)]
+    frame = by_cause.set_axis(range(by_cause.shape[1]), axis=1).reset_index()
+    return Table("What moves each voltage (± pu)", frame, decimals=6, headers=headers)
 
 
 def _farm_table(net: Net, result: IntervalResult) -> pd.DataFrame:
     """The outputs are those that the farms feed in: after their scaling, and zero if out of service."""
     farms = wind_farms(net)
-    units = {"forecast_speed_m_s": "m/s", "forecast_irradiance_w_m2": "W/m²", "forecast_p_mw": "MW"}
     table = farms[["bus", "rated_mw", "forecast", "p_mw", "p_mw_min", "p_mw_max"]].astype({"rated_mw": float})
-    table.insert(3, "unit", [units[plant.FORECAST] for plant in farms["plant"]])
+    table.insert(3, "unit", [FORECAST_UNITS[plant.FORECAST] for plant in farms["plant"]])
     sgens, outputs = net.sgen.loc[farms["sgen"]], ["p_mw", "p_mw_min", "p_mw_max"]
     if result.verified:
         table[outputs] = result.table("sgen", "p_mw").reindex(sgens.index).to_numpy()
@@ -108,19 +126,6 @@ def _farm_table(net: Net, result: IntervalResult) -> pd.DataFrame:
     return table.rename_axis("farm").reset_index()
 
 
-def _limit_sentence(net: Net, row: Any) -> str:
-    """Say where a limit may be passed, and how surely. `row` is one of `IntervalResult.violations`."""
-    column, side = row["column"], "above" if row["end"] == "max" else "below"
-    quantity = "voltage" if column == "vm_pu" else "loading"
-    start = f"At {describe(net, row['element'], row['index'])}, the {quantity}"
-    limit, proven = f"{side} its limit of {amount(row['limit'], column)}", span(row["low"], row["high"], column)
-    if row["status"] == "certain":
-        return f"{start} is {limit}, whatever the uncertainty: {proven}."
-    if row["status"] == "confirmed":
-        return f"{start} reaches {amount(row['reached'], column)}, {limit}.{mainly_from(row['main cause'])}"
-    return f"{start} may go {limit}: its proven range is {proven}.{mainly_from(row['main cause'])}"
-
-
 def _worst_first(violations: pd.DataFrame) -> pd.DataFrame:
     end = violations["high"].where(violations["end"] == "max", violations["low"]).astype(float)
     excess = (end - violations["limit"].astype(float)).abs() / violations["column"].map(EXCESS_UNITS).astype(float)
@@ -128,8 +133,8 @@ def _worst_first(violations: pd.DataFrame) -> pd.DataFrame:
     return violations.iloc[np.lexsort((-excess.to_numpy(), rank.to_numpy()))].reset_index(drop=True)
 
 
-def _unverified(result: IntervalResult) -> Conclusion:
-    reasons = [str(result.reason)]
+def _unverified(words: Words, result: IntervalResult) -> Conclusion:
+    reasons = [words.causes.in_words(words.plain(str(result.reason)))]
     if result.verified_scale:
         share = math.floor(100 * result.verified_scale)
         reasons.append(f"Ranges can be proven with every uncertainty cut to {share} % of its size.")
@@ -138,23 +143,18 @@ def _unverified(result: IntervalResult) -> Conclusion:
     )
 
 
-def _reasons(
-    net: Net, result: IntervalResult, doubtful: pd.DataFrame, branches: pd.DataFrame, unlimited: list[Check]
-) -> list[str]:
-    sentences = (_limit_sentence(net, row) for _, row in doubtful.iterrows())
-    reasons = first_of(sentences, len(doubtful))
-    voltages = result.table("bus", "vm_pu")
-    reasons.append(f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}.")
+def _remarks(words: Words, result: IntervalResult, branches: pd.DataFrame, unlimited: list[Check]) -> list[str]:
+    net, voltages = words.net, result.table("bus", "vm_pu")
+    reasons = [f"All voltages stay within {span(voltages['vm_pu_min'].min(), voltages['vm_pu_max'].max(), 'pu')}."]
+    reasons += tap_sentence(words.names, result.taps[["element", "index", "tap_pos_min", "tap_pos_max"]])
     reasons += waived_overloads(net, branches.set_index(["element", "index"])["loading_percent_max"])
     if unlimited:
-        reasons.append(
-            f"There is no limit or rating for {tally(unlimited)}. Give one; an infinite limit waives the check."
-        )
+        reasons.append(f"{lacking_sentence(words, unlimited)} Give one; an infinite limit waives the check.")
     if not result.symbols:
         reasons.append("Nothing is uncertain here, so the ranges are those of one plain power flow.")
     if (bound := result.exceedance_bound) and bound < 1:
         reasons.append(
-            "If the set's symbols are independent and of mean zero, one linearised result passes one end of its range "
+            "If the set's symbols are independent and of mean zero, one linearised result exceeds one end of its range "
             f"with a probability of at most {bound:.3g}."
         )
     if result.ignored_inputs:
@@ -166,12 +166,12 @@ def _headline(net: Net, status: str, doubtful: pd.DataFrame) -> str:
     if status == SAFE:
         return f"{capitalised(what_holds(net, 'over the studied uncertainty'))}."
     if status == VIOLATED:
-        broken = int(doubtful["status"].isin(BROKEN).sum())
+        broken = int(doubtful["status"].eq(VIOLATED).sum())
         more = f", and {len(doubtful) - broken:,} more may be" if broken < len(doubtful) else ""
         return f"{counted(broken, 'limit is', 'limits are')} broken{more}."
     if len(doubtful):
         return f"{counted(len(doubtful), 'limit is', 'limits are')} neither proven to hold nor shown to break."
-    return "The ranges are proven and pass no limit, but some elements have none."
+    return "The ranges are proven and keep every limit that is given, but some elements have none."
 
 
 def _main_causes(net: Net, result: IntervalResult, element: str) -> "pd.Series[str]":

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
-from affineflow.errors import InputError
+from affineflow.errors import AffineFlowError, InputError
 from affineflow.grid.adapter import Net
-from affineflow.report.drawing import ORANGE, SERIES, Panels, axis_name, finish, label, panels
-from affineflow.report.elements import describe, limits_of, waived_overloads
+from affineflow.report.drawing import ORANGE, RED, SERIES, Panels, finish, label, panels
+from affineflow.report.elements import Names, kind_of, limits_of, tap_sentence, waived_overloads
 from affineflow.report.findings import (
     EXCESS_NOTE,
     Conclusion,
@@ -24,23 +26,42 @@ from affineflow.report.findings import (
     amount,
     as_text,
     first_of,
-    mainly_from,
     status_of,
 )
 from affineflow.report.grid import voltage_bands, voltage_figure
+from affineflow.report.headers import header, quantity_of
+from affineflow.report.hours import Clock, duration_sentence, sweep_margins
+from affineflow.report.margins import (
+    KEY,
+    closest_sentence,
+    limit_sentence,
+    margin_tables,
+    open_limits,
+    others_sentence,
+    told_of,
+)
+from affineflow.report.network import margin_map
+from affineflow.report.overloads import limit_pictures
+from affineflow.report.words import Words
 from affineflow.studies import SweepResult
 from affineflow.studies.caveats import what_holds
-from affineflow.wording import capitalised, counted
+from affineflow.studies.common import statuses_for_warnings
+from affineflow.wording import capitalised, counted, joined
 
 _UNPROVEN = ["failed", "not verified"]
-_SHOWN_ELEMENTS = 3
-_AXIS_NAMES = {
-    "forecast_speed_m_s": "Forecast speed (m/s)",
-    "load_scale": "Load level",
-    "rated_mw": "Farm size (MW)",
-    "bus": "The farm's bus",
-    "coverage": "Coverage",
+_SHOWN_ELEMENTS, _FOLLOWED = 3, 4
+_SETTINGS = {
+    "time": "{}",
+    "forecast_speed_m_s": "forecast speed {} m/s",
+    "load_scale": "load level {}",
+    "rated_mw": "farm size {} MW",
+    "bus": "the farm at bus {}",
+    "coverage": "coverage {}",
 }
+# For ticks of years, months, days, hours, minutes and seconds, and for those that start the next larger of these.
+_DATES = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"]
+_FIRST_DATES = ["", "%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"]
+_AXIS_NAMES = {"rated_mw": "Farm size (MW)", "bus": "The farm's bus"}
 
 
 def plot_bands_over_time(
@@ -69,7 +90,7 @@ def plot_bands_over_time(
     return figure
 
 
-def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
+def sweep_findings(net: Net, sweep: SweepResult, words: Words) -> Findings:
     scenarios, worst = sweep.scenarios.reset_index(), sweep.worst
     unproven = int(scenarios["status"].isin(_UNPROVEN).sum())
     counts = scenarios["status"].value_counts().rename("scenarios").reset_index()
@@ -78,37 +99,96 @@ def sweep_findings(net: Net, sweep: SweepResult) -> Findings:
     ordered = ordered.sort_values("excess_percent", ascending=False, kind="stable")
     ordered = ordered.sort_values("status", key=_urgency, kind="stable")
     first = "worst" if sweep.excess_percent.notna().any() else "unsafe"
-    unsafe = ordered[ordered["status"] != "safe"]
-    sentences = (
-        f"{scenario_name(sweep, row['scenario'])} is {row['status']}: {row['reason']}" for _, row in unsafe.iterrows()
-    )
-    reasons = first_of((sentence.replace(" is failed:", " failed:", 1) for sentence in sentences), len(unsafe))
+    margins, clock, untried, at_forecast = sweep_margins(sweep)
+    margins = _with_time_and_cause(sweep, margins)
+    reasons = [_limit_sentence(words, sweep, clock, row) for _, row in told_of(margins).iterrows()]
+    reasons += others_sentence(margins) + _unexplained(words, sweep, ordered, margins, clock)
+    if at_forecast.any() and len(clock.weights) > 1:
+        reasons.append(f"Even with no error in the forecasts, a limit is broken in {clock.share(at_forecast)}.")
     extremes = _extremes(worst)
     if unproven and len(extremes):
         reasons.append(f"The extremes below leave out {counted(unproven, 'scenario')} without a proven range.")
-    reasons += [_extreme_sentence(net, sweep, row) for _, row in extremes.iterrows()]
+    reasons += closest_sentence(words, margins) * (not unproven)
+    if len(extremes):
+        reasons.append(f"{capitalised(joined([_extreme_clause(row) for _, row in extremes.iterrows()]))}.")
+    reasons += tap_sentence(words.names, worst.loc[worst["column"] == "tap_pos", ["element", "index", "low", "high"]])
     loadings = worst[worst["column"] == "loading_percent"].set_index(["element", "index"])
     reasons += waived_overloads(net, loadings["high"])
-    tally = ", ".join(f"{count:,} {status}" for status, count in counts.itertuples(index=False))
-    headline = f"Of {counted(len(scenarios), 'scenario')}: {tally}."
-    if sweep.verdict == "safe":
-        which = "all " * (len(scenarios) > 1) + counted(len(scenarios), "scenario")
-        headline = capitalised(what_holds(net, f"in {which}")) + "."
     note = f"Without the {counted(unproven, 'scenario')} for which no range is proven." * bool(unproven)
     ranges = worst.drop(columns="unproven")
     shown = ranges.loc[extremes.index.unique(), ["element", "index", "name", "column", "low", "high"]]
+    for end in ("low_scenario", "high_scenario"):
+        ranges[end] = _names_of(sweep, ranges[end])
+    not_sought = f" In {counted(untried, 'violated scenario')}, not every limit was tried by a power flow." * bool(
+        untried
+    )
     return Findings(
         "Sweep",
-        Conclusion(status_of(sweep.verdict), headline, reasons),
+        Conclusion(status_of(sweep.verdict), _headline(net, sweep, clock), reasons),
         not unproven,
         [Table("Scenarios", counts), Table("Worst ranges", shown)],
         [
+            *margin_tables(margins, [*clock.columns, "when", "main cause"], note + not_sought),
             Table(f"Scenarios, the {first} first", ordered, EXCESS_NOTE),
             Table("Worst range of each element", ranges, note),
         ],
         {"scenarios": scenarios, "worst": worst},
-        _pictures(net, sweep, worst) if unproven < len(scenarios) else [],
+        _pictures(words, sweep, margins) if unproven < len(scenarios) else [],
+        words,
     )
+
+
+def _headline(net: Net, sweep: SweepResult, clock: Clock) -> str:
+    statuses = sweep.scenarios["status"]
+    if sweep.verdict == "safe":
+        which = "all " * (len(statuses) > 1) + counted(len(statuses), "scenario")
+        if len(clock.weights) == len(statuses) > 1:
+            which = f"all {clock.of_all(0).partition(' of ')[2]}"
+        return capitalised(what_holds(net, f"in {which}")) + "."
+    claims = {
+        "violated": "A limit is broken in {}.",
+        "failed": "The study failed in {}.",
+        "not verified": "No range could be proven in {}.",
+        "undecided": "The verdict is undecided in {}.",
+        "safe": "The limits hold in {}.",
+    }
+    # With further axes an hour has several scenarios, and counts with the worst of them.
+    worst = statuses.map(list(claims).index).groupby(clock.steps).transform("min").to_numpy()
+    found = [(claim, worst == rank) for rank, claim in enumerate(claims.values())]
+    several = f" Each time counts with the worst of its {len(statuses) // len(clock.weights):,} scenarios."
+    return " ".join(claim.format(clock.share(x)) for claim, x in found if x.any()) + several * (
+        len(statuses) > len(clock.weights)
+    )
+
+
+def _with_time_and_cause(sweep: SweepResult, margins: pd.DataFrame) -> pd.DataFrame:
+    ends = sweep.worst.set_index(["element", "index", "column"]).reindex(pd.MultiIndex.from_frame(margins[KEY[:3]]))
+    causes = np.where(margins["end"] == "max", ends["high_cause"], ends["low_cause"])
+    return margins.assign(when=_names_of(sweep, margins["scenario"]), **{"main cause": causes})
+
+
+def _limit_sentence(words: Words, sweep: SweepResult, clock: Clock, row: Any) -> str:
+    result = None
+    with suppress(AffineFlowError), statuses_for_warnings():
+        result = sweep.run(int(row["shown_in"])) if row["status"] == "violated" else None
+    when = f"At {scenario_name(sweep, row['shown_in'])}: " if _axes_of(sweep) else ""
+    return f"{when}{limit_sentence(words, row, result)} {duration_sentence(row, clock)}".strip()
+
+
+def _unexplained(
+    words: Words, sweep: SweepResult, ordered: pd.DataFrame, margins: pd.DataFrame, clock: Clock
+) -> list[str]:
+    """Give the reasons of the scenarios that no limit's sentence tells of: one for each kind of trouble."""
+    told = {"safe", *open_limits(margins)["status"]} | ({"undecided"} if margins[clock.columns[1]].any() else set())
+    rest = ordered[~ordered["status"].isin(told)]
+    kinds = rest.groupby([rest["status"], rest["reason"].str.replace(r"[\d.:+ -]+", "", regex=True)], sort=False)
+    sentences = (
+        f"{capitalised(rows['status'].iloc[0])} at {scenario_name(sweep, rows['scenario'].iloc[0])}"
+        + f", and likewise in {counted(len(rows) - 1, 'more scenario')}" * (len(rows) > 1)
+        + f": {words.causes.in_words(words.plain(rows['reason'].iloc[0]))}"
+        for _, rows in kinds
+    )
+    return first_of(sentences, kinds.ngroups)
 
 
 def _urgency(statuses: "pd.Series[str]") -> "pd.Series[int]":
@@ -120,9 +200,14 @@ def _axes_of(sweep: SweepResult) -> list[str]:
 
 
 def scenario_name(sweep: SweepResult, scenario: int) -> str:
+    """Return such as "2025-03-12 18:00", or "load level 1.5"."""
     values = ((name, as_text(sweep.scenarios.at[scenario, name])) for name in _axes_of(sweep))
-    settings = ", ".join(value if name == "time" else f"{name} {value}" for name, value in values)
-    return f"Scenario {scenario}" + f" ({settings})" * bool(settings)
+    return ", ".join(_SETTINGS[name].format(value) for name, value in values) or "the only scenario"
+
+
+def _names_of(sweep: SweepResult, scenarios: "pd.Series[Any]") -> list[str]:
+    names = {number: scenario_name(sweep, number) for number in scenarios.dropna().unique()}
+    return [names.get(number, "") for number in scenarios]
 
 
 def _extremes(worst: pd.DataFrame) -> pd.DataFrame:
@@ -135,22 +220,36 @@ def _extremes(worst: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(rows) if rows else worst.head(0)
 
 
-def _extreme_sentence(net: Net, sweep: SweepResult, row: Any) -> str:
+def _extreme_clause(row: Any) -> str:
     end, column = row["end"], row["column"]
-    quantity = f"{'Lowest' if end == 'low' else 'Highest'} {'voltage' if column == 'vm_pu' else 'loading'}"
     bound = amount(row[end], column, math.floor if end == "low" else math.ceil)
-    where, when = describe(net, row["element"], row["index"]), scenario_name(sweep, row[f"{end}_scenario"])
-    return f"{quantity}: {bound} at {where}, in s{when[1:]}.{mainly_from(row[f'{end}_cause'])}"
+    return f"no {quantity_of(column)} is {'below' if end == 'low' else 'above'} {bound}"
 
 
-def _pictures(net: Net, sweep: SweepResult, worst: pd.DataFrame) -> list[Picture]:
-    kept = worst.dropna(subset=["high"])[["element", "column"]].drop_duplicates().head(4)
-    pictures = [
-        Picture(
-            f"Bands of {column} of {element} over the sweep", partial(plot_bands_over_time, net, sweep, element, column)
+def _limit_over_time(net: Net, sweep: SweepResult, row: Any) -> Figure:
+    """Draw one element, with what lies beyond its limit shaded."""
+    figure, (axes,) = panels(None, (9, 2.8))
+    _draw(axes, net, sweep, row["element"], row["column"], [row["index"]])
+    bottom, top = axes.get_ylim()
+    axes.axhspan(row["limit"], top if row["end"] == "max" else bottom, color=RED, alpha=0.08, lw=0, zorder=0)
+    axes.set_ylim(bottom, top)
+    return figure
+
+
+def _pictures(words: Words, sweep: SweepResult, margins: pd.DataFrame) -> list[Picture]:
+    net, worst, pictures = words.net, sweep.worst, limit_pictures(words.names, margins)
+    followed = told_of(margins) if len(open_limits(margins)) else margins.head(1)
+    for _, row in followed.head(_FOLLOWED).iterrows() if len(sweep.scenarios) > 1 else ():
+        title = (
+            f"The {quantity_of(row['column'])} of {words.names.full(row['element'], row['index'])} against its limit"
         )
-        for element, column in kept.itertuples(index=False)
-    ]
+        pictures.append(Picture(title, partial(_limit_over_time, net, sweep, row), leads=True))
+    if len(margins):
+        title = "Least margin to the limits in any proven scenario"
+        pictures.append(Picture(title, partial(margin_map, net, margins, title), leads=True))
+    for element, column in worst.dropna(subset=["high"])[["element", "column"]].drop_duplicates().head(5).to_numpy():
+        title = f"Ranges of {kind_of(element)} {quantity_of(column)} over the sweep"
+        pictures.append(Picture(title, partial(plot_bands_over_time, net, sweep, element, column)))
     voltages = worst[(worst["element"] == "bus") & (worst["column"] == "vm_pu")].set_index("index")
     if len(voltages):
         bands = voltage_bands(net, voltages[["low", "high"]].set_axis(["vm_pu_min", "vm_pu_max"], axis=1))
@@ -186,11 +285,12 @@ def are_names(axis: str, steps: "pd.Index[Any]") -> bool:
 
 def name_steps(axes: Axes, axis: str, steps: "pd.Index[Any]") -> str:
     """Set the ticks for an axis of a sweep, and return its name."""
-    x_name = _AXIS_NAMES.get(axis, axis.capitalize())
+    x_name = _AXIS_NAMES.get(axis, header(axis))
     if isinstance(steps, pd.DatetimeIndex):
         locator = AutoDateLocator(tz=steps.tz)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=steps.tz, show_offset=False))  # type: ignore[no-untyped-call]
+        dates = ConciseDateFormatter(locator, steps.tz, _DATES, zero_formats=_FIRST_DATES, show_offset=False)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(dates)
         x_name = f"Time from {steps[0]:%Y-%m-%d %H:%M}" + f" ({steps.tz})" * bool(steps.tz)
     elif are_names(axis, steps):
         every = math.ceil(len(steps) / 20)
@@ -205,19 +305,25 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
     steps = pd.Index(table[axis].unique()).sort_values() if axis != "bus" else pd.Index(table[axis].unique())
     is_named, is_proven = are_names(axis, steps), ~table["status"].isin(_UNPROVEN)
     x = np.arange(len(steps)) if is_named else steps
-    several = len(scenarios) > len(steps)
+    several, known, is_alone = len(scenarios) > len(steps), Names(net), table["index"].nunique() == 1
     for at, (chosen, rows) in enumerate(table[is_proven].groupby("index", sort=False)):
         band = rows.groupby(axis).agg({"low": "min", "high": "max", "value": "first"}).reindex(steps)
-        colour, name = SERIES[at % len(SERIES)], label(describe(net, element, chosen), 30)
+        colour, name = SERIES[at % len(SERIES)], "Proven range" if is_alone else label(known.short(element, chosen))
         if is_named or len(steps) == 1:
             beside = x + (at - 1) * 0.12 if is_named else x
             axes.vlines(beside, band["low"], band["high"], colour, lw=6, capstyle="butt", label=name)
             axes.plot(beside, band["low"], "_", c=colour, ms=6)
             continue
         many = len(steps) > 500
+        if column == "tap_pos":  # a position holds until the next step, and a range of one position has no area
+            axes.fill_between(
+                x, band["low"] - 0.1, band["high"] + 0.1, step="mid", color=colour, alpha=0.45, lw=0, label=name
+            )
+            axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            continue
         axes.fill_between(x, band["low"], band["high"], color=colour, alpha=0.35, lw=0.6, label=name, rasterized=many)
         if not several and not many:
-            axes.plot(x, band["value"], c=colour, lw=1.2)
+            axes.plot(x, band["value"], c=colour, lw=1.2, label="At the forecast" * is_alone)
     if len(gaps := np.flatnonzero(steps.isin(table.loc[~is_proven, axis]))):
         at_foot: dict[str, Any] = {
             "transform": axes.get_xaxis_transform(),
@@ -226,8 +332,10 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
         }
         axes.plot(x[gaps], np.full(len(gaps), 0.02), "x", c=ORANGE, **at_foot)
     draw_limits(axes, sweep.net, element, column, table["index"].unique())
-    others = f", over every {' and '.join(name for name in names if name != axis)}" * several
-    finish(axes, f"Proven ranges of {element} {column}{others}", name_steps(axes, axis, steps), axis_name(column))
+    others = f", over every {' and '.join(quantity_of(name) for name in names if name != axis)}" * several
+    title = f"Proven ranges of {kind_of(element)} {quantity_of(column)}"
+    title = label(known.full(element, table["index"].iloc[0], opens=True), 60) if is_alone else title
+    finish(axes, title + others, name_steps(axes, axis, steps), header(column))
 
 
 def draw_limits(axes: Axes, net: Net, element: str, column: str, indices: Any) -> None:

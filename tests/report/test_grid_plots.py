@@ -38,7 +38,7 @@ def test_bars_are_the_ranges_and_those_past_a_limit_stand_out(studied):
     net, result = studied
     axes = report.plot_voltage_bands(net, result, min_vm_pu=0.965).axes[0]
     bars = {group.get_label(): {round(bar.get_center()[0]): bar for bar in group} for group in axes.containers}
-    assert list(bars["Passes a limit"]) == result.res_bus.query("vm_pu_min < 0.965").index.tolist()
+    assert list(bars["Beyond a limit"]) == result.res_bus.query("vm_pu_min < 0.965").index.tolist()
     bar = bars["Range"][7]
     ends = result.res_bus.loc[7, ["vm_pu_min", "vm_pu_max"]].tolist()
     assert [bar.get_y(), bar.get_y() + bar.get_height()] == pytest.approx(ends)

@@ -18,6 +18,7 @@ from affineflow.grid import create_wind_farm, run_interval_pf
 from affineflow.plants import fujian_farm
 from affineflow.report import write_report
 from affineflow.report.findings import Conclusion, Findings, Table, cells
+from affineflow.report.narrow import WIDTH_IN
 from affineflow.report.page import write_page
 from affineflow.report.reports import findings_of
 from affineflow.studies import hosting_capacity, n_minus_1, remedy, sweep
@@ -72,23 +73,25 @@ def test_a_page_of_every_study_opens_offline_with_names_as_text(net, browse, tmp
         page,
         """const all = (query) => [...document.querySelectorAll(query)];
         return {
-          opening: all("body > *").slice(0, 2).map((part) => part.firstChild.textContent),
+          opening: all("h1, .verdict").slice(0, 2).map((part) => part.firstChild.textContent),
           verdicts: all(".verdict small").map((part) => part.textContent),
           markup: all("b, i").length,
           cells: [...new Set(all("td, dd").map((cell) => cell.textContent))],
           drawn: all("img").map((image) => image.naturalWidth > 0),
+          narrow: all("source").map((x) => parseFloat(atob(x.srcset.split(",")[1]).split('width="')[1])),
           fetched: performance.getEntriesByType("resource").length,
           overflows: document.documentElement.scrollWidth > innerWidth,
         };""",
     )
     assert seen["opening"] == [MARKUP, "Safe Interval power flow"]
     assert seen["verdicts"] == ["Interval power flow", "Sweep", "N-1", "Hosting capacity", "Remedy"]
-    assert {MARKUP, FORMULA, FARM, pd.__version__} <= set(seen["cells"])
-    assert seen["drawn"] == [True] * 12
+    assert {f"{MARKUP} (bus 6)", f"Line 0 (named {FORMULA})", FORMULA, FARM, pd.__version__} <= set(seen["cells"])
+    assert len(seen["drawn"]) > 12 and all(seen["drawn"])
+    assert set(seen["narrow"]) == {round(72 * WIDTH_IN, 1)}
     assert (seen["markup"], seen["fetched"], seen["overflows"]) == (0, 0, False)
 
 
-def test_a_table_of_9241_rows_sorts_filters_and_pages(browse, tmp_path):
+def test_a_table_of_9241_rows_sorts_filters_pages_and_prints(browse, tmp_path):
     values = np.random.default_rng(0).permutation(9241) - 100.0
     values[:2] = np.nan, np.inf
     table = Table("Buses", pd.DataFrame({"name": [f"Bus {bus}" for bus in range(9241)], "p_mw": values}))
@@ -101,11 +104,17 @@ def test_a_table_of_9241_rows_sorts_filters_and_pages(browse, tmp_path):
         header.click(); seen.push(column(1));
         document.querySelectorAll(".controls button")[1].click(); seen.push(column(1));
         header.click(); seen.push(column(1));
-        filter.value = "bus 9240"; filter.dispatchEvent(new Event("input")); seen.push(column(0));
+        for (const wanted of ["bus  222", "50.000 bus"]) {
+          filter.value = wanted; filter.dispatchEvent(new Event("input")); seen.push(column(0));
+        }
+        for (const event of ["beforeprint", "afterprint"]) {
+          dispatchEvent(new Event(event)); seen.push(column(0).length);
+        }
         return seen;""",
     )
+    fifties = [f"Bus {(values == value).argmax()}" for value in (50, -50)]
     ordered = [f"{value:.3f}" for value in np.sort(values[2:])]
-    assert seen == [ordered[:20], ordered[20:40], ["∞", *ordered[::-1][:19]], ["Bus 9240"]]
+    assert seen == [ordered[:20], ordered[20:40], ["∞", *ordered[::-1][:19]], ["Bus 222"], fifties, 9241, 2]
 
 
 def test_shown_ranges_are_rounded_outward():
@@ -124,8 +133,8 @@ def test_the_verdict_follows_the_limits(net):
     assert verdict(np.nan).status == verdict(centre, confirm=False).status == "undecided"
     broken = verdict(centre)
     assert broken.status == "violated"
-    assert f"bus 6 ({MARKUP})" in broken.reasons[0]
-    assert f"{FARM}.forecast" in broken.reasons[0]
+    assert f"{MARKUP} (bus 6)" in broken.reasons[0]
+    assert f"More wind power than forecast at {FARM}" in broken.reasons[0]
 
 
 def test_a_result_of_another_net_is_refused(net, tmp_path):

@@ -29,13 +29,15 @@ def test_a_limit_that_is_tightened_after_the_run_counts(net):
 def test_causes_held_at_zero_are_named(net):
     verdict = findings_of(net, af.run_interval_pf(net, only=["wake"], **QUICK)).verdict
     assert verdict.word == "Safe for the chosen causes"
-    assert verdict.reasons[-1] == "Held at zero: north.forecast, north.terrain, north.residual."
+    assert verdict.reasons[-1] == "Held at zero: forecast error at north, terrain at north and other errors at north."
+    result = af.run_interval_pf(net, af.uncertain_loads(net, 0.1, by="all"), only=["north"], **QUICK)
+    assert findings_of(net, result).verdict.reasons[-1] == "Held at zero: loads (all)."
 
 
 def test_a_waived_limit_needs_no_rating_and_is_named(net):
     net.line.loc[3, ["max_i_ka", "max_loading_percent"]] = math.nan, math.inf
     verdict = findings_of(net, af.run_interval_pf(net, **QUICK)).verdict
-    assert verdict.word == "Safe where checked" and "max_loading_percent at 1 element" in verdict.reasons[-1]
+    assert verdict.word == "Safe where checked" and "the loading limit at 1 element" in verdict.reasons[-1]
 
 
 def test_branches_whose_loading_has_no_limit_are_named(net):
@@ -54,7 +56,7 @@ def test_loads_and_farms_without_supply_are_named(net):
 
 def test_a_study_is_shown_with_the_limits_that_it_was_given():
     net = windy_feeder()
-    assert findings_of(net, remedy(net, **LIMITS, **QUICK)).verdict.reasons[1:] == []
+    assert findings_of(net, remedy(net, **LIMITS, **QUICK)).verdict.reasons[2:] == []
     swept = findings_of(net, sweep(net, load_scale=1, **LIMITS | {"max_vm_pu": 1.03}, **WORK))
     assert 1.03 in [line.get_ydata()[0] for line in swept.pictures[-1].draw().axes[0].lines]
 
@@ -109,7 +111,7 @@ def test_outages_are_ranked_over_all_their_limits():
     result = n_minus_1(net, outages=[("line", 2), ("line", 0), ("line", 3)], **study, **LIMITS, **WORK)
     findings = findings_of(net, result)
     assert findings.summary[0].frame.outage.tolist()[:2] == ["line 0", "line 2"]
-    assert "vm_pu of bus 1" in findings.verdict.reasons[0] and "of line 2" in findings.verdict.reasons[0]
+    assert "(bus 1) is too low" in findings.verdict.reasons[0] and "3 more limits" in findings.verdict.reasons[0]
     assert "1 outage cuts off up to 0.5 MW of load" in findings.verdict.headline
 
 
@@ -118,7 +120,7 @@ def test_a_sweeps_lines_give_each_worst_case_the_worst_first():
     limits = {"min_vm_pu": 0.961, "max_vm_pu": 1.1, "max_loading_percent": 200}
     result = sweep(net, af.uncertain_loads(net, 0.1, by="all"), load_scale=levels, **limits, **WORK)
     assert ["forecast" in reason for reason in result.scenarios.reason] == [False, True, True]
-    for line, level in zip(findings_of(net, result).verdict.reasons, sorted(levels, reverse=True), strict=False):
+    for line, level in zip(findings_of(net, result).tables[1].frame.reason, sorted(levels, reverse=True), strict=False):
         net.load["scaling"] = 1.1 * level
         pp.runpp(net, **QUICK)
         assert 0 <= net.res_bus.vm_pu.min() - float(re.search(r"down to ([\d.]+)", line)[1]) < 2e-4

@@ -106,7 +106,7 @@ def test_a_time_that_fails_is_never_safe_and_stops_nothing(day, tmp_path):
     assert result.outages.status[~failed].equals(day.outages.status[~failed])
     assert "safe" not in set(result.worst.status) and set(result.worst.unproven) == {3}
     write_report(tmp_path / "day.html", result.net, result)
-    assert "first at 2026-01-01 01:00+01:00: The series has no forecast" in (tmp_path / "day.html").read_text("utf-8")
+    assert "first at 2026-01-01 01:00: The series has no forecast" in (tmp_path / "day.html").read_text("utf-8")
 
 
 def test_a_gap_in_a_load_that_is_cut_off_is_not_safe():

@@ -19,6 +19,7 @@ from affineflow.grid.probability import spread
 from affineflow.grid.probability.columns import SampledColumn
 from affineflow.grid.probability.risk import RiskCounter, Risks
 from affineflow.grid.probability.samples import Samples
+from affineflow.grid.probability.sampling import SamplingSummary
 from affineflow.grid.probability.solving import SampleSolver
 from affineflow.grid.results.brackets import Brackets
 from affineflow.grid.results.ranges import Ranges
@@ -56,12 +57,15 @@ class ProbabilisticResult:
         reason: Why that was not proven, or None.
     """
 
-    def __init__(self, samples: Samples, symbols: Floats, ranges: Ranges, reason: str | None) -> None:
+    def __init__(
+        self, samples: Samples, symbols: Floats, ranges: Ranges, reason: str | None, sampling: SamplingSummary
+    ) -> None:
         self.samples: int = len(symbols)
         self.origin: list[str] = samples.origin
         self.verified: bool = reason is None
         self.reason: str | None = reason
         self._samples, self._symbols, self._ranges = samples, symbols, ranges
+        self._sampling = sampling
         self._brackets = Brackets(ranges, symbols)
         self._solver = SampleSolver(self._brackets, symbols)
         self._columns: dict[tuple[str, str], SampledColumn] = {}

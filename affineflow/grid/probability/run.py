@@ -49,8 +49,8 @@ def _sampled(
         sub_boxes, _ = problem.cover(hull, affordable_boxes(model.network, len(hull.low), PROOF_WORK))
     except NotProvenError as error:
         reason = f"{capitalised(str(error))}, somewhere in the box around the samples."
-        return ProbabilisticResult(samples, symbols, Ranges(problem, []), reason)
-    return ProbabilisticResult(samples, symbols, Ranges(problem, sub_boxes), None)
+        return ProbabilisticResult(samples, symbols, Ranges(problem, []), reason, sampling.summary())
+    return ProbabilisticResult(samples, symbols, Ranges(problem, sub_boxes), None, sampling.summary())
 
 
 def sampled_like(problem: Problem, inputs: Inputs, sampling: Sampling) -> ProbabilisticResult:

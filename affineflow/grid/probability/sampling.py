@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,14 @@ def _whole(value: Any, what: str, least: int, greatest: int) -> int:
     return int(value)
 
 
+class SamplingSummary(NamedTuple):
+    """What a report says of a sampling. `spreads` has each given distribution's 5, 50 and 95 % quantiles."""
+
+    seed: int | None
+    spreads: dict[str, Floats]
+    correlations: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Sampling:
     """The checked arguments of `run_probabilistic_pf`. A study is `lenient`, as not every scenario has every symbol."""
@@ -68,6 +76,13 @@ class Sampling:
             samples = _whole(len(points), "The number of points", 1, MAX_SAMPLES)
         functions = {str(name): _quantile_function(name, given) for name, given in (distributions or {}).items()}
         return cls(samples, seed, functions, None if correlation is None else checked_correlation(correlation), points)
+
+    def summary(self) -> SamplingSummary:
+        spreads = {name: function(np.array([0.05, 0.5, 0.95])) for name, function in self.distributions.items()}
+        matrix = np.zeros((0, 0)) if self.correlation is None else self.correlation.to_numpy()
+        return SamplingSummary(
+            self.seed if self.points is None else None, spreads, matrix[np.triu_indices(len(matrix), 1)]
+        )
 
     def content(self) -> list[Any]:
         """Return what tells this sampling from another, for a store's fingerprint."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from affineflow import validation
 from affineflow.errors import InputError
-from affineflow.grid import PreparedNetwork, create_plant, create_wind_farm
+from affineflow.grid import IntervalResult, PreparedNetwork, create_plant, create_wind_farm
 from affineflow.grid.adapter import Inputs, Net, working_copy
 from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Limit, Limits, by_name
@@ -160,12 +160,16 @@ class HostingResult:
             return self._job.trials()(Scenario(controls=Controls(bus)))(float(sizes.iloc[0])).net
 
 
-def _existing(net: Net, others: Spans, setup: Setup, limits: Limits) -> tuple[pd.DataFrame, Limits]:
-    """Return the limits that do not hold without the farm, and the limits with those moved to just beyond."""
+def without_the_farm(net: Net, others: Spans, setup: Setup) -> IntervalResult:
     with statuses_for_warnings():
         prepared = PreparedNetwork(net, **setup.options)
         farms = {span.name: span for span in others}
-        result = prepared.run(setup.inputs, farms=farms, within=setup.within, max_excess=0.005, max_boxes=64)
+        return prepared.run(setup.inputs, farms=farms, within=setup.within, max_excess=0.005, max_boxes=64)
+
+
+def _existing(net: Net, others: Spans, setup: Setup, limits: Limits) -> tuple[pd.DataFrame, Limits]:
+    """Return the limits that do not hold without the farm, and the limits with those moved to just beyond."""
+    result = without_the_farm(net, others, setup)
     if not result.verified:
         raise InputError(f"The net is not verified even without the new farm. {result.reason}")
     if len((verdict := judge(result, limits)).lacking):

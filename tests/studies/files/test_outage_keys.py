@@ -74,7 +74,7 @@ def test_times_lists_and_both_limits_reach_the_study_and_its_page(study_of, tmp_
     write_report(tmp_path / "report.html", study.net, result)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "After the contingency one at 2026-01-01 01:00" in page and "The outage is the cause" in page
-    assert "<i>" not in page and re.search("min_vm_pu<.{1,30}>0.9000 pu<.{1,30}>0.9900 pu", page)
+    assert "<i>" not in page and re.search("Lower voltage limit: 0.9 pu.*after an outage.{1,40}limit: 0.99 pu", page)
     colours = plot_outage_map(result).axes[1].images[0].get_array()
     assert colours.tolist() == [[0, 0], [0, 3], [0, 0]]
 
