@@ -67,7 +67,7 @@ def power_of(plant: Plant) -> str:
     return WIND if isinstance(plant, WindFarm) else SOLAR if isinstance(plant, PvPlant) else "output"
 
 
-class Causes:
+class CauseWords:
     def __init__(self, net: Net, names: Names, inputs: Inputs) -> None:
         self._names, self._farms = names, placements(net, check_edits=False)
         self._farm_at = {farm.sgen: name for name, farm in self._farms.items()}

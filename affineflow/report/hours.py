@@ -20,7 +20,7 @@ from affineflow.studies.sweeps.risks import hours_of
 MOST_RERUNS, LEAST_RERUNS, RERUN_BUSES = 200, 5, 30_000
 
 
-class Clock(NamedTuple):
+class Timescale(NamedTuple):
     """Each case's step, and how many of the `unit` each step stands for: "hours", "times" or "scenarios"."""
 
     steps: Indices
@@ -28,7 +28,7 @@ class Clock(NamedTuple):
     unit: str
 
     @classmethod
-    def of(cls, cases: pd.DataFrame) -> "Clock":
+    def of(cls, cases: pd.DataFrame) -> "Timescale":
         if "time" not in cases:
             return cls(np.arange(len(cases)), np.ones(len(cases)), "scenarios")
         steps, times = pd.factorize(cases["time"])
@@ -63,7 +63,7 @@ class SweepMargins(NamedTuple):
     """
 
     table: pd.DataFrame
-    clock: Clock
+    timescale: Timescale
     untried: int
     at_forecast: Mask
 
@@ -111,50 +111,52 @@ def sweep_margins(sweep: SweepResult) -> SweepMargins:
         at_forecast = (values - FORECAST_ERROR * limits.unit > limits.limit)[at, checks] & centred
         found = {"case": numbers[at], "check": checks, "excess": limits.excess_percent(ends)[at, checks]}
         parts.append(pd.DataFrame(found | {"broken": at_forecast & (statuses[numbers[at]] == VIOLATED)}))
-    pairs, clock = pd.concat(parts, ignore_index=True), Clock.of(sweep.scenarios)
+    pairs, timescale = pd.concat(parts, ignore_index=True), Timescale.of(sweep.scenarios)
     is_foreseen = np.isin(np.arange(len(statuses)), pairs.loc[pairs["broken"], "case"])
     untried = _confirm(sweep, pairs)
     broken = pairs[pairs["broken"]].sort_values("excess", ascending=False, kind="stable").drop_duplicates("check")
     shown_in = worst.copy()
     shown_in[broken["check"]] = broken["case"]
-    hours = clock.counted(pairs["check"].to_numpy(), pairs["case"].to_numpy(), pairs["broken"].to_numpy(), count)
-    table = margins_from(limits, value, bound, hours[clock.columns[0]] > 0, scenario=worst, shown_in=shown_in, **hours)
+    hours = timescale.counted(pairs["check"].to_numpy(), pairs["case"].to_numpy(), pairs["broken"].to_numpy(), count)
+    table = margins_from(
+        limits, value, bound, hours[timescale.columns[0]] > 0, scenario=worst, shown_in=shown_in, **hours
+    )
     return SweepMargins(
-        table if is_proven.all() else table.replace({"status": {SAFE: KEPT}}), clock, untried, is_foreseen
+        table if is_proven.all() else table.replace({"status": {SAFE: KEPT}}), timescale, untried, is_foreseen
     )
 
 
-def outage_margins(result: ContingencyResult) -> tuple[pd.DataFrame, Clock]:
+def outage_margins(result: ContingencyResult) -> tuple[pd.DataFrame, Timescale]:
     """Return each limit in its worst case, whose outage is in `out_element`, `out_index` and `out_name`."""
     names = {f"limit_{name}": name for name in KEY} | {name: f"out_{name}" for name in ("element", "index", "name")}
     passed, worst = (table.rename(columns=names) for table in (result.violations, result.worst))
     passed = passed[passed["element"] != "net"].reset_index(drop=True)  # the lost load belongs to no element
     limits, is_broken = passed.groupby(KEY, sort=False).ngroup().to_numpy(), (passed["status"] == VIOLATED).to_numpy()
     times = pd.Index([0]) if result.times is None else result.times
-    clock, count = Clock.of(pd.DataFrame({"time": times})), int(limits.max(initial=-1)) + 1
+    timescale, count = Timescale.of(pd.DataFrame({"time": times})), int(limits.max(initial=-1)) + 1
     steps = np.zeros(len(passed), np.intp) if result.times is None else times.get_indexer(pd.Index(passed["time"]))
-    hours = clock.counted(limits, steps, is_broken, count)
+    hours = timescale.counted(limits, steps, is_broken, count)
     breaking = passed.assign(number=limits)[is_broken & (passed["out_element"] != "none")]
     outages = np.bincount(breaking.drop_duplicates(["number", "out_element", "out_index"])["number"], minlength=count)
     passed = passed.assign(breaking_outages=outages[limits], **{name: x[limits] for name, x in hours.items()})
-    passed["status"] = np.where(passed[clock.columns[0]] > 0, VIOLATED, UNDECIDED)
+    passed["status"] = np.where(passed[timescale.columns[0]] > 0, VIOLATED, UNDECIDED)
     held = worst[worst["excess_percent"] <= 0].replace({"status": {UNDECIDED: KEPT}})
     parts = [
         part for part in (passed.sort_values("excess_percent", ascending=False, kind="stable"), held) if len(part)
     ] or [passed]
     table = pd.concat(parts, ignore_index=True).drop_duplicates(KEY).reindex(columns=passed.columns)
-    return worst_first(table.fillna(dict.fromkeys([*hours, "breaking_outages"], 0))), clock
+    return worst_first(table.fillna(dict.fromkeys([*hours, "breaking_outages"], 0))), timescale
 
 
-def duration_sentence(row: Any, clock: Clock) -> str:
+def duration_sentence(row: Any, timescale: Timescale) -> str:
     """Say for how long a row's limit is broken, unless the study has only one step."""
-    violated, undecided = (row[column] for column in clock.columns)
-    if len(clock.weights) == 1:
+    violated, undecided = (row[column] for column in timescale.columns)
+    if len(timescale.weights) == 1:
         return ""
     if not violated:
-        return f"This limit is undecided in {clock.of_all(undecided)}."
+        return f"This limit is undecided in {timescale.of_all(undecided)}."
     return (
-        f"This limit is broken in {clock.of_all(violated)}"
+        f"This limit is broken in {timescale.of_all(violated)}"
         + f", and undecided in {undecided:,.6g} more" * bool(undecided)
         + "."
     )

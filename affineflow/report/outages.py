@@ -24,7 +24,7 @@ from affineflow.report.findings import (
     chance,
     status_of,
 )
-from affineflow.report.hours import Clock, duration_sentence, outage_margins
+from affineflow.report.hours import Timescale, duration_sentence, outage_margins
 from affineflow.report.margins import KEY, closest_sentence, limit_sentence, margin_tables
 from affineflow.report.network import margin_map
 from affineflow.report.outage_map import has_proven_range, outage_names, plot_outage_map
@@ -78,10 +78,10 @@ def contingency_findings(result: ContingencyResult, words: Words) -> Findings:
         unproven = cases.loc[~is_proven, [*heading, "status", "reason"]].sort_index()
         tables += [Table("Times", _times(cases)), Table("Cases without a proven range", unproven)]
         tables = [_shortened(table) for table in tables]
-    margins, clock = outage_margins(result)
+    margins, timescale = outage_margins(result)
     out = margins.filter(regex="^out_").rename(columns=lambda name: name.removeprefix("out_"))
     margins["worst outage"] = outage_names(out, words.names.full)
-    more = [*clock.columns * is_timed, "breaking_outages", "worst outage", *["time"] * is_timed]
+    more = [*timescale.columns * is_timed, "breaking_outages", "worst outage", *["time"] * is_timed]
     note = _HOURS_NOTE * is_timed
     if not is_proven.all():
         note += f" Without the {counted(int((~is_proven).sum()), 'case')} for which no range is proven."
@@ -92,7 +92,7 @@ def contingency_findings(result: ContingencyResult, words: Words) -> Findings:
         pictures.append(Picture(title, partial(margin_map, words.net, margins, title), leads=True))
     if is_proven.any():
         pictures.append(Picture("Proven extremes of the worst outages", partial(_plot, words, rows, passed)))
-    reasons = _reasons(words, result, rows) + _durations(words, margins, clock) * is_timed
+    reasons = _reasons(words, result, rows) + _durations(words, margins, timescale) * is_timed
     reasons += closest_sentence(words, margins, " after an outage") * bool(is_proven.all())
     reasons += _extremes(words, cases, is_proven) + _likeliest(words, cases, result)
     return Findings(
@@ -199,13 +199,13 @@ def _reasons(words: Words, result: ContingencyResult, rows: pd.DataFrame) -> lis
     return sentences + [f"{counted(rest, 'more case is', 'more cases are')} not safe: see the details."] * (rest > 0)
 
 
-def _durations(words: Words, margins: pd.DataFrame, clock: Clock) -> list[str]:
+def _durations(words: Words, margins: pd.DataFrame, timescale: Timescale) -> list[str]:
     """Name the limit that is broken for longest."""
-    if not margins[clock.columns[0]].any():
+    if not margins[timescale.columns[0]].any():
         return []
-    row = margins.iloc[int(margins[clock.columns[0]].argmax())]
+    row = margins.iloc[int(margins[timescale.columns[0]].argmax())]
     limit = f"{LIMIT_NAMES[f'{row.end}_{row.column}']} at {words.names.full(row['element'], row['index'])}"
-    return [f"Most often at stake is the {limit}. {duration_sentence(row, clock)}".strip()]
+    return [f"Most often at stake is the {limit}. {duration_sentence(row, timescale)}".strip()]
 
 
 def _likeliest(words: Words, cases: pd.DataFrame, result: ContingencyResult) -> list[str]:

@@ -30,7 +30,7 @@ from affineflow.report.findings import (
 )
 from affineflow.report.grid import voltage_bands, voltage_figure
 from affineflow.report.headers import header, quantity_of
-from affineflow.report.hours import Clock, duration_sentence, sweep_margins
+from affineflow.report.hours import Timescale, duration_sentence, sweep_margins
 from affineflow.report.margins import (
     KEY,
     closest_sentence,
@@ -99,12 +99,12 @@ def sweep_findings(net: Net, sweep: SweepResult, words: Words) -> Findings:
     ordered = ordered.sort_values("excess_percent", ascending=False, kind="stable")
     ordered = ordered.sort_values("status", key=_urgency, kind="stable")
     first = "worst" if sweep.excess_percent.notna().any() else "unsafe"
-    margins, clock, untried, at_forecast = sweep_margins(sweep)
+    margins, timescale, untried, at_forecast = sweep_margins(sweep)
     margins = _with_time_and_cause(sweep, margins)
-    reasons = [_limit_sentence(words, sweep, clock, row) for _, row in told_of(margins).iterrows()]
-    reasons += others_sentence(margins) + _unexplained(words, sweep, ordered, margins, clock)
-    if at_forecast.any() and len(clock.weights) > 1:
-        reasons.append(f"Even with no error in the forecasts, a limit is broken in {clock.share(at_forecast)}.")
+    reasons = [_limit_sentence(words, sweep, timescale, row) for _, row in told_of(margins).iterrows()]
+    reasons += others_sentence(margins) + _unexplained(words, sweep, ordered, margins, timescale)
+    if at_forecast.any() and len(timescale.weights) > 1:
+        reasons.append(f"Even with no error in the forecasts, a limit is broken in {timescale.share(at_forecast)}.")
     extremes = _extremes(worst)
     if unproven and len(extremes):
         reasons.append(f"The extremes below leave out {counted(unproven, 'scenario')} without a proven range.")
@@ -124,11 +124,11 @@ def sweep_findings(net: Net, sweep: SweepResult, words: Words) -> Findings:
     )
     return Findings(
         "Sweep",
-        Conclusion(status_of(sweep.verdict), _headline(net, sweep, clock), reasons),
+        Conclusion(status_of(sweep.verdict), _headline(net, sweep, timescale), reasons),
         not unproven,
         [Table("Scenarios", counts), Table("Worst ranges", shown)],
         [
-            *margin_tables(margins, [*clock.columns, "when", "main cause"], note + not_sought),
+            *margin_tables(margins, [*timescale.columns, "when", "main cause"], note + not_sought),
             Table(f"Scenarios, the {first} first", ordered, EXCESS_NOTE),
             Table("Worst range of each element", ranges, note),
         ],
@@ -138,12 +138,12 @@ def sweep_findings(net: Net, sweep: SweepResult, words: Words) -> Findings:
     )
 
 
-def _headline(net: Net, sweep: SweepResult, clock: Clock) -> str:
+def _headline(net: Net, sweep: SweepResult, timescale: Timescale) -> str:
     statuses = sweep.scenarios["status"]
     if sweep.verdict == "safe":
         which = "all " * (len(statuses) > 1) + counted(len(statuses), "scenario")
-        if len(clock.weights) == len(statuses) > 1:
-            which = f"all {clock.of_all(0).partition(' of ')[2]}"
+        if len(timescale.weights) == len(statuses) > 1:
+            which = f"all {timescale.of_all(0).partition(' of ')[2]}"
         return capitalised(what_holds(net, f"in {which}")) + "."
     claims = {
         "violated": "A limit is broken in {}.",
@@ -153,11 +153,11 @@ def _headline(net: Net, sweep: SweepResult, clock: Clock) -> str:
         "safe": "The limits hold in {}.",
     }
     # With further axes an hour has several scenarios, and counts with the worst of them.
-    worst = statuses.map(list(claims).index).groupby(clock.steps).transform("min").to_numpy()
+    worst = statuses.map(list(claims).index).groupby(timescale.steps).transform("min").to_numpy()
     found = [(claim, worst == rank) for rank, claim in enumerate(claims.values())]
-    several = f" Each time counts with the worst of its {len(statuses) // len(clock.weights):,} scenarios."
-    return " ".join(claim.format(clock.share(x)) for claim, x in found if x.any()) + several * (
-        len(statuses) > len(clock.weights)
+    several = f" Each time counts with the worst of its {len(statuses) // len(timescale.weights):,} scenarios."
+    return " ".join(claim.format(timescale.share(x)) for claim, x in found if x.any()) + several * (
+        len(statuses) > len(timescale.weights)
     )
 
 
@@ -167,19 +167,19 @@ def _with_time_and_cause(sweep: SweepResult, margins: pd.DataFrame) -> pd.DataFr
     return margins.assign(when=_names_of(sweep, margins["scenario"]), **{"main cause": causes})
 
 
-def _limit_sentence(words: Words, sweep: SweepResult, clock: Clock, row: Any) -> str:
+def _limit_sentence(words: Words, sweep: SweepResult, timescale: Timescale, row: Any) -> str:
     result = None
     with suppress(AffineFlowError), statuses_for_warnings():
         result = sweep.run(int(row["shown_in"])) if row["status"] == "violated" else None
     when = f"At {scenario_name(sweep, row['shown_in'])}: " if _axes_of(sweep) else ""
-    return f"{when}{limit_sentence(words, row, result)} {duration_sentence(row, clock)}".strip()
+    return f"{when}{limit_sentence(words, row, result)} {duration_sentence(row, timescale)}".strip()
 
 
 def _unexplained(
-    words: Words, sweep: SweepResult, ordered: pd.DataFrame, margins: pd.DataFrame, clock: Clock
+    words: Words, sweep: SweepResult, ordered: pd.DataFrame, margins: pd.DataFrame, timescale: Timescale
 ) -> list[str]:
     """Give the reasons of the scenarios that no limit's sentence tells of: one for each kind of trouble."""
-    told = {"safe", *open_limits(margins)["status"]} | ({"undecided"} if margins[clock.columns[1]].any() else set())
+    told = {"safe", *open_limits(margins)["status"]} | ({"undecided"} if margins[timescale.columns[1]].any() else set())
     rest = ordered[~ordered["status"].isin(told)]
     kinds = rest.groupby([rest["status"], rest["reason"].str.replace(r"[\d.:+ -]+", "", regex=True)], sort=False)
     sentences = (

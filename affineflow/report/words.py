@@ -5,7 +5,7 @@ from functools import cached_property
 
 from affineflow.grid import IntervalResult
 from affineflow.grid.adapter import Inputs, Net
-from affineflow.report.causes import Causes
+from affineflow.report.causes import CauseWords
 from affineflow.report.elements import Names
 from affineflow.report.headers import unit_of
 from affineflow.wording import capitalised
@@ -50,8 +50,8 @@ class Words:
         return cls(result._problem.model.net if net is None else net, result._problem.inputs.forms)
 
     @cached_property
-    def causes(self) -> Causes:
-        return Causes(self.net, self.names, self._inputs)
+    def causes(self) -> CauseWords:
+        return CauseWords(self.net, self.names, self._inputs)
 
     def plain(self, reason: str) -> str:
         """Return a reason with elements' names, quantities in words, and units."""

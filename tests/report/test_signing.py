@@ -24,7 +24,7 @@ TIMES = pd.date_range("2026-03-01", periods=4, freq="30min")
 
 def limited(net, **limits):
     limits = LIMITS | limits
-    net.line["max_loading_percent"] = limits.pop("max_loading_percent")
+    net.line["max_loading_percent"] = float(limits.pop("max_loading_percent"))
     net.bus[list(limits)] = list(limits.values())
     return net
 
