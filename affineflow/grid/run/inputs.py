@@ -60,6 +60,23 @@ def narrowed_to(forms: Mapping[Cell, AffineForm], names: Iterable[str]) -> dict[
     return narrowed
 
 
+def _timed_symbols(forms: Iterable[AffineForm]) -> dict[str, str]:
+    """Return the symbol for each label of farms whose forecasts have a time. A residual is no one else's to share."""
+    by_label: dict[str, list[str]] = {}
+    for symbol in symbols_of(forms):
+        by_label.setdefault(label_of(symbol), []).append(symbol)
+    alone = {label: symbols[0] for label, symbols in by_label.items() if len(symbols) == 1}
+    return {label: symbol for label, symbol in alone.items() if symbol != label and not label.endswith(".residual")}
+
+
+def _at_the_farms_time(form: AffineForm, timed: Mapping[str, str]) -> AffineForm:
+    """An input on "north.forecast" moves with that farm at whatever time its forecast is for."""
+    if timed.keys().isdisjoint(form.coefficients):
+        return form
+    renamed = {timed.get(symbol, symbol): size for symbol, size in form.coefficients.items()}
+    return form._with_terms(renamed, form.rounding) if len(renamed) == len(form.coefficients) else form
+
+
 def gathered(cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Placement]) -> dict[Cell, AffineForm]:
     """Return the user's inputs and the farms', reporting every bad input at once."""
     if not isinstance(inputs, Mapping | None):
@@ -70,6 +87,7 @@ def gathered(cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Pla
         forms["sgen", farm.sgen, "p_mw"] = farm.power
         if farm.reactive.power_factor is not None:
             forms["sgen", farm.sgen, "q_mvar"] = farm.power * farm.reactive.q_per_p
+    timed = _timed_symbols(forms.values()) if inputs else {}
     for key, value in (inputs or {}).items():
         problem = cells.problem(key)
         if problem is None and key in owners:
@@ -78,7 +96,8 @@ def gathered(cells: Cells, inputs: Mapping[Any, Any] | None, farms: Iterable[Pla
         if problem is None and not (is_number or isinstance(value, AffineForm)):
             problem = f"expected an AffineForm or a finite number, not {value!r}."
         if problem is None:
-            forms[key] = value if isinstance(value, AffineForm) else AffineForm(float(value), {})
+            form = value if isinstance(value, AffineForm) else AffineForm(float(value), {})
+            forms[key] = _at_the_farms_time(form, timed)
         else:
             problems.append(f"Input {key!r}: {problem}")
     if problems:

@@ -76,6 +76,11 @@ class Mistakes:
             self.add(f"{key}.{name}".lstrip("."), f"Unknown key. {hint}")
         return kept
 
+    @staticmethod
+    def repeated(key: str, written: object) -> dict[str, object]:
+        """Return a section that may come once, or several times in double brackets, by the key of each."""
+        return {f"{key}[{at}]": x for at, x in enumerate(written)} if isinstance(written, list) else {key: written}
+
     def section(
         self, key: str, kind: type[SectionType], content: object, homes: Mapping[str, str]
     ) -> SectionType | None:

@@ -25,6 +25,7 @@ from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import cgmes, formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
 from affineflow.studies.files.sections import decisions, farms, sgens, sweeps, tap_control, uncertainty
+from affineflow.studies.files.sections.inputs import INPUTS, further_inputs
 from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
 from affineflow.studies.sweeps.bands import HIGH, LOW
 from affineflow.studies.uncertainty import own_symbols
@@ -68,7 +69,7 @@ def read_study(path: PathLike) -> Study:
     sections: dict[str, Any] = {
         name: mistakes.section(name, kind, document.get(name, {}), HOMES)
         for name, kind in SECTIONS.items()
-        if name not in ("farms", sgens.KEY, tap_control.KEY)
+        if name not in ("farms", sgens.KEY, INPUTS, tap_control.KEY)
         and (name in document or name not in (*_STUDIES, "within", PROBABILITY))
     }
     kinds = [name for name in _STUDIES if name in sections] or [SINGLE]
@@ -83,7 +84,9 @@ def read_study(path: PathLike) -> Study:
         _check_network(context, options)
     unforecast = _place_farms(document.get("farms", []), context)
     of_sgens, unforecast_areas = sgens.make_uncertain(document.get(sgens.KEY, []), context)
-    inputs = (_loads(sections["loads"], context) if sections["loads"] else {}) | of_sgens
+    of_loads = _loads(sections["loads"], context) if sections["loads"] else {}
+    others = of_sgens | further_inputs(document.get(INPUTS, []), of_loads | of_sgens, context)
+    inputs = of_loads | others
     if sections["limits"]:
         _set_limits(sections["limits"], context)
     arguments = {kind: _STUDIES[kind](sections[kind], context) if sections.get(kind) else {} for kind in _STUDIES}
@@ -94,7 +97,7 @@ def read_study(path: PathLike) -> Study:
     mistakes.raise_any()
 
     for kind in (kind for kind in _TIMED if kind in kinds):
-        arguments[kind] |= _profiled_loads(sections["loads"], sections[kind], arguments[kind], of_sgens, context)
+        arguments[kind] |= _profiled_loads(sections["loads"], sections[kind], arguments[kind], others, context)
         arguments[kind]["inputs"] = sweeps.checked_inputs(kind, arguments[kind], inputs, context)
     decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
     _add_uncertainty(sections, kinds, arguments, inputs, context)

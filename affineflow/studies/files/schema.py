@@ -187,6 +187,16 @@ class Sgens(Design):
     weather_share: float = Field(1.0, ge=0, le=1, description="a share, such as 0.6")
 
 
+class InputSection(Section):
+    element: Text = Field(description='a table, such as "line"')
+    column: Text = Field(description='one of its columns, such as "length_km"')
+    only: Elements | None = None
+    share: float = Field(0.0, ge=-1, le=1, description="a share of each value, such as 0.1 for ±10 %")
+    plus_minus: float = 0.0
+    by: Text | None = None
+    follows: Text | None = None
+
+
 class TapControlSection(Section):
     trafos: Elements | None = None
     element: Literal["trafo", "trafo3w"] = "trafo"
@@ -310,6 +320,7 @@ SECTIONS: dict[str, type[Section]] = {
     "farms": Farm,
     "loads": Loads,
     "sgens": Sgens,
+    "inputs": InputSection,
     "tap_control": TapControlSection,
     "limits": LimitsSection,
     "power_flow": PowerFlow,

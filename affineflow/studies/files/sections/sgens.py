@@ -24,7 +24,7 @@ Unforecast = dict[str, tuple[str, str]]
 
 def make_uncertain(written: Any, context: Context) -> tuple[dict[Cell, AffineForm], Unforecast]:
     """Take one section, or several in double brackets, of which a later one overrules an earlier one."""
-    listed = {f"{KEY}[{at}]": x for at, x in enumerate(written)} if isinstance(written, list) else {KEY: written}
+    listed = context.mistakes.repeated(KEY, written)
     read = {key: context.mistakes.section(key, Sgens, content, HOMES) for key, content in listed.items()}
     sections = {key: section for key, section in read.items() if section and _is_consistent(key, section, context)}
     inputs: dict[Cell, AffineForm] = {}

@@ -15,8 +15,7 @@ def control_taps(written: Any, options: dict[str, Any], context: Context) -> Non
     """Take one section, or several in double brackets, of which a later one overrules an earlier one."""
     if options.setdefault("run_control", True) is False:
         context.mistakes.add("power_flow.run_control", f"It switches [{KEY}] off. Leave one of the two out.")
-    sections = {f"{KEY}[{at}]": x for at, x in enumerate(written)} if isinstance(written, list) else {KEY: written}
-    for key, content in sections.items():
+    for key, content in context.mistakes.repeated(KEY, written).items():
         section = context.mistakes.section(key, TapControlSection, content, HOMES)
         if section and context.net is not None:
             _control(key, section, context)
