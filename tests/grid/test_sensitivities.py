@@ -89,6 +89,21 @@ def test_ranges_are_little_wider_than_what_runpp_reaches(max_boxes):
         assert (found.per_mw_max - found.per_mw_min).to_numpy().sum() < 1.05 * reached
 
 
+def test_uncertain_impedances_and_ratings_are_covered():
+    inputs = {
+        ("line", 1, "length_km"): af.AffineForm(4.0, {"x": 0.4}),
+        ("trafo", 0, "vk_percent"): af.AffineForm(12.0, {"x": 1.2}),
+        ("line", 1, "max_i_ka"): af.AffineForm(0.362, {"x": 0.05}),
+    }
+    net, columns = feeder(), [("bus", "vm_pu"), ("line", "loading_percent"), ("line", "ql_mvar")]
+    net.trafo["vk_percent"], net.line["max_i_ka"] = 12.0, 0.362
+    result, truths = assert_holds(net, inputs, 3, columns, [(1,), (-1,)], refine=False)
+    for name in columns:
+        found = result.sensitivities(*name, 3)
+        reached = np.ptp([truth("per_mw", *name)[0] for truth in truths], axis=0).sum()
+        assert (found.per_mw_max - found.per_mw_min).to_numpy().sum() < 1.5 * reached
+
+
 def test_a_set_narrows_the_ranges():
     net, inputs, name = feeder(), feeder_inputs(), ("losses", "p_mw")
     in_budget, _ = assert_holds(net, inputs, 3, [name], [(0, -0.5), (-0.5, 0)], within=af.Budget(0.5))

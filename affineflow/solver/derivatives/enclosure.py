@@ -71,8 +71,6 @@ class Differentiable:
         state = enclosure.state
         if is_undecided(enclosure.bus_types).any():
             raise NotProvenError("a unit may switch at a reactive limit")
-        if getattr(state.network, "variation", None):
-            raise NotProvenError("the parameters of a branch are uncertain")
         if enclosure.coefficients > QUADRATIC_COEFFICIENTS:
             state = replace(state, variables=state.variables.on(NO_GROUPS))
         # Cuts are written in the old groups, so they are left out.
@@ -109,7 +107,7 @@ class Differentiable:
 
 
 def _flow(name: str, end: int) -> Callable[[Flows], Complex]:
-    return Flows.loss if name == "loss" else methodcaller(name, end)
+    return methodcaller(name) if name == "loss" else methodcaller(name, end)
 
 
 class Derivative(Enclosure):

@@ -7,11 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from affineflow.arrays import Complexes, Floats, Indices
-from affineflow.solver.equations.flows import Complex, Flows
+from affineflow.solver.equations.complex_model import ComplexModel
+from affineflow.solver.equations.flows import TO, Complex, Flows
 from affineflow.solver.equations.network import Schedule, VoltageCurve
+from affineflow.solver.equations.variation import Varied
 from affineflow.solver.linalg.rounding import EPSILON, ROUNDING
 from affineflow.solver.proof.expansion import State
-from affineflow.solver.taylor import TaylorModel, interpolated, stacked
+from affineflow.solver.taylor import TaylorModel, interpolated, replaced, stacked
 
 # Entries of a matrix: their rows, their columns and their values.
 Entries = tuple[Indices, Indices, TaylorModel]
@@ -62,6 +64,22 @@ class _FlowsByDifference(Flows):
     def _exponentials(self, constant: Complexes, terms: list[tuple[Complexes, float, complex]]) -> Complex:
         return super()._exponentials(0 * constant, [(weight * (p, q)[self._by], p, q) for weight, p, q in terms])
 
+    def _with_variation(self, series: Complex, varied: Varied, in_shunts: ComplexModel) -> Complex:
+        """The shunts drop out. Their remainder stays, as it holds the rounding of the series part, and p is up to 2."""
+        zero = TaylorModel.of(np.zeros(len(in_shunts.real)))
+        error = 2 * (in_shunts.real.remainder + in_shunts.imaginary.remainder)
+        return super()._with_variation(series, varied, ComplexModel(zero, zero).inflated(error))
+
+    def loss(self) -> Complex:
+        """At a given voltage of the from end, the to end's shunt takes a power that grows as exp(2Δρ)."""
+        real, imaginary = super().loss()
+        if self._by or not self._varied:
+            return real, imaginary
+        rows, shunt = self._varied_rows, self._varied.shunts[TO]
+        square = self._voltage(self._buses[TO][rows], 2) * 2.0
+        real = replaced(real, rows, real[rows] + shunt.real * square)
+        return real, replaced(imaginary, rows, imaginary[rows] - shunt.imaginary * square)
+
 
 class Partials(Flows):
     """The flows of a state, and matrices that take the derivatives of its variables to those of other things."""
@@ -107,17 +125,29 @@ class Partials(Flows):
         rows, values = zip(*parts, strict=True)
         return stacked(values).mapped(adding(np.concatenate(rows), network.unknowns))
 
+    def _source_slopes(self) -> list[Complex]:
+        """Return f sinh d and f cosh d - 1, the slopes of a branch's even and odd source. f is 1 unless it varies."""
+        half = np.full(self._network.branches, 0.5 + 0j)
+        even = self._exponentials(0 * half, [(half, 1.0, 1j), (-half, -1.0, -1j)])
+        odd = self._exponentials(-2 * half, [(half, 1.0, 1j), (half, -1.0, -1j)])
+        if not self._varied:
+            return [even, odd]
+        rows, factor = self._varied_rows, self._varied.factor
+        factor = factor.inflated(2 * self._rounding * factor.size)  # it scales admittances that are rounded
+        varied = ComplexModel(*even)[rows] * factor, ComplexModel(*odd)[rows] * factor + (factor + -1.0)
+        return [
+            (replaced(real, rows, part.real), replaced(imaginary, rows, part.imaginary))
+            for (real, imaginary), part in zip((even, odd), varied, strict=True)
+        ]
+
     def of_sources(self, schedule: Schedule) -> VaryingMatrix:
         """Return T, such that the Jacobian is J + C T. J is the centre's, and C has the columns of `DIVIDED`."""
         network, point, slacks = self._network, self._point, self._network.slack_buses
-        rows, half = np.arange(network.unknowns), np.full(network.branches, 0.5 + 0j)
+        rows = np.arange(network.unknowns)
         by_rho = self._by_own_rho(schedule) - (point.supply[1] + 2 * point.supply[2])
         by_shared = self.vm_power(slacks, -2) * -network.slack_weight[slacks] + point.slack_scale
         parts = [(rows, network.buses + network.row_bus, by_rho), (slacks, np.full_like(slacks, rows[-1]), by_shared)]
-        # The even source cosh d - 1 has the derivative sinh d, and the odd source sinh d - d has cosh d - 1.
-        sinh = self._exponentials(0 * half, [(half, 1.0, 1j), (-half, -1.0, -1j)])
-        cosh_less_one = self._exponentials(-2 * half, [(half, 1.0, 1j), (half, -1.0, -1j)])
         (a, b), sources = self._across, network.unknowns + np.arange(4 * network.branches).reshape(2, 2, -1)
-        for (real, imaginary), (first, second) in zip((sinh, cosh_less_one), sources, strict=True):
+        for (real, imaginary), (first, second) in zip(self._source_slopes(), sources, strict=True):
             parts += [(first, a, real), (first, b, -imaginary), (second, a, imaginary), (second, b, real)]
         return VaryingMatrix(network.unknowns + 4 * network.branches, parts)
