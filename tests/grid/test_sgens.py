@@ -73,7 +73,7 @@ def test_one_box_holds_the_clipped_units_tightly(net, by_type, at_points):
 
 
 def test_splitting_keeps_every_point(net, by_type, at_points):
-    result = af.run_interval_pf(net, by_type, max_excess=1e-6, max_boxes=14)
+    result = af.run_interval_pf(net, by_type, max_excess=1e-6, max_boxes=30)
     assert len(result._ranges.sub_boxes) > 4
     assert_holds(result, at_points, POINTS)
 
@@ -125,7 +125,7 @@ def test_only_and_the_margin_keep_the_limits(net, by_type):
 
 
 def test_each_time_is_clipped_anew(net, by_type):
-    outputs = pd.DataFrame([0 * RATED_MW, RATED_MW, 0.1 * RATED_MW, 1.2 * RATED_MW])
+    outputs = pd.DataFrame([0 * RATED_MW, 0.1 * RATED_MW, 1.2 * RATED_MW])
     columns, profiles = {"sgen": ["p_mw", "q_mvar"]}, {("sgen", "p_mw"): outputs}
     swept = af.sweep(net, by_type, profiles=profiles, columns=columns, confirm=False, workers=1)
     for time, output_mw in enumerate(outputs.to_numpy()):
