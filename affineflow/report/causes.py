@@ -101,7 +101,13 @@ class CauseWords:
     def sources(self) -> dict[str, Source]:
         """Many symbols that each move one element of a kind count as one source."""
         alone = Counter(self.quantity(cells[0]) for cells in self._cells.values() if len(cells) == 1)
-        return {symbol: self._source(symbol, cells, alone) for symbol, cells in self._cells.items()}
+        found = {symbol: self._source(symbol, cells, alone) for symbol, cells in self._cells.items()}
+        placed = {source.quantity for source in found.values() if source.place}
+        # Without a place, a source would seem to include those of its kind that have one.
+        return {
+            symbol: x._replace(place="at the other units") if x.quantity in placed and not x.place else x
+            for symbol, x in found.items()
+        }
 
     def _source(self, symbol: str, cells: list[Cell], alone: Mapping[str, int]) -> Source:
         quantities, is_power = list(dict.fromkeys(map(self.quantity, cells))), is_active_power(cells[0])
@@ -134,6 +140,8 @@ class CauseWords:
             cells, label = self._cells[symbol], label_of(symbol)
             which = f"at {self._names.full(*cells[0][:2])}" if len(cells) == 1 else f"({farm_and_cause(label)[0]})"
             named[label] = str(source) if counts[source] == 1 else f"{source.quantity} {which}"
+            if len(cells) == 1 and cells[0][0] == source.quantity:  # not "load at load 3"
+                named[label] = self._names.full(*cells[0][:2])
         return named
 
     def name(self, label: str) -> str:
@@ -151,7 +159,8 @@ class CauseWords:
         """Return a sentence that lists labels, with each in words."""
         of_farms = (label_of(x) for farm in self._farms.values() for x in farm.power.coefficients)
         found = sorted({x for x in (*self._by_label, *of_farms) if "." in x and x in sentence}, key=len, reverse=True)
-        return re.sub("|".join(map(re.escape, found)), lambda x: self.name(x[0]), sentence) if found else sentence
+        labels = f"({'|'.join(map(re.escape, found))})(?:@[^=]*(?= =))?"
+        return re.sub(labels, lambda x: self.name(x[1]), sentence) if found else sentence
 
     def drivers(self, point: Mapping[str, float], slopes: Mapping[str, float]) -> list[Driver]:
         """Return how each source has moved at a point, the strongest first. Directions are those of the inputs."""

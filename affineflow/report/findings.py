@@ -178,5 +178,10 @@ def as_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def time_text(time: Any) -> str:
+    """A time that is only numbered needs its noun."""
+    return f"time {as_text(time)}" if pd.api.types.is_number(time) else as_text(time)
+
+
 def status_of(verdict: str) -> Status:
     return "safe" if verdict == "safe" else "violated" if verdict == "violated" else "undecided"

@@ -184,4 +184,4 @@ def closest_sentence(words: Words, margins: pd.DataFrame, when: str = "") -> lis
 
 
 def lacking_sentence(words: Words, checks: Iterable[Check]) -> str:
-    return f"Without a value or a rating, so not checked: {words.plain(tally(checks))}."
+    return words.plain(f"Not checked, for want of a limit or a rating: {tally(checks)}.")

@@ -20,9 +20,9 @@ from affineflow.report.findings import (
     Picture,
     Table,
     amount,
-    as_text,
     chance,
     status_of,
+    time_text,
 )
 from affineflow.report.hours import Timescale, duration_sentence, outage_margins
 from affineflow.report.margins import KEY, closest_sentence, limit_sentence, margin_tables
@@ -44,10 +44,7 @@ _LONG_LIST = re.compile(r"((?:Also broken|May also be passed): (?:(?!\. ).){100}
 # The most urgent first.
 _COLOURS = {"violated": ORANGE, "undecided": SERIES[1], "safe": BLUE}
 _EXTREME_NAMES = dict(zip(EXTREMES, ["Lowest voltage", "Highest voltage", "Highest loading"], strict=True))
-_PASSED_NOTE = (
-    "The bound is proven, and the value is that at the forecast. A limit is violated if a plain power flow has "
-    "reached past it."
-)
+_PASSED_NOTE = "A limit is violated if a plain power flow has reached beyond it."
 _DUE_NOTE = (
     "A violation is due to the outage if a limit breaks at the forecast itself, to the forecast if the intact network "
     "breaks that limit too, and else to the uncertainty."
@@ -185,7 +182,7 @@ def _headline(result: ContingencyResult) -> str:
     is_intact, steps = result.outages["element"] == "none", 1 if result.times is None else len(result.times)
     statuses, intact = result.outages["status"][~is_intact], result.outages["status"][is_intact]
     cases = counted(len(statuses) // steps, "outage")
-    cases += "" if result.times is None else f" at {counted(steps, 'time')}"
+    cases += "" if result.times is None else f" at {counted(steps, 'time')}, or {counted(len(statuses), 'case')}"
     states = [f"{status} at {counted(count, 'time')}" for status, count in intact.value_counts().items()]
     state = intact.iloc[0] if len(states) == 1 else joined(states)
     lost = f" {result.lost}." if result.lost else ""
@@ -194,7 +191,8 @@ def _headline(result: ContingencyResult) -> str:
 
 def _reasons(words: Words, result: ContingencyResult, rows: pd.DataFrame) -> list[str]:
     unsafe = rows[rows["status"] != "safe"]
-    sentences = [_sentence(words, result, row) for _, row in unsafe.head(_TOLD).iterrows()]
+    is_repeat = unsafe["limit_column"].isna() & unsafe["reason"].str.replace(r"\d+", "", regex=True).duplicated()
+    sentences = [_sentence(words, result, row) for _, row in unsafe[~is_repeat].head(_TOLD).iterrows()]
     rest = len(unsafe) - len(sentences)
     return sentences + [f"{counted(rest, 'more case is', 'more cases are')} not safe: see the details."] * (rest > 0)
 
@@ -224,13 +222,13 @@ def _likeliest(words: Words, cases: pd.DataFrame, result: ContingencyResult) -> 
 def _extremes(words: Words, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list[str]:
     reasons = []
     # A collapse has no range to rank it by, and may well be the worst case.
-    if unproven := rows.loc[~is_proven, "outage"].tolist():
+    if unproven := rows["outage"].mask(rows["element"] == "none", "the intact network")[~is_proven].tolist():
         distinct = list(dict.fromkeys(unproven))
         names = ", ".join(distinct[:_NAMED]) + (", …" if len(distinct) > _NAMED else "")
         reasons.append(f"No range is proven for {counted(len(unproven), 'case')}, which may be the worst: {names}.")
     if "time" in rows and len(failed := rows[~is_proven & (rows["element"] == "none")].sort_index()):
         first = failed.iloc[0]
-        when = f"{counted(len(failed), 'time')}, first at {as_text(first['time'])}"
+        when = f"{counted(len(failed), 'time')}, first at {time_text(first['time'])}"
         reasons.append(f"The intact network has no proven range at {when}: {words.plain(first['reason'])}")
     extremes = []
     for column, name in _EXTREME_NAMES.items():
@@ -261,7 +259,7 @@ def _sentence(words: Words, result: ContingencyResult, row: Any) -> str:
 
 
 def _state(words: Words, row: Any) -> str:
-    when = f" at {as_text(row['time'])}" if "time" in row else ""
+    when = f" at {time_text(row['time'])}" if "time" in row else ""
     if row["element"] == CONTINGENCY:
         return f"after the contingency {row['outage']}{when}"
     what = (

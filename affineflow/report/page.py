@@ -58,7 +58,7 @@ def write_page(
         "<noscript><style>tr[hidden] { display: table-row; }</style></noscript></head>",
         f'<body><h1>{escape(title)}</h1><p class="note dated">{dated}</p>',
         *(_verdict(section.verdict, section.kind if len(sections) > 1 else "") for section in sections),
-        f'<p class="note">{escape(scope)}</p>',
+        f'<p class="note">{escape(scope)}</p>' * bool(scope),
         f"<nav>{links}</nav>",
         _part("worst", [(section.kind, _contents(section, leads=True)) for section in sections]),
         _part("assumptions", _assumptions(sections, given, scope)),

@@ -12,7 +12,7 @@ from affineflow.wording import capitalised
 
 PAGE_ROWS = 20
 MOST_ROWS = 20_000
-_SHORT_TEXT, _UPRIGHT_COLUMNS = 30, 11
+_SHORT_TEXT, _SHORT_WORD, _UPRIGHT_COLUMNS = 30, 16, 12
 _STATUSES = {
     "certain": "violated",
     "confirmed": "limit found",
@@ -30,7 +30,9 @@ class _Column(NamedTuple):
 
     @property
     def kind(self) -> str:
-        return "number" if self.is_number else "text long" if max(map(len, self.texts)) > _SHORT_TEXT else "text"
+        """Only a long text may break inside a word, which keeps any table within a sheet."""
+        is_long = any(len(x) > _SHORT_TEXT or max(map(len, x.split()), default=0) > _SHORT_WORD for x in {*self.texts})
+        return "number" if self.is_number else "text long" if is_long else "text"
 
 
 def _quantity(column: str, end: object) -> str:

@@ -49,7 +49,8 @@ def write_report(
     """
     check_net(net)
     sections = [findings_of(net, one) for one in (result if isinstance(result, list | tuple) and result else [result])]
-    write_page(path, str(title), sections, dict(inputs or {}), scope=scope_of(net))
+    has_proof = any(section.verdict.status != "statistical" for section in sections)
+    write_page(path, str(title), sections, dict(inputs or {}), scope=scope_of(net) * has_proof)
 
 
 def findings_of(

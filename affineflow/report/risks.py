@@ -20,10 +20,10 @@ from affineflow.report.headers import quantity_of
 from affineflow.report.margins import KEY, LEADING_ROWS, lacking_sentence
 from affineflow.report.network import margin_map
 from affineflow.report.overloads import risk_bars
-from affineflow.report.sweeps import scenario_name
+from affineflow.report.sweeps import scenario_phrase
 from affineflow.report.words import Words
 from affineflow.studies import SweepResult
-from affineflow.wording import counted
+from affineflow.wording import capitalised, counted
 
 _LEVELS = [0.005, 0.05, 0.25, 0.5, 0.75, 0.95, 0.995]
 _SUMMARY_ROWS, _DISTRIBUTIONS = 5, 3
@@ -56,7 +56,7 @@ def _risk_map(net: Net, limits: Limits, risk: pd.DataFrame, quantiles: pd.DataFr
     table["excess_percent"] = 100 * beyond / table["column"].map(EXCESS_UNITS)
     table["status"] = np.select([table["probability"] >= _LIKELY, table["rank"].notna()], [VIOLATED, UNDECIDED], SAFE)
     table = table.dropna(subset="excess_percent").sort_values(["rank", "excess_percent"], ascending=[True, False])
-    names = f"Risk under {chance(_LIKELY)}", f"Risk of {chance(_LIKELY)} or more"
+    names = f"Risk under {100 * _LIKELY:g} %", f"Risk of {100 * _LIKELY:g} % or more"
     return margin_map(net, table, f"Statistical: the margin that {highest} of the samples keep", names)
 
 
@@ -151,7 +151,9 @@ def _sweep_distribution(net: Net, sweep: SweepResult, row: Any) -> Any:
     figure = plot_distribution(net, sweep.run_probabilistic(int(row["scenario"])), *row[["element", "column", "index"]])
     axes = figure.axes[0]
     axes.set_title(
-        f"At {label(scenario_name(sweep, row['scenario']), 60)}: {axes.get_title('left')}", loc="left", fontsize=11
+        f"{label(capitalised(scenario_phrase(sweep, row['scenario'])), 60)}: {axes.get_title('left')}",
+        loc="left",
+        fontsize=11,
     )
     return figure
 
@@ -162,9 +164,9 @@ def with_risks(findings: Findings, net: Net, sweep: SweepResult, words: Words) -
     ranked = by_scenario.sort_values("probability", ascending=False, kind="stable", na_position="first")
     known, reasons = ranked.dropna(subset="probability"), []
     if len(known) and (highest := known["probability"].iloc[0]):
-        when = scenario_name(sweep, known["scenario"].iloc[0])
+        when = scenario_phrase(sweep, known["scenario"].iloc[0])
         reasons.append(
-            f"Statistically, the risk is highest at {when}: a limit breaks in {chance(highest)} of its samples."
+            f"Statistically, the risk is highest {when}: a limit breaks in {chance(highest)} of its samples."
         )
     elif len(known):
         reasons.append(f"None of a scenario's {counted(sweep.samples or 0, 'sample')} is shown to break a limit.")

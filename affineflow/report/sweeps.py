@@ -27,6 +27,7 @@ from affineflow.report.findings import (
     as_text,
     first_of,
     status_of,
+    time_text,
 )
 from affineflow.report.grid import voltage_bands, voltage_figure
 from affineflow.report.headers import header, quantity_of
@@ -171,7 +172,7 @@ def _limit_sentence(words: Words, sweep: SweepResult, timescale: Timescale, row:
     result = None
     with suppress(AffineFlowError), statuses_for_warnings():
         result = sweep.run(int(row["shown_in"])) if row["status"] == "violated" else None
-    when = f"At {scenario_name(sweep, row['shown_in'])}: " if _axes_of(sweep) else ""
+    when = f"{capitalised(scenario_phrase(sweep, row['shown_in']))}: " if _axes_of(sweep) else ""
     return f"{when}{limit_sentence(words, row, result)} {duration_sentence(row, timescale)}".strip()
 
 
@@ -183,7 +184,7 @@ def _unexplained(
     rest = ordered[~ordered["status"].isin(told)]
     kinds = rest.groupby([rest["status"], rest["reason"].str.replace(r"[\d.:+ -]+", "", regex=True)], sort=False)
     sentences = (
-        f"{capitalised(rows['status'].iloc[0])} at {scenario_name(sweep, rows['scenario'].iloc[0])}"
+        f"{capitalised(rows['status'].iloc[0])} {scenario_phrase(sweep, rows['scenario'].iloc[0])}"
         + f", and likewise in {counted(len(rows) - 1, 'more scenario')}" * (len(rows) > 1)
         + f": {words.causes.in_words(words.plain(rows['reason'].iloc[0]))}"
         for _, rows in kinds
@@ -201,8 +202,17 @@ def _axes_of(sweep: SweepResult) -> list[str]:
 
 def scenario_name(sweep: SweepResult, scenario: int) -> str:
     """Return such as "2025-03-12 18:00", or "load level 1.5"."""
-    values = ((name, as_text(sweep.scenarios.at[scenario, name])) for name in _axes_of(sweep))
+    values = (
+        (name, (time_text if name == "time" else as_text)(sweep.scenarios.at[scenario, name]))
+        for name in reversed(_axes_of(sweep))
+    )
     return ", ".join(_SETTINGS[name].format(value) for name, value in values) or "the only scenario"
+
+
+def scenario_phrase(sweep: SweepResult, scenario: int) -> str:
+    """Return such as "at 2025-03-12 18:00", or "with load level 1.5"."""
+    axes = _axes_of(sweep)
+    return f"{'at' if 'time' in axes else 'with' if axes else 'in'} {scenario_name(sweep, scenario)}"
 
 
 def _names_of(sweep: SweepResult, scenarios: "pd.Series[Any]") -> list[str]:
@@ -322,6 +332,9 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
             axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             continue
         axes.fill_between(x, band["low"], band["high"], color=colour, alpha=0.35, lw=0.6, label=name, rasterized=many)
+        is_known = np.r_[False, band["low"].notna(), False]
+        if (lone := is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]).any():  # between two gaps, a band has no width
+            axes.vlines(x[lone], band["low"][lone], band["high"][lone], colour, lw=5, alpha=0.6, capstyle="butt")
         if not several and not many:
             axes.plot(x, band["value"], c=colour, lw=1.2, label="At the forecast" * is_alone)
     if len(gaps := np.flatnonzero(steps.isin(table.loc[~is_proven, axis]))):

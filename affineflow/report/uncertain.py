@@ -30,7 +30,9 @@ _MOST_NAMED = 3
 
 def between(values: Any, unit: str = "", digits: int = 4) -> str:
     """Return such as "3 to 5 MW", or one number if all are alike."""
-    ends = dict.fromkeys(f"{end(values) + 0.0:.{digits}g}" for end in (np.nanmin, np.nanmax))
+    ends = dict.fromkeys(
+        f"{x:,.0f}" if abs(x) >= 10**digits else f"{x + 0.0:.{digits}g}" for x in (np.nanmin(values), np.nanmax(values))
+    )
     return f"{' to '.join(ends)} {unit}".strip()
 
 
@@ -167,7 +169,7 @@ def input_sentences(words: Words, inputs: Inputs, bands: Bands) -> list[str]:
         ties = _ties(own, {x: owners[label_of(x)] for x in symbols if label_of(x) in owners})
         reactive = " Reactive power follows." * any(cell[:2] in with_q for cell in own)
         size = _band_size([bands[cell] for cell in own]) if base == "band" else _size(own.values(), column)
-        sentences.append(f"{capitalised(quantity)}, {where}: {size}.{ties}{reactive}")
+        sentences.append(f"{capitalised(quantity)} at {where}: {size}.{ties}{reactive}")
         owners = dict.fromkeys(map(label_of, symbols), quantity) | owners
     if fixed := len(forms) - len(uncertain):
         sentences.append(f"Set to a fixed value: {counted(fixed, 'input')}, listed in the details.")

@@ -18,13 +18,16 @@ LIMIT_NAMES = {
 # Stores keep reasons as they were written, so their words change here and not at the source.
 _PHRASES = {
     "Give min_vm_pu, max_vm_pu and max_loading_percent; an infinite one": "Give each a limit; an infinite one",
-    "No limit or rating is given for": "There is no rating, or no value for",
+    "No limit or rating is given for": "The network lacks a rating or a value for",
     **{name: f"the {words}" for name, words in LIMIT_NAMES.items()},
     "vm_pu of": "the voltage at",
     "loading_percent of": "the loading of",
     "May also be passed": "May also be broken",
     "may pass its limit": "may break its limit",
     "as it is passed without": "as it is not kept without",
+    "at the centre of the inputs": "at the forecast",
+    "part of the box may": "some of the stated errors may",
+    "nor for": "and for",
     "runpp": "a plain power flow",
 }
 _PARTS = re.compile(
@@ -32,6 +35,7 @@ _PARTS = re.compile(
     r"|The ranges pass (?P<more>[\d,]+ more limits?)"
     r"|(?P<element>bus|line|trafo3w|trafo|sgen|gen|ext_grid) (?P<index>\d+)\b(?!\.\w))"
 )
+_SOLVERS_REMARK = re.compile(r": Power Flow \w+ did not converge after \d+ iterations[.!]*")
 _MEASURED = re.compile(r"\b((vm_pu|loading_percent) of \w+ \d+)( (?:breaks|may reach|reaches|by) .*?)(?=\.(?: |$))")
 
 
@@ -55,7 +59,7 @@ class Words:
 
     def plain(self, reason: str) -> str:
         """Return a reason with elements' names, quantities in words, and units."""
-        return _PARTS.sub(self._part, _MEASURED.sub(_with_units, reason))
+        return _PARTS.sub(self._part, _MEASURED.sub(_with_units, _SOLVERS_REMARK.sub(".", reason)))
 
     def _part(self, found: re.Match[str]) -> str:
         opens = found.start() == 0 or found.string.endswith(". ", 0, found.start())

@@ -78,7 +78,7 @@ def test_a_farms_symbols_are_correlated_whatever_its_own_forecast(tmp_path):
 def test_a_sweeps_report_leads_with_its_riskiest_scenario(tmp_path):
     study = read(tmp_path, "probability.samples = 64\nsweep.load_scale = [0.7, 1.5, 1.0]")
     findings = findings_of(study.net, result := study.run(workers=1))
-    assert study.kinds == ["sweep"] and "highest at load level 1.5" in findings.verdict.reasons[0]
+    assert study.kinds == ["sweep"] and "highest with load level 1.5" in findings.verdict.reasons[0]
     assert findings.tables[1].frame["scenario"].tolist() == result.risk["probability"].nlargest(3).index.tolist()
     fan, histogram = (picture.draw().axes[0] for picture in findings.pictures[:2])
     row = result.expected.iloc[0]
