@@ -13,6 +13,7 @@ from affineflow.errors import AffineFlowError
 from affineflow.grid import IntervalResult
 from affineflow.grid.limits import FORECAST_ERROR, SAFE, UNDECIDED, VIOLATED, Verdict
 from affineflow.grid.net_limits import EXCESS_UNITS, Check, Limits, tally
+from affineflow.grid.results.result import NONLINEAR
 from affineflow.report.causes import Driver
 from affineflow.report.findings import Table, amount
 from affineflow.report.words import Words
@@ -77,7 +78,8 @@ def margin_tables(margins: pd.DataFrame, more: Sequence[str] = (), note: str = "
 def told_of(margins: pd.DataFrame) -> pd.DataFrame:
     """Return the open limits that get a sentence. One bus stands for all with the same problem and main cause."""
     unsafe = open_limits(margins)
-    unsafe = unsafe[(unsafe["column"] != "vm_pu") | ~unsafe.duplicated(["column", "end", "main cause"])]
+    is_new = ~unsafe.duplicated(["column", "end", "main cause"]) & ~unsafe["main cause"].isin(["", NONLINEAR])
+    unsafe = unsafe[(unsafe["column"] != "vm_pu") | ~unsafe.duplicated(["column", "end"]) | is_new]
     return unsafe[unsafe.groupby(["column", "end"]).cumcount() < _MOST_TOLD]
 
 
