@@ -138,6 +138,14 @@ def test_an_outage_is_judged_on_the_changed_rating(net, is_uncertain):
     assert af.n_minus_1(net, outages=[("line", 1)], workers=1, **LIMITS).verdict == "safe"
 
 
+def test_a_hosting_capacity_holds_at_the_longest_line(net):
+    inputs, limits = around(net, ("line", 1, "length_km"), a=0.3), LIMITS | {"max_vm_change_pu": 0.1}
+    row = af.hosting_capacity(net, af.fujian_farm("new"), [2], inputs=inputs, workers=1, **limits).capacity.iloc[0]
+    assert row.breaking_mw < 1.05 * row.capacity_mw
+    truth = solved(net, {("line", 1, "length_km"): 7.8, ("sgen", 0, "p_mw"): 12 + row.capacity_mw})
+    assert 99 < truth.res_line.loading_percent[0] <= 100
+
+
 def test_an_input_on_a_line_out_of_service_is_ignored(net):
     net.line.at[0, "in_service"] = False
     assert af.run_interval_pf(net, around(net, LENGTH, a=0.5)).ignored_inputs == [LENGTH]

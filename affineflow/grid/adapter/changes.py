@@ -96,7 +96,7 @@ def unit_circuits_of(net: Net, element: str) -> UnitCircuits:
     else:
         built, doubled = (_built_with(net, element, vk_percent=5.0 * n, vkr_percent=3.0 * n) for n in (1, 2))
         r, x = built[idx_brch.BR_R] / 3, built[idx_brch.BR_X] / 4
-        is_tabled = ~np.isclose(doubled, 2 * built, atol=0)[[idx_brch.BR_R, idx_brch.BR_X]].all(axis=0)
+        is_tabled = ~np.asarray(np.isclose(doubled, 2 * built, atol=0)[[idx_brch.BR_R, idx_brch.BR_X]].all(axis=0))
     tap = np.where(built[idx_brch.TAP] == 0, 1.0, built[idx_brch.TAP])
     shunt, ratio = (
         built[idx_brch.BR_G] + 1j * built[idx_brch.BR_B],

@@ -13,6 +13,7 @@ from affineflow.arrays import Floats
 from affineflow.errors import AffineFlowError, ConvergenceError
 from affineflow.grid import IntervalResult, PreparedNetwork
 from affineflow.grid.adapter import Inputs, Net, pandapower_run, working_copy
+from affineflow.grid.adapter.cells import branch_columns_of
 from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Check, Limits
 from affineflow.grid.plants.farms import voltage_gens
@@ -45,8 +46,8 @@ class Trial(NamedTuple):
     change_pu: float = np.nan
 
 
-class _BrokenError(Exception):
-    """Carries a violated trial, which ends the splitting."""
+class _FinalError(Exception):
+    """Carries a trial that ends the splitting: a violated one, or one that refinement has left undecided."""
 
 
 class _OpenError(NotProvenError):
@@ -58,8 +59,8 @@ class _SafeBox(NamedTuple):
     change_pu: float
 
 
-def run_over(prepared: PreparedNetwork, setup: Setup, spans: Spans) -> IntervalResult:
-    return prepared.run(setup.inputs, farms={span.name: span for span in spans}, within=setup.within, refine=False)
+def run_over(prepared: PreparedNetwork, setup: Setup, spans: Spans, refine: bool = False) -> IntervalResult:
+    return prepared.run(setup.inputs, farms={span.name: span for span in spans}, within=setup.within, refine=refine)
 
 
 def _voltage_change(after: IntervalResult, before: IntervalResult) -> tuple[Floats, pd.DataFrame]:
@@ -93,7 +94,7 @@ class CandidateSite:
             spans = tuple(replace(x, low=low, high=high) for x, low, high in zip(whole, *box, strict=True))
             trial, weights[:] = self._decide(spans)
             if trial.status != SAFE:
-                raise _BrokenError(trial) if trial.status == VIOLATED else _OpenError(trial)
+                raise _FinalError(trial) if trial.status == VIOLATED else _OpenError(trial)
             return _SafeBox(box, trial.change_pu)
 
         try:
@@ -101,7 +102,7 @@ class CandidateSite:
             safe, _ = cover(box, prove, lambda _: np.array(weights), MAX_BOXES)
         except ConvergenceError:
             return Trial(UNDECIDED, "The power flow does not converge at some output.")
-        except (_BrokenError, _OpenError) as error:
+        except (_FinalError, _OpenError) as error:
             return cast(Trial, error.args[0])
         return Trial(SAFE, change_pu=max(part.change_pu for part in safe))
 
@@ -115,11 +116,18 @@ class CandidateSite:
             return Trial(UNDECIDED, f"Not verified. {result.reason}"), widths
 
         verdict = judge(result, self.limits).with_witness()
+        # Halving the farms' outputs does not narrow what an uncertain branch adds. Refinement halves both.
+        refines = verdict.status == UNDECIDED and len(verdict.passed) and branch_columns_of(self.setup.inputs)
+        if refines:
+            refined = run_over(self.prepared, self.setup, spans, refine=True)
+            result, verdict = refined, judge(refined, self.limits).with_witness()
         trial = Trial(verdict.status, deciding_reason(verdict))
         if (row := verdict.row) is not None:
             trial = trial._replace(check=self.limits.checks[row], limit=self.limits.sign[row] * self.limits.limit[row])
         if verdict.witness:
             return trial._replace(reached=verdict.witness.value, net=verdict.witness.net), widths
+        if refines and verdict.status != SAFE:
+            raise _FinalError(trial)
         if verdict.status != SAFE and row is None:
             return trial, widths
         changes, slopes = _voltage_change(result, before)

@@ -49,7 +49,7 @@ def _ratings_mva(net: Net) -> "pd.Series[float]":
 def _ratings_at_risk_mva(setup: Setup, studied: Scenarios, by_limit: pd.DataFrame) -> Floats:
     """Return each row's rating in its scenario. One that is an input counts with its nominal value."""
     keys = pd.MultiIndex.from_frame(by_limit[["element", "index"]])
-    found = _ratings_mva(setup.net).reindex(keys).to_numpy(float, copy=True)
+    found: Floats = np.array(_ratings_mva(setup.net).reindex(keys), float)
     if ("line", RATING) in branch_columns_of(setup.inputs, studied[0].time.values):
         runner = Runner(setup)
         for number in by_limit["scenario"].unique():
