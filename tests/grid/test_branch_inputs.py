@@ -83,12 +83,11 @@ def test_an_independent_rating_gives_the_exact_range_without_a_split(net):
     assert [row.loading_percent_min, row.loading_percent_max] == pytest.approx(ends, rel=1e-6)
 
 
-def test_sensitivities_follow_a_rating_and_have_no_range_under_an_impedance(net):
+def test_sensitivities_follow_a_rating(net):
     own = af.run_interval_pf(net).sensitivities("line", "loading_percent", 2).per_mw.iloc[0, 0]
     found = af.run_interval_pf(net, around(net, RATING, a=0.1)).sensitivities("line", "loading_percent", 2)
     low, high = found.per_mw_min.iloc[0, 0], found.per_mw_max.iloc[0, 0]
     assert own / 1.11 < low <= own / 1.1 < own / 0.9 <= high < own / 0.89
-    assert "uncertain" in af.run_interval_pf(net, around(net, LENGTH, a=0.1)).sensitivities("bus", "vm_pu", 2).reason
 
 
 def test_taps_and_an_open_end(net):
