@@ -13,8 +13,8 @@ from tests.grid.random_networks import check_random_study, random_study
 from tests.grid.random_outages import check_random_outages
 
 
-def clipped_study(rng):
-    net, inputs, options = random_study(rng)
+def clipped_study(rng, *settings):
+    net, inputs, options = random_study(rng, *settings)
     keeps_others = rng.random() < 0.3
     for cell, form in inputs.items():
         if cell[2].endswith(("mw", "mvar")) and not (keeps_others and rng.random() < 0.5):
