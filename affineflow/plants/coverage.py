@@ -6,6 +6,8 @@ from affineflow.plants.calibration import Calibration
 from affineflow.plants.plant import Plant
 from affineflow.plants.pv import PvPlant
 
+_MOST_LISTED = 6
+
 
 def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> str:
     """A sentence on how often these plants' outputs, and so a grid's values, are within their ranges all at once.
@@ -25,7 +27,7 @@ def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> 
         if (calibration := getattr(plant, "calibration", None)) is not None:
             calibrations[name] = calibration
     if loose := [name for name in by_name if name not in calibrations]:
-        return f"Not calibrated: {', '.join(loose)}. The ranges hold for the stated errors, which real output can pass."
+        return f"Not calibrated: {_listed(loose)}. The ranges hold for the stated errors, which real output can pass."
 
     # A fleet that was calibrated jointly misses as one.
     fits = {fitted_with(name, calibration): calibration for name, calibration in calibrations.items()}
@@ -38,10 +40,15 @@ def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> 
     if _share_untested_weather(by_name, calibrations):
         sentences.append("Their shared weather was not calibrated jointly, and can lower that further.")
     if stations := [name for name, plant in by_name.items() if isinstance(plant, PvPlant)]:
-        sentences.append(f"Only daylight hours count for {', '.join(stations)}.")
+        sentences.append(f"Only daylight hours count for {_listed(stations)}.")
     if partial := [name for name, calibration in calibrations.items() if calibration.covers == "available"]:
-        sentences.append(f"Stops and curtailment of {', '.join(partial)} are not covered.")
+        sentences.append(f"Stops and curtailment of {_listed(partial)} are not covered.")
     return " ".join(sentences)
+
+
+def _listed(parts: list[str]) -> str:
+    more = len(parts) - _MOST_LISTED
+    return ", ".join(parts[:_MOST_LISTED]) + f" and {more:,} more" * (more > 0)
 
 
 def fitted_with(name: str, calibration: Calibration) -> tuple[str, ...]:
@@ -70,7 +77,7 @@ def _of_several(fits: Mapping[tuple[str, ...], Calibration]) -> str:
     together = f"as little as {100 * max(1 - misses, 0):.4g} % for all at once"
     short = [f"{'+'.join(names)} held only {fit.achieved}" for names, fit in fits.items() if fit.falls_short]
     if short:
-        return f"Separate coverage: the aim is {aims} for each plant or fleet, but {', '.join(short)}, so {together}."
+        return f"Separate coverage: the aim is {aims} for each plant or fleet, but {_listed(short)}, so {together}."
     return f"Separate coverage: {aims} for each plant or fleet, and {together}."
 
 
