@@ -93,7 +93,8 @@ def documents(version="2.4.15", extra=()):
     add("EQ", "TapChangerControl", "TapControl", mode="voltage", Terminal="Trafo2")
     add("SSH", "TapChangerControl", "TapControl", enabled="true", discrete="true", targetValue=20.6, targetDeadband=0.6)
     equipment("Fuse", "Fuse", ["Town", "Fused"], {"open": "false"})
-    equipment("EnergyConsumer", "Demand", ["Fused"], {"p": 25, "q": 8})
+    equipment("EnergyConsumer", "Demand", ["Fused"], {"p": 25, "q": 7})
+    equipment("AsynchronousMachine", "Pump", ["Town"], {"p": 0, "q": 1})
     add("EQ", "PhotoVoltaicUnit", "Panels", maxP=9)
     equipment("PowerElectronicsConnection", "Solar", ["Town"], {"p": -6, "q": 1}, PowerElectronicsUnit="Panels")
     for name, node, p, q, is_on in (("Plant", "West", -30, 0, "true"), ("Mill", "East", -4, -2, "false")):

@@ -165,7 +165,7 @@ def _mend_lines(net: Net, lines: pd.DataFrame) -> None:
 
 def _mend_trafos(net: Net, records: pd.DataFrame) -> list[str]:
     trafo = net.trafo
-    trafo["df"] = trafo["df"].fillna(1.0)
+    trafo.fillna({"df": 1.0, "pfe_kw": 0.0, "i0_percent": 0.0}, inplace=True)
     trafo["max_loading_percent"] = np.where(records["i"].notna() | (records["s"] > 0), 100.0, np.nan)
     net.trafo3w["max_loading_percent"] = np.nan
     trafo["tap_dependency_table"] = False

@@ -13,8 +13,8 @@ from affineflow.studies.files.networks.cgmes import controls, equipment, limits,
 from affineflow.studies.files.networks.cgmes.documents import unpacked
 from affineflow.studies.files.networks.cgmes.model import CimModel, CimTables
 
-_INJECTIONS = ("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply", "SynchronousMachine")
-_NEEDED = dict.fromkeys((*_INJECTIONS, "EquivalentInjection", *equipment.CONVERTERS), ("p", "q")) | {
+_WITH_POWER = ("EnergyConsumer", "ConformLoad", "NonConformLoad", "StationSupply", "SynchronousMachine")
+_NEEDED = dict.fromkeys((*_WITH_POWER, "EquivalentInjection", *equipment.INJECTIONS), ("p", "q")) | {
     "ACLineSegment": ("r", "x"),
     "PowerTransformerEnd": ("ratedU",),
     "BaseVoltage": ("nominalVoltage",),
@@ -76,7 +76,9 @@ def _prepare(parser: Any, model: CimModel) -> None:
     boundary = parser.get_cim_dict()["eq_bd"]
     eq["BaseVoltage"] = pd.concat([eq["BaseVoltage"], boundary["BaseVoltage"]]).drop_duplicates("rdfId")
     boundary["BaseVoltage"] = boundary["BaseVoltage"].iloc[:0]
-    eq["DCLineSegment"] = eq["DCLineSegment"].iloc[:0]
+    # It would give a machine its rated power, and fails on many HVDC links. Both are added later.
+    for kind in ("AsynchronousMachine", "DCLineSegment"):
+        eq[kind] = eq[kind].iloc[:0]
 
     # The converter reads CGMES 3's inService for some classes, takes a missing one for false, and fails on lines.
     ssh["Terminal"] = model.terminals["live"].rename("connected").rename_axis("rdfId").reset_index()

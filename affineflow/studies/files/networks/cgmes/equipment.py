@@ -12,8 +12,15 @@ from affineflow.studies.files.networks.converted import named, note_on
 
 #: The converter's column for an element's id in the files.
 ORIGIN = "origin_id"
-CONVERTERS = ("PowerElectronicsConnection", "VsConverter", "CsConverter")
-_UNIT_TYPES = {"PowerElectronicsWindUnit": "WP", "PhotoVoltaicUnit": "PV", "BatteryUnit": "Battery"}
+_HVDC = ("VsConverter", "CsConverter")
+#: These become sgens with the P and Q of the SSH profile.
+INJECTIONS = ("PowerElectronicsConnection", "AsynchronousMachine", *_HVDC)
+_UNIT_TYPES = {
+    "PowerElectronicsWindUnit": "WP",
+    "PhotoVoltaicUnit": "PV",
+    "BatteryUnit": "Battery",
+    "WindGeneratingUnit": "WP",
+}
 # Nominal voltages that are this close, such as 380 and 400 kV, are two names of one level.
 _SAME_LEVEL = 1.15
 # Exports write "no limit" as the largest float, which overflows in runpp.
@@ -30,13 +37,14 @@ def buses_of(net: Net, model: CimModel, terminals: "pd.Series[str]") -> "pd.Seri
 
 def complete(net: Net, model: CimModel) -> list[str]:
     """Restore what can be restored, refuse a model with other equipment in service, and tell of the rest."""
-    notes = _add_converters(net, model)
+    notes = _add_injections(net, model)
     _add_equivalent_shunts(net, model)
     _refuse_the_rest(net, model)
     _plain_types(net)
     notes += _unify_levels(net, model)
     _restore_impedances(net, model)
     _open_ends(net, model)
+    notes += _check_tap_tables(net)
     responses = model.text("LoadResponse", net.load[ORIGIN])
     shares = [f"{power}{share}" for power in "pq" for share in ("ConstantImpedance", "ConstantCurrent")]
     depends = sum(
@@ -52,15 +60,15 @@ def _single_terminals(net: Net, model: CimModel, kinds: tuple[str, ...]) -> pd.D
     return terminals.drop_duplicates("equipment").set_index("equipment")
 
 
-def _add_converters(net: Net, model: CimModel) -> list[str]:
-    """Wind, PV and batteries behind power electronics become sgens, and so do the ends of HVDC links."""
-    found = _single_terminals(net, model, CONVERTERS)
+def _add_injections(net: Net, model: CimModel) -> list[str]:
+    """Add units behind power electronics, induction machines, and the ends of HVDC links."""
+    found = _single_terminals(net, model, INJECTIONS)
     found = found[~found.index.isin(net.sgen[ORIGIN])]
     if found.empty:
         return []
     ids = found.index
-    units = model.text("PowerElectronicsUnit", ids)
-    is_hvdc = model.kinds[ids] != CONVERTERS[0]
+    units = model.text("PowerElectronicsUnit", ids).fillna(model.text("GeneratingUnit", ids))
+    is_hvdc = model.kinds[ids].isin(_HVDC)
     added = pp.create_sgens(
         net,
         found["bus"].to_numpy(),
@@ -147,6 +155,19 @@ def _open_ends(net: Net, model: CimModel) -> None:
             if len(opened):
                 buses, names = opened[f"{side}_bus"].to_numpy(), opened["name"].to_numpy()
                 pp.create_switches(net, buses, opened.index.to_numpy(), kind, closed=False, name=names)
+
+
+def _check_tap_tables(net: Net) -> list[str]:
+    """At a position that its table lacks, runpp would give a transformer no ratio or no impedance."""
+    points = net.get("trafo_characteristic_table", pd.DataFrame(columns=["id_characteristic", "step"]))
+    known = set(zip(points["id_characteristic"], points["step"], strict=True))
+    names = []
+    for table in (net.trafo, net.trafo3w):
+        for index in table.index[table["tap_dependency_table"].isin([True])]:
+            if (table.at[index, "id_characteristic_table"], table.at[index, "tap_pos"]) not in known:
+                table.at[index, "tap_dependency_table"] = False
+                names.append(table.at[index, "name"])
+    return note_on(names, "The tap table lacks the present position, so the plain steps are used, at")
 
 
 def _restore_impedances(net: Net, model: CimModel) -> None:
