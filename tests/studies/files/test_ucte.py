@@ -52,6 +52,13 @@ def test_a_file_without_a_slack_or_transformers_gets_a_slack(tmp_path):
     assert "cut off from every slack, and do not count: 'OSOUTH21'" in notes
 
 
+def test_coupled_nodes_share_their_mean_voltage(tmp_path):
+    text = TEXT.replace("0 0        300.000", "0 2 396.00 300.000").replace("0 0        100.0", "0 2 398.00 100.0")
+    net, notes = read(tmp_path, text)
+    assert (380 * net.gen["vm_pu"]).tolist() == pytest.approx([400, 397, 397])
+    assert "take the mean: 'OSOUTH11', 'OSOUTH12'" in notes
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

@@ -54,6 +54,28 @@ def converter_log(notes: list[str]) -> Iterator[None]:
         notes.append(f"pandapower's converter logs {len(distinct) - _NAMES_SHOWN:,} more warnings.")
 
 
+def nodes_of(net: Net) -> "pd.Series[int]":
+    """Return a number for each bus, which is the same for buses that closed switches join."""
+    nodes: pd.Series[int] = net.bus.index.to_series()
+    closed = net.switch[net.switch["closed"] & (net.switch["et"] == "b")]
+    for buses in nx.connected_components(nx.Graph(closed[["bus", "element"]].to_numpy(int).tolist())):
+        nodes[list(buses)] = min(buses)
+    return nodes
+
+
+def settle_setpoints(net: Net) -> list[str]:
+    """runpp refuses units that hold one node at different voltages, so give them their mean."""
+    nodes, names = nodes_of(net), []
+    units = pd.concat([table[["bus", "vm_pu"]][table["in_service"]] for table in (net.gen, net.ext_grid)])
+    by_node = units["vm_pu"].astype(float).groupby(units["bus"].map(nodes).to_numpy())
+    mean_pu = by_node.mean()[by_node.nunique() > 1]
+    for table in (net.gen, net.ext_grid):
+        shared_pu = table["bus"].map(nodes).map(mean_pu)[table["in_service"]].dropna()
+        table.loc[shared_pu.index, "vm_pu"] = shared_pu
+        names += list(table["name"][shared_pu.index])
+    return note_on(names, "These units hold one node at different voltages, and take the mean")
+
+
 def settle_slacks(net: Net, preferred_buses: Iterable[int] = ()) -> list[str]:
     """Give a slack to each island that has none: a gen at a preferred bus, or else the largest."""
     gens, grids = (net[element][net[element]["in_service"]] for element in ("gen", "ext_grid"))

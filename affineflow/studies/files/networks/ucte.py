@@ -58,7 +58,8 @@ def read_ucte(path: Path) -> tuple[Net, list[str]]:
     net.bus["zone"] = records["N"]["ucte_country"]
     _mend_lines(net, true_lines)
     notes += _mend_trafos(net, records["T"].merge(records["R"], how="left", on=_BRANCH, suffixes=("", "_r")))
-    notes += converted.settle_slacks(net) + converted.limit_notes(net) + converted.tap_control_notes(net)
+    notes += converted.settle_setpoints(net) + converted.settle_slacks(net)
+    notes += converted.limit_notes(net) + converted.tap_control_notes(net)
     notes += note_on(_codes(records["TT"]), "The tap tables (##TT) are not used, but the steps in ##R, at")
     couplers = records["L"][records["L"]["status"].isin(_COUPLERS) & (records["L"]["i"] > 0)]
     notes += note_on(_codes(couplers), "Busbar couplers are switches, and their current limits are not checked")

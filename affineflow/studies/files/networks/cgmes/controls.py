@@ -1,6 +1,5 @@
 """A model's regulating controls: those that the net follows, and notes on the others."""
 
-import networkx as nx
 import pandas as pd
 
 from affineflow.grid.adapter import Net
@@ -14,17 +13,8 @@ _PHASE_CHANGERS = tuple(f"PhaseTapChanger{kind}" for kind in ("Linear", "Symmetr
 
 def apply(net: Net, model: CimModel, state: pd.DataFrame) -> list[str]:
     """`state` has the voltages of the files' own solution."""
-    nodes = _nodes(net)
+    nodes = converted.nodes_of(net)
     return [*_hold_voltages(net, model, nodes, state), *_control_taps(net, model, nodes), *_fixed(net, model)]
-
-
-def _nodes(net: Net) -> "pd.Series[int]":
-    """Return a number for each bus, which is the same for buses that closed switches join."""
-    nodes: pd.Series[int] = net.bus.index.to_series()
-    closed = net.switch[net.switch["closed"] & (net.switch["et"] == "b")]
-    for buses in nx.connected_components(nx.Graph(closed[["bus", "element"]].to_numpy(int).tolist())):
-        nodes[list(buses)] = min(buses)
-    return nodes
 
 
 def _is_on(model: CimModel, ids: "pd.Series[str]", controls: "pd.Series[str]") -> "pd.Series[bool]":

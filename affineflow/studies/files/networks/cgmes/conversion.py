@@ -50,7 +50,7 @@ def read_cgmes(sources: Sequence[Path]) -> tuple[Net, list[str]]:
     notes += equipment.complete(net, model)
     notes += limits.apply(net, model)
     state = solution.stored_state(net, model)
-    notes += controls.apply(net, model, state)
+    notes += controls.apply(net, model, state) + converted.settle_setpoints(net)
     notes += converted.settle_slacks(net, solution.reference_buses(net, model))
     return net, notes + solution.compare(net, state)
 
