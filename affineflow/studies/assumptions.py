@@ -3,7 +3,7 @@
 from typing import Any
 
 from affineflow.grid.probability.sampling import Sampling
-from affineflow.grid.results.saving import Content, assumptions_content, sampling_content
+from affineflow.grid.results.saving import Content, assumptions_content
 from affineflow.studies.scenarios import Setup
 from affineflow.studies.sweeps.axes import Scenarios
 
@@ -16,5 +16,5 @@ def assumptions_of_study(
         settings["models"] = {level: [x.to_dict() for x in plants.values()] for level, plants in setup.models.items()}
         settings["timeline"] = scenarios._timeline and scenarios._timeline.content()
     return assumptions_content(
-        setup.inputs, setup.options, setup.within, sampling=sampling_content(sampling), **settings
+        setup.inputs, setup.options, setup.within, sampling=sampling and sampling.summary()._asdict(), **settings
     )

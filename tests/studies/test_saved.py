@@ -164,6 +164,8 @@ def test_the_samples_of_version_1_open():
     assert sample("sweep").table("bus", "vm_pu", 3)["time"].tolist() == HOURS.index.tolist()
     assert sample("sweep").scenarios["status"].tolist() == ["safe", "failed", "violated"]
     assert sample("sweep").net.bus["max_vm_pu"][0] == np.inf
+    quantiles = sample("probabilistic").assumptions["sampling"]["spreads"]["load"]
+    assert quantiles[-1] == pytest.approx(stats.norm(0, 0.3).ppf(0.95))
     assert sample("n_minus_1").contingencies[0].name == "<both>"
     assert sample("remedy").assumptions["controls"]["column"].tolist() == ["scaling"]
 

@@ -246,7 +246,9 @@ class ProbabilisticResult:
             "columns": {name: self._spread_of(*name) for name in names},
             "proven": content_of(self.proven, names),
             "net": net_content(net),
-            "assumptions": assumptions_content(self._samples.uncertain.forms, problem.circuit.options, None),
+            "assumptions": assumptions_content(
+                self._samples.uncertain.forms, problem.circuit.options, None, sampling=self._sampling._asdict()
+            ),
         }
         write_result(path, content)
 

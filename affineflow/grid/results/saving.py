@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandas.api.types import is_list_like
@@ -15,7 +14,6 @@ from affineflow.archive import is_data, write_archive
 from affineflow.arithmetic import AffineForm
 from affineflow.errors import AffineFlowError, InputError, ScopeWarning
 from affineflow.grid.adapter import Inputs, Net
-from affineflow.grid.probability.sampling import Sampling
 from affineflow.grid.run.columns import check_columns
 from affineflow.grid.sets import UncertaintySet
 from affineflow.storage import PathLike
@@ -91,12 +89,3 @@ def assumptions_content(
 ) -> Content:
     forms = {cell: form.to_dict() if isinstance(form, AffineForm) else form for cell, form in inputs.items()}
     return {"inputs": forms, "options": plain_options(options), "within": within and within.to_dict(), **more}
-
-
-def sampling_content(sampling: Sampling | None) -> Content | None:
-    """A distribution is code, so its percentiles stand for it."""
-    if sampling is None:
-        return None
-    levels = np.arange(1, 100) / 100
-    percentiles = pd.DataFrame({name: quantile(levels) for name, quantile in sampling.distributions.items()}, levels)
-    return attributes_of(sampling, "samples", "seed", "correlation", "points") | {"distributions": percentiles}
