@@ -154,7 +154,8 @@ def _objects(shape: list[int], items: list[Any]) -> Any:
 def _nullable(name: str, items: list[Any]) -> Any:
     if not _NULLABLE_TYPES.fullmatch(name):
         raise ValueError(f"{name!r} is no type of a column")
-    return pd.array(items, pd.StringDtype(na_value=np.nan) if name == "str" else name)  # type: ignore[call-overload, unused-ignore]
+    dtype: Any = pd.StringDtype(na_value=np.nan) if name == "str" else name
+    return pd.array(items, dtype)
 
 
 def _index(names: list[Any], values: Any, step: str | None) -> "pd.Index[Any]":
@@ -196,7 +197,7 @@ _READERS: dict[str, Callable[[Decoder, Any], Any]] = {
     "categories": _of(pd.Categorical.from_codes),
     "zoned": _of(lambda utc, *zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(_zone(*zone)).array),
     "periods": _of(lambda ordinals, step: pd.PeriodIndex.from_ordinals(ordinals, freq=step).array),
-    "range": _of(lambda names, *steps: pd.RangeIndex(*steps, name=names[0])),
+    "range": _of(lambda names, start, stop, step: pd.RangeIndex(start, stop, step, name=names[0])),
     "index": _of(_index),
     "levels": _of(lambda names, levels: pd.MultiIndex.from_arrays(levels, names=names)),
     "series": _of(_series),

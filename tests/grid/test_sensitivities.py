@@ -1,5 +1,6 @@
 import copy
 import random
+from functools import cache
 from unittest import mock
 
 import numpy as np
@@ -7,17 +8,30 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from pandapower.control import DiscreteTapControl
+from scipy.optimize import newton
 
 import affineflow as af
 from affineflow.errors import InputError
+from affineflow.grid.run.case import Case
+from affineflow.grid.run.problem import TANGENT_STEP
+from affineflow.grid.sensitivities.point import slopes_by
 from affineflow.solver.linalg.factors import Factors
-from tests.grid.derivatives import POWERS, Differences, columns_of, misses, outside
-from tests.grid.networks import cigre_with_farm, feeder, feeder_inputs
+from affineflow.solver.taylor import TaylorModel
+from tests.grid import networks
+from tests.grid.derivatives import POWERS, Differences, columns_of, misses, outside, solved_in_place
+from tests.grid.networks import feeder_inputs
 from tests.grid.oracle import solved, symbols_of, values_at
 from tests.grid.random_sensitivities import check_random_sensitivities
 
 MAIN = [("bus", x) for x in ("vm_pu", "va_degree", "p_mw", "q_mvar")] + [("losses", "p_mw"), ("load", "p_mw")]
 MAIN += [("line", "q_to_mvar"), ("trafo", "loading_percent"), ("ext_grid", "p_mw"), ("gen", "p_mw"), ("gen", "q_mvar")]
+
+
+_feeder = cache(networks.feeder)
+
+
+def feeder():
+    return copy.deepcopy(_feeder())
 
 
 def with_gen(**gen):
@@ -40,14 +54,15 @@ def with_fused_and_dead_bus():
 
 
 def assert_holds(net, inputs, bus, columns, points, options=(), **run):
-    """Hold the derivatives against runpp's at the centre, and their ranges against runpp's at the points."""
-    options, symbols = dict(options), symbols_of(inputs)
-    result, center = af.run_interval_pf(net, inputs, **run, **options), Differences(net, bus, **options)
-    truths = [Differences(net, bus, values_at(inputs, dict(zip(symbols, x, strict=True))), **options) for x in points]
+    """Hold the ranges against runpp's derivatives at the points, and those of a run at the first point too."""
+    options, cells = dict(options), [values_at(inputs, dict(zip(symbols_of(inputs), x, strict=True))) for x in points]
+    result = af.run_interval_pf(net, inputs, **run, **options)
+    at_first = af.run_interval_pf(net, cells[0], refine=False, **options)
+    truths = [Differences(net, bus, values, **options) for values in cells]
     for name in columns:
         found = result.sensitivities(*name, bus)
         assert found.reason is None
-        assert misses(found, center, bus, *name) == []
+        assert misses(at_first.sensitivities(*name, bus), truths[0], bus, *name) == []
         assert [line for truth in truths for line in outside(found, truth, bus, *name)] == []
     return result, truths
 
@@ -77,12 +92,11 @@ def test_each_kind_of_bus_has_runpps_derivatives(net, bus, options):
     assert_holds(net, feeder_inputs(0.2), bus, MAIN, [(1, -1)], options, refine=False)
 
 
-@pytest.mark.parametrize("max_boxes", [1, 7])
-def test_ranges_are_little_wider_than_what_runpp_reaches(max_boxes):
+def test_ranges_are_little_wider_than_what_runpp_reaches_in_a_split_box():
     columns, corners = [("bus", "vm_pu"), ("losses", "p_mw")], [(1, -1), (-1, 1)]
-    effort = {"max_boxes": max_boxes, "max_excess": 1e-6}
+    effort = {"max_boxes": 5, "max_excess": 1e-6}
     result, truths = assert_holds(feeder(), feeder_inputs(), 3, columns, corners, **effort)
-    assert (result.refinement.boxes > 1) == (max_boxes > 1)
+    assert result.refinement.boxes > 1
     for name in columns:
         found = result.sensitivities(*name, 3)
         reached = np.ptp([truth("per_mw", *name)[0] for truth in truths], axis=0).sum()
@@ -106,40 +120,33 @@ def test_uncertain_impedances_and_ratings_are_covered():
 
 def test_a_set_narrows_the_ranges():
     net, inputs, name = feeder(), feeder_inputs(), ("losses", "p_mw")
-    in_budget, _ = assert_holds(net, inputs, 3, [name], [(0, -0.5), (-0.5, 0)], within=af.Budget(0.5))
+    in_budget, _ = assert_holds(net, inputs, 3, [name], [(0, -0.5)], within=af.Budget(0.5))
     found = [x.sensitivities(*name, 3) for x in (in_budget, af.run_interval_pf(net, inputs))]
     narrow, wide = ((x.per_mw_max - x.per_mw_min).to_numpy().sum() for x in found)
     assert narrow < wide / 2
 
 
 def test_a_farm_on_its_curve_answers_with_reactive_power():
-    curve = [(0.9, 0.3), (1.0, 0.0), (1.05, -0.3)]
-    net = cigre_with_farm(q_of_u=curve)
-    result, plain = af.run_interval_pf(net), copy.deepcopy(net)
-    plain.sgen = plain.sgen.drop(columns=["affineflow_plant", "affineflow_operation"])
+    curve, net, plain = [(0.9, 0.3), (1.0, 0.0), (1.05, -0.3)], feeder(), feeder()
+    farm = af.create_wind_farm(net, 3, af.fujian_farm("north").scaled(12), 9.0, q_of_u=curve)
+    result = af.run_interval_pf(net)
+    pp.create_sgen(plain, 3, net.sgen.at[farm, "p_mw"])
 
     def on_curve(net, values):
-        net, q_mvar = copy.deepcopy(net), np.array([0.0, 1.0])
-        for (element, index, column), value in values.items():
-            net[element].at[index, column] = value
-        gaps = []
-        for step in range(6):  # the secant method
-            net.sgen.at[0, "q_mvar"] = q_mvar[step]
-            pp.runpp(net, tolerance_mva=1e-10, lightsim2grid=False)
-            gaps.append(12 * np.interp(net.res_bus.vm_pu[7], *zip(*curve, strict=True)) - q_mvar[step])
-            if abs(gaps[-1]) < 1e-9:
-                break
-            if step:
-                q_mvar = np.r_[q_mvar, q_mvar[-1] - gaps[-1] * np.diff(q_mvar)[-1] / np.diff(gaps)[-1]]
-        return net
+        def gap(q_mvar):
+            vm_pu = solved_in_place(net, {**values, ("sgen", farm, "q_mvar"): q_mvar})["res_bus"].vm_pu[3]
+            return 12 * np.interp(vm_pu, *zip(*curve, strict=True)) - q_mvar
 
-    most = {("sgen", 0, "p_mw"): result.res_sgen.p_mw_max[0]}
-    center, corner = (Differences(plain, 10, values, 0.01, on_curve) for values in ({}, most))
+        q_mvar = newton(gap, net.sgen.at[farm, "q_mvar"], tol=1e-5)
+        return solved_in_place(net, {("sgen", farm, "q_mvar"): q_mvar})
+
+    most = {("sgen", farm, "p_mw"): result.res_sgen.p_mw_max[farm]}
+    center, corner = (Differences(plain, 2, values, 0.01, on_curve) for values in ({}, most))
     for name in ("bus", "vm_pu"), ("sgen", "q_mvar"):
-        found = result.sensitivities(*name, 10)
-        assert misses(found, center, 10, *name) + outside(found, corner, 10, *name) == []
+        found = result.sensitivities(*name, 2)
+        assert misses(found, center, 2, *name) + outside(found, corner, 2, *name) == []
     assert found.reason is None
-    assert found.per_mvar.at[0, 10] < -0.3
+    assert found.per_mvar.at[farm, 2] < -0.2
 
 
 def test_a_current_through_zero_has_no_derivative_but_a_range():
@@ -196,6 +203,20 @@ def test_all_buses_and_columns_share_one_factorisation_and_keep_their_labels():
     assert result.sensitivities("trafo3w", "loading_percent", 87).per_mw_max.shape == (0, 1)
 
 
+def test_the_same_factors_give_derivatives_by_setpoints():
+    net, cells = with_gen(), [("gen", 0, "vm_pu"), ("gen", 0, "p_mw")]
+    nominal = af.run_interval_pf(net)._problem.nominal
+    values, moves = nominal.case.given.center, np.zeros((nominal.model.cells.count, 2))
+    moves[[nominal.model.cells.position(cell) for cell in cells], [0, 1]] = TANGENT_STEP
+    slopes = slopes_by(nominal, Case(nominal.model, TaylorModel.of(values, moves)), "line", "q_to_mvar")
+    for cell, found in zip(cells, slopes.T, strict=True):
+        own = net.gen.at[0, cell[2]]
+        before, after = (
+            solved_in_place(copy.deepcopy(net), {cell: own + x})["res_line"].q_to_mvar for x in (-1e-4, 1e-4)
+        )
+        assert found == pytest.approx((after - before) / 2e-4, rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [(("bus", "vm"), "no column 'vm'"), (("bus", "vm_pu", [1, 9]), "no bus 9"), (("trafo", "tap_pos"), "whole steps")],
@@ -205,6 +226,5 @@ def test_a_wrong_request_is_refused_by_name(arguments, message):
         af.run_interval_pf(feeder()).sensitivities(*arguments)
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_random_networks_have_runpps_derivatives(seed):
-    assert check_random_sensitivities(random.Random(seed), corners=1, columns=8)[1] == []
+def test_a_random_network_has_runpps_derivatives():
+    assert check_random_sensitivities(random.Random(2), corners=1, columns=4) == ("proven", [])

@@ -352,7 +352,9 @@ class IntervalResult:
 
 def content_of(result: IntervalResult, impacts: Sequence[tuple[str, str]] | None = None) -> Content:
     """Return what a file holds of a result, with the impacts on some columns or on all."""
-    ranges, problem, found, splits = result._ranges, result._problem, {}, {}
+    ranges, problem = result._ranges, result._problem
+    found: dict[tuple[str, str], Any] = {}
+    splits: dict[tuple[str, str], Any] = {}
     for element in (element for element in ALL_TABLES if len(ranges.index(element))):
         columns = list(ALL_TABLES[element])
         found |= {(element, x): values for x, values in zip(columns, ranges.columns(element, columns), strict=True)}

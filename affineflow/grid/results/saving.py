@@ -45,7 +45,7 @@ def checked_names(columns: ColumnNames, what: str) -> list[tuple[str, str]]:
         if not isinstance(name, tuple | list) or len(name) != 2:
             raise InputError(f"{what} must be a list of pairs such as [('bus', 'vm_pu')], and {name!r} is no pair")
         check_columns(*name)
-    return list(dict.fromkeys(map(tuple, names)))
+    return list(dict.fromkeys((name[0], name[1]) for name in names))
 
 
 def attributes_of(result: object, *names: str) -> Content:

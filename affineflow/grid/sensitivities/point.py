@@ -29,7 +29,7 @@ def with_dispatch(case: Case, dispatch: Dispatch) -> Case:
 def slopes_by(solved: Solution, case: Case, element: str, column: str) -> Floats:
     """Return a column's derivatives by the coordinates of a case that is centred on a solution.
 
-    Each coordinate moves its cells or injections by TANGENT_STEP. Taps stay where they are, and units free or at their
+    Each coordinate moves powers or setpoints by TANGENT_STEP. Taps stay where they are, and units free or at their
     limits. A current that rises from zero whichever way a coordinate moves has no derivative, and gets NaN.
     """
     values = quantity(Solution(case, solver.tangent(solved.enclosure, case.dispatch)), element, column)

@@ -36,7 +36,7 @@ class Sensitivities:
         check_columns(element, column)
         model = ranges.problem.nominal.model
         listed = model.net.bus.index.tolist() if buses is None else validation.listed(buses, "buses")
-        self._buses = pd.Index([validation.row_of(model.net, "bus", bus) for bus in listed], np.int64, name="at_bus")
+        self._buses = pd.Index([validation.row_of(model.net, "bus", bus) for bus in listed], name="at_bus")
         if len(ranges.index(element)) * len(self._buses) > MAX_ENTRIES:
             raise InputError(
                 f"{len(ranges.index(element)):,} rows times {len(self._buses):,} buses is past the limit of "

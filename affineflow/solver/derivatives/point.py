@@ -1,4 +1,4 @@
-"""First derivatives at a solved point, by anything that a dispatch holds, from the point's own factors."""
+"""First derivatives at a solved point, by a dispatch's powers and setpoints, from the point's own factors."""
 
 from dataclasses import replace
 
@@ -15,6 +15,8 @@ def tangent(solved: Enclosure, dispatch: Dispatch) -> Enclosure:
 
     Each unit stays free or at its limit. All calls for one solution share one factorisation, and nothing is proven.
     """
+    if dispatch.network.variation:
+        raise ValueError("A tangent is by powers and setpoints, and not by the branches' data")
     point, terms = solved.state.point, dispatch.schedule(solved.bus_types).terms
     network = point.network
     sides = np.zeros((network.unknowns, max(term.value.coordinates for term in terms)))

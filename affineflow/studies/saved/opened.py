@@ -1,7 +1,8 @@
 """What all opened results share: their net, their assumptions, and the refusal of what was not saved."""
 
+import copy
 import warnings
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NoReturn
 
 import pandapower as pp
@@ -43,6 +44,11 @@ def _set(document: Content | None) -> UncertaintySet | None:
     return Ellipsoid(document["radius"], correlation, document["symbols"])
 
 
+@cache
+def _empty_net() -> Net:
+    return pp.create_empty_network(add_stdtypes=False)
+
+
 class Opened:
     """The base of each opened result. `FIELDS` has the attributes that the file holds as they are, with their types.
 
@@ -52,6 +58,10 @@ class Opened:
     """
 
     FIELDS: ClassVar[dict[str, Any]]
+    assumptions: Content
+    saved: Content
+    _content: Content
+    _text: str
 
     def __init__(self, content: Content) -> None:
         attributes, assumptions = {name: content["attributes"][name] for name in self.FIELDS}, content["assumptions"]
@@ -68,16 +78,13 @@ class Opened:
         # One of the classes is frozen.
         vars(self).update(attributes, within=within, _content=content, _text=str(content["text"]))
 
-    _content: Content
-    _text: str
-
     def __repr__(self) -> str:
         return self._text
 
     @cached_property
     def _tables(self) -> Net:
         """The net without its objects."""
-        net = pp.create_empty_network(add_stdtypes=False)
+        net = copy.deepcopy(_empty_net())
         net.update({key: entry for key, entry in self._content["net"]["data"].items() if not key.startswith("_")})
         return net
 
@@ -100,10 +107,13 @@ class Opened:
             upgrade(net)
         return net
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, **choices: Any) -> None:
         """Write all that was opened to another file.
 
         Args:
             path: The file to write or replace.
+            **choices: Those of the live result, which are refused.
         """
+        if choices:
+            needs_live_result(advice=f"It is saved again as it is: leave out {', '.join(choices)}.")
         write_result(path, self._content)
