@@ -19,7 +19,7 @@ PLAUSIBLE_PU = 0.5, 1.5
 
 
 class _Setting(NamedTuple):
-    index: int
+    trafo: int
     side: str
     band_pu: tuple[float, float]
 
@@ -28,14 +28,15 @@ def _has_tap_changer(table: pd.DataFrame) -> "pd.Series[bool]":
     has_range = column_or(table, "tap_min", np.nan) < column_or(table, "tap_max", np.nan)
     has_steps = (column_or(table, "tap_step_percent", 0.0) != 0) | (column_or(table, "tap_dependency_table", 0.0) != 0)
     shifts_only = table["tap_changer_type"].isin(["Ideal"]) if "tap_changer_type" in table else False
-    return table["tap_side"].isin(SIDES_OF["trafo3w"]) & has_range & has_steps & ~np.asarray(shifts_only)
+    has_side = table["tap_side"].isin(SIDES_OF["trafo3w"])
+    return pd.Series(has_side & has_range & has_steps & ~np.asarray(shifts_only), dtype=bool)
 
 
 def _chosen(table: pd.DataFrame, element: str, trafos: Iterable[int] | int | None) -> list[int]:
     can_step = _has_tap_changer(table)
     if trafos is None:
         # SimBench marks its on-load tap changers. The others can be moved only with the transformer switched off.
-        return table.index[can_step & (column_or(table, "autoTap", 1.0) != 0)].tolist()
+        return [int(index) for index in table.index[can_step & (column_or(table, "autoTap", 1.0) != 0)]]
     chosen = list(dict.fromkeys(validation.listed(trafos, "trafos")))
     if unknown := [index for index in chosen if index not in table.index]:
         raise InputError(f"The net has no {element} {unknown}")
@@ -124,7 +125,7 @@ def create_tap_control(
         raise InputError(f"{element} {unset[:10]} has no setpoint: give vm_set_pu, such as 1.02")
     if not settings:
         raise InputError(f"No {element} has a tap changer that can control a voltage, or none with autoTap = 1")
-    controlled = [setting.index for setting in settings]
+    controlled = [setting.trafo for setting in settings]
     replaced = _controllers_of(net, element, controlled)
     if unset:
         message = f"The taps of {element} {unset} stay where they are: they have no setpoint. Give vm_set_pu."

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from affineflow.arrays import Floats
-from affineflow.solver.sets import SideCondition
+from affineflow.solver.sets import Points, SideCondition
 from affineflow.solver.taylor import TaylorModel
 
 # Tuning: the shares of the way between two points that are tried for one that lies well inside.
@@ -46,7 +46,7 @@ class TapRegion:
         """False for positions that only the remainders seem to allow."""
         return self._deepest[1] > 0
 
-    def pulled_inside(self, points: Floats) -> Floats:
+    def pulled_inside(self, points: Points) -> Floats:
         """Move points just far enough for the taps to end here. An extreme often lies where a tap is about to step."""
         moved, outside = np.array(points, float), np.arange(len(points))
         for share in PULLS if self.seems_taken else ():

@@ -22,7 +22,7 @@ from affineflow.solver.taylor import TaylorModel, stacked
 MAX_TAP_STATES, MAX_MOVES = 200, 64
 
 
-class Reading(NamedTuple):
+class Observation(NamedTuple):
     """At these positions, sign * (the voltage at a controlled node - threshold) is not negative."""
 
     positions: Positions
@@ -31,7 +31,7 @@ class Reading(NamedTuple):
     threshold_pu: float
 
 
-Readings = frozenset[Reading]
+Observations = frozenset[Observation]
 Stage = tuple[int, Positions]  # the level whose turn it is, and where the taps are
 
 
@@ -67,12 +67,12 @@ class TapWalk:
             self._sensors[positions] = _Sensors(*self._enclose_at(positions))
         return self._sensors[positions]
 
-    def _margins(self, readings: Readings, positions: Positions, number: int) -> TaylorModel | None:
-        """Return the readings as functions that are not negative, in the coordinates of one enclosure."""
+    def _margins(self, observed: Observations, positions: Positions, number: int) -> TaylorModel | None:
+        """Return the observations as functions that are not negative, in the coordinates of one enclosure."""
         margins = []
-        for reading in sorted(readings):
-            sensors, row = self._sensors[reading.positions], slice(reading.row, reading.row + 1)
-            if reading.positions == positions:
+        for observation in sorted(observed):
+            sensors, row = self._sensors[observation.positions], slice(observation.row, observation.row + 1)
+            if observation.positions == positions:
                 vm_pu = sensors.vm_pu[number][row]
             elif len(sensors.enclosures) == 1:
                 # The coordinates of another enclosure's bands mean nothing here.
@@ -80,62 +80,62 @@ class TapWalk:
             else:
                 continue  # no one function gives that voltage in all of the box
             margins.append(
-                self._sensors[positions].enclosures[number].own((vm_pu - reading.threshold_pu) * reading.sign)
+                self._sensors[positions].enclosures[number].own((vm_pu - observation.threshold_pu) * observation.sign)
             )
         return stacked(margins) if margins else None
 
-    def _ranges(self, readings: Readings, positions: Positions, number: int) -> Floats:
-        """Return the lowest and the highest voltage at each watched node, where the readings hold."""
+    def _ranges(self, observed: Observations, positions: Positions, number: int) -> Floats:
+        """Return the lowest and the highest voltage at each watched node, where the observations hold."""
         sensors = self._sensors[positions]
         enclosure = sensors.enclosures[number]
-        if (margins := self._margins(readings, positions, number)) is not None:
+        if (margins := self._margins(observed, positions, number)) is not None:
             enclosure = enclosure.where(margins)
         return np.array(enclosure.smooth(sensors.vm_pu[number]).bounds[:2])
 
-    def _moves(self, stage: Stage, number: int, known: Readings) -> Iterator[tuple[Positions, Readings]]:
+    def _moves(self, stage: Stage, number: int, known: Observations) -> Iterator[tuple[Positions, Observations]]:
         """Yield where one round may lead from one enclosure, and what holds at the points that go there."""
         level, positions = stage
         taps_of_row = self._sensors[positions].taps_of_row
         pending = [(0, positions, known, self._ranges(known, positions, number))]
         while pending:
-            row, moved, readings, ranges = pending.pop()
+            row, moved, observed, ranges = pending.pop()
             if (ranges[0] > ranges[1]).any():
-                continue  # no point has these readings
+                continue  # no point gives these observations
             if row == len(taps_of_row):
-                yield moved, readings
+                yield moved, observed
                 continue
             choices = self._control.choices(level, moved, taps_of_row[row], *ranges[:, row])
             for stepped, least_pu, most_pu in choices:
-                new = [Reading(positions, row, 1.0, least_pu)] * bool(least_pu > ranges[0, row])
-                new += [Reading(positions, row, -1.0, most_pu)] * bool(most_pu < ranges[1, row])
+                new = [Observation(positions, row, 1.0, least_pu)] * bool(least_pu > ranges[0, row])
+                new += [Observation(positions, row, -1.0, most_pu)] * bool(most_pu < ranges[1, row])
                 # Voltages move together, so one controller's step can rule out another's.
                 narrows = bool(new) and row + 1 < len(taps_of_row)
-                later = self._ranges(readings.union(new), positions, number) if narrows else ranges
-                pending.append((row + 1, stepped, readings.union(new), later))
+                later = self._ranges(observed.union(new), positions, number) if narrows else ranges
+                pending.append((row + 1, stepped, observed.union(new), later))
 
-    def _following(self, stage: Stage, known: Readings) -> dict[Stage, Readings]:
+    def _following(self, stage: Stage, known: Observations) -> dict[Stage, Observations]:
         level, positions = stage
-        following: dict[Stage, Readings] = {}
+        following: dict[Stage, Observations] = {}
         for number in range(len(self._sensors[positions].enclosures)):
-            for moved, readings in self._moves(stage, number, known):
+            for moved, observed in self._moves(stage, number, known):
                 step = (level + 1 if moved == positions else level), moved
-                following[step] = following.get(step, readings) & readings
+                following[step] = following.get(step, observed) & observed
                 if len(following) > MAX_MOVES:
                     raise NotProvenError("too many tap controllers may or may not step")
         return following
 
-    def _final_stages(self) -> dict[Stage, Readings]:
+    def _final_stages(self) -> dict[Stage, Observations]:
         """Return the stages at which the controllers may rest or hunt, with what all the ways to each one say."""
         first, last_level = (0, self._control.initial), len(self._control.levels)
-        known: dict[Stage, Readings] = {first: frozenset()}
+        known: dict[Stage, Observations] = {first: frozenset()}
         steps, pending = nx.DiGraph(), deque([first])
         while pending:
             stage = pending.popleft()
             self._at(stage[1])
-            for step, readings in self._following(stage, known[stage]).items() if stage[0] < last_level else ():
+            for step, observed in self._following(stage, known[stage]).items() if stage[0] < last_level else ():
                 steps.add_edge(stage, step)
-                if step not in known or not known[step] <= readings:
-                    known[step] = known.get(step, readings) & readings
+                if step not in known or not known[step] <= observed:
+                    known[step] = known.get(step, observed) & observed
                     if step not in pending:
                         pending.append(step)
         at_rest = {stage for stage in known if stage[0] == last_level}
@@ -146,13 +146,13 @@ class TapWalk:
 
     def ends(self) -> list[AtPositions]:
         """Return enclosures of which one holds at each admissible point of the box."""
-        final: dict[Positions, Readings] = {}
-        for (_, positions), readings in self._final_stages().items():
-            final[positions] = final.get(positions, readings) & readings
+        final: dict[Positions, Observations] = {}
+        for (_, positions), observed in self._final_stages().items():
+            final[positions] = final.get(positions, observed) & observed
         ends = []
-        for positions, readings in sorted(final.items()):
+        for positions, observed in sorted(final.items()):
             for number, enclosure in enumerate(self._sensors[positions].enclosures):
-                if len(final) > 1 and (margins := self._margins(readings, positions, number)) is not None:
+                if len(final) > 1 and (margins := self._margins(observed, positions, number)) is not None:
                     region = TapRegion(margins, enclosure.condition, enclosure.dispatch.coordinates)
                     ends.append(AtPositions(positions, enclosure.where(margins), region))
                 else:
