@@ -36,6 +36,7 @@ def card(
     said[SHOWN_SENTENCES:] = ["…"] * (len(said) > SHOWN_SENTENCES)
     parts = [f"<p><strong>{_text(heading)}</strong></p>", *(f"<p>{_text(sentence)}</p>" for sentence in said)]
     if frame is not None and len(frame):
+        caption += f", first columns of {frame.shape[1]:,}" * (frame.shape[1] >= SHOWN_COLUMNS)
         part = f" ({SHOWN_ROWS} of {len(frame):,} rows)" * (len(frame) > SHOWN_ROWS)
         parts += [f"<p><em>{_text(caption)}</em>{part}</p>", _table(frame)]
     return f"<div>{''.join(parts)}</div>"

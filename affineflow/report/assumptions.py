@@ -114,7 +114,7 @@ def _outages(words: Words, result: ContingencyResult) -> list[str]:
             parts.append(f"{len(indices):,} of {count_of(len(words.net[kind]), kind)}")
     sentences = [f"One at a time: {joined(parts)}."] * bool(parts)
     for contingency in result.contingencies:
-        sentences.append(f"{contingency.name}: {joined([words.names.full(*x) for x in contingency.elements])}.")  # type: ignore[misc]
+        sentences.append(f"{contingency.name}: {joined([words.names.full(*x) for x in contingency.elements])}.")
     lost_mw = result._max_lost_load_mw
     lost = f"An outage may cut off up to {lost_mw:g} MW of load." if lost_mw < math.inf else "Lost load has no limit."
     return [lost, "No switching or redispatch follows an outage.", *sentences]
@@ -218,8 +218,8 @@ def _scenarios(scenarios: Scenarios) -> list[str]:
     if timeline := scenarios._timeline:
         if (timeline.load_scale != 1).any():
             sentences.append(f"The loads are at {between(100 * timeline.load_scale, '%')} of the network's.")
-        for (element, column), (rows, values) in timeline.values.items():
-            is_power, known = column.endswith(("mw", "mvar")), values[np.isfinite(values).all(axis=1)]
+        for (element, column), (rows, profile) in timeline.values.items():
+            is_power, known = column.endswith(("mw", "mvar")), profile[np.isfinite(profile).all(axis=1)]
             size = between(known.sum(axis=1) if is_power else known, unit_of(column)) if len(known) else "gaps"
             subject = f"The {quantity_of(column)} of {count_of(len(rows), element)}"
             sentences.append(f"{subject} follows a profile: {size}{' in all' * is_power}.")

@@ -78,7 +78,7 @@ class CauseWords:
     def quantity(self, cell: Cell) -> str:
         element, index, column = cell
         if not is_active_power(cell):
-            return f"{kind_of(element)} {'voltage setpoint' if column == 'vm_pu' else quantity_of(column)}"
+            return "voltage setpoint" if column == "vm_pu" else f"{kind_of(element)} {quantity_of(column)}"
         if element != "sgen":
             return _POWERS.get(element, GENERATION)
         if index in self._farm_at:

@@ -245,6 +245,8 @@ def _over_a_sweep(axes: Axes, net: Net, sweep: SweepResult, element: str, column
             axes.plot(x, end, c=ORANGE, lw=1.2, label=name)
     draw_limits(axes, sweep.net, element, column, [index])
     held = "".join(
-        f", {quantity_of(name)} {as_text(window[name].iloc[0])}" for name in window if name not in (axis, "scenario")
+        f", {quantity_of(str(name))} {as_text(window[name].iloc[0])}"
+        for name in window
+        if name not in (axis, "scenario")
     )
     finish(axes, f"Likely values at {label(Names(net).full(element, index), 40)}{held}{note}", x_name, header(column))

@@ -171,7 +171,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, pd.Timestamp):
         # A report states the zone once. Only the hour that comes twice in autumn needs its offset.
         clock = value.tz_localize(None)
-        is_twice = value.tz is not None and clock.tz_localize(value.tz, ambiguous="NaT") is pd.NaT
+        is_twice = value.tz is not None and pd.isna(clock.tz_localize(value.tz, ambiguous="NaT"))
         return (value if is_twice else clock).isoformat(" ", "seconds" if value.second else "minutes")
     if isinstance(value, bool):
         return "yes" if value else "no"

@@ -52,7 +52,7 @@ class Timescale(NamedTuple):
         pairs = pd.Series(is_broken).groupby([limits, self.steps[cases]]).any()
         rows, steps = (pairs.index.get_level_values(level).to_numpy(np.intp) for level in (0, 1))
         parts = pairs.to_numpy(bool), ~pairs.to_numpy(bool)
-        sums = [np.bincount(rows, self.weights[steps] * part, count) for part in parts]
+        sums = [np.bincount(rows, self.weights[steps] * part, count).astype(float) for part in parts]
         return dict(zip(self.columns, sums, strict=True))
 
 
@@ -131,7 +131,10 @@ def outage_margins(result: ContingencyResult) -> tuple[pd.DataFrame, Timescale]:
     names = {f"limit_{name}": name for name in KEY} | {name: f"out_{name}" for name in ("element", "index", "name")}
     passed, worst = (table.rename(columns=names) for table in (result.violations, result.worst))
     passed = passed[passed["element"] != "net"].reset_index(drop=True)  # the lost load belongs to no element
-    limits, is_broken = passed.groupby(KEY, sort=False).ngroup().to_numpy(), (passed["status"] == VIOLATED).to_numpy()
+    limits, is_broken = (
+        passed.groupby(KEY, sort=False).ngroup().to_numpy(np.intp),
+        (passed["status"] == VIOLATED).to_numpy(),
+    )
     times = pd.Index([0]) if result.times is None else result.times
     timescale, count = Timescale.of(pd.DataFrame({"time": times})), int(limits.max(initial=-1)) + 1
     steps = np.zeros(len(passed), np.intp) if result.times is None else times.get_indexer(pd.Index(passed["time"]))

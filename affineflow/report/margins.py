@@ -142,7 +142,7 @@ def _with(drivers: list[Driver]) -> str:
 def _witnessed(words: Words, limit: _Limit, result: IntervalResult) -> str | None:
     """Tell what a power flow at the worst case shows. A source is called the cause only if it is proven enough."""
     row, column = limit.row, limit.row["column"]
-    forecast = float(result.table(row["element"], column).loc[row["index"], column])  # type: ignore[arg-type]
+    forecast = float(result.table(row["element"], column).loc[row["index"], column])
     witness = result.worst_case(row["element"], row["index"], column, row["end"])
     if not limit.is_broken_by(witness.value):
         return None

@@ -101,10 +101,10 @@ def margin_map(
         axes.add_collection(LineCollection(list(own), colors=colour, lw=width, **style))
         marker = {4: "s", 5: "X"}.get(grade, "o")
         if is_beyond:  # a transformer has no length, and would not be seen without a mark
-            marks = np.r_[at, own.mean(axis=1)].T
-            axes.scatter(*marks, max(1.3 * size, 30), colour, marker=marker, ec="white", lw=0.5, **style)
+            x, y = np.r_[at, own.mean(axis=1)].T
+            axes.scatter(x, y, max(1.3 * size, 30), colour, marker=marker, ec="white", lw=0.5, **style)
         else:
-            axes.scatter(*at.T, size * (0.6 if grade else 0.2), colour, lw=0, **style)
+            axes.scatter(at[:, 0], at[:, 1], size * (0.6 if grade else 0.2), colour, lw=0, **style)
         if len(own) + len(at):
             keys.append(Line2D([], [], c=colour, marker=marker, ms=7, lw=2, label=name))
     where = {("bus", bus): at for bus, at in zip(places.index, places.to_numpy(), strict=True)}
@@ -123,9 +123,10 @@ def _number(axes: Axes, points: list[Floats | None], places: pd.DataFrame) -> No
     span, labels = np.ptp(places.to_numpy(), axis=0) + 1e-12, list[tuple[Floats, list[str]]]()
     for rank, point in enumerate(points, 1):
         if point is not None:
-            near = next((ranks for at, ranks in labels if (np.abs(at - point) < _NEAR * span).all()), None)
-            labels += [(point, near := [])] if near is None else []
-            near.append(str(rank))
+            if near := next((ranks for at, ranks in labels if (np.abs(at - point) < _NEAR * span).all()), None):
+                near.append(str(rank))
+            else:
+                labels.append((point, [str(rank)]))
     for point, ranks in labels:
         place: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "zorder": 9, "bbox": _BACKING}
         axes.annotate(f"No. {', '.join(ranks)}", tuple(point), (-7, -11), fontsize=9, weight="bold", **place)

@@ -129,13 +129,14 @@ def exact_sentence(net: Net, inputs: Inputs) -> list[str]:
     return [f"No error is assumed for {joined(parts)}."] * bool(parts)
 
 
-def _ties(forms: Mapping[Cell, AffineForm], others: Mapping[str, str]) -> str:
-    """`others` has, for a symbol that another group has too, that group's name."""
-    symbols = symbols_of(forms.values())
-    shared = list(dict.fromkeys(others[symbol] for symbol in symbols if symbol in others))
-    also = f" It moves with the {joined(shared[:_MOST_NAMED])}{', and more' * (len(shared) > _MOST_NAMED)}." * bool(
-        shared
+def _ties(forms: Mapping[Cell, AffineForm], owners: Mapping[str, tuple[str, float]]) -> str:
+    """`owners` has, for a label that an earlier input has too, that input's name and its coefficient."""
+    symbols, terms = symbols_of(forms.values()), (x for form in forms.values() for x in form.coefficients.items())
+    shared = ((*owners[label_of(symbol)], size) for symbol, size in terms if label_of(symbol) in owners)
+    ties = list(
+        dict.fromkeys(f"{'against' if theirs * own < 0 else 'with'} the {name}" for name, theirs, own in shared)
     )
+    also = f" It moves {joined(ties[:_MOST_NAMED] + ['more'] * (len(ties) > _MOST_NAMED))}." * bool(ties)
     if len(forms) == 1:
         return also
     if len(symbols) == 1:
@@ -161,16 +162,19 @@ def input_sentences(words: Words, inputs: Inputs, bands: Bands) -> list[str]:
             base = "band" if cell in bands else form.rule.of if isinstance(form, ClippedForm) and form.rule else ""
             groups[words.causes.quantity(cell), cell[0], cell[2], base][cell] = form
     farms = placements(words.net, check_edits=False)
-    owners = {label_of(x): f"output of {name}" for name, farm in farms.items() for x in farm.power.coefficients}
+    owners = {
+        label_of(symbol): (f"output of {name}", size)
+        for name, farm in farms.items()
+        for symbol, size in farm.power.coefficients.items()
+    }
     sentences, with_q = [], {cell[:2] for cell in following}
     for (quantity, element, column, base), own in groups.items():
-        first, symbols = next(iter(own)), symbols_of(own.values())
-        where = words.names.full(*first[:2]) if len(own) == 1 else count_of(len(own), element)
-        ties = _ties(own, {x: owners[label_of(x)] for x in symbols if label_of(x) in owners})
+        where = words.names.full(*next(iter(own))[:2]) if len(own) == 1 else count_of(len(own), element)
+        ties = _ties(own, owners)
         reactive = " Reactive power follows." * any(cell[:2] in with_q for cell in own)
         size = _band_size([bands[cell] for cell in own]) if base == "band" else _size(own.values(), column)
         sentences.append(f"{capitalised(quantity)} at {where}: {size}.{ties}{reactive}")
-        owners = dict.fromkeys(map(label_of, symbols), quantity) | owners
+        owners = {label_of(x): (quantity, c) for form in own.values() for x, c in form.coefficients.items()} | owners
     if fixed := len(forms) - len(uncertain):
         sentences.append(f"Set to a fixed value: {counted(fixed, 'input')}, listed in the details.")
     return sentences

@@ -8,6 +8,7 @@ from affineflow.grid.adapter import Inputs, Net
 from affineflow.report.causes import CauseWords
 from affineflow.report.elements import Names
 from affineflow.report.headers import unit_of
+from affineflow.studies.saved.opened import Opened
 from affineflow.wording import capitalised
 
 LIMIT_NAMES = {
@@ -51,7 +52,8 @@ class Words:
 
     @classmethod
     def of(cls, result: IntervalResult, net: Net = None) -> "Words":
-        return cls(result._problem.model.net if net is None else net, result._problem.inputs.forms)
+        inputs = result.assumptions["inputs"] if isinstance(result, Opened) else result._problem.inputs.forms
+        return cls(result._ranges.net if net is None else net, inputs)
 
     @cached_property
     def causes(self) -> CauseWords:

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from affineflow import report
+from affineflow import load_result, report
 from affineflow.errors import InputError, NotVerifiedWarning
 from affineflow.grid import create_wind_farm, run_interval_pf, uncertain_loads
 from affineflow.plants import fujian_farm
@@ -122,3 +122,9 @@ def test_a_plot_of_several_panels_divides_one_axes():
     assert above is left and above.get_position().y0 > below.get_position().y1
     assert Bbox.union([above.get_position(), below.get_position()]).bounds == pytest.approx(place.bounds)
     assert panels([left, right], rows=2)[1] == [left, right]
+
+
+def test_an_opened_result_is_drawn_like_the_live_one(studied, tmp_path):
+    studied[1].save(tmp_path / "saved.zip")
+    live, opened = (report.plot_impact_map(x).axes[0] for x in (studied[1], load_result(tmp_path / "saved.zip")))
+    assert [x.get_text() for x in opened.get_yticklabels()] == [x.get_text() for x in live.get_yticklabels()]

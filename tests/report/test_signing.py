@@ -134,6 +134,13 @@ def test_a_report_from_python_states_what_the_study_was_given():
     assert [(name, x) for name, parts in expected.items() for x in parts if x not in facts[name]] == []
 
 
+@pytest.mark.parametrize(("size", "way"), [(0.03, "with"), (-0.03, "against")])
+def test_a_rating_that_follows_the_wind_is_stated(size, way):
+    net, inputs = limited(windy_feeder()), {("line", 3, "max_i_ka"): af.AffineForm(0.3, {"north.forecast": size})}
+    stated = told(net, af.run_interval_pf(net, inputs, **QUICK))[1]["Uncertain inputs"]
+    assert f"Line rating at line 3: ±10 % of its value. It moves {way} the output of north." in stated
+
+
 def test_a_forecasts_own_band_is_stated_as_such():
     net, ends = limited(feeder()), {"p_mw_min": [0.4, 0.1], "p_mw": [0.5, 0.5], "p_mw_max": [0.7, 0.9]}
     result = af.sweep(net, profiles={("load", name): pd.DataFrame({2: x}) for name, x in ends.items()}, **WORK)

@@ -13,6 +13,7 @@ from affineflow.grid.results.ranges import Ranges
 from affineflow.grid.run.columns import POWERS, P, Q, check_columns
 from affineflow.grid.sensitivities.point import by_injections
 from affineflow.grid.sensitivities.proven import proven_by_injections
+from affineflow.notebook import card
 from affineflow.solver import ROUNDING, NotProvenError
 from affineflow.wording import capitalised, counted
 
@@ -56,6 +57,10 @@ class Sensitivities:
     def __repr__(self) -> str:
         rows, buses = counted(len(self.per_mw), "row"), counted(len(self._buses), "bus", "buses")
         return f"<Sensitivities of {self._column} in {rows} of res_{self._element}, to power fed in at {buses}>"
+
+    def _repr_html_(self) -> str:
+        table = self.per_mw.rename(columns="at bus {}".format).rename_axis(self._element)
+        return card(repr(self), [], "per_mw, at the operating point", table)
 
     def _tables(self, by_node: Floats | None, outward: int = 0) -> list[pd.DataFrame]:
         """Label (per MW, per Mvar) × row × node. A bound is rounded `outward`, which is -1 or 1."""
