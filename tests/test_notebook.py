@@ -25,7 +25,7 @@ def test_every_result_of_a_grid_shows_what_it_found():
     assert "line 3 loading_percent max 20" in text_of(result)
     worst = result.worst_case("line", 3, "loading_percent", "max")
     assert f"{worst.value:.6g}" in text_of(worst) and ".forecast 0.9" in text_of(worst)
-    assert "per_mw, at the operating point bus at bus 0" in text_of(result.sensitivities())
+    assert "per_mw, at the operating point bus at bus 0" in text_of(result.sensitivities("bus", "vm_pu"))
     assert "Margin: 0 times" in text_of(result.margin())
     assert "line 3 loading_percent max 20 0.65" in text_of(af.run_probabilistic_pf(net, samples=64, **QUICK))
     swept = af.sweep(net, load_scale=[*[1] * SHOWN_ROWS, 1000], **LIMITS, **WORK)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from affineflow.report.headers import header, quantity_of, unit_of
 from affineflow.report.uncertain import (
     FORECAST_UNITS,
     Bands,
+    band_clause,
     between,
     exact_sentence,
     farm_sentences,
@@ -77,13 +79,22 @@ def _of_run(net: Net, result: IntervalResult) -> _Basis:
     return replace(basis, effort=result._effort._asdict())
 
 
+def _example(farm: Placement, forecasts: Any) -> str:
+    """The band changes with the forecast, so the middle one shows its size."""
+    with suppress(AffineFlowError):
+        if len(known := np.sort(np.asarray(forecasts)[np.isfinite(forecasts)])):
+            middle = replace(farm, forecast=float(known[len(known) // 2]))
+            return f". For example, {middle.forecast:g} {FORECAST_UNITS[farm.plant.FORECAST]} {band_clause(middle)}"
+    return ""
+
+
 def _of_setup(setup: Setup, limits: Limits, scenarios: Scenarios | None) -> _Basis:
     farms, forecasts = placements(setup.net), {}
     for name in scenarios.forecast_farms if scenarios else ():
         timeline, kind = scenarios and scenarios._timeline, farms[name].plant.FORECAST
         values = timeline.forecasts[name] if timeline and name in timeline.forecasts else scenarios.axes[kind]  # type: ignore[union-attr]
         known = f"is {between(values, FORECAST_UNITS[kind])}" if np.isfinite(values).any() else "is missing"
-        forecasts[name] = f"the forecast {known}, as each scenario has it"
+        forecasts[name] = f"the forecast {known}{_example(farms[name], values)}"
     basis = _Basis(setup.net, setup.inputs, setup.options, setup.within, limits, setup.net, farms)
     return replace(basis, forecasts=forecasts, scenarios=scenarios)
 
@@ -260,7 +271,7 @@ def _taps(words: Words, run_control: bool) -> list[str]:
         name, start = words.names.full(tap.element, tap.row), net[tap.element].at[tap.row, "tap_pos"]
         aim = f"{between(tap.band_pu, 'pu', 5)} at {words.names.full('bus', tap.bus)}"
         sentences.append(
-            f"The tap of {name} starts at {start:g}, and may step from {between(tap.limits)} to hold {aim}."
+            f"The tap of {name} starts each run at {start:g}, and may step from {between(tap.limits)} to hold {aim}."
         )
     return sentences or ["No tap controller acts."]
 

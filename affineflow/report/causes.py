@@ -99,9 +99,9 @@ class CauseWords:
 
     @cached_property
     def sources(self) -> dict[str, Source]:
-        """Many symbols that each move one element of a kind count as one source."""
-        alone = Counter(self.quantity(cells[0]) for cells in self._cells.values() if len(cells) == 1)
-        found = {symbol: self._source(symbol, cells, alone) for symbol, cells in self._cells.items()}
+        """Many symbols of one kind count as one source, unless they are farms'."""
+        counts = Counter(self.quantity(x[0]) for x in self._cells.values() if len(self._farms_of(x)) < len(x))
+        found = {symbol: self._source(symbol, cells, counts) for symbol, cells in self._cells.items()}
         placed = {source.quantity for source in found.values() if source.place}
         # Without a place, a source would seem to include those of its kind that have one.
         return {
@@ -109,21 +109,23 @@ class CauseWords:
             for symbol, x in found.items()
         }
 
-    def _source(self, symbol: str, cells: list[Cell], alone: Mapping[str, int]) -> Source:
+    def _source(self, symbol: str, cells: list[Cell], counts: Mapping[str, int]) -> Source:
         quantities, is_power = list(dict.fromkeys(map(self.quantity, cells))), is_active_power(cells[0])
         generates = is_power and all(cell[0].endswith("gen") for cell in cells)
         quantity = GENERATION if generates and len(quantities) > 1 else " or ".join(quantities)
-        farms = [self._farm_at[index] for element, index, _ in cells if element == "sgen" and index in self._farm_at]
-        (group, cause), place = farm_and_cause(symbol), ""
+        farms, (group, cause), place = self._farms_of(cells), farm_and_cause(symbol), ""
+        is_a_type = cells[0][0] == "sgen" and group == self._types.get(cells[0][1])
         if len(farms) == len(cells):
             place = self._place_of(farms)
-        elif len(cells) == 1 and cells[0][0] == "sgen" and group == self._types.get(cells[0][1]):
-            pass  # the only unit of its type
-        elif len(cells) == 1:
-            place = f"at {self._names.full(*cells[0][:2])}" * (alone[quantity] <= _MOST_PLACES)
-        elif cause in ("load", "sgen") and group not in ("all", cause, self._types.get(cells[0][1])):
-            place = f"in {group}"
+        elif counts[quantity] <= _MOST_PLACES and not (is_a_type and counts[quantity] == 1):
+            if len(cells) == 1:
+                place = f"at {self._names.full(*cells[0][:2])}"
+            elif counts[quantity] > 1 or (cause in ("load", "sgen") and group not in ("all", cause)):
+                place = f"in the group {group}"
         return Source(quantity, place, is_power)
+
+    def _farms_of(self, cells: list[Cell]) -> list[str]:
+        return [self._farm_at[index] for element, index, _ in cells if element == "sgen" and index in self._farm_at]
 
     def _place_of(self, farms: list[str]) -> str:
         """The many farms of one weather group count as one source."""

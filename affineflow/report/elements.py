@@ -10,7 +10,7 @@ from affineflow.grid import net_limits
 from affineflow.grid.adapter import Net
 from affineflow.grid.net_limits import Limit
 from affineflow.report.findings import amount
-from affineflow.wording import capitalised, counted, joined
+from affineflow.wording import capitalised, counted
 
 BRANCHES = ("line", "trafo", "trafo3w")
 _MOST_TAPS = 3
@@ -105,8 +105,8 @@ def with_names(net: Net, table: pd.DataFrame) -> pd.DataFrame:
 def tap_sentence(names: Names, taps: pd.DataFrame) -> list[str]:
     """`taps` has the element, the index, and the lowest and the highest position."""
     parts = [
-        f"{f'{low:g}' if low == high else f'{low:g} to {high:g}'} at {names.full(element, index)}"
+        f"{names.full(element, index)} stays " + (f"at {low:g}" if low == high else f"between {low:g} and {high:g}")
         for element, index, low, high in taps.dropna().itertuples(index=False)
     ]
-    parts[_MOST_TAPS:] = [f"{len(parts) - _MOST_TAPS:,} more"] * (len(parts) > _MOST_TAPS)
-    return [f"Tap positions stay within {joined(parts)}."] * bool(parts)
+    more = " The details have the other taps." * (len(parts) > _MOST_TAPS)
+    return [f"The tap of {', and that of '.join(parts[:_MOST_TAPS])}.{more}"] * bool(parts)

@@ -170,12 +170,12 @@ def with_risks(findings: Findings, net: Net, sweep: SweepResult, words: Words) -
         )
     elif len(known):
         reasons.append(f"None of a scenario's {counted(sweep.samples or 0, 'sample')} is shown to break a limit.")
-    for _, row in expected.head(_DISTRIBUTIONS).iterrows() if "time" in by_scenario else ():
+    for _, row in expected.drop_duplicates(["column", "end"]).iterrows() if "time" in by_scenario else ():
         energy = f", by {row['expected_energy_mvah']:.3g} MVAh" if pd.notna(row["expected_energy_mvah"]) else ""
         reasons.append(f"{_passing(words, row)} for an expected {row['expected_hours']:.3g} h{energy}.")
     if unknown := len(ranked) - len(known):
         reasons.append(f"No risk is known for {counted(unknown, 'scenario')}.")
-    reasons.append("These risks are statistical, and can lie outside the proven ranges, of which the rest speaks.")
+    reasons.append("These risks are no proof, and can lie outside the proven ranges.")
     pictures, kept = [], set(sweep.worst[["element", "column"]].itertuples(index=False, name=None))
     for _, row in expected.drop_duplicates(["element", "column"]).head(2).iterrows():
         name = row["element"], row["column"], row["index"]
@@ -198,7 +198,7 @@ def with_risks(findings: Findings, net: Net, sweep: SweepResult, words: Words) -
     ]
     return replace(
         findings,
-        verdict=replace(findings.verdict, reasons=[*reasons, *findings.verdict.reasons]),
+        verdict=replace(findings.verdict, reasons=[" ".join(reasons), *findings.verdict.reasons]),
         summary=[*findings.summary, Table("Highest risks", expected[shown].head(_SUMMARY_ROWS))],
         tables=[
             *tables,

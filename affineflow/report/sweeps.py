@@ -51,6 +51,7 @@ from affineflow.wording import capitalised, counted, joined
 
 _UNPROVEN = ["failed", "not verified"]
 _SHOWN_ELEMENTS, _FOLLOWED = 3, 4
+_AT_RISK = "The hours are those at risk, and no expected time. "
 _SETTINGS = {
     "time": "{}",
     "forecast_speed_m_s": "forecast speed {} m/s",
@@ -129,7 +130,11 @@ def sweep_findings(net: Net, sweep: SweepResult, words: Words) -> Findings:
         not unproven,
         [Table("Scenarios", counts), Table("Worst ranges", shown)],
         [
-            *margin_tables(margins, [*timescale.columns, "when", "main cause"], note + not_sought),
+            *margin_tables(
+                margins,
+                [*timescale.columns, "when", "main cause"],
+                _AT_RISK * (timescale.unit == "hours") + note + not_sought,
+            ),
             Table(f"Scenarios, the {first} first", ordered, EXCESS_NOTE),
             Table("Worst range of each element", ranges, note),
         ],
@@ -147,7 +152,7 @@ def _headline(net: Net, sweep: SweepResult, timescale: Timescale) -> str:
             which = f"all {timescale.of_all(0).partition(' of ')[2]}"
         return capitalised(what_holds(net, f"in {which}")) + "."
     claims = {
-        "violated": "A limit is broken in {}.",
+        "violated": "Within the stated errors, a limit is broken in {}.",
         "failed": "The study failed in {}.",
         "not verified": "No range could be proven in {}.",
         "undecided": "The verdict is undecided in {}.",
@@ -330,6 +335,7 @@ def _draw(axes: Axes, net: Net, sweep: SweepResult, element: str, column: str, i
                 x, band["low"] - 0.1, band["high"] + 0.1, step="mid", color=colour, alpha=0.45, lw=0, label=name
             )
             axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+            axes.update_datalim([(0, band["low"].min() - 1), (0, band["high"].max() + 1)], updatex=False)
             continue
         axes.fill_between(x, band["low"], band["high"], color=colour, alpha=0.35, lw=0.6, label=name, rasterized=many)
         is_known = np.r_[False, band["low"].notna(), False]

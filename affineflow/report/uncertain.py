@@ -64,6 +64,10 @@ def _errors(plant: Plant) -> str:
     return band
 
 
+def band_clause(farm: Placement) -> str:
+    return f"gives {farm.p_mw:.3f} MW, within {span(*farm.power.interval, 'mw')}"
+
+
 def farm_sentence(words: Words, farm: Placement, forecast: str | None) -> str:
     """`forecast` replaces the words on the farm's own forecast and band."""
     plant, sgen = farm.plant, words.net.sgen.loc[farm.sgen]
@@ -74,8 +78,8 @@ def farm_sentence(words: Words, farm: Placement, forecast: str | None) -> str:
     if forecast is None:
         direction = "" if farm.direction_degree is None else f" from {farm.direction_degree:g}°"
         when = "" if farm.at is None else f" for {farm.at}"
-        forecast = f"the forecast{when} is {farm.forecast:g} {FORECAST_UNITS[plant.FORECAST]}{direction}, which gives "
-        forecast += f"{farm.p_mw:.3f} MW, within {span(*farm.power.interval, 'mw')}"
+        forecast = f"the forecast{when} is {farm.forecast:g} {FORECAST_UNITS[plant.FORECAST]}{direction}"
+        forecast += f", which {band_clause(farm)}"
     scaled = f" That output is scaled to {100 * sgen['scaling']:.4g} %." * bool(sgen["scaling"] != 1)
     reactive = reactive_sentence(farm.reactive, sgen["q_mvar"] * sgen["scaling"])
     return " ".join(filter(None, [f"{start}: {forecast}.{scaled}", _errors(plant).strip(), reactive]))

@@ -88,7 +88,7 @@ def test_hours_are_those_in_which_runpp_breaks_each_limit(monkeypatch):
         return hours.sweep_margins(result).table.query("element == 'line'").set_index("index").sort_index()
 
     assert of_lines()["violated_hours"].tolist() == expected.tolist() and expected.nunique() > 2
-    assert "A limit is broken in 1.5 of 2 hours" in told(net, result)[0]
+    assert "a limit is broken in 1.5 of 2 hours" in told(net, result)[0]
     monkeypatch.setattr(hours, "MOST_RERUNS", 0)
     untried = of_lines()
     assert untried["undecided_hours"].sum() > 0
