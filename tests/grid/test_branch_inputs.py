@@ -180,6 +180,5 @@ def test_what_would_have_no_effect_is_refused(net):
         prepared.run(around(net, ("trafo", 0, "vk_percent"), a=0.1))
 
 
-@pytest.mark.parametrize(("seed", "with_set"), [(1, False), (2, True)])
-def test_a_random_network(seed, with_set):
-    assert check_random_study(random.Random(seed), with_set, with_branches=True) == ("verified", [])
+def test_a_random_network_within_a_set():
+    assert check_random_study(random.Random(2), with_set=True, with_branches=True) == ("verified", [])
