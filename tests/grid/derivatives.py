@@ -58,13 +58,19 @@ class Differences:
         return sides.mean(axis=0), error + np.nan_to_num(np.ptp(sides, axis=0))
 
 
+def _is_lost(theirs, element, column):
+    """In res_bus, pandapower's NaN from a bus without supply can spread to the powers of other buses with elements."""
+    return np.isnan(theirs) & (element == "bus" and column in ("p_mw", "q_mvar"))
+
+
 def misses(found, truth, bus, element, column):
     """Return a line for each derivative at the operating point that is not runpp's."""
     lines = []
     for name in POWERS:
         ours, (theirs, error) = getattr(found, name)[bus].to_numpy(), truth(name, element, column)
         has_kink = np.isnan(ours) & (error > np.abs(theirs)) & column.endswith(("ka", "percent"))
-        if not (np.isclose(ours, theirs, 0, error, equal_nan=True) | has_kink).all():
+        agrees = np.isclose(ours, theirs, 0, error, equal_nan=True)
+        if not (agrees | has_kink | _is_lost(theirs, element, column)).all():
             lines.append(f"{element} {column} {name} at bus {bus}: {ours} is not {theirs}")
     return lines
 
@@ -78,6 +84,6 @@ def outside(found, truth, bus, element, column):
         is_inside = ((low - slack <= theirs) & (theirs <= high + slack)) | (np.isnan(low) & np.isnan(theirs))
         lines += [
             f"{element} row {i} {column} {name} at bus {bus}: {theirs[i]} outside {low[i]}..{high[i]}"
-            for i in np.flatnonzero(~is_inside)
+            for i in np.flatnonzero(~is_inside & ~_is_lost(theirs, element, column))
         ]
     return lines

@@ -40,7 +40,7 @@ def write_result(path: PathLike, content: Content) -> None:
 
 
 def checked_names(columns: ColumnNames, what: str) -> list[tuple[str, str]]:
-    names = list(columns) if is_list_like(columns) else [columns]
+    names: list[Any] = list(columns) if is_list_like(columns) else [columns]
     for name in names:
         if not isinstance(name, tuple | list) or len(name) != 2:
             raise InputError(f"{what} must be a list of pairs such as [('bus', 'vm_pu')], and {name!r} is no pair")
