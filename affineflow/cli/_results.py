@@ -2,6 +2,7 @@
 
 import hashlib
 import tempfile
+import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from affineflow.studies.files import Study
 
 STORE, OTHER_STORES, REPORT = "sweep.sqlite", "store.sqlite", "report.html"
+_NETWORK_SOURCES = {"case": "pandapower's network", "simbench": "SimBench's grid"}
 _TABLE_SUFFIXES = ".csv", ".parquet", ".xlsx"
 # These studies can take hours, so a file in the way of their tables is found before they start.
 _TABLES_OF_LONG_STUDIES = {
@@ -89,10 +91,15 @@ class ResultsFolder:
     def _write_report(self, sections: list["Findings"], scope: str) -> None:
         from affineflow.report.page import write_page
 
-        study, facts, checksums = self._study, dict[str, object](), {}
+        study, facts, checksums = self._study, dict[str, object](), dict[str, str]()
         for file in study.files:
             with file.open("rb") as stream:
-                checksums[file.name] = f"SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
+                checksums[file.name if file.name not in checksums else str(file)] = (
+                    f"SHA-256 {hashlib.file_digest(stream, 'sha256').hexdigest()}"
+                )
+        network = tomllib.loads(study.text).get("network", {})
+        named = [f"{kind} {network[key]}" for key, kind in _NETWORK_SOURCES.items() if key in network]
+        facts["Read from"] = ", ".join([*checksums, *named])
         facts |= {f"Note {number}": note for number, note in enumerate(study.notes, 1)}
         write_page(self.path / REPORT, study.title, sections, facts, scope=scope, source=study.text, files=checksums)
         self._written.add(self.path / REPORT)

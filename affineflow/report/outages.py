@@ -192,9 +192,14 @@ def _headline(result: ContingencyResult) -> str:
 def _reasons(words: Words, result: ContingencyResult, rows: pd.DataFrame) -> list[str]:
     unsafe = rows[rows["status"] != "safe"]
     is_repeat = unsafe["limit_column"].isna() & unsafe["reason"].str.replace(r"\d+", "", regex=True).duplicated()
-    sentences = [_sentence(words, result, row) for _, row in unsafe[~is_repeat].head(_TOLD).iterrows()]
-    rest = len(unsafe) - len(sentences)
-    return sentences + [f"{counted(rest, 'more case is', 'more cases are')} not safe: see the details."] * (rest > 0)
+    # Lost load belongs to no element, so the leading table would not show it.
+    loses_load = unsafe.index[unsafe["limit_element"] == "net"][:1]
+    told = unsafe.index.isin([*unsafe.index[~is_repeat][:_TOLD], *loses_load])
+    sentences = [_sentence(words, result, row) for _, row in unsafe[told].iterrows()]
+    rest = int((unsafe.loc[~told, "element"] != "none").sum())
+    return sentences + [f"{counted(rest, 'more outage is', 'more outages are')} not safe: see the details."] * (
+        rest > 0
+    )
 
 
 def _durations(words: Words, margins: pd.DataFrame, timescale: Timescale) -> list[str]:
@@ -214,9 +219,8 @@ def _likeliest(words: Words, cases: pd.DataFrame, result: ContingencyResult) -> 
     if risky.empty:
         return []
     row = risky.iloc[int(risky["probability"].argmax())]
-    return [
-        f"Likeliest violation by the uncertainty: {chance(row['probability'])} of the samples, {_state(words, row)}."
-    ]
+    share = f"{chance(row['probability'])} of the samples, {_state(words, row)}"
+    return [f"Statistically, the likeliest violation by the uncertainty is in {share}."]
 
 
 def _extremes(words: Words, rows: pd.DataFrame, is_proven: "pd.Series[bool]") -> list[str]:

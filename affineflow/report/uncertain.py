@@ -129,7 +129,7 @@ def exact_sentence(net: Net, inputs: Inputs) -> list[str]:
     for element in ("load", "sgen", "gen", "storage"):
         in_service = net[element].index[net[element]["in_service"].astype(bool)]
         if count := sum((element, index) not in moving for index in in_service):
-            parts.append(f"{count:,} of " * (count < len(in_service)) + count_of(len(in_service), element))
+            parts.append((f"{count:,} of " if count < len(in_service) else "the ") + count_of(len(in_service), element))
     return [f"No error is assumed for {joined(parts)}."] * bool(parts)
 
 
