@@ -132,13 +132,13 @@ def outage_margins(result: ContingencyResult) -> tuple[pd.DataFrame, Timescale]:
     passed, worst = (table.rename(columns=names) for table in (result.violations, result.worst))
     passed = passed[passed["element"] != "net"].reset_index(drop=True)  # the lost load belongs to no element
     limits, is_broken = (
-        passed.groupby(KEY, sort=False).ngroup().to_numpy(np.intp),
+        passed.groupby(KEY, sort=False).ngroup().to_numpy(),
         (passed["status"] == VIOLATED).to_numpy(),
     )
     times = pd.Index([0]) if result.times is None else result.times
     timescale, count = Timescale.of(pd.DataFrame({"time": times})), int(limits.max(initial=-1)) + 1
     steps = np.zeros(len(passed), np.intp) if result.times is None else times.get_indexer(pd.Index(passed["time"]))
-    hours = timescale.counted(limits, steps, is_broken, count)
+    hours = timescale.counted(np.asarray(limits, np.intp), steps, is_broken, count)
     breaking = passed.assign(number=limits)[is_broken & (passed["out_element"] != "none")]
     outages = np.bincount(breaking.drop_duplicates(["number", "out_element", "out_index"])["number"], minlength=count)
     passed = passed.assign(breaking_outages=outages[limits], **{name: x[limits] for name, x in hours.items()})
