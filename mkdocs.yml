@@ -63,6 +63,7 @@ nav:
       - sensitivities.md
       - how-likely.md
       - run-a-study.md
+      - distribution-grid.md
       - sweeps.md
       - contingencies.md
       - hosting-capacity.md
