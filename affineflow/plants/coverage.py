@@ -27,7 +27,7 @@ def describe_coverage(plants: Plant | Iterable[Plant] | Mapping[str, Plant]) -> 
         if (calibration := getattr(plant, "calibration", None)) is not None:
             calibrations[name] = calibration
     if loose := [name for name in by_name if name not in calibrations]:
-        return f"Not calibrated: {_listed(loose)}. The ranges hold for the stated errors, which real output can pass."
+        return f"Not calibrated: {_listed(loose)}. The ranges hold for the stated errors, and real ones can be larger."
 
     # A fleet that was calibrated jointly misses as one.
     fits = {fitted_with(name, calibration): calibration for name, calibration in calibrations.items()}

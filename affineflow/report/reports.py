@@ -117,6 +117,6 @@ def _held_at_zero(net: Net, result: IntervalResult, words: Words) -> list[Caveat
 
 
 def scope_of(net: Net) -> str:
-    """Say how often the farms' outputs are within the bands for which the verdict is proven."""
+    """Say how often the farms' outputs are within the bands that the verdict speaks of."""
     plants = wind_farms(net)["plant"]
-    return f"The proof covers every output within the farms' bands. {describe_coverage(plants)}" * bool(len(plants))
+    return f"The study takes any output within the farms' bands. {describe_coverage(plants)}" * bool(len(plants))

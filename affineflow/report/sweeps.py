@@ -51,7 +51,7 @@ from affineflow.wording import capitalised, counted, joined
 
 _UNPROVEN = ["failed", "not verified"]
 _SHOWN_ELEMENTS, _FOLLOWED = 3, 4
-_AT_RISK = "The hours are those at risk, and no expected time. "
+_AT_RISK = "The hours are those in which a limit can break, not those in which it is expected to. "
 _SETTINGS = {
     "time": "{}",
     "forecast_speed_m_s": "forecast speed {} m/s",
