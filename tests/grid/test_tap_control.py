@@ -98,6 +98,11 @@ def test_a_study_file_controls_groups_of_transformers(read):
     assert study.run().res_trafo.vm_lv_pu.to_numpy() == pytest.approx([1.025, 0.96, 1.025], abs=0.0085)
 
 
+def test_an_empty_section_after_another_one_takes_simbenchs_settings(read):
+    controllers = read('[[tap_control]]\ntrafos = "T1"\nvm_set_pu = 0.96\n[[tap_control]]').net.controller
+    assert [controller.element_index for controller in controllers["object"][controllers["in_service"]]] == [0, 1, 2]
+
+
 def test_a_study_file_lists_the_mistakes_of_its_tap_control(read):
     with pytest.raises(StudyFileError) as caught:
         read('power_flow.run_control = false\n[[tap_control]]\ntrafos = ["T9"]\n[[tap_control]]\nvm_set = 102')

@@ -15,15 +15,15 @@ def control_taps(written: Any, options: dict[str, Any], context: Context) -> Non
     """Take one section, or several in double brackets, of which a later one overrules an earlier one."""
     if options.setdefault("run_control", True) is False:
         context.mistakes.add("power_flow.run_control", f"It switches [{KEY}] off. Leave one of the two out.")
+    has_own = context.net is not None and context.net.controller["in_service"].any()
     for key, content in context.mistakes.repeated(KEY, written).items():
         section = context.mistakes.section(key, TapControlSection, content, HOMES)
-        if section and context.net is not None:
+        # An empty section lets the net's own controllers act.
+        if section and context.net is not None and (section.given() or not has_own):
             _control(key, section, context)
 
 
 def _control(key: str, section: TapControlSection, context: Context) -> None:
-    if not section.given() and context.net.controller["in_service"].any():
-        return  # the net's own controllers act
     settings = section.given()
     if section.trafos:
         settings["trafos"] = context.indices(f"{key}.trafos", section.element, section.trafos)
