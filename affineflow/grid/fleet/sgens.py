@@ -57,6 +57,13 @@ def ratings_mw(net: Net, sgens: list[int]) -> dict[int, float]:
     return ratings
 
 
+def rated_by_output(net: Net, sgens: list[int]) -> list[int]:
+    """Return those of the sgens that have only their p_mw as a rating."""
+    table = net.sgen.loc[sgens]
+    sn_mva, max_p_mw, p_mw = ((x > 0) & (x < math.inf) for x in (column_or(table, c, 0.0) for c in RATING_COLUMNS))
+    return [int(sgen) for sgen in table.index[p_mw & ~sn_mva & ~max_p_mw]]
+
+
 def q_per_p(p_mw: float, q_mvar: float) -> float:
     """Return how much Q follows P. More Q than P is no power factor to keep, but a setpoint of its own."""
     return q_mvar / p_mw if 0 < abs(q_mvar) <= abs(p_mw) else 0.0

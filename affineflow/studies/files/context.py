@@ -20,6 +20,7 @@ class Context:
     areas: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    load_scale: float = 1.0  # the net's loads have it already
 
     def path(self, written: str) -> Path:
         """Return a path that is named from the study file's folder, with either kind of slash."""

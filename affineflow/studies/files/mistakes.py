@@ -66,7 +66,8 @@ class Mistakes:
         for name in [name for name in content if name not in known]:
             word = name.strip().lower().replace("-", "_").replace(" ", "_")
             word = "n_minus_1" if word in ("n_1", "n1", "contingencies") else word
-            near = [other for other in known if other.startswith(f"{word}_") or other == word]
+            spellings = word, f"{word}s", f"{word}es"
+            near = [other for other in known if other.startswith(f"{word}_") or other in spellings]
             near = [] if word in homes and not near else near or difflib.get_close_matches(word, known, 1, 0.7)
             if near:
                 hint = f"Did you mean {near[0]!r}?"

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from affineflow.arithmetic import AffineForm
 from affineflow.errors import InputError
-from affineflow.grid import uncertain_loads, wind_farms
-from affineflow.grid.adapter import Cell, Cells, Inputs, Net, working_copy
+from affineflow.grid import wind_farms
+from affineflow.grid.adapter import Cells, Inputs, Net
 from affineflow.grid.adapter.pandapower_run import refuse_unsupported
 from affineflow.grid.checks.tables import check_tables, check_values
 from affineflow.grid.net_limits import CHECKS, Limits
@@ -18,16 +17,15 @@ from affineflow.grid.run.inputs import gathered, narrowed_to
 from affineflow.storage import PathLike, read_text
 from affineflow.studies.common import at_nominal
 from affineflow.studies.contingencies.outage_limits import replace_limit
-from affineflow.studies.demands import LOAD_COLUMNS, scale_loads
 from affineflow.studies.files import schema
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.mistakes import Mistakes
 from affineflow.studies.files.networks import cgmes, formats
 from affineflow.studies.files.schema import HOMES, SECTIONS, VERSION
-from affineflow.studies.files.sections import decisions, farms, sgens, sweeps, tap_control, uncertainty
+from affineflow.studies.files.sections import decisions, farms, loads, sgens, sweeps, tap_control, uncertainty
 from affineflow.studies.files.sections.inputs import INPUTS, further_inputs
+from affineflow.studies.files.sections.profiled import Errors, with_profile_files
 from affineflow.studies.files.study import PROBABILITY, SINGLE, Study
-from affineflow.studies.sweeps.bands import HIGH, LOW
 from affineflow.studies.uncertainty import own_symbols
 from affineflow.validation import check_effort
 
@@ -84,9 +82,9 @@ def read_study(path: PathLike) -> Study:
         _check_network(context, options)
     unforecast = _place_farms(document.get("farms", []), context)
     of_sgens, unforecast_areas = sgens.make_uncertain(document.get(sgens.KEY, []), context)
-    of_loads = _loads(sections["loads"], context) if sections["loads"] else {}
-    others = of_sgens | further_inputs(document.get(INPUTS, []), of_loads | of_sgens, context)
-    inputs = of_loads | others
+    of_loads = loads.scaled_and_uncertain(sections["loads"], context) if sections["loads"] else {}
+    of_further = further_inputs(document.get(INPUTS, []), of_loads | of_sgens, context)
+    inputs = of_loads | of_sgens | of_further
     if sections["limits"]:
         _set_limits(sections["limits"], context)
     arguments = {kind: _STUDIES[kind](sections[kind], context) if sections.get(kind) else {} for kind in _STUDIES}
@@ -96,8 +94,9 @@ def read_study(path: PathLike) -> Study:
         mistakes.add("n_minus_1.probability", "It needs a section [probability], which may be empty.")
     mistakes.raise_any()
 
+    errors = Errors(sections["loads"], document.get(INPUTS, []), of_sgens, of_further)
     for kind in (kind for kind in _TIMED if kind in kinds):
-        arguments[kind] |= _profiled_loads(sections["loads"], sections[kind], arguments[kind], others, context)
+        arguments[kind] |= with_profile_files(errors, sections[kind], arguments[kind], context)
         arguments[kind]["inputs"] = sweeps.checked_inputs(kind, arguments[kind], inputs, context)
     decisions.check_decisions({kind: arguments[kind] for kind in kinds if kind in _STUDIES}, inputs, context)
     _add_uncertainty(sections, kinds, arguments, inputs, context)
@@ -257,49 +256,6 @@ def _require_forecasts(
                     needing.remove(study)
         if needing:
             mistakes.add(key, "Missing. Give the forecast for which the ranges are wanted.")
-
-
-def _loads(loads: schema.Loads, context: Context) -> dict[Cell, AffineForm]:
-    if not loads.given("share"):
-        for key in loads.given("by", "only"):
-            context.mistakes.add(f"loads.{key}", "It has no effect without a share, such as share = 0.1 for ±10 %.")
-    if context.net is None:
-        return {}
-    scale_loads(context.net, loads.scale)
-    return _uncertain(context.net, loads, context)
-
-
-def _uncertain(net: Net, loads: schema.Loads, context: Context) -> dict[Cell, AffineForm]:
-    chosen = context.indices("loads.only", "load", loads.only) if loads.only else None
-    with context.mistakes.under("loads.by"):
-        return uncertain_loads(net, loads.share, by=loads.by, loads=chosen) if loads.share else {}
-    return {}
-
-
-def _from_files(section: schema.Timed, arguments: dict[str, Any], element: str) -> set[str]:
-    """Return the element's columns whose profiles are from files. A file of p_mw may hold a band too."""
-    ends = {end for end in (LOW, HIGH) if (element, end) in arguments.get("profiles", ())}
-    return {*section.profiles.get(element, {}), *ends}
-
-
-def _profiled_loads(
-    loads: schema.Loads, section: schema.Timed, arguments: dict[str, Any], others: Inputs, context: Context
-) -> dict[str, Any]:
-    """Return a study's arguments with the scale and the share of [loads] also on the loads' profile files."""
-    keys = [
-        (element, column) for element in LOAD_COLUMNS for column in sorted(_from_files(section, arguments, element))
-    ]
-    if not keys:
-        return {}
-    net, profiles = working_copy(context.net), dict(arguments["profiles"])
-    for element, column in keys:
-        frame = profiles[element, column] = profiles[element, column] * loads.scale
-        if column in (LOW, HIGH):
-            continue
-        # A share of zero is nothing, so such a load gets a value from its profile, which replaces it anyway.
-        idle = frame.columns[net[element].loc[frame.columns, column] == 0]
-        net[element].loc[idle, column] = frame[idle].abs().mean().fillna(0.0)
-    return {"net": net, "inputs": {**_uncertain(net, loads, context), **others}, "profiles": profiles}
 
 
 def _set_limits(limits: schema.LimitsSection, context: Context) -> None:

@@ -97,16 +97,19 @@ def test_profiles_set_the_elements_that_they_name(read, tmp_path, header):
     assert result.table("load")["value"].tolist() == pytest.approx([5, 10, 15, 25, 25, 50])
 
 
-def test_a_simbench_grid_follows_its_own_profiles(tmp_path):
+def test_a_simbench_grid_follows_its_own_profiles_where_no_file_gives_one(tmp_path):
     pytest.importorskip("simbench")
     (tmp_path / "hours.csv").write_text("time,load_scale\n2016-06-01 12:00,1\n")
+    (tmp_path / "one.csv").write_text("time,load 2\n2016-06-01 12:00,0.03\n2016-06-01 13:00,0.01\n")
     (tmp_path / "study.toml").write_text(
-        'version = 1\nnetwork.simbench = "1-LV-rural1--0-sw"\n[sweep]\nseries = "hours.csv"\nsimbench_profiles = true'
+        'version = 1\nnetwork.simbench = "1-LV-rural1--0-sw"\nloads.scale = 2\n'
+        '[sweep]\nseries = "hours.csv"\nsimbench_profiles = true\nprofiles.load.p_mw = "one.csv"'
     )
     study = read_study(tmp_path / "study.toml")
     voltages, net = study.run(workers=1).table("bus")["value"], study.net
     load, sun = (net.profiles[kind].set_index("time").loc["01.06.2016 12:00"] for kind in ("load", "renewables"))
     net.load["p_mw"] *= load[net.load["profile"] + "_pload"].to_numpy(float)
+    net.load.at[2, "p_mw"] = 0.06
     net.load["q_mvar"] *= load[net.load["profile"] + "_qload"].to_numpy(float)
     net.sgen["p_mw"] *= sun[net.sgen["profile"]].to_numpy(float)
     pp.runpp(net, numba=False)
@@ -178,3 +181,16 @@ def test_a_date_range_chooses_rows_on_the_studys_clock(read, keys, first, last, 
 def test_a_date_range_that_the_file_does_not_cover_is_refused(read, keys, message):
     with pytest.raises(StudyFileError, match=message):
         read(TWO_DAYS, f'timezone = "Europe/Berlin"\n{keys}')
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2025-03-29", [2, 3, 2]), ("2025-10-25", [2, 2, 2])])
+def test_a_daily_step_returns_to_its_hour_after_the_clocks_change(read, day, hours):
+    rows = "".join(f"{time},8\n" for time in pd.date_range(day, periods=60, freq="h", tz="CET"))
+    study = read(f"time,north\n{rows}", f'timezone = "Europe/Berlin"\nstart = {day}T02:00:00\nstep = "1d"')
+    assert study._arguments["sweep"]["series"].index.hour.tolist() == hours
+
+
+def test_a_gap_within_a_date_range_is_noted(read):
+    rows = TWO_DAYS.splitlines(keepends=True)
+    notes = read("".join(rows[:5] + rows[15:]), 'timezone = "Europe/Berlin"\nstart = 2025-03-29').notes
+    assert any("1 gap" in note and "from 2025-03-29 03:00:00+01:00 to 2025-03-29 14:00" in note for note in notes)

@@ -14,6 +14,8 @@ def read(tmp_path_factory):
     folder, net = tmp_path_factory.mktemp("sgens"), pn.create_cigre_network_mv()
     pp.create_sgens(net, [4, 9, 13, 6], 0.5, sn_mva=[1, 2, 1, 0.6], name=["mill", "hill top", "roof", "barn"])
     net.sgen["type"], net.bus["zone"] = ["wind", "wind", "PV", "PV"], "east"
+    pp.create_load(net, 5, 0.0)
+    pp.create_storage(net, 5, 0.0, max_e_mwh=1)
     pp.to_json(net, str(folder / "net.json"))
 
     def written(text, **files):
@@ -92,3 +94,43 @@ def test_mistakes_are_named(read):
         "sgens[7].forecast_speed_m_s": "Missing",
     }
     assert found.keys() == expected.keys() and all(expected[key] in found[key] for key in found)
+
+
+@pytest.mark.parametrize("by", ["all", "type"])
+def test_two_sections_of_one_type_do_not_move_together_unasked(read, by):
+    text = f'[[sgens]]\ntype = "wind"\nshare = 0.1\nby = "{by}"\n[[sgens]]\ntype = "wind"\nonly = 1\nshare = 0.2\n'
+    with pytest.raises(StudyFileError, match=r"sgens\[1\]: sgens\[0\] has the group 'wind.sgen' too"):
+        read(f'{text}by = "all"')
+    assert len({x for form in read(f'{text}by = "all"\nname = "hill"').inputs.values() for x in form.coefficients}) == 2
+
+
+def test_a_unit_that_cannot_rise_for_lack_of_a_rating_is_noted(tmp_path):
+    net = pn.simple_four_bus_system()
+    net.sgen["sn_mva"] = [np.nan, 0.1]
+    pp.to_json(net, str(tmp_path / "net.json"))
+    (tmp_path / "study.toml").write_text('version = 1\nnetwork.file = "net.json"\nsgens.share = 0.1')
+    (note,) = read_study(tmp_path / "study.toml").notes
+    assert "p_mw is the rating of 1 sgen" in note and note.endswith("[0].")
+
+
+@pytest.mark.parametrize(("size", "error_mw"), [("share = 0.5", [0.2, 0.1]), ("plus_minus = 0.05", [0.05, 0.05])])
+@pytest.mark.parametrize(("element", "index"), [("load", 18), ("storage", 0)])
+def test_a_power_that_is_zero_in_the_net_has_its_profile_and_its_error(read, element, index, size, error_mw):
+    study = read(
+        f'[[inputs]]\nelement = "{element}"\ncolumn = "p_mw"\nonly = {index}\n{size}\n'
+        f'[sweep]\ncolumns.{element} = "p_mw"\nprofiles.{element}.p_mw = "idle.csv"',
+        idle=f"time,{element} {index}\n2026-01-01 00:00,0.4\n2026-01-01 01:00,-0.2\n",
+    )
+    expected = np.outer(error_mw, [-1, 0, 1]) + np.c_[[0.4, -0.2]]
+    np.testing.assert_allclose(ranges(study, element, index), expected)
+
+
+def test_a_section_in_the_singular_is_told_its_name(read):
+    with pytest.raises(StudyFileError, match="Did you mean 'sgens'"):
+        read("[sgen]\nshare = 0.1")
+
+
+def test_times_that_only_a_later_file_has_are_noted(read):
+    rows = "time,load 0\n2026-01-01 00:00,1\n"
+    study = read('[sweep.profiles.load]\np_mw = "p.csv"\nq_mvar = "q.csv"', p=rows, q=f"{rows}2026-01-01 01:00,1\n")
+    assert any("load.q_mvar has 1 time that the study leaves out" in note for note in study.notes)

@@ -2,13 +2,17 @@
 
 from datetime import date, datetime, time, timedelta, tzinfo
 
+import numpy as np
 import pandas as pd
 
 from affineflow.errors import InputError
 from affineflow.studies.files.schema import Timed
+from affineflow.wording import counted
 
 MAX_TIMES = 1_000_000
 SIMBENCH_STEP = pd.Timedelta(minutes=15)
+# Rows that are further apart than this many of the usual steps leave a gap. A day may have 25 hours.
+LEAST_GAP_STEPS = 1.5
 _INSTANT = pd.Timedelta(seconds=1)
 
 
@@ -44,9 +48,12 @@ def _ends(section: Timed, first: pd.Timestamp, last: pd.Timestamp) -> tuple[pd.T
 def _stepped(start: pd.Timestamp, end: pd.Timestamp, step: pd.Timedelta) -> pd.DatetimeIndex:
     if (end - start) / step >= MAX_TIMES:
         raise InputError(f"These are more than the limit of {MAX_TIMES:,} times. Take a larger step")
+    if start.tz is None or step != pd.Timedelta(days=step.days):
+        return pd.date_range(start, end, freq=step, name="time")
     # A step of whole days keeps the time of day when the clocks change.
-    every = pd.DateOffset(days=step.days) if step == pd.Timedelta(days=step.days) else step
-    return pd.date_range(start, end, freq=every, name="time")
+    clock = pd.date_range(start.tz_localize(None), end.tz_localize(None) + step, freq=step)[1:]
+    later = clock.tz_localize(start.tz, ambiguous=np.ones(len(clock), bool), nonexistent=pd.Timedelta(hours=1))
+    return pd.DatetimeIndex([start, *later[later <= end]], name="time")
 
 
 def simbench_times(section: Timed, zone: tzinfo | None) -> pd.DatetimeIndex | None:
@@ -59,7 +66,7 @@ def simbench_times(section: Timed, zone: tzinfo | None) -> pd.DatetimeIndex | No
     return _stepped(*_ends(section, *year), pd.Timedelta(section.step or SIMBENCH_STEP))
 
 
-def in_period(frame: pd.DataFrame, section: Timed, name: str) -> pd.DataFrame:
+def in_period(frame: pd.DataFrame, section: Timed, name: str, notes: list[str]) -> pd.DataFrame:
     """Return a file's rows at the chosen times. It must cover them, or a verdict would speak of hours it never saw."""
     if not section.given("start", "end", "step"):
         return frame
@@ -75,4 +82,9 @@ def in_period(frame: pd.DataFrame, section: Timed, name: str) -> pd.DataFrame:
     if chosen.index.empty or chosen.index[0] - usual_step >= start or chosen.index[-1] + usual_step <= end:
         found = f"rows only from {chosen.index[0]} to {chosen.index[-1]}" if len(chosen) else "no row"
         raise InputError(f"Between start and end, {name} has {found}. Its times run from {times[0]} to {times[-1]}")
+    if len(gaps := np.flatnonzero(chosen.index[1:] - chosen.index[:-1] > LEAST_GAP_STEPS * usual_step)):
+        notes.append(
+            f"{name} has {counted(len(gaps), 'gap')} between start and end, in which nothing is studied. The first is "
+            f"from {chosen.index[gaps[0]]} to {chosen.index[gaps[0] + 1]}."
+        )
     return chosen

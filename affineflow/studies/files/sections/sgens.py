@@ -4,16 +4,18 @@ import warnings
 from typing import Any
 
 from affineflow.arithmetic import AffineForm
-from affineflow.errors import ScopeWarning, suggestion
+from affineflow.errors import InputError, ScopeWarning, suggestion
 from affineflow.grid import attach_model, uncertain_sgens
 from affineflow.grid.adapter import Cell
 from affineflow.grid.fleet.models import REACTIVE_SETTINGS
-from affineflow.grid.fleet.sgens import chosen_sgens
+from affineflow.grid.fleet.sgens import MAX_SHOWN, chosen_sgens, rated_by_output
 from affineflow.grid.loads import groups_of
 from affineflow.grid.plants.farms import IRRADIANCE, SPEED
+from affineflow.grid.run.inputs import symbols_of
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import HOMES, Sgens
 from affineflow.studies.files.sections.farms import REACTIVE, plant_of
+from affineflow.wording import counted
 
 KEY = "sgens"
 _FOR_BOTH, _FOR_A_SHARE = {"type", "only", "by", "name"}, {"share", "of"}
@@ -33,6 +35,7 @@ def make_uncertain(written: Any, context: Context) -> tuple[dict[Cell, AffineFor
         return inputs, unforecast
     chosen = {key: _chosen(key, section, context) for key, section in sections.items()}
     owner = {sgen: key for key, sgens in chosen.items() for sgen in sgens}
+    users: dict[str, str] = {}  # for each symbol, the first section that has it
     for number, (key, section) in enumerate(sections.items(), 1):
         if not (own := [sgen for sgen in chosen[key] if owner[sgen] == key]):
             if chosen[key]:
@@ -44,9 +47,13 @@ def make_uncertain(written: Any, context: Context) -> tuple[dict[Cell, AffineFor
             if section.given("model"):
                 unforecast |= _attach(key, section, own, name, context)
             else:
-                inputs |= _inputs(
-                    section, own, name if len(listed) > 1 or section.given("name", "type") else "", context
-                )
+                is_named = len(listed) > 1 or section.given("name", "type")
+                inputs |= (forms := _inputs(section, own, name if is_named else "", context))
+                for symbol in symbols_of(forms.values()):
+                    first = users.setdefault(symbol, key)
+                    # Two errors on one symbol would leave out the points at which they differ.
+                    if first != key and not sections[first].by == section.by == "type":
+                        raise InputError(f"{first} has the group {symbol!r} too. Give one of the two another name")
             context.notes += [str(warning.message) for warning in caught if warning.category is ScopeWarning]
     return inputs, unforecast
 
@@ -94,7 +101,15 @@ def _inputs(section: Sgens, sgens: list[int], name: str, context: Context) -> di
     if name and by not in ("sgen", "type"):
         groups = groups_of(context.net, "sgen", by, sgens)
         by = {sgen: name if by == "all" else f"{name} in {group}" for sgen, group in groups.items()}
-    return uncertain_sgens(context.net, section.share, by=by, of=section.of, sgens=sgens) if section.share else {}
+    if not section.share:
+        return {}
+    inputs = uncertain_sgens(context.net, section.share, by=by, of=section.of, sgens=sgens)
+    if capped := rated_by_output(context.net, sgens):
+        context.notes.append(
+            f"Without an sn_mva or a max_p_mw, the network's p_mw is the rating of {counted(len(capped), 'sgen')}, "
+            f"and no error goes above it: {capped[:MAX_SHOWN]}{' and more' * (len(capped) > MAX_SHOWN)}."
+        )
+    return inputs
 
 
 def _attach(key: str, section: Sgens, sgens: list[int], name: str, context: Context) -> Unforecast:

@@ -18,12 +18,14 @@ from affineflow.grid.run.columns import ALL_TABLES
 from affineflow.measurements.series import Namer, folded, read_series
 from affineflow.measurements.times import Clock, zone_named
 from affineflow.plants import Plant, load_plant
+from affineflow.studies.demands import LOAD_COLUMNS
 from affineflow.studies.files.context import Context
 from affineflow.studies.files.schema import Sweep, Timed
 from affineflow.studies.files.sections.period import in_period, simbench_times
 from affineflow.studies.sweeps.axes import Scenarios
 from affineflow.studies.sweeps.bands import BANDED_ELEMENTS, HIGH, LOW, with_bands
 from affineflow.studies.sweeps.profiles import DIRECTION, LOAD_SCALE, PROFILE_COLUMNS, Timeline, simbench_profiles
+from affineflow.wording import counted
 
 _UNITS = {SPEED: "m/s", IRRADIANCE: "W/m²", POWER: "MW", DIRECTION: "°", LOAD_SCALE: "pu"}
 _ENDINGS = {"_m_s": "m/s", "_w_m2": "W/m²", "_mw": "MW", "_degree": "°", "_c": "°C"}
@@ -108,7 +110,7 @@ def _series(
         # The readers name the options of `affineflow fit`, which are keys here.
         message = str(error).replace("add it to missing_values (--missing)", "leave the cell empty")
         raise InputError(re.sub(r" \(--[^)]*\)", f" under [{key}]", message)) from error
-    return in_period(frame, section, path.name)
+    return in_period(frame, section, path.name, context.notes)
 
 
 def _over_time(key: str, section: Timed, context: Context) -> dict[str, Any]:
@@ -127,17 +129,37 @@ def _over_time(key: str, section: Timed, context: Context) -> dict[str, Any]:
                 if context.net is not None:
                     names = context.net[element]["name"].dropna().astype(str).tolist()[:200]
                     namer = partial(_profile_column, context, element, column)
-                    _add_profiles(profiles, element, _series(path, key, section, names, namer, context))
+                    frame = _series(path, key, section, names, namer, context)
+                    _add_profiles(profiles, element, frame * context.load_scale if element in LOAD_COLUMNS else frame)
+    if profiles and not section.series:
+        _note_unused_times(profiles, context)
     if section.simbench_profiles and context.net is not None and bool(section.series) == bool(arguments):
         with mistakes.under(f"{key}.simbench_profiles"):
             timed = [*arguments.values(), *profiles.values()]
             zone = zone_named(section.timezone) if section.timezone else None
             times = timed[0].index if timed else simbench_times(section, zone)
-            profiles = simbench_profiles(context.net, times) | profiles
+            for column_key, frame in simbench_profiles(context.net, times).items():
+                profiles[column_key] = _overruled(frame, profiles[column_key]) if column_key in profiles else frame
     if not (section.series or section.profiles or section.simbench_profiles):
         for name in section.given("start", "end", "step"):
             mistakes.add(f"{key}.{name}", "It has no effect without series, profiles or simbench_profiles.")
     return arguments | ({"profiles": profiles} if profiles else {})
+
+
+def _note_unused_times(profiles: dict[tuple[str, str], pd.DataFrame], context: Context) -> None:
+    (first, timed), *others = profiles.items()
+    for (element, column), frame in others:
+        if count := len(frame.index.difference(timed.index)):
+            context.notes.append(
+                f"The profile of {element}.{column} has {counted(count, 'time')} that the study leaves out, as it "
+                f"takes those of {'.'.join(first)}."
+            )
+
+
+def _overruled(own: pd.DataFrame, from_file: pd.DataFrame) -> pd.DataFrame:
+    """Elements that the file leaves out keep their own profile."""
+    others = own.columns.difference(from_file.columns)
+    return from_file.join(own[others], how="inner") if len(others) else from_file
 
 
 def _series_units(context: Context) -> dict[str, str]:
