@@ -34,8 +34,8 @@ def direct():
     return net
 
 
-def documents(version="2.4.15", extra=()):
-    """Return each profile's text. `extra` are further (class, name, node) of equipment."""
+def documents(version="2.4.15", extra=(), objects=()):
+    """Return each profile's text, with `extra` (class, name, node) and `objects` (profile, class, id, attributes)."""
     parts = {profile: [] for profile in PROFILES}
 
     def add(profile, kind, key, /, **attributes):
@@ -46,7 +46,7 @@ def documents(version="2.4.15", extra=()):
             f'<cim:{kind}.{name} rdf:resource="#_{value}"/>'
             if name[0].isupper()
             else f'<cim:{kind}.{name} rdf:resource="{NAMESPACES[version]}Kind.{value}"/>'
-            if name in ("mode", "limitType", "kind")
+            if name in ("mode", "limitType", "kind", "qPccControl")
             else f"<cim:{kind}.{name}>{value}</cim:{kind}.{name}>"
             for name, value in attributes.items()
         ]
@@ -104,6 +104,8 @@ def documents(version="2.4.15", extra=()):
         equipment("SynchronousMachine", name, [node], state, RegulatingControl=f"{name}Control", ratedS=60)
     for kind, name, node in extra:
         equipment(kind, name, [node])
+    for profile, kind, key, attributes in objects:
+        add(profile, kind, key, **attributes)
     if version == "3.0":
         equipment("ACLineSegment", "Retired", ["West", "Yard"], r=1, x=1)
         add("SSH", "Equipment", "Retired", inService="false")

@@ -1,3 +1,4 @@
+import copy
 import io
 import zipfile
 
@@ -28,10 +29,10 @@ def folder_of(tmp_path, profiles):
     return tmp_path / "model"
 
 
-def assert_is_the_direct_grid(net):
+def assert_is_the_direct_grid(net, truth=None):
     pp.runpp(net, numba=False)
     found = net.res_bus.set_index(net.bus["name"]).loc[list(BASES_KV), ["vm_pu", "va_degree"]]
-    np.testing.assert_allclose(found, direct().res_bus[["vm_pu", "va_degree"]], atol=1e-7)
+    np.testing.assert_allclose(found, (truth or direct()).res_bus[["vm_pu", "va_degree"]], atol=1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -72,9 +73,67 @@ def test_cgmes_3_in_a_folder_is_checked_against_its_solution_and_can_be_saved(tm
     profiles["SV"] = profiles["SV"].replace("<cim:SvVoltage.v>113.", "<cim:SvVoltage.v>114.")
     with pytest.warns(UserWarning) as warned:
         net = read_network(folder_of(tmp_path, profiles))
-    assert "by up to 0.009 pu at 'West'" in str(warned[-1].message)
+    assert "by up to 0.009 pu, most at 'West'" in str(warned[-1].message)
     pp.to_json(net, str(tmp_path / "net.json"))
     assert_is_the_direct_grid(read_network(tmp_path / "net.json"))
+
+
+def shifter(kind, name, end, **attributes):
+    """A phase shifter at three steps from neutral."""
+    kind = f"PhaseTapChanger{kind}"
+    return [
+        ("EQ", kind, name, {"TransformerEnd": end, "neutralStep": 1, **attributes}),
+        ("SSH", kind, name, {"step": 4}),
+    ]
+
+
+TABULAR = shifter("Tabular", "Table", "end1", PhaseTapChangerTable="Points")
+
+
+def test_every_tap_changer_counts_at_its_solved_position(tmp_path):
+    point = {"PhaseTapChangerTable": "Points", "step": 4, "ratio": 1.02, "angle": 5, "r": 10, "x": 10}
+    objects = [
+        *TABULAR,
+        ("EQ", "PhaseTapChangerTablePoint", "Point", point),
+        *shifter("Symmetrical", "Sym", "end1", voltageStepIncrement=2),
+        *shifter("Asymmetrical", "Asym", "end2", voltageStepIncrement=1, windingConnectionAngle=60),
+        *shifter("Linear", "Lin", "end2", stepPhaseShiftIncrement=0.5),
+        ("SV", "SvTapStep", "Solved", {"TapChanger": "Tap", "position": 1}),
+    ]
+    profiles = documents(objects=objects)
+    profiles["SV"] = profiles["SV"].replace("SvVoltage.v>", "SvVoltage.unknown>")
+    with pytest.warns(UserWarning):
+        net = read_network(folder_of(tmp_path, profiles))
+    truth, turn = copy.deepcopy(direct()), 1 + 0.03 * np.exp(1j * np.pi / 3)
+    truth.trafo[["vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent"]] *= [1.02, abs(turn), 1.1, 1.1]
+    truth.trafo["shift_degree"] = 5 + np.degrees(2 * np.arctan(0.03) - np.angle(turn)) - 1.5
+    truth.trafo["tap_pos"] = 1
+    pp.runpp(truth, numba=False)
+    assert_is_the_direct_grid(net, truth)
+    assert net.controller["object"].item().side == "lv"
+
+
+def test_an_svc_and_hvdc_converters_give_their_solved_power_or_hold_their_voltage(tmp_path):
+    objects = [
+        ("SSH", "StaticVarCompensator", "Svc", {"q": 0}),
+        ("SSH", "VsConverter", "Link", {"p": 0, "q": 0}),
+        ("SV", "SvPowerFlow", "SvcFlow", {"Terminal": "Svc1", "p": 0, "q": 7}),
+        ("SV", "SvPowerFlow", "LinkFlow", {"Terminal": "Link1", "p": 3, "q": -2}),
+        ("SSH", "VsConverter", "Holder", {"p": -1, "q": 0, "qPccControl": "voltagePcc", "targetUpcc": 112}),
+    ]
+    extra = [
+        ("StaticVarCompensator", "Svc", "West"),
+        ("VsConverter", "Link", "West"),
+        ("VsConverter", "Holder", "East"),
+    ]
+    with pytest.warns(UserWarning):
+        net = read_network(folder_of(tmp_path, documents(extra=extra, objects=objects)))
+    pp.runpp(net, numba=False)
+    assert net.res_shunt["q_mvar"].item() == pytest.approx(7)
+    assert net.res_sgen[net.sgen["name"] == "Link"].to_numpy().tolist() == [[-3, 2]]
+    holder = net.res_gen[net.gen["name"] == "Holder"].squeeze()
+    assert (holder["p_mw"], holder["vm_pu"]) == pytest.approx((1, 112 / 110))
+    assert "Holder" not in set(net.sgen["name"])
 
 
 BOMB = '<?xml version="1.0"?><!DOCTYPE r [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]><r>&b;</r>'
@@ -92,6 +151,12 @@ BOMB = '<?xml version="1.0"?><!DOCTYPE r [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a
         ({"EQ": MODEL["EQ"][:900]}, "EQ.xml is not well-formed XML.*line"),
         ({"SV": documents("3.0")["SV"]}, "CGMES 2.4.15 and SV.xml is CGMES 3.0"),
         ({"SV": BOMB}, "SV.xml has a DOCTYPE"),
+        (documents(objects=TABULAR), "phase shifter at 'Trafo' lacks its present step"),
+        ({"BD": MODEL["BD"].replace(">115<", ">220<")}, "'Capacitor', 'Main' join buses whose nominal voltages"),
+        (
+            {"SV": MODEL["SV"].replace(".v>113.", ".v>116.").replace(".angle>0.0<", ".angle>3<")},
+            "far from .* 0.027 pu, most at 'West'; the angle .* 3.0°, most at .*'Main'.* leave the SV profile out",
+        ),
         (documents(extra=[("FrequencyConverter", "Rail", "Town")]), "leaves out the FrequencyConverter 'Rail'"),
     ],
 )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from affineflow.grid.adapter import Net
 from affineflow.studies.files.networks import converted
-from affineflow.studies.files.networks.cgmes import controls, equipment, limits, solution
+from affineflow.studies.files.networks.cgmes import controls, equipment, limits, solution, taps
 from affineflow.studies.files.networks.cgmes.documents import unpacked
 from affineflow.studies.files.networks.cgmes.model import CimModel, CimTables
 
@@ -18,8 +18,8 @@ _NEEDED = dict.fromkeys((*_WITH_POWER, "EquivalentInjection", *equipment.INJECTI
     "ACLineSegment": ("r", "x"),
     "PowerTransformerEnd": ("ratedU",),
     "BaseVoltage": ("nominalVoltage",),
-    "RatioTapChanger": ("step", "neutralStep"),
     "LinearShuntCompensator": ("sections", "bPerSection"),
+    **dict.fromkeys(taps.CHANGERS, ("step", "neutralStep")),
 }
 # The converter knows four classes of switch, and would leave a gap in the network for any of these.
 _OTHER_SWITCHES = ("Fuse", "Jumper", "Recloser", "Sectionaliser", "DisconnectingCircuitBreaker", "ProtectedSwitch")
@@ -41,21 +41,24 @@ def read_cgmes(sources: Sequence[Path]) -> tuple[Net, list[str]]:
     model = CimModel(parser.get_cim_dict())
     model.require_nodes()
     model.require_numbers(_NEEDED)
+    notes += solution.take_positions(model)
+    changers = taps.present_settings(model)
     with converted.converter_log(notes):
-        _prepare(parser, model)
+        _prepare(parser, model, changers)
         net = from_cim_dict(parser, cim_version=documents.version, create_tap_controller=False)
     # Neither is plain data, so the net could not be saved and read again.
     del net["report_container"], net["CGMES"]
     net.name = sources[0].stem
-    notes += equipment.complete(net, model)
+    notes += equipment.complete(net, model) + taps.fold(net, model, changers)
     notes += limits.apply(net, model)
     state = solution.stored_state(net, model)
+    notes += solution.take_powers(net, model, state)
     notes += controls.apply(net, model, state) + converted.settle_setpoints(net)
     notes += converted.settle_slacks(net, solution.reference_buses(net, model))
     return net, notes + solution.compare(net, state)
 
 
-def _prepare(parser: Any, model: CimModel) -> None:
+def _prepare(parser: Any, model: CimModel, changers: pd.DataFrame) -> None:
     profiles: CimTables = parser.get_cim_dict()
     for tables in (profiles["eq"], profiles["ssh"]):
         switches = [tables[kind] for kind in ("Switch", *_OTHER_SWITCHES) if kind in tables]
@@ -65,6 +68,7 @@ def _prepare(parser: Any, model: CimModel) -> None:
     eq, ssh = (parser.get_cim_dict()[profile] for profile in ("eq", "ssh"))
     for kind, attributes in _DEFAULTS.items():
         eq[kind] = eq[kind].fillna(dict.fromkeys(attributes, 0.0))
+    taps.take_from_converter(eq, changers)
     lines, ends, machines = eq["ACLineSegment"], eq["PowerTransformerEnd"], eq["SynchronousMachine"]
     lines["length"] = model.numbers("length", lines["rdfId"]).where(lambda length: length > 0, 1.0)
     # Any rating serves as the base of the impedance, which the files give in ohms.

@@ -37,11 +37,11 @@ def buses_of(net: Net, model: CimModel, terminals: "pd.Series[str]") -> "pd.Seri
 
 def complete(net: Net, model: CimModel) -> list[str]:
     """Restore what can be restored, refuse a model with other equipment in service, and tell of the rest."""
-    notes = _add_injections(net, model)
+    _add_injections(net, model)
     _add_equivalent_shunts(net, model)
     _refuse_the_rest(net, model)
     _plain_types(net)
-    notes += _unify_levels(net, model)
+    notes = _unify_levels(net, model)
     _restore_impedances(net, model)
     _open_ends(net, model)
     notes += _check_tap_tables(net)
@@ -60,12 +60,12 @@ def _single_terminals(net: Net, model: CimModel, kinds: tuple[str, ...]) -> pd.D
     return terminals.drop_duplicates("equipment").set_index("equipment")
 
 
-def _add_injections(net: Net, model: CimModel) -> list[str]:
+def _add_injections(net: Net, model: CimModel) -> None:
     """Add units behind power electronics, induction machines, and the ends of HVDC links."""
     found = _single_terminals(net, model, INJECTIONS)
     found = found[~found.index.isin(net.sgen[ORIGIN])]
     if found.empty:
-        return []
+        return
     ids = found.index
     units = model.text("PowerElectronicsUnit", ids).fillna(model.text("GeneratingUnit", ids))
     is_hvdc = model.kinds[ids].isin(_HVDC)
@@ -81,7 +81,6 @@ def _add_injections(net: Net, model: CimModel) -> list[str]:
     net.sgen.loc[added, "type"] = units.map(model.kinds).map(_UNIT_TYPES).mask(is_hvdc, "HVDC").to_numpy()
     net.sgen.loc[added, "max_p_mw"] = model.numbers("maxP", units).to_numpy()
     net.sgen.loc[added, ORIGIN] = ids
-    return note_on(model.names(ids[is_hvdc & found["live"]]), "These HVDC converters are sgens with a fixed P and Q")
 
 
 def _add_equivalent_shunts(net: Net, model: CimModel) -> None:
@@ -125,6 +124,14 @@ def _unify_levels(net: Net, model: CimModel) -> list[str]:
     old_kv = net.bus["vn_kv"].astype(float)
     pair_kv = old_kv.loc[pairs.ravel()].to_numpy().reshape(-1, 2)
     is_far = pair_kv.max(axis=1) > _SAME_LEVEL * pair_kv.min(axis=1)
+    names = pd.concat([net[x]["name"] for x in ("line", "impedance", "switch")])
+    carries = np.concatenate([net.line["in_service"], net.impedance["in_service"], net.switch["closed"]]).astype(bool)
+    if (is_far & carries).any():
+        raise InputError(
+            f"The lines or switches {named(names[is_far & carries])} join buses whose nominal voltages differ by more "
+            f"than {_SAME_LEVEL - 1:.0%}, which pandapower cannot model. Correct the base voltages, or export these "
+            "branches as transformers."
+        )
     new_kv = old_kv.copy()
     for level in nx.connected_components(nx.Graph(pairs[~is_far].tolist())):
         if (known := old_kv[list(level)].dropna()).size:
@@ -132,14 +139,8 @@ def _unify_levels(net: Net, model: CimModel) -> list[str]:
     net.bus["vn_kv"] = new_kv
     for element in ("gen", "ext_grid", "xward"):
         net[element]["vm_pu"] *= net[element]["bus"].map((old_kv / new_kv).fillna(1.0))
-    names = pd.concat([net[x]["name"] for x in ("line", "impedance", "switch")])
-    return [
-        *note_on(
-            net.bus["name"][old_kv.notna() & (new_kv != old_kv)],
-            "These buses take the nominal voltage of the buses that lines join them to",
-        ),
-        *note_on(names[is_far], "These branches join two voltage levels, and act as transformers of that ratio"),
-    ]
+    changed = net.bus["name"][old_kv.notna() & (new_kv != old_kv)]
+    return note_on(changed, "These buses take the nominal voltage of the buses that lines join them to")
 
 
 def _open_ends(net: Net, model: CimModel) -> None:

@@ -76,13 +76,16 @@ def _limit_trafos(net: Net, model: CimModel, limits_ka: "pd.Series[float]") -> N
     """A transformer's limit is the tightest of its windings' limits, or else its rated power."""
     for element, sides in (("trafo", ("hv", "lv")), ("trafo3w", ("hv", "mv", "lv"))):
         table = net[element]
-        shares = pd.DataFrame(index=table.index)
+        shares, rated_shares = pd.DataFrame(index=table.index), pd.DataFrame(index=table.index)
         for side in sides:
             rated_mva = table["sn_mva" if element == "trafo" else f"sn_{side}_mva"]
             limit_mva = _SQRT_3 * table[f"vn_{side}_kv"] * table[f"terminal_{side}"].map(limits_ka)
             shares[side] = (limit_mva / rated_mva).astype(float)
+            # A tap changer that is folded into the rated voltage does not change the rated current.
+            rated_kv = model.numbers("ratedU", table[f"PowerTransformerEnd_id_{side}"])
+            rated_shares[side] = (table[f"vn_{side}_kv"] / rated_kv).astype(float).round(12)
         is_rated = model.numbers("ratedS", table["PowerTransformerEnd_id_hv"]) > 0
-        share = shares.min(axis="columns").fillna(is_rated.map({True: 1.0}))
+        share = shares.min(axis="columns").fillna(rated_shares.min(axis="columns").where(is_rated))
         if element == "trafo":
             table["df"], table["max_loading_percent"] = share.fillna(1.0), np.where(share.isna(), np.nan, 100.0)
         else:

@@ -62,6 +62,14 @@ class CimModel:
         written = self.text(attribute, ids).fillna(str(default)).astype(str)
         return written.str.strip().str.lower().isin(["true", "1"])
 
+    def regulates(self, ids: "pd.Series[str]", link: str) -> "pd.Series[bool]":
+        """Whether each object takes part in a control that is enabled. `link` is its attribute for that control."""
+        return self.flags("controlEnabled", ids, True) & self.flags("enabled", self.text(link, ids))
+
+    def overrule(self, attribute: str, values: "pd.Series[str]") -> None:
+        self.text(attribute, values.index)
+        self._attributes[attribute] = values.combine_first(self._attributes[attribute])
+
     def names(self, ids: "pd.Index[str] | pd.Series[str]") -> list[str]:
         keys = pd.Index(ids)
         return list(self.text("name", keys).fillna(keys.to_series()))
