@@ -59,6 +59,13 @@ def test_coupled_nodes_share_their_mean_voltage(tmp_path):
     assert "take the mean: 'OSOUTH11', 'OSOUTH12'" in notes
 
 
+@pytest.mark.parametrize("angle", ["0.000 0.000  0   0", "0.000 90.00 16   5       SYMM", "ASYM".rjust(29)])
+def test_an_empty_angle_regulation_leaves_the_ratio_alone(tmp_path, angle):
+    net, _ = read(tmp_path, TEXT.replace("-2 228.0", f"-2 228.0 {angle}"))
+    assert net.trafo.loc[1, ["tap_changer_type", "tap_step_percent", "tap_pos"]].tolist() == ["Ratio", 1.25, -2]
+    assert net.trafo["tap2_pos"].isna().all()
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -69,6 +76,8 @@ def test_coupled_nodes_share_their_mean_voltage(tmp_path):
         ("OSOUTH12 South", "OSOUTH11 South", "Line 7: 'OSOUTH11' is also in line 6"),
         ("OSOUTH12 XBORDE11", "OSOUTH21 XBORDE11", "joins two voltage levels"),
         ("SYMM", "", "SYMM or ASYM"),
+        ("90.00 16", "0.000 16", "Line 19: columns 46 to 50 must hold 90 or -90"),
+        ("1.250 11", "1.250   ", "Line 20: the position is not 0, so columns 27 to 28 must hold the taps"),
         ("##L", "##Q", "starts no block"),
     ],
 )

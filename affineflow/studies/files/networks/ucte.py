@@ -29,6 +29,7 @@ _NUMBERS = {
     "E": {},
 }
 _CODES = {"N": ("node type*", "0123"), "L": ("status*", "012789"), "T": ("status*", "0189")}
+_NEEDED_OFF_NEUTRAL = {"position": ("step", "taps"), "angle's position": ("angle's step", "angle", "angle's taps")}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BRANCH = ["node1", "node2", "order_code"]
 _PQ, _Q_THETA, _PV, _SLACK = range(4)
@@ -116,8 +117,24 @@ def _check_record(block: str, line: str, nodes: set[str]) -> None:
             raise InputError(f"the {field.rstrip('*')} is {cell}, and must be one of {', '.join(_CODES[block][1])}")
     if block == "L" and line[6] != line[15]:
         raise InputError(f"the line {line[:19]!r} joins two voltage levels")
-    if block == "R" and line[39:57].strip() and line[64:68] not in ("SYMM", "ASYM"):
+    if block == "R":
+        _check_regulation(line)
+
+
+def _check_regulation(line: str) -> None:
+    """The converter would put a tap changer with a blank field at neutral."""
+    given = {
+        field: float(cell) for field, (first, last) in _NUMBERS["R"].items() if (cell := line[first - 1 : last].strip())
+    }
+    for position, needed in _NEEDED_OFF_NEUTRAL.items():
+        for field in [field for field in needed if given.get(position) and field not in given]:
+            first, last = _NUMBERS["R"][field]
+            raise InputError(f"the {position} is not 0, so columns {first} to {last} must hold the {field}")
+    kind = line[64:68]
+    if given.get("angle's step") and kind not in ("SYMM", "ASYM"):
         raise InputError("columns 65 to 68 must say whether the angle regulation is SYMM or ASYM")
+    if given.get("angle's step") and kind == "SYMM" and abs(given.get("angle", 0)) != 90:
+        raise InputError("columns 46 to 50 must hold 90 or -90, the angle of a symmetrical phase shifter")
 
 
 def _codes(branches: pd.DataFrame) -> list[str]:
@@ -155,6 +172,12 @@ def _prepare_branches(records: UcteBlocks) -> pd.DataFrame:
     lines["x"] = lines["x"].abs()
     trafos["s"] = trafos["s"].fillna(0.0)
     trafos["g"] = trafos["g"].fillna(0.0).mask((trafos["g"].fillna(0.0) == 0) & (trafos["b"] == 0))
+    # An angle regulation that is blank or has no step is none, and would take the place of the ratio's.
+    regulations = records["R"]
+    angles = regulations[[f"angle_reg_{field}" for field in ("delta_u", "theta", "n", "n2")]]
+    is_idle = angles.isna().any(axis="columns") | (angles["angle_reg_delta_u"] == 0)
+    for column in regulations.filter(like="angle_reg"):
+        regulations[column] = regulations[column].mask(is_idle)
     return true_lines
 
 
@@ -181,4 +204,7 @@ def _mend_trafos(net: Net, records: pd.DataFrame) -> list[str]:
     for index, target_kv in zip(records.index[regulating], records["phase_reg_u"][regulating], strict=True):
         converted.add_tap_control(net, "trafo", index, trafo.at[index, "tap_side"], target_kv)
     shifters = trafo["name"][records["angle_reg_p"].notna()]
-    return note_on(shifters, "These phase shifters stay at their position, and do not hold their flow")
+    return [
+        *note_on(shifters, "These phase shifters stay at their position, and do not hold their flow"),
+        *note_on(trafo["name"][records["b"] > 0], "These transformers have a positive B, which is taken as inductive"),
+    ]
