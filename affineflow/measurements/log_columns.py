@@ -2,13 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
-import numpy as np
 import pandas as pd
 
-from affineflow.arrays import Floats
 from affineflow.errors import InputError
 from affineflow.measurements.mapping import STATUS, Assignment
 from affineflow.measurements.operation import OPERATING_STATES, PAST_SETPOINT
@@ -23,12 +21,14 @@ _STATUS = re.compile(
     r"|(anlagen|betriebs|haupt)?(status|zustand) ?(code)?|(风机|机组)?(运行)?状态(码|代码)?"
 )
 _SETPOINT = re.compile(
-    r"((turbine|wtg|grid|external) )?(((active )?power|p|curtailment|curtail) (set ?point|limit(ation)?)|set ?point"
-    r"( (active )?power)?)( (avg|mean))?|(wirk)?leistungs ?(sollwert|begrenzung|vorgabe)|sollwert( (wirk)?leistung)?"
+    r"((turbine|wtg|grid|external) )?(((active )?power|p) (set ?point|limit(ation)?)|set ?point( (active )?power)?)"
+    r"( (avg|mean))?|(wirk)?leistungs ?(sollwert|begrenzung|vorgabe)|sollwert( (wirk)?leistung)?"
     r"|(有功)?(功率)?(设定值?|限值)|限功率值?"
 )
-# A controller's own reference follows the wind. No limit binds this share of so many rows at part load.
-_FOLLOWING_SHARE, _FOLLOWING_ROWS = 0.9, 1000
+# Without one of these or a unit of power, a setpoint may be that of the voltage, the pitch or anything else.
+_OF_POWER = re.compile(r"power|\bp\b|leistung|有功|功率")
+_NO_RESOURCE_BELOW = {"wind_speed_m_s": 3.0, "irradiance_w_m2": 5.0}
+_TELLING_ROWS = 6
 _CLOSE = 0.05
 
 
@@ -51,6 +51,9 @@ def assign_setpoint(
     units = (*PER_MW, *PER_RATED) if rated_mw else PER_MW
     if any(table.units[at] not in units for at in named.values()):
         _note_unused(table, named, "its unit or the rating is not known")
+        return False
+    if any(table.units[at] in PER_RATED and not _OF_POWER.search(words(table.headers[at])) for at in named.values()):
+        _note_unused(table, named, "its header does not say what it sets")
         return False
     if named:
         assignment.values[SETPOINT] = named
@@ -111,20 +114,55 @@ def _note_unused(table: SourceTable, positions: Mapping[str, int], why: str) -> 
     )
 
 
+def automatic_setpoint_note(columns: Mapping[str, Mapping[str, object]], stated: Collection[str]) -> list[str]:
+    """Tell of a setpoint that nobody asked for, since it changes what is curtailment. `columns` are by file."""
+    headers = [found[SETPOINT] for found in columns.values() if found.get(SETPOINT, SETPOINT) != SETPOINT]
+    if SETPOINT in stated or not headers:
+        return []
+    header = headers[0][0] if isinstance(headers[0], list) else headers[0]
+    return [
+        f"{header!r} is taken as the limit on the power, and decides what is curtailment. "
+        f"To judge by the power alone, state {statement(SETPOINT, None)}"
+    ]
+
+
+def blank_idle_zeros(table: SourceTable, frame: pd.DataFrame, header: str) -> None:
+    """Some controllers write 0 while no limit is active, and others whenever the plant stands still."""
+    is_zero = frame[SETPOINT] == 0
+    producing = (_shares(frame)["p_mw"] > PAST_SETPOINT)[is_zero & frame["p_mw"].notna()]
+    resource = next((name for name in _NO_RESOURCE_BELOW if name in frame), None)
+    calm = frame[resource].between(0, _NO_RESOURCE_BELOW[resource], "left") if resource else False
+    zero_in_calm = is_zero[calm & frame[SETPOINT].notna()]
+    if producing.sum() >= _TELLING_ROWS and producing.mean() > 0.25:
+        why = "there is often power at it"
+    elif len(zero_in_calm) >= _TELLING_ROWS and zero_in_calm.mean() > 0.75:
+        why = "it is also written for want of wind or sun"
+    else:
+        return
+    frame[SETPOINT] = frame[SETPOINT].mask(is_zero)
+    table.notes.append(f"{table.name}: a 0 in {header} is read as a gap and not as a limit, as {why}")
+
+
 def is_mostly_passed(frame: pd.DataFrame) -> bool:
-    power, setpoint = _producing(frame)
-    return bool(len(power) and np.mean(power > setpoint + PAST_SETPOINT) > 0.5)
+    rows = _producing(frame)
+    return bool((rows["p_mw"] > rows[SETPOINT] + PAST_SETPOINT).mean() > 0.5)
 
 
 def follows_the_wind(frame: pd.DataFrame) -> bool:
-    power, setpoint = _producing(frame)
-    close = np.abs(power - setpoint)[power < 1 - 2 * _CLOSE] < _CLOSE
-    return bool(len(close) >= _FOLLOWING_ROWS and close.mean() > _FOLLOWING_SHARE)
+    """A controller's own reference moves with the power at part load, from row to row. A limit mostly stands."""
+    rows = _producing(frame)
+    turbines = frame["turbine"][rows.index] if "turbine" in frame else pd.Series(0, rows.index)
+    moves = rows[SETPOINT].groupby(turbines, observed=True).diff().abs() > 0
+    follows = (moves & ((rows["p_mw"] - rows[SETPOINT]).abs() < _CLOSE))[rows["p_mw"] < 1 - 2 * _CLOSE]
+    return bool(len(follows) >= 2 * _TELLING_ROWS and follows.mean() > 0.5)
 
 
-def _producing(frame: pd.DataFrame) -> tuple[Floats, Floats]:
-    """Return power and setpoint as shares of the usual peak, in the rows with both and with some output."""
-    pairs = frame[["p_mw", SETPOINT]].dropna()
-    peak_mw = pairs["p_mw"][pairs["p_mw"] > 0].quantile(0.99)
-    shares = pairs[pairs["p_mw"] > 2 * _CLOSE * peak_mw] / peak_mw
-    return shares["p_mw"].to_numpy(), shares[SETPOINT].to_numpy()
+def _shares(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return power and setpoint as shares of the usual peak."""
+    peak_mw = float(frame["p_mw"][frame["p_mw"] > 0].quantile(0.99))
+    return frame[["p_mw", SETPOINT]] / peak_mw
+
+
+def _producing(frame: pd.DataFrame) -> pd.DataFrame:
+    shares = _shares(frame).dropna()
+    return shares[shares["p_mw"] > 2 * _CLOSE]

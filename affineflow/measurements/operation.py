@@ -63,5 +63,7 @@ class OperatingLog(NamedTuple):
         known = (setpoint >= 0) & (setpoint <= _HIGHEST_SETPOINT) & (power <= setpoint + PAST_SETPOINT)
         capped = known & (setpoint < _LIMITING) & (power >= setpoint - _HELD) & ~stopped & ~fault
         curtailed = capped | by_status
-        free = ~curtailed & (known | (running & self.tells_curtailment))
+        # A farm's setpoint that is repeated for each turbine passes for a high one of the turbine's when it binds.
+        is_own = np.count_nonzero(setpoint > _HIGHEST_SETPOINT) <= np.count_nonzero(known)
+        free = ~curtailed & ((known & is_own) | (running & self.tells_curtailment))
         return Logged(stopped, fault, curtailed, capped, free, running)

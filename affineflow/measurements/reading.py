@@ -102,6 +102,8 @@ def read_measurements(paths: Paths, **options: Unpack[ReadOptions]) -> pd.DataFr
     site = read_site(paths, **options)
     if site.unknown_codes:
         warnings.warn(unknown_codes_note(site.unknown_codes), stacklevel=2)
+    for note in log_columns.automatic_setpoint_note(site.columns, options.get("columns") or {}):
+        warnings.warn(note, stacklevel=2)
     return site.frame
 
 
@@ -148,6 +150,7 @@ def read_site(paths: Paths, **options: Unpack[ReadOptions]) -> Site:
     if codes is not None and not any(STATUS in mapping for mapping in mappings.values()):
         raise InputError(f"No column beside the power is known as the status: state {statement(STATUS, 'HEADER')}")
     notes += [unknown_codes_note(unknown)] if unknown else []
+    notes += log_columns.automatic_setpoint_note(mappings, stated)
     _note_ignored(unused, notes)
     name_turbines(parts, notes)
     respelt = _spell_alike([part.frame for part in parts if "turbine" in part.frame], layouts, notes)

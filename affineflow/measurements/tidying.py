@@ -63,11 +63,12 @@ def tidy(table: SourceTable, assignment: Assignment, conventions: Conventions, u
             raise
         log_columns.drop_setpoint(table, assignment, "it cannot be read")
         return _tidy(table, assignment, conventions, unknown)
+    log_columns.blank_idle_zeros(table, frame, headers[0])
     is_passed = log_columns.is_mostly_passed(frame)
     if is_passed and conventions.setpoint_stated:
         raise InputError(f"{table.name}: the power is mostly above the setpoint {headers[0]}. Check its unit")
     if is_passed or (not conventions.setpoint_stated and log_columns.follows_the_wind(frame)):
-        why = "the power is mostly above it" if is_passed else "it follows the power at all times"
+        why = "the power is mostly above it" if is_passed else "it follows the power"
         log_columns.drop_setpoint(table, assignment, why)
         del frame[SETPOINT]
     return frame

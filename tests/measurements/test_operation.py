@@ -30,8 +30,10 @@ def write(tmp_path):
 
 
 def test_codes_get_their_states_and_others_are_listed(write):
-    with pytest.warns(UserWarning, match=r"judged by power alone: '42' \(1\)\."):
+    with pytest.warns(UserWarning) as warned:
         frame = read_measurements(write(LOG), status_codes=CODES)
+    assert "judged by power alone: '42' (1)." in str(warned[0].message)
+    assert "'Power setpoint (kW)' is taken as the limit" in str(warned[1].message)
     assert frame["operating_state"][:5].tolist() == ["running", "running", "curtailed", "fault", "fault"]
     assert frame["operating_state"][5:].isna().all()
     np.testing.assert_array_equal(frame["setpoint_mw"], [2, 2, 0.5, 0, np.nan, 2, 2])
@@ -76,16 +78,37 @@ def test_a_wrong_mapping_is_refused(write, options, message):
     ("header", "setpoint", "why"),
     [
         ("Setpoint (MW)", lambda power: power + 0.02, "follows the power"),
-        ("Setpoint (MW)", lambda power: 0.0, "mostly above it"),
+        ("Setpoint (MW)", lambda power: 0.002, "mostly above it"),
+        ("Grid setpoint (pu)", lambda power: 1.02, "does not say what it sets"),
+        ("Power setpoint (kvar)", lambda power: 900, "unit or the rating"),
         ("Setpoint (MW)", lambda power: "auto", "cannot be read"),
         ("Setpoint", lambda power: 100, "unit or the rating"),
     ],
 )
 def test_a_column_that_is_no_limit_is_left_out_with_a_note(write, header, setpoint, why):
-    frame = turbine(3000)
-    site = read_site(write(frame.assign(**{header: setpoint(frame["p_mw"])}).to_csv(index=False)))
+    frame = turbine(144)
+    site = read_site(write(frame.assign(**{header: setpoint(frame["p_mw"])}).to_csv(index=False)), rated_mw=RATED_MW)
     assert "setpoint_mw" not in site.frame
     assert any(why in note for note in site.notes)
+
+
+def test_other_setpoints_are_not_the_powers_and_the_powers_can_be_switched_off(write):
+    others = ["Pitch setpoint (%)", "Reactive power setpoint (kW)", "Voltage setpoint (pu)", "Curtailment limit (%)"]
+    frame = turbine(20).assign(**dict.fromkeys(others, 100))
+    assert "setpoint_mw" not in read_site(write(frame.to_csv(index=False)), rated_mw=RATED_MW).frame
+    assert "setpoint_mw" not in read_site(write(LOG), columns={"setpoint_mw": None}).frame
+
+
+@pytest.mark.parametrize("columns", [{}, {"setpoint_mw": "Power limit (MW)"}])
+@pytest.mark.parametrize("is_zero", [lambda rows: rows["p_mw"] > -1, lambda rows: rows["p_mw"] < 0.02])
+def test_a_zero_for_no_limit_or_for_a_calm_is_no_curtailment(write, columns, is_zero):
+    frame = turbine(600)
+    held = frame.index[frame["p_mw"] > 0.6][:20]
+    frame["Power limit (MW)"] = np.where(is_zero(frame), 0.0, RATED_MW)
+    frame.loc[held, ["p_mw", "Power limit (MW)"]] = 0.6
+    site = read_site(write(frame.to_csv(index=False)), columns=columns)
+    assert any("is read as a gap" in note for note in site.notes)
+    assert frame.index[clean(site.frame, rated_mw=RATED_MW).frame["reason"] == "curtailment"].equals(held)
 
 
 def test_the_log_overrules_what_power_suggests():
@@ -106,6 +129,9 @@ def test_the_log_overrules_what_power_suggests():
 
     assert reasons(frame.iloc[:, :3]) == ["stop", "normal", "curtailment", "stop", "normal"]
     assert reasons(frame) == ["curtailment", "curtailment", "outlier", "stop", "curtailment"]
+    of_farm = frame.iloc[:, :3].assign(setpoint_mw=4 * RATED_MW)
+    of_farm.loc[events["c"], "setpoint_mw"] = 4 * 0.6
+    assert reasons(of_farm)[2] == "curtailment"
     # Without a setpoint or a code for curtailment, "running" does not rule it out.
     only_faults = frame.drop(columns="setpoint_mw").replace({"operating_state": {"curtailed": "running"}})
     assert reasons(only_faults)[2] == "curtailment"
