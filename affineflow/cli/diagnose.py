@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,8 +12,10 @@ from affineflow.cli import _curves, _reading
 from affineflow.errors import InputError, MissingExtraError
 
 if TYPE_CHECKING:
-    from affineflow.plants.diagnostics import AnnualYield, Losses
+    from affineflow.plants.diagnostics import AnnualYield, Losses, TheoreticalPower
 
+# Estimates of one rating differ by less than this factor.
+_SAME_RATING = 1.05
 _ENERGY = ["theoretical", "delivered", "curtailed", "degraded", "stopped", "lost", "remainder"]
 _AVAILABILITY = {
     "time_percent": "by time %",
@@ -81,9 +84,8 @@ def diagnose(
         if save_model or cut_out_m_s != 25 or any(option is not None for option in fitting):
             raise InputError("--model fits nothing: give it only reading options, --threshold-percent and --min-hours")
         stored = TheoreticalPower.load(model)
-        scored = find_losses(
-            reading.site(files).frame, model=stored, threshold_percent=threshold_percent, min_hours=min_hours
-        )
+        frame = replace(reading, rated_mw=reading.rated_mw or _rating_of(stored)).site(files).frame
+        scored = find_losses(frame, model=stored, threshold_percent=threshold_percent, min_hours=min_hours)
         _show_losses(scored)
         _curves.tell_written(write_diagnosis(output, scored, None, None))
         return
@@ -143,6 +145,12 @@ def diagnose(
         raise InputError(". ".join(skipped.values()))
     _curves.tell((), skipped)
     _curves.tell_written(write_diagnosis(output, losses, errors, scores, yields))
+
+
+def _rating_of(model: "TheoreticalPower") -> float | None:
+    """Return the turbines' common rating in MW. It tells the unit of a day's power, as it told the history's."""
+    ratings_mw = [turbine.curve.rated_mw for turbine in model.turbines.values()]
+    return max(ratings_mw) if max(ratings_mw) <= _SAME_RATING * min(ratings_mw) else None
 
 
 def _show_losses(losses: "Losses") -> None:

@@ -59,7 +59,8 @@ def _machine(document: Mapping[str, Any], conditions: tuple[str, ...]) -> Suppor
     inputs, count = 1 + len(conditions) + (DIRECTION in conditions), len(document["weights"])
     features = Features(conditions, *(finite_array(document[name], inputs) for name in _SCALING))
     vectors = finite_array(document["vectors"], count * inputs).reshape(count, inputs)
-    return SupportVectors(features, vectors, finite_array(document["weights"], count), float(document["intercept"]))
+    intercept = float(finite_array([document["intercept"]], 1)[0])
+    return SupportVectors(features, vectors, finite_array(document["weights"], count), intercept)
 
 
 def finite_array(values: Any, count: int) -> Floats:

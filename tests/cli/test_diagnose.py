@@ -47,6 +47,7 @@ def test_a_saved_model_scores_a_new_day_by_its_status_codes(diagnose, monkeypatc
     assert "annual_mwh is an extrapolation" in result.output
     day = history[800:].assign(Status=["OK"] * 120 + ["Pitch, blade 1"] * 23 + ["E7"])
     day.loc[920:, "p_mw"] = 0.0
+    day["P_avg"] = 1000 * day.pop("p_mw")  # Only the model's rating tells that these are kW.
     monkeypatch.setitem(sys.modules, "sklearn.svm", None)
     result = diagnose(day, "--model", "model.json", "--status", "running=ok", "--status", 'fault="Pitch, blade 1"')
     assert "'E7' (1)" in result.output

@@ -83,8 +83,9 @@ def test_a_model_that_does_not_fit_is_refused(history, tmp_path):
         find_losses(rows, model=model, reference_until="2024-01-01")
     with pytest.raises(InputError, match="--save-model"):
         TheoreticalPower.load(SAMPLE.with_name("fitted-v1.json"))
-    document = json.loads(SAMPLE.read_text())
-    document["turbines"]["plant"]["curve"]["machines"][0]["vectors"].pop()
-    (tmp_path / "model.json").write_text(json.dumps(document))
-    with pytest.raises(InputError, match="is damaged"):
-        TheoreticalPower.load(tmp_path / "model.json")
+    for damage in ({"vectors": [0.5]}, {"intercept": np.nan}):
+        document = json.loads(SAMPLE.read_text())
+        document["turbines"]["plant"]["curve"]["machines"][0] |= damage
+        (tmp_path / "model.json").write_text(json.dumps(document))
+        with pytest.raises(InputError, match="is damaged"):
+            TheoreticalPower.load(tmp_path / "model.json")
