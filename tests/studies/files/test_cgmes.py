@@ -90,10 +90,21 @@ def shifter(kind, name, end, **attributes):
 TABULAR = shifter("Tabular", "Table", "end1", PhaseTapChangerTable="Points")
 
 
-def test_every_tap_changer_counts_at_its_solved_position(tmp_path):
+def open_switches():
+    """One is open by its state, and one, which has none, by its normal state."""
+    objects = [("EQ", "Breaker", "Tie", {"normalOpen": "true"}), ("EQ", "Switch", "Link", {"normalOpen": "false"})]
+    for name in ("Tie", "Link"):
+        for end, node in enumerate(("West", "Yard"), 1):
+            objects.append(("EQ", "Terminal", f"{name}{end}", {"ConductingEquipment": name, "sequenceNumber": end}))
+            objects.append(("TP", "Terminal", f"{name}{end}", {"TopologicalNode": node}))
+    return [*objects, ("SSH", "Switch", "Link", {"open": "true"})]
+
+
+def test_every_tap_changer_and_switch_counts_at_its_position(tmp_path):
     point = {"PhaseTapChangerTable": "Points", "step": 4, "ratio": 1.02, "angle": 5, "r": 10, "x": 10}
     objects = [
         *TABULAR,
+        *open_switches(),
         ("EQ", "PhaseTapChangerTablePoint", "Point", point),
         *shifter("Symmetrical", "Sym", "end1", voltageStepIncrement=2),
         *shifter("Asymmetrical", "Asym", "end2", voltageStepIncrement=1, windingConnectionAngle=60),
@@ -101,6 +112,7 @@ def test_every_tap_changer_counts_at_its_solved_position(tmp_path):
         ("SV", "SvTapStep", "Solved", {"TapChanger": "Tap", "position": 1}),
     ]
     profiles = documents(objects=objects)
+    profiles["SSH"] = profiles["SSH"].replace(">true<", ">1<")
     profiles["SV"] = profiles["SV"].replace("SvVoltage.v>", "SvVoltage.unknown>")
     with pytest.warns(UserWarning):
         net = read_network(folder_of(tmp_path, profiles))
@@ -148,6 +160,7 @@ BOMB = '<?xml version="1.0"?><!DOCTYPE r [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a
         ({"SSH2": MODEL["SSH"].replace(">25<", ">26<")}, "several SSH profiles"),
         ({"SSH": MODEL["SSH"].replace(">25<", ">25,5<")}, "number as p of the EnergyConsumer 'Demand'"),
         ({"TP": MODEL["TP"].replace('"#_Fused"', '"#_Abroad"')}, "nodes of 'Fuse', 'Demand'. Add the boundary set"),
+        ({"SSH": MODEL["SSH"].replace("connected>true", "connected>yes", 1)}, "neither true nor false at 'Main1'"),
         ({"EQ": MODEL["EQ"][:900]}, "EQ.xml is not well-formed XML.*line"),
         ({"SV": documents("3.0")["SV"]}, "CGMES 2.4.15 and SV.xml is CGMES 3.0"),
         ({"SV": BOMB}, "SV.xml has a DOCTYPE"),

@@ -38,6 +38,7 @@ def test_the_voltages_balance_the_formats_own_equations(tmp_path):
     ]
     np.testing.assert_allclose(taken_mva, [400 + 30j, 130 + 35j, 80 + 10j], atol=1e-4)
 
+    assert net.bus["geographical_name"][1] == "Süden"
     assert net.line["max_i_ka"].tolist() == pytest.approx([2, np.nan], nan_ok=True)
     assert net.res_trafo["loading_percent"][1] == pytest.approx(100 * abs(to_low) / np.sqrt(3) / 0.6, rel=0.03)
     assert "no limit on their loading: 'OSOUTH12 XBORDE11 1'" in notes

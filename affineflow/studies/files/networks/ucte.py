@@ -28,6 +28,7 @@ _NUMBERS = {
     "TT": {},
     "E": {},
 }
+_NAMES = {"N": ("node_name", 10, 21), "L": ("name", 53, 64), "T": ("name", 78, 89)}
 _CODES = {"N": ("node type*", "0123"), "L": ("status*", "012789"), "T": ("status*", "0189")}
 _NEEDED_OFF_NEUTRAL = {"position": ("step", "taps"), "angle's position": ("angle's step", "angle", "angle's taps")}
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -50,6 +51,7 @@ def read_ucte(path: Path) -> tuple[Net, list[str]]:
         parser = UCTEParser(str(copy))
         parser.parse_file()
         records: UcteBlocks = parser.get_data()
+        _restore_names(records, lines)
         notes += _prepare_nodes(records["N"])
         true_lines = _prepare_branches(records)
         net = from_ucte_dict(parser)
@@ -135,6 +137,13 @@ def _check_regulation(line: str) -> None:
         raise InputError("columns 65 to 68 must say whether the angle regulation is SYMM or ASYM")
     if given.get("angle's step") and kind == "SYMM" and abs(given.get("angle", 0)) != 90:
         raise InputError("columns 46 to 50 must hold 90 or -90, the angle of a symmetrical phase shifter")
+
+
+def _restore_names(records: UcteBlocks, lines: list[str]) -> None:
+    """The parser's copy has a question mark for each letter outside ASCII."""
+    originals = {line.encode("ascii", "replace").decode(): line for line in lines}
+    for block, (column, first, last) in _NAMES.items():
+        records[block][column] = [originals[line][first - 1 : last].strip() for line in records[block][0]]
 
 
 def _codes(branches: pd.DataFrame) -> list[str]:

@@ -86,9 +86,21 @@ def _prepare(parser: Any, model: CimModel, changers: pd.DataFrame) -> None:
 
     # The converter reads CGMES 3's inService for some classes, takes a missing one for false, and fails on lines.
     ssh["Terminal"] = model.terminals["live"].rename("connected").rename_axis("rdfId").reset_index()
+    _settle_flags(eq, ssh, model)
     parser.set_cim_data_types()
     for table in (lines, *(table for table in ssh.values() if "inService" in table)):
         table["inService"] = True
+
+
+def _settle_flags(eq: dict[str, pd.DataFrame], ssh: dict[str, pd.DataFrame], model: CimModel) -> None:
+    """The converter does not know 1 for true, and closes a switch without a state even if it is normally open."""
+    for kind, table in ssh.items():
+        for flag in table.columns.intersection(["enabled", "controlEnabled", "regulationStatus"]):
+            table[flag] = model.flags(flag, table["rdfId"])
+        if "open" in table:
+            ids = eq[kind]["rdfId"]
+            is_open = model.flags("open", ids).where(model.text("open", ids).notna(), model.flags("normalOpen", ids))
+            ssh[kind] = pd.DataFrame({"rdfId": ids, "open": is_open}).reindex(columns=table.columns)
 
 
 def _repeat_in_own_class(profiles: CimTables, model: CimModel) -> None:

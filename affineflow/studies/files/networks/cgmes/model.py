@@ -59,8 +59,11 @@ class CimModel:
         return pd.to_numeric(self.text(attribute, ids), errors="coerce").astype(float)
 
     def flags(self, attribute: str, ids: "pd.Index[str] | pd.Series[str]", default: bool = False) -> "pd.Series[bool]":
-        written = self.text(attribute, ids).fillna(str(default)).astype(str)
-        return written.str.strip().str.lower().isin(["true", "1"])
+        written = self.text(attribute, ids).fillna(str(default)).astype(str).str.strip().str.lower()
+        is_true = written.isin(["true", "1"])
+        if len(wrong := pd.Index(ids)[~is_true & ~written.isin(["false", "0"])]):
+            raise InputError(f"The value of {attribute} is neither true nor false at {named(self.names(wrong))}.")
+        return is_true
 
     def regulates(self, ids: "pd.Series[str]", link: str) -> "pd.Series[bool]":
         """Whether each object takes part in a control that is enabled. `link` is its attribute for that control."""
