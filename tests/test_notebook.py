@@ -2,6 +2,7 @@ import re
 
 import pandas as pd
 import pytest
+from pandapower.toolbox import reindex_buses
 
 import affineflow as af
 from affineflow.notebook import SHOWN_ROWS, card
@@ -35,6 +36,12 @@ def test_every_result_of_a_grid_shows_what_it_found():
         af.hosting_capacity(net, af.fujian_farm("new"), 1, max_mw=0.01, **LIMITS, **WORK)
     )
     assert "RemedyResult: safe" in text_of(af.remedy(net, **LIMITS, **QUICK))
+
+
+def test_a_safe_result_shows_its_widest_voltage_first_whatever_the_buses_are_numbered():
+    reindex_buses(net := feeder(), {0: 40, 1: 7, 2: 0, 3: 12})
+    result = af.run_interval_pf(net, af.uncertain_loads(net, 0.1, by="all"), **QUICK)
+    assert "bus vm_pu vm_pu_min vm_pu_max 12 " in text_of(result)
 
 
 @pytest.mark.parametrize("text", [NAME, "x" * 10_000])

@@ -114,7 +114,7 @@ class IntervalResult:
         if len(unproven := self.violations().query("status != 'no limit'").drop(columns="reached")):
             return card(repr(self), [], "violations(): limits that are not proven to hold", urgent_first(unproven))
         voltages = self.table("bus", "vm_pu").rename_axis("bus")
-        widest = voltages.sort_values("vm_pu_max", key=lambda high: voltages["vm_pu_min"] - high)
+        widest = voltages.loc[(voltages["vm_pu_min"] - voltages["vm_pu_max"]).sort_values(kind="stable").index]
         return card(repr(self), [], "res_bus: the widest voltage ranges", widest)
 
     def table(self, element: str, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
