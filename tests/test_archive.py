@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from affineflow.archive import files, read_archive, write_archive
+from affineflow.archive import files, is_data, read_archive, write_archive
 from affineflow.errors import InputError
 
 NAMES = ["=1+1", "<b>Süd</b> 风", "", "NA", "nan", "007", "a\r\n\0b", "\ud800"]
@@ -32,6 +32,9 @@ FRAME = pd.DataFrame(
         "span": pd.to_timedelta(range(8), "h"),
         "seconds": NIGHT.as_unit("s"),
         "period": pd.period_range("2025-01", periods=8, freq="M"),
+        "time of day": [dt.time(hour, 30) for hour in range(8)],
+        "slot": pd.IntervalIndex.from_arrays(NIGHT, NIGHT + pd.Timedelta("30min"), "left"),
+        "slots as objects": [pd.Interval(0, 1.5), *range(7)],
         0: 1j * np.arange(8),
     }
 )
@@ -70,6 +73,7 @@ def test_an_object_is_refused_and_leaves_the_old_file(tmp_path):
     assert reopened({"dict": 1}, tmp_path) == {"dict": 1}
     with pytest.raises(InputError, match=r"Cannot write .*a\.zip: A Random is no number"):
         reopened(pd.Series([random.Random()]), tmp_path)
+    assert not is_data(np.longdouble(1))
     assert [path.name for path in tmp_path.iterdir()] == ["a.zip"]
     assert read_archive(tmp_path / "a.zip", "test", 1) == {"value": {"dict": 1}}
 

@@ -52,7 +52,7 @@ class Encoder:
         match value:
             case np.datetime64() | np.timedelta64():
                 return self.value(pd.Series([value])[0])
-            case np.generic():
+            case np.generic() if not isinstance(value.item(), np.generic):  # Python has no long double
                 return self.value(value.item())
             case None | bool() | int() | str():
                 return value
@@ -70,6 +70,10 @@ class Encoder:
                 return {"time": self._array(pd.array([value]))}
             case dt.date():
                 return {"date": value.isoformat()}
+            case dt.time(tzinfo=None):
+                return {"clock": value.isoformat()}
+            case pd.Interval():
+                return {"interval": self.value([value.left, value.right, value.closed])}
             case np.ndarray():
                 return self._array(value)
             case pd.Index():
@@ -103,6 +107,8 @@ class Encoder:
             return {"zoned": [self._array(values.tz_convert(None)), _zone_of(dtype.tz), isinstance(dtype.tz, ZoneInfo)]}
         if isinstance(dtype, pd.PeriodDtype):
             return {"periods": [self._array(values.asi8), values.freqstr]}
+        if isinstance(dtype, pd.IntervalDtype):
+            return {"intervals": [self._index(values.left), self._index(values.right), values.closed]}
         is_numpy = isinstance(dtype, np.dtype) or type(values) is pd.arrays.NumpyExtensionArray
         if not is_numpy and _NULLABLE_TYPES.fullmatch(dtype.name):
             return {"nullable": [dtype.name, self.value(values.to_numpy(object, na_value=None).tolist())]}
@@ -191,6 +197,9 @@ _READERS: dict[str, Callable[[Decoder, Any], Any]] = {
     "missing": lambda _, text: {"<NA>": pd.NA, "NaT": pd.NaT}[text],
     "time": lambda _, values: pd.array(values)[0],
     "date": lambda _, text: dt.date.fromisoformat(text),
+    "clock": lambda _, text: dt.time.fromisoformat(text),
+    "interval": _of(pd.Interval),
+    "intervals": _of(pd.arrays.IntervalArray.from_arrays),
     "numbers": lambda decoder, parts: decoder.numbers(*parts),
     "objects": _of(_objects),
     "nullable": _of(_nullable),
