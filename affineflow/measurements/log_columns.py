@@ -130,7 +130,7 @@ def blank_idle_zeros(table: SourceTable, frame: pd.DataFrame, header: str) -> No
     """Some controllers write 0 while no limit is active, and others whenever the plant stands still."""
     is_zero = frame[SETPOINT] == 0
     producing = (_shares(frame)["p_mw"] > PAST_SETPOINT)[is_zero & frame["p_mw"].notna()]
-    resource = next((name for name in _NO_RESOURCE_BELOW if name in frame), None)
+    resource = _resource(frame)
     calm = frame[resource].between(0, _NO_RESOURCE_BELOW[resource], "left") if resource else False
     zero_in_calm = is_zero[calm & frame[SETPOINT].notna()]
     if producing.sum() >= _TELLING_ROWS and producing.mean() > 0.25:
@@ -144,25 +144,33 @@ def blank_idle_zeros(table: SourceTable, frame: pd.DataFrame, header: str) -> No
 
 
 def is_mostly_passed(frame: pd.DataFrame) -> bool:
-    rows = _producing(frame)
+    shares = _shares(frame).dropna()
+    rows = shares[shares["p_mw"] > 2 * _CLOSE]
     return bool((rows["p_mw"] > rows[SETPOINT] + PAST_SETPOINT).mean() > 0.5)
 
 
 def follows_the_wind(frame: pd.DataFrame) -> bool:
-    """A controller's own reference moves with the power at part load, from row to row. A limit mostly stands."""
-    rows = _producing(frame)
-    turbines = frame["turbine"][rows.index] if "turbine" in frame else pd.Series(0, rows.index)
-    moves = rows[SETPOINT].groupby(turbines, observed=True).diff().abs() > 0
-    follows = (moves & ((rows["p_mw"] - rows[SETPOINT]).abs() < _CLOSE))[rows["p_mw"] < 1 - 2 * _CLOSE]
-    return bool(len(follows) >= 2 * _TELLING_ROWS and follows.mean() > 0.5)
+    """Tell a controller's own reference from a limit, which mostly stands, and does not move with the wind."""
+    shares = _shares(frame)
+    is_reached = (shares["p_mw"] - shares[SETPOINT]).abs() < _CLOSE
+    resource = _resource(frame)
+    turbines = frame["turbine"] if "turbine" in frame else pd.Series(0, frame.index)
+    reached = frame.loc[is_reached, [SETPOINT, resource] if resource else [SETPOINT]]
+    moves = reached.reindex(frame.index).groupby(turbines, observed=True).diff()
+    has_moved = moves[SETPOINT].abs() > 0
+    at_part_load = has_moved[shares["p_mw"].between(2 * _CLOSE, 1 - 2 * _CLOSE) & shares[SETPOINT].notna()]
+    if len(at_part_load) >= 2 * _TELLING_ROWS and at_part_load.mean() > 0.5:
+        return True
+    # Some references are coarse, or hold only in weak wind.
+    likeness = moves[has_moved].corr("spearman", min_periods=5 * _TELLING_ROWS)
+    return bool(resource and likeness[SETPOINT][resource] > 0.5)
+
+
+def _resource(frame: pd.DataFrame) -> str | None:
+    return next((name for name in _NO_RESOURCE_BELOW if name in frame), None)
 
 
 def _shares(frame: pd.DataFrame) -> pd.DataFrame:
     """Return power and setpoint as shares of the usual peak."""
     peak_mw = float(frame["p_mw"][frame["p_mw"] > 0].quantile(0.99))
     return frame[["p_mw", SETPOINT]] / peak_mw
-
-
-def _producing(frame: pd.DataFrame) -> pd.DataFrame:
-    shares = _shares(frame).dropna()
-    return shares[shares["p_mw"] > 2 * _CLOSE]

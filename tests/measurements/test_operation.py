@@ -92,6 +92,15 @@ def test_a_column_that_is_no_limit_is_left_out_with_a_note(write, header, setpoi
     assert any(why in note for note in site.notes)
 
 
+def test_a_moving_setpoint_is_a_limit_unless_it_moves_with_the_wind(write):
+    frame = turbine(600)
+    in_weak_wind = frame.assign(**{"Setpoint (MW)": frame["p_mw"].where(frame["p_mw"] < 0.3, RATED_MW)})
+    assert "setpoint_mw" not in read_site(write(in_weak_wind.to_csv(index=False))).frame
+    limit_mw = np.where(frame.index < 200, np.random.default_rng(0).uniform(0.1, 0.3, 600), RATED_MW)
+    dispatched = frame.assign(p_mw=np.minimum(frame["p_mw"], limit_mw), **{"Setpoint (MW)": limit_mw})
+    assert "setpoint_mw" in read_site(write(dispatched.to_csv(index=False))).frame
+
+
 def test_other_setpoints_are_not_the_powers_and_the_powers_can_be_switched_off(write):
     others = ["Pitch setpoint (%)", "Reactive power setpoint (kW)", "Voltage setpoint (pu)", "Curtailment limit (%)"]
     frame = turbine(20).assign(**dict.fromkeys(others, 100))
