@@ -11,6 +11,7 @@ from affineflow.arithmetic import ClippedForm
 from affineflow.errors import InputError, ScopeWarning
 from affineflow.grid.fleet import pieces
 from affineflow.studies.common import main_causes
+from affineflow.studies.hosting.sites import _voltage_change
 from tests.grid.oracle import escapes, solved, width_ratio
 
 SHARE = 0.3
@@ -197,3 +198,17 @@ def test_a_store_knows_the_ratings(net, by_type, tmp_path):
     unclipped = {cell: af.AffineForm(x.center, x.coefficients, rounding=x.rounding) for cell, x in by_type.items()}
     with pytest.raises(InputError, match="inputs"):
         af.sweep(net, unclipped, **arguments)
+
+
+def test_clipping_cancels_in_the_voltage_change_that_a_new_farm_makes(net, by_type, at_points):
+    larger = copy.deepcopy(net)
+    new = pp.create_sgen(larger, 6, 1.0)
+    inputs = by_type | {("sgen", new, "p_mw"): af.AffineForm(0.5, {"new": 0.5})}
+    after, before = af.run_interval_pf(larger, inputs, refine=False), af.run_interval_pf(net, by_type, refine=False)
+    fall, rise = _voltage_change(after, before)[0].T
+    reached = []
+    for without in at_points[:5]:
+        larger.sgen.loc[without.sgen.index, ["p_mw", "q_mvar"]] = without.sgen[["p_mw", "q_mvar"]]
+        reached.append(solved(larger, {}).res_bus.vm_pu - without.res_bus.vm_pu)
+    assert (-fall - 1e-8 <= reached).all() and (reached <= rise + 1e-8).all()
+    assert rise.max() < 1.1 * np.max(reached)

@@ -18,6 +18,7 @@ from affineflow.grid.limits import SAFE, UNDECIDED, VIOLATED
 from affineflow.grid.net_limits import Check, Limits
 from affineflow.grid.plants.farms import voltage_gens
 from affineflow.grid.plants.placement import placements
+from affineflow.grid.results.differences import change_by_pieces
 from affineflow.grid.results.result import NONLINEAR, judge
 from affineflow.plants.spans import Span
 from affineflow.solver import NotProvenError, cover
@@ -73,7 +74,10 @@ def _voltage_change(after: IntervalResult, before: IntervalResult) -> tuple[Floa
     radius = np.where(cancels, (added - taken).abs(), added.abs() + taken.abs()).sum(axis=1)
     shift = new[:, 0] - old[:, 0]
     fall, rise = np.minimum(radius - shift, old[:, 2] - new[:, 1]), np.minimum(radius + shift, new[:, 2] - old[:, 1])
-    return np.c_[fall, rise] + CHANGE_ROUNDING_PU, added - taken
+    changes = np.c_[fall, rise]
+    if (by_pieces := change_by_pieces(after._ranges, before._ranges, "bus", "vm_pu")) is not None:
+        changes = np.fmin(changes, by_pieces)
+    return changes + CHANGE_ROUNDING_PU, added - taken
 
 
 @dataclass(frozen=True)
