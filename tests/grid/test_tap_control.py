@@ -66,6 +66,7 @@ def test_a_new_controller_replaces_the_earlier_one(net):
     ("arguments", "message"),
     [
         ({"trafos": [0, 7]}, r"no trafo \[7\]"),
+        ({"trafos": [[0]]}, r"no trafo \[\[0\]\]"),
         ({"trafos": [0, 1]}, r"trafo \[1\] cannot control"),
         ({"trafos": [0, 2]}, r"trafo \[2\] has no setpoint"),
         ({"vm_set_pu": 102}, "setpoint of trafo 0"),
@@ -81,6 +82,15 @@ def test_bad_settings_leave_the_net_as_it_was(net, arguments, message):
     with pytest.raises(InputError, match=message):
         af.create_tap_control(net, **arguments)
     assert net.controller.empty and net.trafo.equals(before)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"), [("autoTap", 0, "name it in trafos"), ("tap_step_percent", "x", "must be numbers")]
+)
+def test_tap_data_that_allow_no_control_are_named(net, column, value, message):
+    net.trafo[column] = value
+    with pytest.raises(InputError, match=message):
+        af.create_tap_control(net, vm_set_pu=1.0)
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """Putting pandapower's tap controllers on a net, from a few settings or from SimBench's own."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,19 +33,27 @@ def _has_tap_changer(table: pd.DataFrame) -> "pd.Series[bool]":
 
 
 def _chosen(table: pd.DataFrame, element: str, trafos: Iterable[int] | int | None) -> list[int]:
-    can_step = _has_tap_changer(table)
+    try:
+        can_step, is_on_load = _has_tap_changer(table), column_or(table, "autoTap", 1.0) != 0
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The tap data of the {element} table must be numbers: {error}") from error
     if trafos is None:
         # SimBench marks its on-load tap changers. The others can be moved only with the transformer switched off.
-        return [int(index) for index in table.index[can_step & (column_or(table, "autoTap", 1.0) != 0)]]
-    chosen = list(dict.fromkeys(validation.listed(trafos, "trafos")))
-    if unknown := [index for index in chosen if index not in table.index]:
+        if can_step.any() and not (can_step & is_on_load).any():
+            raise InputError(
+                f"{element} {table.index[can_step][:10].tolist()} has autoTap = 0, so its tap does not move under "
+                "load. To control it all the same, name it in trafos"
+            )
+        return [int(index) for index in table.index[can_step & is_on_load]]
+    chosen = validation.listed(trafos, "trafos")
+    if unknown := [index for index in chosen if not isinstance(index, Hashable) or index not in table.index]:
         raise InputError(f"The net has no {element} {unknown}")
     if fixed := [index for index in chosen if not can_step[index]]:
         raise InputError(
             f"{element} {fixed} cannot control a voltage. That takes a tap_side, a tap_step_percent, and a tap_min "
             "below its tap_max"
         )
-    return chosen
+    return list(dict.fromkeys(chosen))
 
 
 def _given_band(vm_set_pu: float | None, lower_pu: float | None, upper_pu: float | None) -> tuple[float, float] | None:
@@ -124,7 +132,7 @@ def create_tap_control(
     if unset and (trafos is not None or not settings):
         raise InputError(f"{element} {unset[:10]} has no setpoint: give vm_set_pu, such as 1.02")
     if not settings:
-        raise InputError(f"No {element} has a tap changer that can control a voltage, or none with autoTap = 1")
+        raise InputError(f"No {element} has a tap changer that can control a voltage")
     controlled = [setting.trafo for setting in settings]
     replaced = _controllers_of(net, element, controlled)
     if unset:
