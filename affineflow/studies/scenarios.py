@@ -201,8 +201,11 @@ class Runner:
         if cell[0] == "gen" or not follows:
             return {cell: power}
         q_mvar = self._own_and_new(q_cell, time)[1]
-        ratio = q_per_p(p_mw, q_mvar)
-        return {cell: power, q_cell: power * ratio} if ratio else {cell: power}
+        if ratio := q_per_p(p_mw, q_mvar):
+            return {cell: power, q_cell: power * ratio}
+        # A rated unit's Q only followed the error of P, which the band has replaced.
+        is_rated = isinstance(reactive, ClippedForm) and reactive.rule
+        return {cell: power, q_cell: AffineForm(q_mvar)} if is_rated else {cell: power}
 
     def farms(self, scenario: Scenario) -> dict[str, Placement]:
         """Return all farms, with a scenario's models and forecasts."""

@@ -52,6 +52,13 @@ def test_a_band_keeps_the_symbol_of_its_input(net):
     np.testing.assert_allclose(result.table("sgen", "p_mw"), [[1.5, 0.2, 1.6], [1, 0.9, 1]], atol=1e-9)
 
 
+def test_q_without_a_power_factor_stays_under_a_band(net):
+    inputs = {("sgen", 0, "q_mvar"): -0.3 * (power := af.uncertain_sgens(net, 0.1)["sgen", 0, "p_mw"])}
+    given = {key: x[:1] for key, x in profiles().items()} | {("sgen", "q_mvar"): pd.DataFrame({0: [0.1]})}
+    swept = af.sweep(net, inputs | {("sgen", 0, "p_mw"): power}, profiles=given, columns={"sgen": "q_mvar"}, workers=1)
+    np.testing.assert_allclose(swept.table("sgen", "q_mvar", 0)[["low", "high"]], 0.1)
+
+
 def test_an_outage_is_violated_at_the_end_of_a_band(net):
     highest = solved(net, {("sgen", 0, "p_mw"): 4.0, ("line", 11, "in_service"): False}).res_line.loading_percent[4]
     limits = (
