@@ -104,6 +104,12 @@ def test_two_sections_of_one_type_do_not_move_together_unasked(read, by):
     assert len({x for form in read(f'{text}by = "all"\nname = "hill"').inputs.values() for x in form.coefficients}) == 2
 
 
+def test_two_models_do_not_share_their_weather_unasked(read):
+    section = '[[sgens]]\ntype = "wind"\nmodel = "fujian"\nforecast_speed_m_s = 9\nby = "zone"\n'
+    with pytest.raises(StudyFileError, match="has the area 'wind in east' too"):
+        read(f"{section}{section}only = 1")
+
+
 def test_a_unit_that_cannot_rise_for_lack_of_a_rating_is_noted(tmp_path):
     net = pn.simple_four_bus_system()
     net.sgen["sn_mva"] = [np.nan, 0.1]

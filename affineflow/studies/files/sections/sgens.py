@@ -123,6 +123,10 @@ def _attach(key: str, section: Sgens, sgens: list[int], name: str, context: Cont
     forecast = section.given().get(plant.FORECAST)
     settings = section.given("by", "weather_share", "direction_degree", *REACTIVE_SETTINGS)
     areas = attach_model(context.net, sgens, plant, forecast or 0.0, name=name, at=section.time, **settings)
+    for area in areas.keys() & context.areas:
+        context.mistakes.add(
+            f"{key}.name", f"An earlier section has the area {area!r} too. Give this one its own name."
+        )
     context.areas += areas
     context.farms += [farm for farms in areas.values() for farm in farms]
     if forecast is not None or wrong:
