@@ -138,8 +138,12 @@ def test_an_svc_and_hvdc_converters_give_their_solved_power_or_hold_their_voltag
         ("VsConverter", "Link", "West"),
         ("VsConverter", "Holder", "East"),
     ]
+    profiles = documents(extra=extra, objects=objects)
+    # A boundary set may define the model's own nodes again.
+    profiles["TP_BD"] = profiles["TP"].replace("/Topology/", "/TopologyBoundary/")
     with pytest.warns(UserWarning):
-        net = read_network(folder_of(tmp_path, documents(extra=extra, objects=objects)))
+        net = read_network(folder_of(tmp_path, profiles))
+    assert (len(net.bus), len(net.load)) == (6, 1)
     pp.runpp(net, numba=False)
     assert net.res_shunt["q_mvar"].item() == pytest.approx(7)
     assert net.res_sgen[net.sgen["name"] == "Link"].to_numpy().tolist() == [[-3, 2]]

@@ -76,10 +76,7 @@ def _prepare(parser: Any, model: CimModel, changers: pd.DataFrame) -> None:
     # The converter asks only whether the control is enabled, not whether this machine takes part.
     takes_part = model.flags("controlEnabled", machines["rdfId"], True)
     eq["SynchronousMachine"] = machines.assign(RegulatingControl=machines["RegulatingControl"].where(takes_part, ""))
-    # A base voltage that several files define would double the terminals of all that refers to it.
-    boundary = parser.get_cim_dict()["eq_bd"]
-    eq["BaseVoltage"] = pd.concat([eq["BaseVoltage"], boundary["BaseVoltage"]]).drop_duplicates("rdfId")
-    boundary["BaseVoltage"] = boundary["BaseVoltage"].iloc[:0]
+    _define_once(parser.get_cim_dict())
     # It would give a machine its rated power, and fails on many HVDC links. Both are added later.
     for kind in ("AsynchronousMachine", "DCLineSegment"):
         eq[kind] = eq[kind].iloc[:0]
@@ -90,6 +87,17 @@ def _prepare(parser: Any, model: CimModel, changers: pd.DataFrame) -> None:
     parser.set_cim_data_types()
     for table in (lines, *(table for table in ssh.values() if "inService" in table)):
         table["inService"] = True
+
+
+def _define_once(profiles: CimTables) -> None:
+    """A base voltage or a node that several files define would double all that is connected to it."""
+    eq, boundary = profiles["eq"], profiles["eq_bd"]
+    eq["BaseVoltage"] = pd.concat([eq["BaseVoltage"], boundary["BaseVoltage"]]).drop_duplicates("rdfId")
+    boundary["BaseVoltage"] = boundary["BaseVoltage"].iloc[:0]
+    for profile, kind in (("eq", "ConnectivityNode"), ("tp", "TopologicalNode")):
+        own = profiles[profile][kind] = profiles[profile][kind].drop_duplicates("rdfId")
+        if (shared := profiles.get(f"{profile}_bd")) is not None:
+            shared[kind] = shared[kind][~shared[kind]["rdfId"].isin(own["rdfId"])].drop_duplicates("rdfId")
 
 
 def _settle_flags(eq: dict[str, pd.DataFrame], ssh: dict[str, pd.DataFrame], model: CimModel) -> None:
