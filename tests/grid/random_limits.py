@@ -5,6 +5,7 @@ import pandapower.networks as pn
 import pandas as pd
 
 import affineflow as af
+from affineflow.errors import ConvergenceError
 from tests.grid.oracle import escapes, solved, symbols_of, values_at
 from tests.grid.random_networks import with_branch_inputs
 
@@ -42,7 +43,7 @@ def check_random_limits(rng, points=8, with_branches=False):
         inputs = with_branch_inputs(rng, net, inputs, ("zone0", "heat"))
     try:
         result = af.run_interval_pf(net, inputs, max_boxes=rng.choice([1, 3, 5]), **OPTIONS)
-    except af.ConvergenceError:
+    except ConvergenceError:
         return "unsolvable", []
     if not result.verified:
         return "not verified", []
