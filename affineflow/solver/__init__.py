@@ -6,7 +6,7 @@ Their values are the number types of `taylor`, and the box is one of `sets`. Not
 from affineflow.solver.controls.batches import Chord, SolvedBatch
 from affineflow.solver.controls.passes import solve
 from affineflow.solver.derivatives.enclosure import Derivative, Differentiable, candidates, may_lead
-from affineflow.solver.derivatives.point import tangent
+from affineflow.solver.derivatives.point import tangent, with_touched_limits
 from affineflow.solver.equations.batch import batch_of
 from affineflow.solver.equations.complex_model import ComplexModel, raised
 from affineflow.solver.equations.dispatch import Dispatch
@@ -31,4 +31,5 @@ __all__ = [
     "NoSolutionError", "NotProvenError", "PiCircuit", "Screen", "SolvedBatch", "Start", "Terminals", "Variation",
     "VoltageCurve", "affordable_boxes", "batch_of", "candidates", "cover", "enclose", "loading_slopes", "may_lead",
     "may_switch", "one_thread", "raise_to_loadings", "raised", "solve", "solve_within", "tangent", "voltage_ranges",
+    "with_touched_limits",
 ]  # fmt: skip

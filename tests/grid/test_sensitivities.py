@@ -188,6 +188,16 @@ def test_no_range_is_given_where_none_is_proven(run, reason):
         assert np.isposinf(getattr(found, f"{name}_max")).all(axis=None)
 
 
+@pytest.mark.parametrize("max_q_mvar", [0.0, 5.0])
+def test_a_unit_that_gives_just_its_reactive_limit_stays_there(max_q_mvar):
+    net = feeder()
+    stub, slack = pp.create_bus(net, net.bus.vn_kv[net.ext_grid.bus[0]]), net.ext_grid.loc[0]
+    pp.create_impedance(net, slack.bus, stub, 0.0, 0.2, 100)
+    pp.create_gen(net, stub, 0.0, slack.vm_pu, min_q_mvar=0.0, max_q_mvar=max_q_mvar)
+    found = af.run_interval_pf(net, enforce_q_lims=True).sensitivities("bus", "vm_pu", stub)
+    assert found.per_mvar.at[stub, stub] == pytest.approx(0.2 / 100 / slack.vm_pu)
+
+
 def test_all_buses_and_columns_share_one_factorisation_and_keep_their_labels():
     net = pn.case14()
     pp.toolbox.reindex_buses(net, {bus: 100 - bus for bus in net.bus.index})

@@ -52,6 +52,7 @@ def _feeding(case: Case, nodes: Indices) -> Case:
 
 def by_injections(solved: Solution, element: str, column: str, nodes: Indices) -> Floats:
     """Return a column's derivatives as (per MW, per Mvar) × row × node. No table has the power that is fed in."""
+    solved = Solution(solved.case, solver.with_touched_limits(solved.enclosure))
     step = max(1, BLOCK_COEFFICIENTS // (2 * max(solved.model.network.branches, solved.model.buses)))
     cases = (_feeding(solved.case, nodes[first : first + step]) for first in range(0, len(nodes), step))
     return np.concatenate([np.split(slopes_by(solved, case, element, column), 2, axis=1) for case in cases], axis=2)

@@ -4,10 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from affineflow.solver.equations.dispatch import Dispatch
+from affineflow.solver.equations.dispatch import AT_MAX, AT_MIN, FREE, TIE_PU, Dispatch
+from affineflow.solver.equations.network import Start
+from affineflow.solver.errors import NotProvenError
 from affineflow.solver.proof.enclosure import Enclosure
-from affineflow.solver.proof.expansion import differences
+from affineflow.solver.proof.expansion import differences, first_order
 from affineflow.solver.taylor import TaylorModel
+
+
+def with_touched_limits(solved: Enclosure) -> Enclosure:
+    """Return the same solution, in which a free unit that gives just its reactive limit counts as limited."""
+    dispatch, bus_types = solved.dispatch, solved.bus_types.copy()
+    # A slack bus keeps its voltage, and at a ZIP load the limited unit would give another solution.
+    free = dispatch.limited[(bus_types[FREE] & ~dispatch.is_slack & ~dispatch.has_zip_load)[dispatch.limited]]
+    for side, limit in ((AT_MAX, dispatch.q_max), (AT_MIN, dispatch.q_min)) if len(free) else ():
+        touching = free[np.abs(solved.unit_output[1].center - limit.center)[free] <= TIE_PU]
+        bus_types[:, touching] = False
+        bus_types[side, touching] = True
+    if (bus_types == solved.bus_types).all():
+        return solved
+    schedule = dispatch.schedule(bus_types)._replace(curves=dispatch.curves)
+    try:
+        state = first_order(dispatch.network, schedule, Start(solved.state.point.unknowns))
+    except NotProvenError:  # singular with these units limited, so only the free side has derivatives
+        return solved
+    return replace(solved, state=state, bus_types=bus_types)
 
 
 def tangent(solved: Enclosure, dispatch: Dispatch) -> Enclosure:
