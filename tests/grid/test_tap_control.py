@@ -148,6 +148,18 @@ def test_a_witness_stops_just_short_of_a_step(stepping, end):
     assert result.worst_case("trafo", 0, "tap_pos", end).value == result.taps[f"tap_pos_{end}"][0]
 
 
+def test_a_loop_that_only_the_remainders_allow_counts_as_excess():
+    """The two busbars do not affect each other, and each band is wider than a step."""
+    net = substation(coupled=False)
+    net.load.loc[1, ["p_mw", "q_mvar"]] = 4, 2
+    af.create_tap_control(net, vm_set_pu=1.0)
+    inputs = af.uncertain_loads(net, 0.05, by="all") | {("ext_grid", 0, "vm_pu"): af.AffineForm(1.0, {"up": 0.01})}
+    result = af.run_interval_pf(net, inputs, max_boxes=1, **CONTROLLED)
+    width_pu = result.res_bus.vm_pu_max[3] - result.res_bus.vm_pu_min[3]
+    assert width_pu < 0.02 or result.refinement.excess["bus", "vm_pu"] > 0.25
+    assert 0.9915 <= result.worst_case("bus", 3, "vm_pu", "min").value < 0.992
+
+
 def test_samples_count_the_tap_positions(stepping):
     net, inputs, _ = stepping
     points = uniform_points(inputs, 5)

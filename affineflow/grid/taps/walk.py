@@ -36,7 +36,7 @@ Stage = tuple[int, Positions]  # the level whose turn it is, and where the taps 
 
 
 class AtPositions(NamedTuple):
-    """An enclosure that holds where the taps end at these positions. Without a `region`, that may be anywhere."""
+    """An enclosure that holds where the taps end at these positions. A `region` says where they may rest there."""
 
     positions: Positions
     enclosure: Enclosure
@@ -146,15 +146,15 @@ class TapWalk:
 
     def ends(self) -> list[AtPositions]:
         """Return enclosures of which one holds at each admissible point of the box."""
-        final: dict[Positions, Observations] = {}
-        for (_, positions), observed in self._final_stages().items():
-            final[positions] = final.get(positions, observed) & observed
-        ends = []
-        for positions, observed in sorted(final.items()):
+        stages, ends = self._final_stages(), []
+        is_cut = len({positions for _, positions in stages}) > 1
+        for (level, positions), observed in stages.items():
             for number, enclosure in enumerate(self._sensors[positions].enclosures):
-                if len(final) > 1 and (margins := self._margins(observed, positions, number)) is not None:
-                    region = TapRegion(margins, enclosure.condition, enclosure.dispatch.coordinates)
-                    ends.append(AtPositions(positions, enclosure.where(margins), region))
-                else:
+                if not is_cut or (margins := self._margins(observed, positions, number)) is None:
                     ends.append(AtPositions(positions, enclosure, None))
+                    continue
+                # Often only the remainders allow a loop. Without a region, the refinement tries to rule it out.
+                is_at_rest = level == len(self._control.levels)
+                region = TapRegion(margins, enclosure.condition, enclosure.dispatch.coordinates) if is_at_rest else None
+                ends.append(AtPositions(positions, enclosure.where(margins), region))
         return ends
