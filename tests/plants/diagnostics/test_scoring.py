@@ -11,7 +11,7 @@ from affineflow.errors import InputError
 from affineflow.plants.diagnostics import TheoreticalPower, find_losses
 from tests.curves.known import RATED_MW, farm, measured, s_curve
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "theoretical-power-v1.json"
+SAMPLE = Path(__file__).parent / "samples" / "theoretical-power-v1.json"
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +82,7 @@ def test_a_model_that_does_not_fit_is_refused(history, tmp_path):
     with pytest.raises(InputError, match="not fitted again"):
         find_losses(rows, model=model, reference_until="2024-01-01")
     with pytest.raises(InputError, match="--save-model"):
-        TheoreticalPower.load(SAMPLE.with_name("fitted-v1.json"))
+        TheoreticalPower.load(SAMPLE.parents[2] / "samples" / "fitted-v1.json")
     for damage in ({"vectors": [0.5]}, {"intercept": np.nan}):
         document = json.loads(SAMPLE.read_text())
         document["turbines"]["plant"]["curve"]["machines"][0] |= damage
