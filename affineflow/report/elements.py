@@ -1,7 +1,7 @@
 """Elements' names and limits, as reports show them."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,7 @@ from affineflow.grid import net_limits
 from affineflow.grid.adapter import Net
 from affineflow.grid.net_limits import Limit
 from affineflow.report.findings import amount
-from affineflow.wording import capitalised, counted
+from affineflow.wording import capitalised, counted, joined
 
 BRANCHES = ("line", "trafo", "trafo3w")
 _MOST_TAPS = 3
@@ -104,9 +104,12 @@ def with_names(net: Net, table: pd.DataFrame) -> pd.DataFrame:
 
 def tap_sentence(names: Names, taps: pd.DataFrame) -> list[str]:
     """`taps` has the element, the index, and the lowest and the highest position."""
-    parts = [
-        f"{names.full(element, index)} stays " + (f"at {low:g}" if low == high else f"between {low:g} and {high:g}")
-        for element, index, low, high in taps.dropna().itertuples(index=False)
+    known, by_range = taps.dropna(), defaultdict(list)
+    for element, index, low, high in known.head(_MOST_TAPS).itertuples(index=False):
+        by_range[f"at {low:g}" if low == high else f"between {low:g} and {high:g}"].append(names.full(element, index))
+    sentences = [
+        f"The taps of {joined(trafos)} stay {where}." if len(trafos) > 1 else f"The tap of {trafos[0]} stays {where}."
+        for where, trafos in by_range.items()
     ]
-    more = " The details have the other taps." * (len(parts) > _MOST_TAPS)
-    return [f"The tap of {', and that of '.join(parts[:_MOST_TAPS])}.{more}"] * bool(parts)
+    sentences += ["The details have the other taps."] * (len(known) > _MOST_TAPS)
+    return [" ".join(sentences)] * bool(sentences)

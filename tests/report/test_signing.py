@@ -12,7 +12,7 @@ from scipy import stats
 
 import affineflow as af
 from affineflow.report import hours, plot_network
-from affineflow.report.elements import Names
+from affineflow.report.elements import Names, tap_sentence
 from affineflow.report.findings import as_text
 from affineflow.report.page_tables import table_html
 from affineflow.report.reports import findings_of
@@ -187,6 +187,13 @@ def test_an_element_is_known_by_its_name_and_its_index():
     names = Names(net)
     assert [names.full("bus", x) for x in range(4)] == ["MV Bus 0", "MV Bus 0 (bus 1)", "bus 2 (named 17)", "bus 3"]
     assert [names.short("bus", x) for x in range(4)] == ["Bus 0", "Bus 1", "Bus 2", "Bus 3"]
+
+
+def test_taps_with_one_range_share_a_sentence():
+    taps = pd.DataFrame([("trafo", 0, 3.0, 5.0), ("trafo", 1, 0.0, 0.0), ("trafo", 2, 3.0, 5.0)])
+    assert tap_sentence(Names(feeder()), taps) == [
+        "The taps of transformer 0 and transformer 2 stay between 3 and 5. The tap of transformer 1 stays at 0."
+    ]
 
 
 def test_the_hour_that_comes_twice_keeps_its_offset():
