@@ -35,8 +35,12 @@ def chosen_sgens(net: Net, sgens: Iterable[int] | None) -> list[int]:
     return [int(sgen) for sgen in dict.fromkeys(chosen)]
 
 
-def ratings_mw(net: Net, sgens: list[int]) -> dict[int, float]:
-    """Return the first of each sgen's rating columns that is positive and finite. Warn of those that have none."""
+def first_few(sgens: list[int]) -> str:
+    return f"{sgens[:MAX_SHOWN]}{' and more' * (len(sgens) > MAX_SHOWN)}"
+
+
+def _ratings(net: Net, sgens: list[int]) -> dict[int, tuple[str, float]]:
+    """Return the first of each sgen's rating columns that is positive and finite, with its value."""
     table, ratings = net.sgen.loc[sgens], {}
     try:
         columns = [column_or(table, column, math.nan).tolist() for column in RATING_COLUMNS]
@@ -45,12 +49,18 @@ def ratings_mw(net: Net, sgens: list[int]) -> dict[int, float]:
     for sgen, *candidates in zip(sgens, *columns, strict=True):
         if candidates[0] < 0:
             raise InputError(f"The sn_mva of sgen {sgen} is {candidates[0]:g}, and a rating cannot be negative")
-        if rating := next((x for x in candidates if 0 < x < math.inf), None):
-            ratings[sgen] = rating
+        if usable := [(name, x) for name, x in zip(RATING_COLUMNS, candidates, strict=True) if 0 < x < math.inf]:
+            ratings[sgen] = usable[0]
+    return ratings
+
+
+def ratings_mw(net: Net, sgens: list[int]) -> dict[int, float]:
+    """Return each sgen's rating, and warn of those that have none."""
+    ratings = {sgen: rating_mw for sgen, (_, rating_mw) in _ratings(net, sgens).items()}
     if unrated := [sgen for sgen in sgens if sgen not in ratings]:
         warnings.warn(
             f"No error is put on {counted(len(unrated), 'sgen')} without a positive sn_mva, max_p_mw or p_mw to take "
-            f"as the rating: {unrated[:MAX_SHOWN]}{' and more' * (len(unrated) > MAX_SHOWN)}.",
+            f"as the rating: {first_few(unrated)}.",
             ScopeWarning,
             stacklevel=3,
         )
@@ -59,9 +69,7 @@ def ratings_mw(net: Net, sgens: list[int]) -> dict[int, float]:
 
 def rated_by_output(net: Net, sgens: list[int]) -> list[int]:
     """Return those of the sgens that have only their p_mw as a rating."""
-    table = net.sgen.loc[sgens]
-    sn_mva, max_p_mw, p_mw = ((x > 0) & (x < math.inf) for x in (column_or(table, c, 0.0) for c in RATING_COLUMNS))
-    return [int(sgen) for sgen in table.index[p_mw & ~sn_mva & ~max_p_mw]]
+    return [sgen for sgen, (column, _) in _ratings(net, sgens).items() if column == "p_mw"]
 
 
 def q_per_p(p_mw: float, q_mvar: float) -> float:

@@ -8,7 +8,7 @@ from affineflow.errors import InputError, ScopeWarning, suggestion
 from affineflow.grid import attach_model, uncertain_sgens
 from affineflow.grid.adapter import Cell
 from affineflow.grid.fleet.models import REACTIVE_SETTINGS
-from affineflow.grid.fleet.sgens import MAX_SHOWN, chosen_sgens, rated_by_output
+from affineflow.grid.fleet.sgens import chosen_sgens, first_few, rated_by_output
 from affineflow.grid.loads import groups_of
 from affineflow.grid.plants.farms import IRRADIANCE, SPEED
 from affineflow.grid.run.inputs import symbols_of
@@ -107,7 +107,7 @@ def _inputs(section: Sgens, sgens: list[int], name: str, context: Context) -> di
     if capped := rated_by_output(context.net, sgens):
         context.notes.append(
             f"Without an sn_mva or a max_p_mw, the network's p_mw is the rating of {counted(len(capped), 'sgen')}, "
-            f"and no error goes above it: {capped[:MAX_SHOWN]}{' and more' * (len(capped) > MAX_SHOWN)}."
+            f"and no error goes above it: {first_few(capped)}."
         )
     return inputs
 
