@@ -70,7 +70,7 @@ def _control_taps(net: Net, model: CimModel, nodes: "pd.Series[int]") -> list[st
                 followed.append(changers[index])
 
     changers = model.ids(*CHANGERS).to_series()
-    trafos = model.text("PowerTransformer", model.text("TransformerEnd", changers))
+    trafos = model.trafos_of(changers)
     is_fixed = model.regulates(changers, "TapChangerControl") & ~changers.isin(followed)
     return [
         *converted.tap_control_notes(net),

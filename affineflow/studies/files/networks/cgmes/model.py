@@ -44,16 +44,19 @@ class CimModel:
         ids: pd.Index[str] = pd.Index(found, dtype=object).unique()
         return ids
 
-    def text(self, attribute: str, ids: "pd.Index[str] | pd.Series[str]") -> "pd.Series[str]":
-        """Return an attribute of each object, with the index of a series or the ids as the index."""
+    def _values(self, attribute: str) -> "pd.Series[str]":
         if attribute not in self._attributes:
             # The operating state overrules the equipment's default.
             tables = sorted(self._tables, key=lambda entry: entry[0] != "ssh")
             parts = [table[attribute].dropna() for _, _, table in tables if attribute in table]
             values = pd.concat(parts) if parts else pd.Series([], dtype=object)
             self._attributes[attribute] = values[~values.index.duplicated()]
+        return self._attributes[attribute]
+
+    def text(self, attribute: str, ids: "pd.Index[str] | pd.Series[str]") -> "pd.Series[str]":
+        """Return an attribute of each object, with the index of a series or the ids as the index."""
         keys = ids if isinstance(ids, pd.Series) else ids.to_series()
-        return keys.map(self._attributes[attribute]).astype(object)
+        return keys.map(self._values(attribute)).astype(object)
 
     def numbers(self, attribute: str, ids: "pd.Index[str] | pd.Series[str]") -> "pd.Series[float]":
         return pd.to_numeric(self.text(attribute, ids), errors="coerce").astype(float)
@@ -69,9 +72,11 @@ class CimModel:
         """Whether each object takes part in a control that is enabled. `link` is its attribute for that control."""
         return self.flags("controlEnabled", ids, True) & self.flags("enabled", self.text(link, ids))
 
+    def trafos_of(self, changers: "pd.Index[str] | pd.Series[str]") -> "pd.Series[str]":
+        return self.text("PowerTransformer", self.text("TransformerEnd", changers))
+
     def overrule(self, attribute: str, values: "pd.Series[str]") -> None:
-        self.text(attribute, values.index)
-        self._attributes[attribute] = values.combine_first(self._attributes[attribute])
+        self._attributes[attribute] = values.combine_first(self._values(attribute))
 
     def names(self, ids: "pd.Index[str] | pd.Series[str]") -> list[str]:
         keys = pd.Index(ids)

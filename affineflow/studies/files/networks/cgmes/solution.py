@@ -60,7 +60,7 @@ def take_positions(model: CimModel) -> list[str]:
         given = model.numbers(setting, positions.index)
         moved = positions[(positions % 1 == 0) & given.notna() & (positions != given)]
         model.overrule(setting, moved.astype(int).astype(str))
-        owners = model.text("PowerTransformer", model.text("TransformerEnd", moved.index))
+        owners = model.trafos_of(moved.index)
         names += model.names(owners.fillna(moved.index.to_series()))
     return note_on(names, "These taps and shunts take their position in the SV profile, which is not that in SSH")
 

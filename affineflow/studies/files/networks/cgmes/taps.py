@@ -28,12 +28,11 @@ def present_settings(model: CimModel) -> pd.DataFrame:
     A symmetrical phase shifter never is, as the converter would let it change the voltage and not the angle.
     """
     ids = model.ids(*CHANGERS)
-    ends = model.text("TransformerEnd", ids)
     changers = pd.DataFrame(
         {
             "kind": model.kinds.reindex(ids),
-            "end": ends,
-            "trafo": model.text("PowerTransformer", ends),
+            "end": model.text("TransformerEnd", ids),
+            "trafo": model.trafos_of(ids),
             "steps": model.numbers("step", ids) - model.numbers("neutralStep", ids),
             "is_idle": ~model.regulates(ids.to_series(), "TapChangerControl"),
         }
