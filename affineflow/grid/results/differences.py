@@ -50,14 +50,10 @@ def _plane(ranges: Ranges, coordinates: PiecewiseCoordinates, element: str, colu
 
 def change_by_pieces(after: Ranges, before: Ranges, element: str, column: str) -> Floats | None:
     """Bound each row's fall and rise but for rounding, or return None unless both runs have symbols in pieces."""
-    planes = [
-        _plane(ranges, coordinates, element, column)
-        for ranges in (after, before)
-        if isinstance(coordinates := ranges.problem.coordinates, PiecewiseCoordinates)
-    ]
-    if len(planes) < 2:
+    of_after, of_before = after.problem.coordinates, before.problem.coordinates
+    if not (isinstance(of_after, PiecewiseCoordinates) and isinstance(of_before, PiecewiseCoordinates)):
         return None
-    new, old = planes
+    new, old = _plane(after, of_after, element, column), _plane(before, of_before, element, column)
     shift, error = new.center - old.center, new.error + old.error
     fall, rise = error - shift, error + shift
     for piece in {**new.slopes, **old.slopes}:
